@@ -1,0 +1,1 @@
+//! ebbcache: a drop-in replacement for memcached.
