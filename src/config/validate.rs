@@ -1,0 +1,230 @@
+//! Checks the flags against one another and builds the [`Config`].
+
+use std::env;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use regex::bytes::{RegexSet, RegexSetBuilder};
+
+use super::extended::Extended;
+use super::flags::Flags;
+use super::values::{KIB, MIB, size_text};
+use super::{
+    AuthScheme, Authentication, CacheOptions, ClientCertificates, Commands, Config, Connections,
+    Endpoint, Monitoring, Network, Passwords, Place, ProcessOptions, Protocol, TlsOptions, listen,
+};
+
+/// The environment variables that count. An empty one is as good as unset.
+#[derive(Default)]
+pub(super) struct Environment {
+    pub(super) listen: Option<String>,
+    pub(super) port_file: Option<PathBuf>,
+    pub(super) sasl_passwords: Option<PathBuf>,
+}
+
+impl Environment {
+    pub(super) fn of_process() -> Self {
+        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
+        Self {
+            listen: variable("EBBCACHE_LISTEN").map(|list| list.to_string_lossy().into_owned()),
+            port_file: variable("MEMCACHED_PORT_FILENAME").map(PathBuf::from),
+            sasl_passwords: variable("MEMCACHED_SASL_PWDB").map(PathBuf::from),
+        }
+    }
+}
+
+pub(super) fn config(flags: Flags, environment: &Environment) -> anyhow::Result<Config> {
+    let udp_port = flags.compatibility.udp_port.unwrap_or(0);
+    ensure!(udp_port == 0, "-U {udp_port}: UDP is not supported; use -U 0 or leave it out");
+    let extended = Extended::parse(&flags.compatibility.extended, flags.access.enable_ssl)?;
+    let tls = flags.access.enable_ssl.then(|| extended.tls_options()).transpose()?;
+    Ok(Config {
+        network: network(&flags, environment, tls.as_ref())?,
+        connections: connections(&flags, &extended),
+        cache: cache(&flags)?,
+        commands: commands(&flags),
+        monitoring: monitoring(&flags, &extended)?,
+        process: process(&flags),
+        tls,
+        authentication: authentication(&flags, environment)?,
+        ignored: ignored(&flags, extended),
+    })
+}
+
+fn network(
+    flags: &Flags,
+    environment: &Environment,
+    tls: Option<&TlsOptions>,
+) -> anyhow::Result<Network> {
+    let listening = &flags.listening;
+    let login_protocol = login_protocol(flags)?;
+    let protocol = login_protocol.or(listening.protocol).unwrap_or(Protocol::Auto);
+    let interfaces = if listening.listen.is_empty() {
+        environment.listen.as_deref().unwrap_or("127.0.0.1").replace(' ', "")
+    } else {
+        listening.listen.join(",").replace(' ', "")
+    };
+
+    let endpoints = if let Some(path) = &listening.unix_socket {
+        vec![Endpoint { place: Place::Unix(path.clone()), protocol, tls: None }]
+    } else {
+        ensure!(listening.port != 0, "-p 0 turns TCP off, and without -s nothing else listens");
+        let defaults = listen::Defaults {
+            port: u16::try_from(listening.port).unwrap_or(0),
+            protocol,
+            protocol_is_fixed: login_protocol.is_some(),
+            tls: tls.map(|tls| tls.client_certificates),
+        };
+        listen::endpoints(&interfaces, &defaults)?
+    };
+    let mut modes = endpoints.iter().filter_map(|endpoint| endpoint.tls);
+    ensure!(
+        tls.is_some_and(|tls| tls.ca_file.is_some())
+            || modes.all(|mode| mode == ClientCertificates::Ignored),
+        "checking client certificates (ssl_verify_mode or mtls:) needs -o ssl_ca_cert=FILE"
+    );
+
+    Ok(Network {
+        endpoints,
+        port: listening.port,
+        interfaces,
+        unix_socket: listening.unix_socket.clone(),
+        unix_mode: listening.unix_mask,
+        backlog: listening.listen_backlog,
+        protocol,
+        port_file: environment.port_file.clone(),
+    })
+}
+
+/// The one protocol in which clients can log in, if they must.
+fn login_protocol(flags: &Flags) -> anyhow::Result<Option<Protocol>> {
+    let allows = |protocol| flags.listening.protocol.is_none_or(|chosen| chosen == protocol);
+    if flags.access.enable_sasl {
+        ensure!(allows(Protocol::Binary), "-S works only with -B binary");
+        Ok(Some(Protocol::Binary))
+    } else if flags.access.auth_file.is_some() {
+        ensure!(allows(Protocol::Ascii), "-Y works only with -B ascii");
+        Ok(Some(Protocol::Ascii))
+    } else {
+        Ok(None)
+    }
+}
+
+fn authentication(
+    flags: &Flags,
+    environment: &Environment,
+) -> anyhow::Result<Option<Authentication>> {
+    let (scheme, path) = if flags.access.enable_sasl {
+        let missing = "-S needs MEMCACHED_SASL_PWDB to name a file of user:password lines";
+        (AuthScheme::Sasl, environment.sasl_passwords.as_ref().context(missing)?)
+    } else if let Some(path) = &flags.access.auth_file {
+        (AuthScheme::Text, path)
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(Authentication { scheme, passwords: Arc::new(Passwords::load(path, scheme)?) }))
+}
+
+fn connections(flags: &Flags, extended: &Extended) -> Connections {
+    // Room for the largest item to come in and go out at once, with small requests beside it.
+    let least_budget_bytes = 2 * flags.memory.max_item_size + 2 * MIB;
+    Connections {
+        threads: flags.connections.threads,
+        limit: flags.connections.conn_limit,
+        refuse_over_limit: !extended.queue_over_limit,
+        requests_per_event: flags.connections.max_reqs_per_event,
+        idle_timeout: extended.idle_timeout,
+        stall_timeout: Duration::from_secs_f64(flags.connections.stall_timeout),
+        transfer_budget_bytes: flags.connections.transfer_budget.max(least_budget_bytes),
+    }
+}
+
+fn cache(flags: &Flags) -> anyhow::Result<CacheOptions> {
+    let (memory, reclaiming) = (&flags.memory, &flags.reclaiming);
+    ensure!(
+        memory.max_item_size <= memory.memory_limit / 2,
+        "the largest item (-I {}) may take at most half of the memory (-m {})",
+        size_text(memory.max_item_size),
+        size_text(memory.memory_limit),
+    );
+    ensure!(
+        reclaiming.low_watermark <= reclaiming.high_watermark,
+        "--low-watermark {} is above --high-watermark {}",
+        reclaiming.low_watermark,
+        reclaiming.high_watermark,
+    );
+    Ok(CacheOptions {
+        memory_bytes: memory.memory_limit,
+        max_item_bytes: memory.max_item_size,
+        max_items: memory.max_items,
+        evict: !reclaiming.disable_evictions,
+        cas: !memory.disable_cas,
+        eviction: reclaiming.eviction,
+        preserve: reclaiming.preserve,
+        keep: key_patterns(&reclaiming.keep).context("--keep")?,
+        keep_share_percent: reclaiming.keep_share,
+        low_watermark_percent: reclaiming.low_watermark,
+        high_watermark_percent: reclaiming.high_watermark,
+        sweep_batch: reclaiming.sweep_batch,
+        large_pages: memory.enable_largepages,
+        restart_file: memory.memory_file.clone(),
+        growth_factor: flags.compatibility.slab_growth_factor.unwrap_or(1.25),
+        min_chunk_bytes: flags.compatibility.slab_min_size.unwrap_or(48),
+    })
+}
+
+fn key_patterns(patterns: &[String]) -> Result<Option<RegexSet>, regex::Error> {
+    // Keys are bytes, so `.` must also match what is not UTF-8.
+    let compile = || RegexSetBuilder::new(patterns).unicode(false).build();
+    (!patterns.is_empty()).then(compile).transpose()
+}
+
+fn commands(flags: &Flags) -> Commands {
+    Commands {
+        shutdown: flags.access.enable_shutdown,
+        flush_all: !flags.access.disable_flush_all,
+        dump: !flags.access.disable_dumping,
+        watch: !flags.access.disable_watch,
+        debugtime: flags.access.test_clock,
+    }
+}
+
+fn monitoring(flags: &Flags, extended: &Extended) -> anyhow::Result<Monitoring> {
+    let monitoring = &flags.monitoring;
+    Ok(Monitoring {
+        http: monitoring.http,
+        sizing: !monitoring.no_sizing,
+        trace_keys: key_patterns(&monitoring.trace_keys).context("--trace-keys")?,
+        track_sizes: extended.track_sizes,
+        detail: monitoring.delimiter.is_some(),
+        prefix_delimiter: monitoring.delimiter.unwrap_or(b':'),
+        watcher_buffer_bytes: extended.watcher_buffer_bytes.unwrap_or(256 * KIB),
+    })
+}
+
+fn process(flags: &Flags) -> ProcessOptions {
+    let user = flags.process.user.as_deref().map(str::trim).filter(|user| !user.is_empty());
+    ProcessOptions {
+        daemon: flags.process.daemon,
+        pid_file: flags.process.pidfile.clone(),
+        user: user.map(String::from),
+        core_dumps: flags.process.enable_coredumps,
+        lock_memory: flags.memory.lock_memory,
+        verbosity: flags.monitoring.verbose.into(),
+    }
+}
+
+fn ignored(flags: &Flags, extended: Extended) -> Vec<String> {
+    let on_unix_socket = flags.listening.unix_socket.is_some();
+    let given = [
+        ("-f", flags.compatibility.slab_growth_factor.is_some()),
+        ("-n", flags.compatibility.slab_min_size.is_some()),
+        ("-N", flags.compatibility.napi_ids.is_some()),
+        ("-l (with -s)", on_unix_socket && !flags.listening.listen.is_empty()),
+        ("-Z (with -s)", on_unix_socket && flags.access.enable_ssl),
+    ];
+    let names = given.into_iter().filter(|&(_, given)| given).map(|(name, _)| name.to_owned());
+    names.chain(extended.ignored).collect()
+}

@@ -1,0 +1,221 @@
+//! The log. Lines wait in a bounded queue for one writer thread, so a full or closed stderr costs
+//! lines and never holds up a worker.
+
+use std::io::{self, Write};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+use std::{mem, thread};
+
+use anyhow::Context;
+use env_logger::Target;
+use log::{LevelFilter, Log, Metadata, Record};
+use parking_lot::{Condvar, Mutex};
+
+const QUEUE_BYTES: usize = 512 << 10;
+const FLUSH_WAIT: Duration = Duration::from_secs(1);
+
+static LOGGER: OnceLock<Logger> = OnceLock::new();
+
+/// Installs the log and starts its thread, so it must come after any fork.
+pub(crate) fn start(verbosity: u32) -> anyhow::Result<()> {
+    let queue = Queue::start(io::stderr()).context("cannot start the log's thread")?;
+    log::set_logger(LOGGER.get_or_init(|| Logger::new(queue)))?;
+    set_verbosity(verbosity);
+    Ok(())
+}
+
+/// Follows `-v` and the `verbosity` command.
+pub(crate) fn set_verbosity(verbosity: u32) {
+    log::set_max_level(match verbosity {
+        0 => LevelFilter::Info,
+        1 => LevelFilter::Debug,
+        _ => LevelFilter::Trace,
+    });
+}
+
+/// Says why the process is about to exit, whether or not the log has started.
+pub(crate) fn report_fatal(error: &anyhow::Error) {
+    if LOGGER.get().is_some() {
+        log::error!("{error:#}");
+    } else {
+        // If stderr is closed, the exit code is all that can be told.
+        let _ = writeln!(io::stderr(), "error: {error:#}");
+    }
+}
+
+struct Logger {
+    formatter: env_logger::Logger,
+    queue: Arc<Queue>,
+}
+
+impl Logger {
+    fn new(queue: Arc<Queue>) -> Self {
+        let formatter = env_logger::Builder::new()
+            .filter_level(LevelFilter::Warn)
+            .filter_module(env!("CARGO_CRATE_NAME"), LevelFilter::Trace)
+            .format(|line, record| {
+                let message = escape_controls(&record.args().to_string());
+                writeln!(line, "{} {:<5} {message}", line.timestamp_millis(), record.level())
+            })
+            .target(Target::Pipe(Box::new(Inlet(Arc::clone(&queue)))))
+            .build();
+        Self { formatter, queue }
+    }
+}
+
+impl Log for Logger {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        self.formatter.enabled(metadata)
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        self.formatter.log(record);
+    }
+
+    fn flush(&self) {
+        self.queue.wait_until_written(FLUSH_WAIT);
+    }
+}
+
+/// Keeps a client's text from forging a line or steering a terminal.
+fn escape_controls(message: &str) -> String {
+    let mut escaped = String::with_capacity(message.len());
+    for character in message.chars() {
+        if character.is_control() {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
+}
+
+/// The queue as the formatter sees it. Each write is one whole line.
+struct Inlet(Arc<Queue>);
+
+impl Write for Inlet {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        self.0.push(line);
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    state: Mutex<State>,
+    filled: Condvar,
+    written: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    lines: Vec<u8>,
+    dropped_lines: usize,
+    writing: bool,
+}
+
+impl Queue {
+    fn start(sink: impl Write + Send + 'static) -> io::Result<Arc<Self>> {
+        let queue = Arc::new(Self::default());
+        let outlet = Arc::clone(&queue);
+        thread::Builder::new().name("log".into()).spawn(move || outlet.write_forever(sink))?;
+        Ok(queue)
+    }
+
+    fn push(&self, line: &[u8]) {
+        let mut state = self.state.lock();
+        if state.lines.len() + line.len() <= QUEUE_BYTES {
+            state.lines.extend_from_slice(line);
+            self.filled.notify_one();
+        } else {
+            state.dropped_lines += 1;
+        }
+    }
+
+    fn write_forever(&self, mut sink: impl Write) {
+        let mut state = self.state.lock();
+        loop {
+            self.filled.wait_while(&mut state, |state| state.lines.is_empty());
+            let (lines, dropped) =
+                (mem::take(&mut state.lines), mem::take(&mut state.dropped_lines));
+            state.writing = true;
+            drop(state);
+            let unreported = write_batch(&mut sink, &lines, dropped);
+            state = self.state.lock();
+            state.dropped_lines += unreported;
+            state.writing = false;
+            self.written.notify_all();
+        }
+    }
+
+    fn wait_until_written(&self, patience: Duration) {
+        let busy = |state: &mut State| state.writing || !state.lines.is_empty();
+        self.written.wait_while_for(&mut self.state.lock(), busy, patience);
+    }
+}
+
+/// Returns how many lost lines the reader has still not been told of.
+fn write_batch(sink: &mut impl Write, lines: &[u8], dropped: usize) -> usize {
+    if sink.write_all(lines).is_err() {
+        return dropped + memchr::memchr_iter(b'\n', lines).count();
+    }
+    if dropped == 0 {
+        return 0;
+    }
+    let notice = format!("{dropped} log lines were dropped because stderr did not take them\n");
+    sink.write_all(notice.as_bytes()).map_or(dropped, |()| 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader};
+
+    use log::Level;
+
+    use super::*;
+
+    const LINE: &[u8] = b"a line of the log that is long enough to fill a pipe soon\n";
+
+    #[test]
+    fn a_full_pipe_costs_lines_and_every_lost_line_is_counted() {
+        const LINES: usize = 4 * QUEUE_BYTES / LINE.len();
+        let (reader, writer) = io::pipe().unwrap();
+        let queue = Queue::start(writer).unwrap();
+        (0..LINES).for_each(|_| queue.push(LINE));
+        queue.wait_until_written(Duration::from_millis(10));
+
+        let mut output = BufReader::new(reader).lines();
+        let (mut seen, mut dropped) = (0, 0);
+        while seen + dropped < LINES {
+            match output.next().unwrap().unwrap().split_once(" log lines were dropped") {
+                Some((count, _)) => dropped += count.parse::<usize>().unwrap(),
+                None => seen += 1,
+            }
+        }
+        assert!(dropped > 0);
+        assert_eq!(seen + dropped, LINES);
+    }
+
+    #[test]
+    fn a_sink_that_fails_is_survived() {
+        let queue = Queue::start(io::Cursor::new([0; 0])).unwrap();
+        for lost in 1..=3 {
+            queue.push(LINE);
+            queue.wait_until_written(Duration::from_secs(60));
+            assert_eq!(queue.state.lock().dropped_lines, lost);
+        }
+    }
+
+    #[test]
+    fn a_message_stays_on_one_line() {
+        let logger = Logger::new(Arc::default());
+        let message = format_args!("key=é\r\nforged\x1b[2J");
+        logger.log(&Record::builder().level(Level::Warn).args(message).build());
+        let line = String::from_utf8(logger.queue.state.lock().lines.clone()).unwrap();
+        assert!(line.ends_with("Z WARN  key=é\\r\\nforged\\u{1b}[2J\n"), "{line}");
+    }
+}

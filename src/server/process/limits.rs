@@ -1,0 +1,59 @@
+//! Resource limits, for `-c`, `-r` and `-k`. Falling short of one is a warning, never an error.
+
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, rlim_t, setrlimit};
+use nix::unistd::Uid;
+
+use crate::config::Config;
+
+/// Standard streams, listeners, signals, HTTP clients and the files that are opened in passing.
+const SPARE_FILES: usize = 64;
+/// A worker's poller and waker, and their copies.
+const FILES_PER_WORKER: usize = 4;
+
+/// Comes before privileges are dropped, since only root may raise a hard limit.
+pub(crate) fn raise_limits(config: &Config) {
+    let connections = config.connections.limit;
+    let files =
+        (connections + SPARE_FILES + FILES_PER_WORKER * config.connections.threads) as rlim_t;
+    let allowed = raise(Resource::RLIMIT_NOFILE, files);
+    if allowed < files {
+        log::warn!("-c {connections} needs {files} open files, but the limit is {allowed}");
+    }
+    if config.process.core_dumps && raise(Resource::RLIMIT_CORE, RLIM_INFINITY) == 0 {
+        log::warn!("-r has no effect: the hard limit on core files is 0");
+    }
+    if config.process.lock_memory {
+        raise(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY);
+    }
+}
+
+/// Raises a limit towards `wanted`, never lowers it, and returns where it stands.
+fn raise(resource: Resource, wanted: rlim_t) -> rlim_t {
+    let Ok((soft, hard)) = getrlimit(resource) else { return 0 };
+    let attempts = [wanted, hard.min(wanted)].into_iter().filter(|&limit| limit > soft);
+    for limit in attempts {
+        if setrlimit(resource, limit, hard.max(limit)).is_ok() {
+            return limit;
+        }
+    }
+    soft
+}
+
+/// Keeps every page that the process touches, now or later, out of swap.
+pub(crate) fn lock_memory() {
+    // Under a finite limit the lock would succeed now and make allocations fail later.
+    let unlimited =
+        getrlimit(Resource::RLIMIT_MEMLOCK).is_ok_and(|(soft, _)| soft == RLIM_INFINITY);
+    if !unlimited && !Uid::effective().is_root() {
+        log::warn!("-k has no effect: it needs `ulimit -l unlimited`");
+        return;
+    }
+    let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE;
+    // Address space that is only reserved must not be filled.
+    #[cfg(target_os = "linux")]
+    let flags = flags | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
+    if let Err(error) = mlockall(flags) {
+        log::warn!("-k has no effect: {error}");
+    }
+}

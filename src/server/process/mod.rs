@@ -1,0 +1,152 @@
+//! The process as the system sees it: its user, limits, pid file and way of dying.
+
+mod cgroup;
+mod daemon;
+mod limits;
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::{panic, process};
+
+use anyhow::Context;
+use nix::errno::Errno;
+use nix::unistd::{self, Gid, Uid, User};
+
+pub(crate) use cgroup::warn_if_over_cgroup_limit;
+pub(crate) use daemon::Daemon;
+pub(crate) use limits::{lock_memory, raise_limits};
+
+/// How long a panic may take to be reported before SIGALRM ends the process anyway.
+const PANIC_REPORT_SECONDS: u32 = 5;
+
+/// Makes a panic in any thread end the whole process, so that it is never left half alive.
+pub(crate) fn abort_on_panic() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        // The report blocks for good if stderr is a full pipe.
+        unistd::alarm::set(PANIC_REPORT_SECONDS);
+        log::logger().flush();
+        report(panic);
+        process::abort();
+    }));
+}
+
+/// Becomes `user`, if the process is root's. For anyone else `-u` means nothing, as in memcached.
+pub(crate) fn drop_privileges(user: Option<&str>) -> anyhow::Result<()> {
+    if !Uid::current().is_root() && !Uid::effective().is_root() {
+        return Ok(());
+    }
+    let Some(user) = user else {
+        log::warn!("running as root; -u USER gives up its privileges");
+        return Ok(());
+    };
+    find_user(user).and_then(become_user).with_context(|| format!("cannot run as -u {user}"))
+}
+
+/// A number that has no account, as is usual in containers, stands for both user and group.
+fn find_user(name: &str) -> anyhow::Result<(Uid, Gid)> {
+    if let Some(user) = User::from_name(name)? {
+        return Ok((user.uid, user.gid));
+    }
+    let number = name.parse().ok().context("there is no such user")?;
+    let account = User::from_uid(Uid::from_raw(number))?;
+    Ok((Uid::from_raw(number), account.map_or(Gid::from_raw(number), |user| user.gid)))
+}
+
+fn become_user((user, group): (Uid, Gid)) -> anyhow::Result<()> {
+    #[cfg(not(target_vendor = "apple"))]
+    match unistd::setgroups(&[]) {
+        // A user namespace may forbid it.
+        Err(Errno::EPERM) => log::warn!("not allowed to leave the supplementary groups"),
+        outcome => outcome?,
+    }
+    unistd::setgid(group)?;
+    Ok(unistd::setuid(user)?)
+}
+
+/// The file of `-P`, which is removed when this is dropped.
+pub(crate) struct PidFile(PathBuf);
+
+impl PidFile {
+    /// Only warns on failure, because memcached serves without the file too.
+    pub(crate) fn create(path: &Path) -> Option<Self> {
+        publish_file(path, &pid_line())
+            .inspect_err(|error| {
+                log::warn!("cannot write the pid file {}: {error}", path.display())
+            })
+            .ok()
+            .map(|()| Self(path.into()))
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        // By now the file may be a successor's.
+        if fs::read_to_string(&self.0).is_ok_and(|text| text == pid_line())
+            && let Err(error) = fs::remove_file(&self.0)
+        {
+            log::warn!("cannot remove the pid file {}: {error}", self.0.display());
+        }
+    }
+}
+
+fn pid_line() -> String {
+    format!("{}\n", process::id())
+}
+
+/// Writes a small file so that whoever waits for it never finds it half written.
+pub(super) fn publish_file(path: &Path, text: &str) -> io::Result<()> {
+    // The rename would put a plain file in the place of a device such as /dev/null.
+    if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let draft = path.with_added_extension(format!("{}.tmp", process::id()));
+    let mut file = File::create_new(&draft)?;
+    let outcome = file.write_all(text.as_bytes()).and_then(|()| fs::rename(&draft, path));
+    outcome.inspect_err(|_| drop(fs::remove_file(&draft)))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixListener;
+
+    use super::*;
+
+    #[test]
+    fn the_pid_file_lasts_as_long_as_the_server() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("cache.pid");
+        fs::write(&path, "left by a crash").unwrap();
+        let pid_file = PidFile::create(&path);
+        assert_eq!(fs::read_to_string(&path).unwrap(), format!("{}\n", process::id()));
+        drop(pid_file);
+        assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn a_successors_pid_file_is_left_alone() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let pid_file = PidFile::create(file.path()).unwrap();
+        fs::write(file.path(), "0\n").unwrap();
+        drop(pid_file);
+        assert!(file.path().exists());
+    }
+
+    #[test]
+    fn only_a_regular_file_is_replaced() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("special");
+        let _socket = UnixListener::bind(&path).unwrap();
+        assert!(PidFile::create(&path).is_none());
+        assert!(!path.is_file());
+    }
+
+    #[test]
+    fn a_user_is_found_by_name_or_number() {
+        let ids = |number| (Uid::from_raw(number), Gid::from_raw(number));
+        assert_eq!(find_user("root").unwrap(), ids(0));
+        assert_eq!(find_user("1911211").unwrap(), ids(1_911_211));
+        assert_eq!(find_user("no-such-user").unwrap_err().to_string(), "there is no such user");
+    }
+}
