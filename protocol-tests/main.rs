@@ -1,1 +1,14 @@
 //! Black-box tests of the `ebbcache` binary over sockets.
+//!
+//! Every test starts a server of its own on a free loopback port. These variables steer a run:
+//!
+//! - `EBBCACHE_TEST_BINARY`: the binary to test, such as an installed release build.
+//! - `EBBCACHE_SEED`: replays the random choices of a run that printed this seed.
+//! - `EBBCACHE_SOAK_SECONDS`: how long the consistency test lasts.
+
+mod binary;
+mod expiry;
+mod framing;
+mod meta;
+mod support;
+mod text;

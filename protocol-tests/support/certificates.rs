@@ -1,0 +1,67 @@
+//! A certificate authority that lasts for one test.
+
+use std::sync::Arc;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::client::WantsClientCert;
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, SupportedProtocolVersion};
+
+use super::Launch;
+
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+/// A certificate for `localhost`, and its key.
+pub struct Identity {
+    pub certificate: rcgen::Certificate,
+    pub key: KeyPair,
+}
+
+impl Authority {
+    pub fn new(name: &str) -> Self {
+        let mut parameters = CertificateParams::default();
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        parameters.distinguished_name.push(DnType::CommonName, name);
+        Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    pub fn issue(&self) -> Identity {
+        let key = KeyPair::generate().unwrap();
+        let parameters = CertificateParams::new(["localhost".into()]).unwrap();
+        Identity { certificate: parameters.signed_by(&key, &self.0).unwrap(), key }
+    }
+
+    /// A TLS server whose `chain.pem` and `key.pem` come from this authority, which is `ca.pem`.
+    pub fn launch(&self, flags: &str) -> Launch {
+        let identity = self.issue();
+        Launch::new("-Z -o ssl_chain_cert={dir}/chain.pem,ssl_key={dir}/key.pem")
+            .words(&flags.split_whitespace().collect::<Vec<_>>())
+            .file("chain.pem", identity.certificate.pem())
+            .file("key.pem", identity.key.serialize_pem())
+            .file("ca.pem", self.0.pem())
+    }
+
+    /// A client that trusts this authority and has no certificate.
+    pub fn client(&self) -> Arc<ClientConfig> {
+        Arc::new(self.trusting(rustls::ALL_VERSIONS).with_no_client_auth())
+    }
+
+    pub fn client_speaking(&self, version: &'static SupportedProtocolVersion) -> Arc<ClientConfig> {
+        Arc::new(self.trusting(&[version]).with_no_client_auth())
+    }
+
+    pub fn client_presenting(&self, identity: &Identity) -> Arc<ClientConfig> {
+        let chain = vec![identity.certificate.der().clone()];
+        let key = PrivatePkcs8KeyDer::from(identity.key.serialize_der()).into();
+        Arc::new(self.trusting(rustls::ALL_VERSIONS).with_client_auth_cert(chain, key).unwrap())
+    }
+
+    fn trusting(
+        &self,
+        versions: &[&'static SupportedProtocolVersion],
+    ) -> ConfigBuilder<ClientConfig, WantsClientCert> {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.0.der().clone()).unwrap();
+        ClientConfig::builder_with_protocol_versions(versions).with_root_certificates(roots)
+    }
+}

@@ -1,0 +1,86 @@
+//! The harness: starts servers, talks to them and waits for what they do in the background.
+
+pub mod binary;
+pub mod certificates;
+mod client;
+mod commands;
+mod server;
+mod stats;
+
+use std::ops::{Deref, DerefMut};
+use std::time::{Duration, Instant, SystemTime};
+use std::{env, thread};
+
+pub use client::Client;
+pub use commands::{Item, set_request};
+pub use server::{Launch, LogPipe, Server, open_file_limit};
+pub use stats::{Stats, field};
+
+pub const MIB: u64 = 1 << 20;
+
+/// How long a test waits before it fails. Long, because only a failing test ever waits it out.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A server and one client of it, which is all that most tests need.
+pub struct Conversation {
+    client: Client,
+    pub server: Server,
+}
+
+impl Conversation {
+    pub fn start() -> Self {
+        Self::with_flags("")
+    }
+
+    pub fn with_flags(flags: &str) -> Self {
+        let server = Server::start(&format!("--test-clock {flags}"));
+        Self { client: server.connect(), server }
+    }
+}
+
+impl Deref for Conversation {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl DerefMut for Conversation {
+    fn deref_mut(&mut self) -> &mut Client {
+        &mut self.client
+    }
+}
+
+/// Polls until `holds` returns true.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub fn number_from_environment(name: &str) -> Option<u64> {
+    let text = env::var(name).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
+}
+
+/// A generator whose seed is printed, so that a failure can be replayed.
+pub fn seeded_random() -> fastrand::Rng {
+    let seed = number_from_environment("EBBCACHE_SEED").unwrap_or_else(|| fastrand::u64(..));
+    println!("EBBCACHE_SEED={seed}");
+    fastrand::Rng::with_seed(seed)
+}
+
+/// Bytes without a period, so that a misplaced chunk shows. A length always gives the same bytes.
+pub fn noise(length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
+    bytes
+}
+
+pub fn unix_time() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().expect("the clock is past 1970").as_secs()
+}
