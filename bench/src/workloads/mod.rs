@@ -1,0 +1,68 @@
+//! The workloads. docs/benchmarks.md defines each one.
+
+mod cost;
+mod eviction;
+mod expiry;
+mod latency;
+mod limits;
+mod memory;
+mod memtier;
+mod restart;
+mod sizing;
+mod speed;
+
+use anyhow::{Context, Result};
+
+use crate::bench::Bench;
+use crate::report::Report;
+
+pub struct Workload {
+    pub name: &'static str,
+    pub run: fn(&Bench, &mut Report),
+    pub summary: &'static str,
+}
+
+const fn workload(
+    name: &'static str,
+    run: fn(&Bench, &mut Report),
+    summary: &'static str,
+) -> Workload {
+    Workload { name, run, summary }
+}
+
+const ALL: &[Workload] = &[
+    workload("garbage", expiry::garbage, "long-lived items among short-lived ones"),
+    workload("storm", expiry::storm, "nine items in ten expire in one second"),
+    workload("fill", memory::fill, "how much of the resident memory is keys and values"),
+    workload("idle", memory::idle, "the memory and CPU that idle connections take"),
+    workload("shift", eviction::shift, "the value size changes under a full cache"),
+    workload("zipf", eviction::zipf, "misses on skewed keys, in equal resident memory"),
+    workload("trace", eviction::trace, "misses on each --trace, in equal resident memory"),
+    workload("scan", eviction::scan, "a hot set under a one-off scan"),
+    workload("cost", cost::by_key, "load time spent when some keys are slow to compute"),
+    workload("cost-controls", cost::controls, "misses when load times say nothing of a key"),
+    workload("speed", speed::text, "operations a second on one core, at depth 1 and 32"),
+    workload("variants", speed::variants, "speed for meta, binary, multi-gets, sets and misses"),
+    workload("large", speed::large_values, "speed for 10 kB and 500 kB values"),
+    workload("tls", speed::tls, "speed over TLS"),
+    workload("memtier", memtier::run, "memtier_benchmark, where it is on PATH"),
+    workload("latency", latency::run, "p99.9 during a storm, growth, a flush and a halving"),
+    workload("scale", speed::scale, "speed and sweeping at ten times the keys"),
+    workload("sizing", sizing::accuracy, "the predictions of `stats sizing` against real runs"),
+    workload("sizing-overhead", speed::sizing_overhead, "speed against --no-sizing"),
+    workload("stall", limits::stall, "500 clients that stop sending or reading"),
+    workload("linear", limits::linear, "CPU time for requests of ten times the size"),
+    workload("restart", restart::run, "saving and loading 1 GiB against copying it"),
+];
+
+/// The workloads named, or all of them.
+pub fn select(names: &[String]) -> Result<Vec<&'static Workload>> {
+    if names.is_empty() {
+        return Ok(ALL.iter().collect());
+    }
+    let find = |name: &String| {
+        let found = ALL.iter().find(|workload| workload.name == name);
+        found.with_context(|| format!("no workload is named {name:?}; --list shows them"))
+    };
+    names.iter().map(find).collect()
+}
