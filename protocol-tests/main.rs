@@ -6,9 +6,21 @@
 //! - `EBBCACHE_SEED`: replays the random choices of a run that printed this seed.
 //! - `EBBCACHE_SOAK_SECONDS`: how long the consistency test lasts.
 
+mod admin;
+mod authentication;
 mod binary;
+mod consistency;
+mod cost;
+mod eviction;
 mod expiry;
+mod faults;
+mod flags;
 mod framing;
+mod limits;
 mod meta;
+mod process;
+mod stats;
 mod support;
 mod text;
+mod tls;
+mod watch;

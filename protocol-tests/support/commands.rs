@@ -1,6 +1,7 @@
 //! Text commands that tests use as a means, when the exchange itself is not the point.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::{Client, noise};
 
@@ -45,6 +46,11 @@ impl Client {
     pub fn expect_service(&mut self) {
         self.set("still-serving", "yes");
         self.expect_value("still-serving", "yes");
+    }
+
+    /// Whether a no-op gets its answer, on a connection that the server may rightly turn away.
+    pub fn is_answered(&mut self) -> bool {
+        self.try_send("mn\r\n").is_ok() && self.try_read_line().is_some_and(|line| line == "MN")
     }
 
     #[track_caller]
@@ -116,6 +122,19 @@ impl Client {
             }
         }
         hits
+    }
+
+    /// Stores and reads back this many megabytes of new keys. Unlike a scan, which is evicted
+    /// first, they compete with the items that are in use.
+    #[track_caller]
+    pub fn churn(&mut self, megabytes: usize) {
+        static NEXT_BATCH: AtomicUsize = AtomicUsize::new(0);
+        for _ in 0..megabytes * 20 {
+            let prefix = format!("churn{}-", NEXT_BATCH.fetch_add(1, Ordering::Relaxed));
+            self.fill(&prefix, 0..50, 1000);
+            self.fetch(&prefix, 0..50);
+            self.fetch(&prefix, 0..50);
+        }
     }
 
     /// Reads a retrieval's reply through its `END`.

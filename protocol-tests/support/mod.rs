@@ -11,12 +11,18 @@ use std::ops::{Deref, DerefMut};
 use std::time::{Duration, Instant, SystemTime};
 use std::{env, thread};
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use parking_lot::{Mutex, MutexGuard};
+
 pub use client::Client;
 pub use commands::{Item, set_request};
-pub use server::{Launch, LogPipe, Server, open_file_limit};
+pub use server::{Launch, LogPipe, Server};
 pub use stats::{Stats, field};
 
 pub const MIB: u64 = 1 << 20;
+
+/// How far resident memory may exceed `-m` while no transfer is in progress.
+pub const OVERHEAD_BYTES: u64 = 8 * MIB;
 
 /// How long a test waits before it fails. Long, because only a failing test ever waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(30);
@@ -83,4 +89,13 @@ pub fn noise(length: usize) -> Vec<u8> {
 
 pub fn unix_time() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().expect("the clock is past 1970").as_secs()
+}
+
+/// Lets one test at a time open hundreds of sockets, and says how many it may open.
+pub fn socket_allowance() -> (MutexGuard<'static, ()>, u64) {
+    const LEFT_FOR_OTHER_TESTS: u64 = 400;
+    static TURN: Mutex<()> = Mutex::new(());
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("the open-file limit");
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).expect("the soft limit can reach the hard");
+    (TURN.lock(), hard - LEFT_FOR_OTHER_TESTS)
 }

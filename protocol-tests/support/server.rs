@@ -9,7 +9,6 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{env, fs};
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
@@ -208,6 +207,13 @@ impl Server {
         Client::connect(self.address())
     }
 
+    /// Waits until a new connection is served, for a server that is turning them away.
+    #[track_caller]
+    pub fn expect_recovery(&self) {
+        eventually("a new client is served", || self.connect().is_answered());
+        self.connect().expect_service();
+    }
+
     /// The path of `{dir}/name`.
     pub fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
@@ -288,11 +294,4 @@ impl Drop for Server {
             assert!(!log.contains("panicked"), "the server panicked:\n{log}");
         }
     }
-}
-
-/// Lets this process open as many files as the system allows, and returns that number.
-pub fn open_file_limit() -> u64 {
-    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).expect("the open-file limit");
-    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).expect("the soft limit can reach the hard");
-    hard
 }

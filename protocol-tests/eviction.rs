@@ -1,0 +1,210 @@
+//! What a full cache keeps, and how it follows a change of sizes or of its limit.
+
+use crate::support::{
+    Client, Conversation, MIB, OVERHEAD_BYTES, eventually, field, noise, seeded_random,
+};
+
+/// Stores items of 1000 bytes and reads each a few times.
+fn warm_up(client: &mut Client, prefix: &str, count: usize) {
+    client.fill(prefix, 0..count, 1000);
+    for _ in 0..3 {
+        assert_eq!(client.fetch(prefix, 0..count), count);
+    }
+}
+
+#[test]
+fn a_full_cache_uses_its_memory_and_stays_within_it() {
+    for value_bytes in [100, 3000, 300_000] {
+        let mut cache = Conversation::with_flags("-m 16");
+        cache.fill("key", 0..32_000_000 / (value_bytes + 60), value_bytes);
+        let stats = cache.stats();
+        assert!(stats.number("evictions") > 0);
+        assert!((10 * MIB..=16 * MIB).contains(&stats.number("bytes")), "{stats:?}");
+        eventually("resident memory is within the limit", || {
+            cache.server.resident_bytes() <= 16 * MIB + OVERHEAD_BYTES
+        });
+        cache.expect_counters_to_add_up();
+    }
+}
+
+#[test]
+fn a_full_cache_takes_a_set_of_any_size() {
+    let mut random = seeded_random();
+    for megabytes in [2, 16] {
+        let mut cache = Conversation::with_flags(&format!("-m {megabytes}"));
+        cache.fill("small", 0..megabytes * 6000, 150);
+        assert!(cache.stat("evictions") > 0);
+        let sizes = (0..300).map(|_| 1_048_000_f64.powf(random.f64()) as usize);
+        for (number, value_bytes) in sizes.chain([1_048_000, 0, 1_048_000]).enumerate() {
+            let (key, value) = (format!("key{number}"), noise(value_bytes));
+            cache.set(&key, &value);
+            cache.expect_value(&key, &value);
+        }
+        cache.expect_counters_to_add_up();
+    }
+}
+
+#[test]
+fn two_megabytes_hold_a_useful_number_of_items() {
+    let mut cache = Conversation::with_flags("-m 2");
+    cache.fill("key", 0..5000, 100);
+    assert_eq!(cache.fetch("key", 0..5000), 5000);
+}
+
+#[test]
+fn flushed_items_go_before_live_ones() {
+    let mut cache = Conversation::with_flags("-m 16 --sweep-batch 1");
+    cache.fill("old", 0..50_000, 200);
+    cache.expect("flush_all\r\n", "OK\r\n");
+    cache.fill("new", 0..2000, 5000);
+    assert_eq!(cache.stat("evictions"), 0);
+    assert_eq!(cache.fetch("new", 0..2000), 2000);
+}
+
+#[test]
+fn a_scan_does_not_push_out_the_items_in_use() {
+    let mut cache = Conversation::with_flags("-m 8");
+    warm_up(&mut cache, "hot", 4000);
+    cache.fill("scan", 0..24_000, 1000);
+    let survivors = cache.count_held("hot", 0..4000);
+    assert!(survivors >= 3600, "{survivors} of 4000");
+}
+
+#[test]
+fn memory_moves_to_the_size_that_is_in_use() {
+    for (old_bytes, new_bytes) in [(100, 3000), (3000, 100)] {
+        let mut cache = Conversation::with_flags("-m 8");
+        cache.fill("old", 0..10_000_000 / (old_bytes + 40), old_bytes);
+        let count = 4_000_000 / (new_bytes + 60);
+        let fits_in_few_passes = (0..4).any(|_| {
+            cache.fill("new", 0..count, new_bytes);
+            cache.fetch("new", 0..count) >= count * 95 / 100
+        });
+        assert!(fits_in_few_passes, "items of {old_bytes} bytes kept their memory");
+        assert!(cache.stat("slabs_moved") > 0);
+    }
+}
+
+#[test]
+fn max_items_caps_the_count() {
+    let mut cache = Conversation::with_flags("--max-items 1000");
+    cache.fill("key", 0..900, 10);
+    cache.fill("key", 0..900, 20);
+    assert_eq!(cache.stat("evictions"), 0);
+    for start in (1000..6000).step_by(500) {
+        cache.fill("key", start..start + 500, 10);
+        assert!((900..=1000).contains(&cache.stat("curr_items")));
+    }
+    cache.expect_counters_to_add_up();
+}
+
+#[test]
+fn dead_items_go_first_under_max_items_too() {
+    let mut cache = Conversation::with_flags("--max-items 1000");
+    cache.fill("lasting", 0..400, 10);
+    for wave in 0..5 {
+        cache.fill_with_ttl(&format!("wave{wave}-"), 0..500, 10, 100);
+        cache.advance_seconds(101);
+    }
+    assert_eq!(cache.stat("evictions"), 0);
+}
+
+#[test]
+fn a_raised_limit_is_used() {
+    let mut cache = Conversation::with_flags("-m 8");
+    cache.fill("before", 0..4000, 1000);
+    cache.expect("cache_memlimit 64\r\n", "OK\r\n");
+    cache.fill("after", 0..40_000, 1000);
+    cache.stats().expect(&[("evictions", 0), ("curr_items", 44_000)]);
+}
+
+#[test]
+fn a_lowered_limit_gives_memory_back_and_keeps_the_items_in_use() {
+    let mut cache = Conversation::with_flags("-m 64");
+    warm_up(&mut cache, "hot", 2000);
+    cache.fill("cold", 0..50_000, 1000);
+    assert!(cache.server.resident_bytes() > 48 * MIB);
+    cache.expect("cache_memlimit 16\r\n", "OK\r\n");
+    eventually("the memory is given back", || {
+        cache.expect_service();
+        cache.stat("bytes") <= 16 * MIB
+            && cache.server.resident_bytes() <= 16 * MIB + OVERHEAD_BYTES
+    });
+    assert!(cache.stat("bytes") >= 8 * MIB);
+    let survivors = cache.fetch("hot", 0..2000);
+    assert!(survivors >= 1800, "{survivors} of 2000");
+    cache.expect_counters_to_add_up();
+}
+
+#[test]
+fn kept_keys_outlast_all_others() {
+    let mut cache = Conversation::with_flags("-m 8 --keep ^session: --keep ^cart:");
+    let prefixes = ["session:", "cart:", "old-session:"];
+    for prefix in prefixes {
+        cache.fill(prefix, 0..300, 1000);
+    }
+    cache.churn(24);
+    let [sessions, carts, others] = prefixes.map(|prefix| cache.count_held(prefix, 0..300));
+    assert_eq!((sessions, carts), (300, 300));
+    assert!(others < 30, "{others} unread items stayed");
+}
+
+#[test]
+fn kept_keys_never_block_a_write_and_are_kept_only_up_to_their_share() {
+    let mut cache = Conversation::with_flags("-m 8 --keep ^kept --keep-share 25");
+    cache.fill("kept", 0..16_000, 1000);
+    cache.churn(24);
+    let held = cache.count_held("kept", 0..16_000);
+    assert!((1000..3000).contains(&held), "{held} kB of 8 MB");
+}
+
+#[test]
+fn a_kept_key_obeys_ttls_deletes_and_flushes() {
+    let mut cache = Conversation::with_flags("--keep ^kept");
+    cache.fill_with_ttl("kept", 0..1, 10, 100);
+    cache.fill("kept", 1..3, 10);
+    cache.advance_seconds(100);
+    cache.expect("delete kept1\r\n", "DELETED\r\n");
+    assert_eq!(cache.fetch("kept", 0..3), 1);
+    cache.expect("flush_all\r\n", "OK\r\n");
+    cache.wait_for_stat("curr_items", 0);
+}
+
+#[test]
+fn traced_keys_log_their_arrival_and_the_reason_they_left() {
+    let mut cache = Conversation::with_flags("-m 4 --trace-keys ^traced");
+    cache.set("other", "x");
+    cache.fill("traced", 0..3, 1000);
+    cache.fill("traced", 0..1, 2000);
+    cache.expect("delete traced1\r\ntouch traced2 100\r\n", "DELETED\r\nTOUCHED\r\n");
+    cache.advance_seconds(101);
+    cache.server.wait_for_log("trace key=traced2 event=expired");
+    cache.expect("flush_all\r\n", "OK\r\n");
+    cache.fill("traced", 3..4, 1000);
+    eventually("the item is evicted", || {
+        cache.churn(1);
+        !cache.holds("traced3")
+    });
+    cache.server.wait_for_log("trace key=traced3 event=evicted");
+
+    let log = cache.server.log();
+    let lines: Vec<_> = log.lines().filter(|line| line.contains("trace key=")).collect();
+    let events_of = |key| -> Vec<_> {
+        let own = lines.iter().filter(|line| field(line, "key") == key);
+        own.map(|line| field(line, "event")).collect()
+    };
+    assert_eq!(events_of("traced0"), ["stored", "replaced", "stored", "flushed"]);
+    assert_eq!(events_of("traced1"), ["stored", "deleted"]);
+    assert_eq!(events_of("traced2"), ["stored", "expired"]);
+    assert_eq!(events_of("traced3"), ["stored", "evicted"]);
+    assert_eq!(lines.len(), 10, "another key was traced");
+    assert!((1000..1200).contains(&field(lines[0], "size").parse::<u64>().unwrap()));
+    assert_eq!(field(lines[0], "weight"), "0");
+}
+
+#[test]
+fn a_traced_key_cannot_forge_a_log_line() {
+    let mut cache = Conversation::with_flags("--trace-keys .");
+    cache.expect("ms YQpiIGM= 1 b\r\nx\r\n", "HD\r\n");
+    cache.server.wait_for_log("trace key=a%0Ab%20c event=stored");
+}
