@@ -9,9 +9,11 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Self
 
 HOST = "127.0.0.1"
 REPOSITORY = Path(__file__).resolve().parents[2]
+PROGRAMS = Path(__file__).resolve().parent / "programs"
 
 # Only a failing check waits this long.
 PATIENCE_SECONDS = 60
@@ -20,8 +22,15 @@ Argument = str | int | Path
 
 
 def free_port() -> int:
+    """A port that the kernel gives to no one else for a minute, but that a server can bind.
+
+    Closing a connection leaves the port in TIME_WAIT, which SO_REUSEADDR overrides.
+    """
     with socket.create_server((HOST, 0)) as listener:
-        return int(listener.getsockname()[1])
+        port: int = listener.getsockname()[1]
+        with socket.create_connection((HOST, port)):
+            listener.accept()[0].close()
+    return port
 
 
 def wait_until(condition: Callable[[], object], what: str) -> None:
@@ -86,7 +95,10 @@ class Daemon:
         self._process.wait()
         self._directory.cleanup()
 
-    def close(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
         """Ends the process, and fails if it had died by itself."""
         try:
             if not self._killed:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from .binary import HEADER, Opcode
 from .request import Request
-from .vocabulary import HIGH_CAS, LOW_CAS
+from .vocabulary import HIGH_CAS, LOW_CAS, TOO_LONG_KEY
 
 _VALUE_LINE = re.compile(rb"(?:VALUE \S+ \d+|VA) (\d+)[ \r]")
 _GETS_LINE = re.compile(rb"(VALUE (\S+) \d+ \d+ )(\d+)")
@@ -65,6 +65,9 @@ def mask_text(reply: bytes, batch: list[Request], tokens: CasTokens) -> Reply | 
     line, ending, value = reply.partition(b"\r\n")
     seconds: tuple[int, ...] = ()
     if line.startswith(b"STAT "):
+        return None
+    # memcached 1.6.45 ends its complaint about a key in a `get` twice.
+    if not line and batch[0].data.startswith(b"get") and TOO_LONG_KEY in batch[0].data:
         return None
     if line.startswith(b"VERSION "):
         line = b"VERSION ..."

@@ -32,7 +32,9 @@ def _noreply(random: Random) -> list[bytes]:
 
 def _storage(random: Random, verb: bytes, key: bytes, value: bytes, *cas: bytes) -> Request:
     numbers = pick.client_flags(random), pick.expiry(random), len(value)
-    return Request(line(random, verb, key, *numbers, *cas, *_noreply(random)) + value + b"\r\n", key)
+    return Request(
+        line(random, verb, key, *numbers, *cas, *_noreply(random)) + value + b"\r\n", key
+    )
 
 
 def _store(random: Random) -> list[Request]:

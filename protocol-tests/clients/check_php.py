@@ -1,0 +1,28 @@
+"""PHP sessions kept through php-memcached. Each run of the script is one page view."""
+
+import pytest
+
+from servers import PROGRAMS, Server, run
+
+
+@pytest.mark.parametrize("binary", [0, 1], ids=["text", "binary"])
+def test_a_session_outlives_its_request(server: Server, binary: int) -> None:
+    def view(session: str, action: str = "visit") -> str:
+        return run(
+            "php",
+            "-dsession.save_handler=memcached",
+            f"-dsession.save_path={server.endpoint}",
+            f"-dmemcached.sess_binary_protocol={binary}",
+            PROGRAMS / "session.php",
+            session,
+            action,
+        )
+
+    assert [view("first"), view("first"), view("second")] == ["1", "2", "1"]
+    # An unchanged session is touched, not written.
+    assert view("first", "read") == "2"
+    assert server.stats()["touch_hits"] == "1"
+    # Both sessions are there, and neither lock.
+    assert server.stats()["curr_items"] == "2"
+    assert view("first", "leave") == "2"
+    assert view("first") == "1"

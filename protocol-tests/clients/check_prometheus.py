@@ -1,0 +1,71 @@
+"""/metrics, as promtool and a real Prometheus read it."""
+
+import json
+from collections.abc import Iterator
+from contextlib import closing
+from http.client import HTTPConnection
+from pathlib import Path
+from urllib.parse import urlencode
+
+import pytest
+
+from servers import HOST, PATIENCE_SECONDS, Daemon, Server, free_port, run, wait_until
+
+
+@pytest.fixture
+def http_port(program: Path) -> Iterator[int]:
+    """Of a server that has seen two sets, three hits and a miss."""
+    port = free_port()
+    with Server(program, "--http", f"{HOST}:{port}") as server:
+        replies = server.ask("set a 0 0 1\r\nx\r\nset b 0 0 1\r\ny\r\nget a b a absent\r\n")
+        assert replies.count("VALUE") == 3
+        yield port
+
+
+def fetch(port: int, path: str) -> tuple[int, str]:
+    with closing(HTTPConnection(HOST, port, timeout=PATIENCE_SECONDS)) as connection:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+
+
+def start_prometheus(target_port: int, directory: Path) -> Daemon:
+    job = {"job_name": "ebbcache", "static_configs": [{"targets": [f"{HOST}:{target_port}"]}]}
+    configuration = directory / "prometheus.yml"
+    configuration.write_text(
+        json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": [job]})
+    )
+    port = free_port()
+    flags = [
+        f"--config.file={configuration}",
+        f"--storage.tsdb.path={directory / 'data'}",
+        f"--web.listen-address={HOST}:{port}",
+    ]
+    return Daemon(["prometheus", *flags], port)
+
+
+def query(prometheus: Daemon, expression: str) -> list[float]:
+    status, body = fetch(prometheus.port, "/api/v1/query?" + urlencode({"query": expression}))
+    assert status == 200, body
+    return [float(sample["value"][1]) for sample in json.loads(body)["data"]["result"]]
+
+
+def test_promtool_finds_no_fault(http_port: int) -> None:
+    status, metrics = fetch(http_port, "/metrics")
+    assert status == 200
+    assert "memcached_up" in metrics
+    run("promtool", "check", "metrics", stdin=metrics)
+
+
+def test_the_queries_of_existing_dashboards_work(http_port: int, tmp_path: Path) -> None:
+    expected = {
+        "memcached_up": [1],
+        "memcached_current_items": [2],
+        'memcached_commands_total{command="set",status="hit"}': [2],
+        'memcached_commands_total{command="get",status="hit"}': [3],
+        'memcached_commands_total{command="get",status="miss"}': [1],
+    }
+    with start_prometheus(http_port, tmp_path) as prometheus:
+        wait_until(lambda: fetch(prometheus.port, "/-/ready")[0] == 200, "Prometheus is ready")
+        wait_until(lambda: query(prometheus, "up") == [1], "a scrape succeeds")
+        assert {expression: query(prometheus, expression) for expression in expected} == expected

@@ -1,0 +1,39 @@
+"""Requests that memcached 1.6.18, which Debian 12 ships, answers otherwise than 1.6.45."""
+
+import re
+from collections.abc import Callable
+
+from .request import Request
+
+FOLLOWED_RELEASE = (1, 6, 45)
+
+_STORE = rb"(?:set|add|replace|append|prepend|cas)"
+_KEY = rb"\S{1,250}"
+_NUMBER = rb"(?:-?\d{1,20}|<latest>|<former>)"
+
+# Each is matched against the start of a request whose runs of spaces are single.
+_CHANGED = {
+    "an empty line is a CLIENT_ERROR, not ERROR": rb"\r\n|.*\r\n(?:hello!\r\n|hell\r\n\n)",
+    "too few words are a CLIENT_ERROR, not ERROR": (
+        rb"(?:gets?|delete|(?:gat|incr|decr|touch)(?: \S+)?)\r\n"
+    ),
+    "the value after a bad storage line is swallowed": (
+        rb"(?!cas)%s(?! %s %s %s \d{1,7}(?: noreply)?\r\n)" % (_STORE, _KEY, _NUMBER, _NUMBER)
+        + rb"|cas(?! %s(?: %s){4}(?: noreply)?\r\n)" % (_KEY, _NUMBER)
+    ),
+    "the flag E is new": rb"(?s:.*)\bm[gsda] [^\r]* E\d",
+    "the flags s and N of ms are new": rb"ms \S+ [^\r]* (?:s[ \r]|N)",
+    "the flag x of md is new": rb"md [^\r]* x[ \r]",
+}
+_ANY_CHANGED = re.compile(b"|".join(b"(?:%s)" % pattern for pattern in _CHANGED.values()))
+
+
+def comparable_with(version: str) -> Callable[[Request], bool]:
+    """Tells which requests may be put to a reference of this version."""
+    is_current = tuple(map(int, re.findall(r"\d+", version)[:3])) >= FOLLOWED_RELEASE
+    return lambda request: is_current or request.binary or not _has_changed(request.data)
+
+
+def _has_changed(data: bytes) -> bool:
+    tidy = re.sub(rb" *\r?\n", b"\r\n", re.sub(rb" +", b" ", data[:1_000]))
+    return bool(_ANY_CHANGED.match(tidy))

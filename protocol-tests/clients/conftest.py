@@ -1,0 +1,57 @@
+"""Options, fixtures and the closing count for scripts/interop.
+
+Each `check_NAME.py` beside this file is the check NAME. Its Debian packages are listed in
+`install.sh`, and its Python packages in `requirements.txt`.
+"""
+
+from collections.abc import Generator, Iterator
+from pathlib import Path
+
+import pytest
+
+from servers import Server
+
+_passed: set[str] = set()
+_failed: set[str] = set()
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--server", type=Path, required=True)
+    parser.addoption("--reference", type=Path, default=Path("/usr/bin/memcached"))
+    # pytest has a --trace of its own.
+    parser.addoption("--key-trace", type=Path)
+
+
+@pytest.fixture
+def program(pytestconfig: pytest.Config) -> Path:
+    """The server's executable, for checks that start it with flags of their own."""
+    return Path(pytestconfig.option.server)
+
+
+@pytest.fixture
+def server(program: Path) -> Iterator[Server]:
+    """An empty server with default settings."""
+    with Server(program) as started:
+        yield started
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport() -> Generator[None, pytest.TestReport, pytest.TestReport]:
+    report = yield
+    # A check that did not run has shown nothing.
+    if report.skipped:
+        report.outcome = "failed"
+    if report.failed:
+        _failed.add(report.nodeid)
+    elif report.when == "call":
+        _passed.add(report.nodeid)
+    return report
+
+
+def pytest_collectreport(report: pytest.CollectReport) -> None:
+    if report.failed:
+        _failed.add(report.nodeid)
+
+
+def pytest_unconfigure() -> None:
+    print(f"{len(_passed - _failed)} passed, {len(_failed)} failed")
