@@ -2,7 +2,9 @@
 
 #![allow(dead_code, unused_imports, reason = "the workers that use the rest are not here yet")]
 
+mod cache;
 mod config;
+mod counter;
 mod server;
 mod sys;
 

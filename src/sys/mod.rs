@@ -1,3 +1,6 @@
-//! The system calls that need `unsafe`, each under a safe surface.
+//! Everything that needs `unsafe`, each piece under a safe surface.
 
+pub(crate) mod cpu;
+pub(crate) mod lock;
+pub(crate) mod memory;
 pub(crate) mod process;

@@ -1,0 +1,92 @@
+//! A shared amount with a limit, such as the cache's memory or the budget for transfers.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+#[derive(Debug)]
+pub struct Account {
+    used: AtomicUsize,
+    limit: AtomicUsize,
+}
+
+impl Account {
+    pub fn new(limit: usize) -> Self {
+        Self { used: AtomicUsize::new(0), limit: AtomicUsize::new(limit) }
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
+    pub fn available(&self) -> usize {
+        self.limit().saturating_sub(self.used())
+    }
+
+    pub(super) fn is_overdrawn(&self) -> bool {
+        self.used() > self.limit()
+    }
+
+    pub(super) fn set_limit(&self, limit: usize) {
+        self.limit.store(limit, Relaxed);
+    }
+
+    /// Charges `amount` only if `spare` would still be left.
+    pub(super) fn try_charge(&self, amount: usize, spare: usize) -> bool {
+        let fits = |used| (used + amount + spare <= self.limit()).then_some(used + amount);
+        self.used.fetch_update(Relaxed, Relaxed, fits).is_ok()
+    }
+
+    /// Charges `amount` even past the limit.
+    pub(super) fn charge(&self, amount: usize) {
+        self.used.fetch_add(amount, Relaxed);
+    }
+
+    pub(super) fn refund(&self, amount: usize) {
+        self.used.fetch_sub(amount, Relaxed);
+    }
+}
+
+/// A part of an [`Account`], refunded when this is dropped.
+#[derive(Debug)]
+pub struct Claim {
+    account: Arc<Account>,
+    amount: usize,
+}
+
+impl Claim {
+    pub fn empty(account: &Arc<Account>) -> Self {
+        Self { account: Arc::clone(account), amount: 0 }
+    }
+
+    /// A claim for something bulky, which leaves a quarter of the account to small claims.
+    pub fn bulk(account: &Arc<Account>, amount: usize) -> Option<Self> {
+        let granted = account.try_charge(amount, account.limit() / 4);
+        granted.then(|| Self { account: Arc::clone(account), amount })
+    }
+
+    pub fn amount(&self) -> usize {
+        self.amount
+    }
+
+    /// Fails, and changes nothing, if the account cannot bear the growth.
+    pub fn resize(&mut self, amount: usize) -> bool {
+        if amount <= self.amount {
+            self.account.refund(self.amount - amount);
+        } else if !self.account.try_charge(amount - self.amount, 0) {
+            return false;
+        }
+        self.amount = amount;
+        true
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.account.refund(self.amount);
+    }
+}

@@ -1,0 +1,197 @@
+//! Storing a value, in each of the modes.
+
+use super::{Handle, NoMemory};
+use crate::cache::class::ClassId;
+use crate::cache::cost::Weight;
+use crate::cache::found::Facts;
+use crate::cache::item::{Content, Mark, Marks};
+use crate::cache::key::Key;
+use crate::cache::ledger::Reason;
+use crate::cache::shard::{Draft, Need, Shard};
+use crate::cache::sizing::Access;
+use crate::cache::slabs::SlotRef;
+use crate::cache::time::{Deadline, Time};
+use crate::cache::value::Value;
+use crate::sys::memory::PAGE_BYTES;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Store {
+    pub mode: Mode,
+    /// Appending keeps the item's own flags and deadline.
+    pub flags: u32,
+    pub deadline: Deadline,
+    /// Store only over an item with this token. `Add` ignores it.
+    pub compare: Option<u64>,
+    /// With an older token than the item's, store anyway and mark the item stale.
+    pub invalidate: bool,
+    pub chosen_cas: Option<u64>,
+    /// Appending to nothing creates the item.
+    pub create: bool,
+    /// The longest that appending may make the value. Flags other than zero take four of these.
+    pub max_value_bytes: usize,
+    pub binary_key: bool,
+}
+
+impl Store {
+    pub fn new(mode: Mode, flags: u32, deadline: Deadline) -> Self {
+        Self {
+            mode,
+            flags,
+            deadline,
+            compare: None,
+            invalidate: false,
+            chosen_cas: None,
+            create: false,
+            max_value_bytes: usize::MAX,
+            binary_key: false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stored {
+    Done { cas: u64, value_bytes: usize, class: ClassId },
+    /// The mode's condition does not hold.
+    NotStored,
+    /// The token does not match this class's item.
+    Exists(ClassId),
+    /// There is no item to compare the token with.
+    NotFound,
+    NoMemory,
+}
+
+/// An item from a restart file.
+pub struct Restored<'a> {
+    pub value: Value<'a>,
+    pub flags: u32,
+    pub deadline: Deadline,
+    pub chosen_cas: Option<u64>,
+    pub weight: Weight,
+    /// As [`Cache::export`](crate::cache::Cache::export) gives it.
+    pub uses: u8,
+    pub binary_key: bool,
+    pub fetched: bool,
+    pub stale: bool,
+}
+
+impl Handle {
+    #[inline]
+    pub fn store(&mut self, key: Key<'_>, value: Value<'_>, request: &Store, now: Time) -> Stored {
+        match request.mode {
+            Mode::Append | Mode::Prepend => self.extend(key, value, request, now),
+            _ if value.tail.len() < PAGE_BYTES => self.store_whole(key, value, request, now),
+            _ => Value::join(&self.cache.common.pool, [value]).map_or(Stored::NoMemory, |value| self.store_whole(key, value.as_value(), request, now)),
+        }
+    }
+
+    #[inline]
+    fn store_whole(&mut self, key: Key<'_>, value: Value<'_>, request: &Store, now: Time) -> Stored {
+        let content = Content { key: key.bytes, flags: request.flags, chosen_cas: request.chosen_cas, value };
+        let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
+        let outcome = self.write(key, value.pages, now, |shard, old| {
+            let mut draft = Draft { content, deadline: request.deadline, marks, weight: None };
+            match (request.mode, old.map(|at| shard.item(at)), request.compare) {
+                (Mode::Add, Some(item), _) => {
+                    item.set_marks(item.marks().accessed(now).with_uses(item.marks().uses().max(1)));
+                    return Ok(Stored::NotStored);
+                }
+                (Mode::Add, None, _) | (_, Some(_), None) | (Mode::Set, None, None) => {}
+                (_, None, None) => return Ok(Stored::NotStored),
+                (_, None, Some(_)) => return Ok(Stored::NotFound),
+                (_, Some(item), Some(0)) => return Ok(Stored::Exists(item.class())),
+                (_, Some(item), Some(cas)) if cas == shard.cas_of(item) => {}
+                (_, Some(item), Some(cas)) if request.invalidate && cas < shard.cas_of(item) => {
+                    draft.deadline = item.deadline();
+                    draft.marks = marks.with(Mark::Stale, true).with(Mark::Leased, item.marks().has(Mark::Leased));
+                }
+                (_, Some(item), Some(_)) => return Ok(Stored::Exists(item.class())),
+            }
+            commit(shard, key, old, &draft, now)
+        });
+        let stored = outcome.unwrap_or(Stored::NoMemory);
+        if let Stored::Done { .. } = stored {
+            self.sample(key.hash, Access::Store { bytes: content.size_bytes(), deadline: request.deadline }, now);
+        }
+        stored
+    }
+
+    /// Joins the values outside any lock, and starts again if the item changed meanwhile.
+    fn extend(&mut self, key: Key<'_>, more: Value<'_>, request: &Store, now: Time) -> Stored {
+        loop {
+            let old = self.peek(key, now, |found| {
+                (found.to_value(), found.shard.serial_of(found.item), found.cas(), found.flags(), found.class())
+            });
+            let Some((old, serial, cas, flags, class)) = old else {
+                if !request.create {
+                    return Stored::NotStored;
+                }
+                match self.store(key, more, &Store { mode: Mode::Add, ..*request }, now) {
+                    Stored::NotStored => continue,
+                    stored => return stored,
+                }
+            };
+            if request.compare.is_some_and(|wanted| wanted != 0 && wanted != cas) {
+                return Stored::Exists(class);
+            }
+            if old.as_value().bytes() + more.bytes() + 4 * usize::from(flags != 0) > request.max_value_bytes {
+                return Stored::NotStored;
+            }
+            let parts = if request.mode == Mode::Append { [old.as_value(), more] } else { [more, old.as_value()] };
+            let Some(joined) = Value::join(&self.cache.common.pool, parts) else { return Stored::NoMemory };
+            drop(old);
+            let content = Content { key: key.bytes, flags, chosen_cas: request.chosen_cas, value: joined.as_value() };
+            let outcome = self.write(key, content.value.pages, now, |shard, old| {
+                let unchanged = old.map(|at| shard.item(at)).filter(|&item| shard.serial_of(item) == serial);
+                let Some(deadline) = unchanged.map(|item| item.deadline()) else { return Ok(None) };
+                let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
+                Ok(Some((commit(shard, key, old, &Draft { content, deadline, marks, weight: None }, now)?, deadline)))
+            });
+            match outcome {
+                Ok(None) => {}
+                Ok(Some((stored, deadline))) => {
+                    self.sample(key.hash, Access::Store { bytes: content.size_bytes(), deadline }, now);
+                    return stored;
+                }
+                Err(NoMemory) => return Stored::NoMemory,
+            }
+        }
+    }
+
+    /// Adds an item if there is room for it without evicting anything.
+    pub fn restore(&mut self, key: Key<'_>, item: &Restored<'_>, now: Time) -> bool {
+        let content = Content { key: key.bytes, flags: item.flags, chosen_cas: item.chosen_cas, value: item.value };
+        let marks = Marks::default().with_uses(item.uses.into()).with(Mark::BinaryKey, item.binary_key);
+        let marks = marks.with(Mark::Fetched, item.fetched).with(Mark::Stale, item.stale);
+        let draft = Draft { content, deadline: item.deadline, marks, weight: Some(item.weight) };
+        let restored = item.value.tail.len() < PAGE_BYTES
+            && self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
+                shard.find_to_change(key, now).is_none() && shard.put(key.hash, None, &draft, now).is_ok()
+            });
+        if restored {
+            self.sample(key.hash, Access::Store { bytes: content.size_bytes(), deadline: item.deadline }, now);
+        }
+        restored
+    }
+}
+
+/// An item that is dead on arrival takes no room, so that nothing is evicted for it.
+#[inline]
+fn commit(shard: &mut Shard, key: Key<'_>, old: Option<SlotRef>, draft: &Draft<'_>, now: Time) -> Result<Stored, Need> {
+    let value_bytes = draft.content.value.bytes();
+    if !draft.deadline.has_passed(now) {
+        let at = shard.put(key.hash, old, draft, now)?;
+        return Ok(Stored::Done { cas: shard.found(at).cas(), value_bytes, class: shard.item(at).class() });
+    }
+    old.into_iter().for_each(|at| shard.remove(key.hash, at, Reason::Replaced, now));
+    let facts = Facts::of_draft(draft);
+    Ok(Stored::Done { cas: shard.pass_through(&facts, now), value_bytes, class: facts.class })
+}

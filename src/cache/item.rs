@@ -1,0 +1,428 @@
+//! The layout of an item in its slot.
+//!
+//! ```text
+//! byte  0  marks, atomic: last access 24, uses 2, queue 2, fetched, stale, leased, binary key
+//!       4  queue links: newer, older
+//!      12  expiry links: newer, older
+//!      20  deadline 38, key length 8, slack 6, weight 6, laps 3, has flags, has CAS, is large
+//!      28  serial 37, stamp 8, expiry level 3
+//!      34  key
+//!          client flags (4)   only if not zero
+//!          client's CAS (8)   only if one was chosen
+//!          extent             only if large: value length (4), pages (4), n (1), n chunks (4 each)
+//!          the value, or what of it is in neither pages nor chunks
+//! ```
+//!
+//! A chunk's slot is its item's reference and then [`CHUNK_BYTES`] of the value.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::class::{ClassId, MAX_SLOT_BYTES};
+use super::cost::Weight;
+use super::slabs::SlotRef;
+use super::time::{Deadline, Time};
+use super::value::Value;
+use crate::sys::memory::{PAGE_BYTES, SlottedPage};
+
+pub(super) const HEADER_BYTES: usize = 34;
+pub(super) const CHUNK_BYTES: usize = MAX_SLOT_BYTES - WORD;
+pub(super) const MAX_CHUNKS: usize = PAGE_BYTES.div_ceil(CHUNK_BYTES);
+const EXTENT_BYTES: usize = 9;
+/// Offsets below leave out the atomic word.
+const WORD: usize = SlottedPage::WORD_BYTES;
+const KEY_AT: usize = HEADER_BYTES - WORD;
+
+/// Some bits of the eight bytes at `at`.
+#[derive(Clone, Copy)]
+pub(super) struct Field {
+    at: usize,
+    shift: u32,
+    pub(super) max: u64,
+}
+
+impl Field {
+    const DEADLINE: Self = Self::new(16, 0, Deadline::BITS);
+    const KEY_BYTES: Self = Self::new(16, 38, 8);
+    /// The unused end of the slot, which gives the value's length in fewer bits.
+    const SLACK: Self = Self::new(16, 46, 6);
+    const WEIGHT: Self = Self::new(16, 52, 6);
+    /// Turns of the main queue since the item was last read.
+    pub(super) const LAPS: Self = Self::new(16, 58, 3);
+    const HAS_FLAGS: Self = Self::new(16, 61, 1);
+    const HAS_CAS: Self = Self::new(16, 62, 1);
+    const IS_LARGE: Self = Self::new(16, 63, 1);
+    /// The low bits of the shard's write count, from which the CAS token comes.
+    pub(super) const SERIAL: Self = Self::new(22, 16, 37);
+    /// When the item joined its queue, on that queue's own clock.
+    pub(super) const STAMP: Self = Self::new(22, 53, 8);
+    pub(super) const EXPIRY_LEVEL: Self = Self::new(22, 61, 3);
+
+    const fn new(at: usize, shift: u32, bits: u32) -> Self {
+        Self { at, shift, max: (1 << bits) - 1 }
+    }
+}
+
+/// One of an item's four links, by its offset.
+#[derive(Clone, Copy)]
+pub(super) struct Link(usize);
+
+/// The pair of links that threads one kind of list.
+#[derive(Clone, Copy)]
+pub(super) struct Links {
+    pub(super) newer: Link,
+    pub(super) older: Link,
+}
+
+impl Links {
+    pub(super) const QUEUE: Self = Self { newer: Link(0), older: Link(4) };
+    pub(super) const EXPIRY: Self = Self { newer: Link(8), older: Link(12) };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Queue {
+    Probation,
+    Main,
+    Kept,
+    Preserved,
+}
+
+/// The part of the header that readers change. Two readers may race and lose one use, harmlessly.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Marks(u32);
+
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub(super) enum Mark {
+    Fetched = 1 << 28,
+    Stale = 1 << 29,
+    Leased = 1 << 30,
+    BinaryKey = 1 << 31,
+}
+
+impl Marks {
+    const ACCESS_MASK: u32 = (1 << 24) - 1;
+    const USES_SHIFT: u32 = 24;
+    const QUEUE_SHIFT: u32 = 26;
+    const MAX_USES: u32 = 3;
+
+    #[inline]
+    pub(super) fn has(self, mark: Mark) -> bool {
+        self.0 & mark as u32 != 0
+    }
+
+    #[inline]
+    pub(super) fn with(self, mark: Mark, present: bool) -> Self {
+        Self(self.0 & !(mark as u32) | if present { mark as u32 } else { 0 })
+    }
+
+    /// Wraps after 194 days.
+    pub(super) fn idle_seconds(self, now: Time) -> u32 {
+        // Another worker's clock may be a second ahead.
+        (now.second().wrapping_add(1).wrapping_sub(self.0) & Self::ACCESS_MASK).saturating_sub(1)
+    }
+
+    #[inline]
+    pub(super) fn accessed(self, now: Time) -> Self {
+        Self(self.0 & !Self::ACCESS_MASK | now.second() & Self::ACCESS_MASK)
+    }
+
+    #[inline]
+    pub(super) fn uses(self) -> u32 {
+        self.0 >> Self::USES_SHIFT & 3
+    }
+
+    #[inline]
+    pub(super) fn with_uses(self, uses: u32) -> Self {
+        Self(self.0 & !(3 << Self::USES_SHIFT) | uses.min(Self::MAX_USES) << Self::USES_SHIFT)
+    }
+
+    #[inline]
+    pub(super) fn queue(self) -> Queue {
+        [Queue::Probation, Queue::Main, Queue::Kept, Queue::Preserved][(self.0 >> Self::QUEUE_SHIFT & 3) as usize]
+    }
+
+    #[inline]
+    pub(super) fn with_queue(self, queue: Queue) -> Self {
+        Self(self.0 & !(3 << Self::QUEUE_SHIFT) | (queue as u32) << Self::QUEUE_SHIFT)
+    }
+}
+
+/// Where the rest of a large item's value is.
+pub(super) struct Extent<'a> {
+    pub(super) value_bytes: usize,
+    /// The shard's number for the value's whole pages, if it has any.
+    pub(super) pages: Option<usize>,
+    chunks: &'a [[u8; 4]],
+}
+
+impl<'a> Extent<'a> {
+    pub(super) fn chunks(&self) -> impl Iterator<Item = SlotRef> + use<'a> {
+        self.chunks.iter().filter_map(|&bytes| SlotRef::from_bytes(bytes))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Item<'a> {
+    marks: &'a AtomicU32,
+    bytes: &'a [u8],
+}
+
+impl<'a> Item<'a> {
+    #[inline]
+    pub(super) fn new((marks, bytes): (&'a AtomicU32, &'a [u8])) -> Self {
+        assert!(bytes.len() > KEY_AT);
+        Self { marks, bytes }
+    }
+
+    #[inline]
+    fn array<const N: usize>(self, at: usize) -> [u8; N] {
+        *self.bytes[at..].first_chunk().expect("a field lies inside its slot")
+    }
+
+    #[inline]
+    pub(super) fn get(self, field: Field) -> u64 {
+        u64::from_le_bytes(self.array(field.at)) >> field.shift & field.max
+    }
+
+    #[inline]
+    pub(super) fn link(self, link: Link) -> Option<SlotRef> {
+        SlotRef::from_bytes(self.array(link.0))
+    }
+
+    #[inline]
+    pub(super) fn marks(self) -> Marks {
+        Marks(self.marks.load(Relaxed))
+    }
+
+    #[inline]
+    pub(super) fn set_marks(self, marks: Marks) {
+        self.marks.store(marks.0, Relaxed);
+    }
+
+    /// Records a read. A hot item is not written to, so its line stays shared between cores.
+    #[inline]
+    pub(super) fn mark_read(self, now: Time) {
+        let old = self.marks();
+        let new = old.accessed(now).with_uses(old.uses() + 1).with(Mark::Fetched, true);
+        if new != old {
+            self.set_marks(new);
+        }
+    }
+
+    #[inline]
+    pub(super) fn deadline(self) -> Deadline {
+        Deadline(self.get(Field::DEADLINE))
+    }
+
+    #[inline]
+    pub(super) fn weight(self) -> Weight {
+        Weight::from_level(self.get(Field::WEIGHT) as u8)
+    }
+
+    #[inline]
+    pub(super) fn is_large(self) -> bool {
+        self.get(Field::IS_LARGE) == 1
+    }
+
+    #[inline]
+    pub(super) fn slot_class(self) -> ClassId {
+        ClassId::holding(WORD + self.bytes.len())
+    }
+
+    /// The class whose queues and figures the item belongs to.
+    #[inline]
+    pub(super) fn class(self) -> ClassId {
+        if self.is_large() { ClassId::LARGE } else { self.slot_class() }
+    }
+
+    #[inline]
+    pub(super) fn key(self) -> &'a [u8] {
+        &self.bytes[KEY_AT..self.flags_at()]
+    }
+
+    #[inline]
+    pub(super) fn flags(self) -> u32 {
+        if self.get(Field::HAS_FLAGS) == 1 { u32::from_le_bytes(self.array(self.flags_at())) } else { 0 }
+    }
+
+    pub(super) fn chosen_cas(self) -> Option<u64> {
+        (self.get(Field::HAS_CAS) == 1).then(|| u64::from_le_bytes(self.array(self.cas_at())))
+    }
+
+    #[inline]
+    pub(super) fn extent(self) -> Option<Extent<'a>> {
+        self.is_large().then(|| {
+            let at = self.extent_at();
+            let value_bytes = u32::from_le_bytes(self.array(at)) as usize;
+            let pages = u32::from_le_bytes(self.array(at + 4)) as usize;
+            let chunks = &self.bytes[at + EXTENT_BYTES..][..4 * usize::from(self.bytes[at + 8])];
+            let pages = (value_bytes >= PAGE_BYTES).then_some(pages);
+            Extent { value_bytes, pages, chunks: chunks.as_chunks().0 }
+        })
+    }
+
+    /// The end of the value, which for all but large items is the whole of it.
+    #[inline]
+    pub(super) fn inline_value(self) -> &'a [u8] {
+        let extent_bytes = self.extent().map_or(0, |extent| EXTENT_BYTES + 4 * extent.chunks.len());
+        &self.bytes[self.extent_at() + extent_bytes..self.end()]
+    }
+
+    #[inline]
+    pub(super) fn value_bytes(self) -> usize {
+        self.extent().map_or_else(|| self.end() - self.extent_at(), |extent| extent.value_bytes)
+    }
+
+    /// The header, key and value, without rounding.
+    #[inline]
+    pub(super) fn size_bytes(self) -> usize {
+        WORD + self.extent_at() + self.value_bytes()
+    }
+
+    #[inline]
+    fn flags_at(self) -> usize {
+        KEY_AT + self.get(Field::KEY_BYTES) as usize
+    }
+
+    #[inline]
+    fn cas_at(self) -> usize {
+        self.flags_at() + 4 * self.get(Field::HAS_FLAGS) as usize
+    }
+
+    #[inline]
+    fn extent_at(self) -> usize {
+        self.cas_at() + 8 * self.get(Field::HAS_CAS) as usize
+    }
+
+    #[inline]
+    fn end(self) -> usize {
+        self.bytes.len() - self.get(Field::SLACK) as usize
+    }
+}
+
+/// What a client stores.
+#[derive(Clone, Copy)]
+pub(super) struct Content<'a> {
+    pub(super) key: &'a [u8],
+    pub(super) flags: u32,
+    pub(super) chosen_cas: Option<u64>,
+    pub(super) value: Value<'a>,
+}
+
+/// How some content is spread over slots.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub(super) slot_class: ClassId,
+    pub(super) is_large: bool,
+    pub(super) chunks: usize,
+}
+
+impl Content<'_> {
+    #[inline]
+    pub(super) fn size_bytes(&self) -> usize {
+        self.fixed_bytes() + self.value.bytes()
+    }
+
+    #[inline]
+    fn fixed_bytes(&self) -> usize {
+        let optional_bytes = 4 * usize::from(self.flags != 0) + 8 * usize::from(self.chosen_cas.is_some());
+        HEADER_BYTES + self.key.len() + optional_bytes
+    }
+
+    #[inline]
+    pub(super) fn shape(&self) -> Shape {
+        let (fixed_bytes, tail_bytes) = (self.fixed_bytes(), self.value.tail.len());
+        if self.value.pages.is_none() && fixed_bytes + tail_bytes <= MAX_SLOT_BYTES {
+            let slot_class = ClassId::holding(fixed_bytes + tail_bytes);
+            return Shape { slot_class, is_large: false, chunks: 0 };
+        }
+        let head_bytes = |chunks: usize| {
+            fixed_bytes + EXTENT_BYTES + 4 * chunks + tail_bytes.saturating_sub(chunks * CHUNK_BYTES)
+        };
+        let whole = tail_bytes / CHUNK_BYTES;
+        let chunks = whole + usize::from(head_bytes(whole) > MAX_SLOT_BYTES);
+        Shape { slot_class: ClassId::holding(head_bytes(chunks)), is_large: true, chunks }
+    }
+}
+
+pub(super) struct ItemMut<'a> {
+    marks: &'a AtomicU32,
+    bytes: &'a mut [u8],
+}
+
+impl<'a> ItemMut<'a> {
+    #[inline]
+    pub(super) fn new((marks, bytes): (&'a AtomicU32, &'a mut [u8])) -> Self {
+        assert!(bytes.len() > KEY_AT);
+        Self { marks, bytes }
+    }
+
+    #[inline]
+    pub(super) fn view(&self) -> Item<'_> {
+        Item { marks: self.marks, bytes: self.bytes }
+    }
+
+    /// Keeps the low bits of `value`.
+    #[inline]
+    pub(super) fn set(&mut self, field: Field, value: u64) {
+        let word = u64::from_le_bytes(self.view().array(field.at)) & !(field.max << field.shift);
+        self.put(field.at, &(word | (value & field.max) << field.shift).to_le_bytes());
+    }
+
+    #[inline]
+    pub(super) fn set_link(&mut self, link: Link, to: Option<SlotRef>) {
+        self.put(link.0, &SlotRef::to_bytes(to));
+    }
+
+    #[inline]
+    pub(super) fn set_deadline(&mut self, deadline: Deadline) {
+        self.set(Field::DEADLINE, deadline.0);
+    }
+
+    #[inline]
+    pub(super) fn set_weight(&mut self, weight: Weight) {
+        self.set(Field::WEIGHT, weight.level().into());
+    }
+
+    /// Writes the content, and leaves the links and the other fields alone. A large item is told
+    /// the number of its pages, and the chunks that hold the start of its tail.
+    #[inline]
+    pub(super) fn write(&mut self, content: &Content<'_>, extent: Option<(usize, &[SlotRef])>) {
+        let mut at = self.put(KEY_AT, content.key);
+        if content.flags != 0 {
+            at = self.put(at, &content.flags.to_le_bytes());
+        }
+        if let Some(cas) = content.chosen_cas {
+            at = self.put(at, &cas.to_le_bytes());
+        }
+        let mut inline = content.value.tail;
+        if let Some((pages, chunks)) = extent {
+            at = self.put(at, &(content.value.bytes() as u32).to_le_bytes());
+            at = self.put(at, &(pages as u32).to_le_bytes());
+            at = self.put(at, &[chunks.len() as u8]);
+            for &chunk in chunks {
+                at = self.put(at, &SlotRef::to_bytes(Some(chunk)));
+            }
+            inline = inline.get(chunks.len() * CHUNK_BYTES..).unwrap_or_default();
+        }
+        at = self.put(at, inline);
+        self.set(Field::KEY_BYTES, content.key.len() as u64);
+        self.set(Field::SLACK, (self.bytes.len() - at) as u64);
+        self.set(Field::HAS_FLAGS, (content.flags != 0).into());
+        self.set(Field::HAS_CAS, content.chosen_cas.is_some().into());
+        self.set(Field::IS_LARGE, extent.is_some().into());
+    }
+
+    pub(super) fn replace_chunk(&mut self, old: SlotRef, new: SlotRef) {
+        let nth = self.view().extent().and_then(|extent| extent.chunks().position(|chunk| chunk == old));
+        let at = self.view().extent_at() + EXTENT_BYTES + 4 * nth.expect("a chunk's item lists it");
+        self.put(at, &SlotRef::to_bytes(Some(new)));
+    }
+
+    #[inline]
+    fn put(&mut self, at: usize, bytes: &[u8]) -> usize {
+        self.bytes[at..][..bytes.len()].copy_from_slice(bytes);
+        at + bytes.len()
+    }
+}

@@ -1,0 +1,145 @@
+//! The one supply of pages, and the accounts that bound the process's memory.
+//!
+//! Having a page and paying for it are separate: a value on its way in fills pages on the transfer
+//! budget, and the cache starts paying for those same pages when the value is stored.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::account::Account;
+use crate::sys::memory::{self, HUGE_PAGE_BYTES, PAGE_BYTES, Page, Region};
+
+/// A page and its entries in the tables that track it, with room for those tables to double.
+pub(super) const PAGE_COST_BYTES: usize = PAGE_BYTES + 64;
+const MAX_REGION_HUGE_PAGES: usize = 32;
+/// Address space that is left for the heap and stacks when the system runs short.
+const HEADROOM_BYTES: usize = 16 << 20;
+/// Free pages beyond the limit that stay resident, since the next large value will want them.
+const SPARE_BYTES: usize = 1 << 20;
+
+pub(super) struct Pool {
+    /// `-m`.
+    pub(super) memory: Arc<Account>,
+    pub(super) transfers: Arc<Account>,
+    always_huge: bool,
+    supply: Mutex<Supply>,
+}
+
+#[derive(Default)]
+struct Supply {
+    /// Free and resident.
+    warm: Vec<Page>,
+    /// Free and given back to the system.
+    cold: Vec<Page>,
+    /// What is left of the newest region.
+    untouched: &'static mut [[u8; PAGE_BYTES]],
+    mapped_bytes: usize,
+    huge_regions: Vec<Region>,
+    refusals: u64,
+}
+
+impl Pool {
+    pub(super) fn new(memory_bytes: usize, transfer_bytes: usize, always_huge: bool) -> Self {
+        Self {
+            memory: Arc::new(Account::new(memory_bytes)),
+            transfers: Arc::new(Account::new(transfer_bytes)),
+            always_huge,
+            supply: Mutex::default(),
+        }
+    }
+
+    /// A page that the cache pays for, if the limit allows one more.
+    pub(super) fn buy(&self) -> Option<Page> {
+        self.memory.try_charge(PAGE_COST_BYTES, 0).then(|| self.take_paid())?
+    }
+
+    /// A page that the cache pays for even past its limit. Eviction makes up for it.
+    pub(super) fn buy_on_credit(&self) -> Option<Page> {
+        self.memory.charge(PAGE_COST_BYTES);
+        self.take_paid()
+    }
+
+    pub(super) fn sell(&self, page: Page) {
+        self.put_back([page]);
+        self.memory.refund(PAGE_COST_BYTES);
+    }
+
+    fn take_paid(&self) -> Option<Page> {
+        let page = self.take();
+        if page.is_none() {
+            self.memory.refund(PAGE_COST_BYTES);
+        }
+        page
+    }
+
+    /// A page that the caller accounts for. `None` if the system refuses memory.
+    pub(super) fn take(&self) -> Option<Page> {
+        let mut supply = self.supply.lock();
+        if let Some(page) = supply.warm.pop().or_else(|| supply.cold.pop()) {
+            return Some(page);
+        }
+        if supply.untouched.is_empty() {
+            self.map_region(&mut supply);
+        }
+        supply.untouched.split_off_first_mut()
+    }
+
+    pub(super) fn put_back(&self, pages: impl IntoIterator<Item = Page>) {
+        self.supply.lock().warm.extend(pages);
+    }
+
+    fn map_region(&self, supply: &mut Supply) {
+        // A huge page is resident whole, so the first and the last stretch get small ones: a
+        // nearly empty cache stays small, and a full one does not overshoot.
+        let ahead = self.memory.limit().saturating_sub(supply.mapped_bytes) / HUGE_PAGE_BYTES;
+        let huge = self.always_huge || (supply.mapped_bytes > 0 && ahead > 1);
+        let wanted = if huge { ahead.saturating_sub(1).clamp(1, MAX_REGION_HUGE_PAGES) } else { 1 };
+        match memory::map(wanted, HEADROOM_BYTES).or_else(|_| memory::map(1, HEADROOM_BYTES)) {
+            Ok((region, pages)) => {
+                region.use_huge_pages(huge);
+                supply.huge_regions.extend(huge.then_some(region));
+                supply.mapped_bytes += pages.len() * PAGE_BYTES;
+                supply.untouched = pages;
+            }
+            Err(error) => {
+                supply.refusals += 1;
+                // What is mapped has to serve transfers as well.
+                let bytes = supply.mapped_bytes - (supply.mapped_bytes / 4).min(self.transfers.limit());
+                if bytes < self.memory.limit() && bytes > 0 {
+                    self.memory.set_limit(bytes);
+                    log::warn!("the system refuses memory ({error}); the cache stays at {} MiB", bytes >> 20);
+                }
+            }
+        }
+    }
+
+    /// Gives the system at most `budget` free pages that the limit has no room for. Returns
+    /// whether there may be more.
+    pub(super) fn trim(&self, budget: usize) -> bool {
+        let mut supply = self.supply.lock();
+        let allowed = (self.memory.available() + SPARE_BYTES) / PAGE_BYTES;
+        let count = supply.warm.len().saturating_sub(allowed).min(budget);
+        if count == 0 {
+            return false;
+        }
+        let kept = supply.warm.len() - count;
+        let mut pages = supply.warm.split_off(kept);
+        let regions = std::mem::take(&mut supply.huge_regions);
+        drop(supply);
+        // Otherwise the system would fill the holes again to rebuild its huge pages.
+        regions.into_iter().for_each(|region| region.use_huge_pages(false));
+        pages.iter_mut().for_each(memory::discard);
+        self.supply.lock().cold.append(&mut pages);
+        true
+    }
+
+    pub(super) fn free_pages(&self) -> usize {
+        self.supply.lock().warm.len()
+    }
+
+    /// How often the system refused to map memory.
+    pub(super) fn refusals(&self) -> u64 {
+        self.supply.lock().refusals
+    }
+}

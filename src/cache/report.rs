@@ -1,0 +1,162 @@
+//! The cache's figures, gathered a shard at a time without looking at any item.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::Cache;
+use super::class::ClassId;
+use super::expiry::Amount;
+use super::handle::PROBE_LENGTHS;
+use super::ledger::{Counts, Flow, Holdings};
+use super::shard::Shard;
+use super::sizing::SizingReport;
+use super::time::Time;
+use crate::sys::memory::PAGE_BYTES;
+
+/// The forecast's spans end here. Two more follow: later, and never.
+pub const HORIZON_SECONDS: [u64; 6] = [1, 10, 60, 600, 3600, 86_400];
+
+#[derive(Clone, Default)]
+pub struct ClassReport {
+    pub holdings: Holdings,
+    pub counts: Counts,
+    pub pages: usize,
+    pub free_slots: usize,
+    /// How long the items that are next in line have been idle.
+    pub idle_seconds: u32,
+    pub evicted_idle_seconds: u32,
+}
+
+pub struct ShardReport {
+    pub hits: u64,
+    pub tries: u64,
+    pub amount: Amount,
+    pub evictions: u64,
+    pub lock_waits: u64,
+}
+
+#[derive(Default)]
+pub struct Report {
+    pub holdings: Holdings,
+    pub flow: Flow,
+    pub counts: Counts,
+    pub classes: Vec<ClassReport>,
+    pub shards: Vec<ShardReport>,
+    pub forecast: [Amount; HORIZON_SECONDS.len() + 2],
+    /// How long ago the oldest second that still holds items ended.
+    pub expiry_lag: Duration,
+    /// Reads by the number of index buckets that they looked at. The last is "or more".
+    pub probes: [u64; PROBE_LENGTHS],
+    pub reads_of_expired: u64,
+    pub reads_of_flushed: u64,
+    pub saved_micros: u64,
+    pub index_buckets: usize,
+    pub index_bytes: usize,
+    pub memory_used_bytes: usize,
+    pub free_pages: usize,
+    pub compacted_pages: u64,
+    pub memory_refusals: u64,
+    pub cost_trust: f32,
+}
+
+impl Cache {
+    pub fn report(&self, now: Time) -> Report {
+        let pool = &self.common.pool;
+        let mut report = Report {
+            classes: vec![ClassReport::default(); ClassId::COUNT],
+            memory_used_bytes: pool.memory.used(),
+            free_pages: pool.free_pages(),
+            memory_refusals: pool.refusals(),
+            cost_trust: self.common.trust(),
+            ..Report::default()
+        };
+        for (number, member) in self.shards.iter().enumerate() {
+            if member.lock.read(0, Shard::flush_at).has_passed(now) {
+                self.change(number, now, |_| ());
+            }
+            let (amount, evictions) = member.lock.read(0, |shard| (report.add(shard, now), shard.evictions()));
+            let reads = self.tallies.iter().map(|tally| &tally.shards[number]);
+            let (hits, misses) = reads.fold((0, 0), |sum, reads| (sum.0 + reads.hits.get(), sum.1 + reads.misses.get()));
+            report.shards.push(ShardReport { hits, tries: hits + misses, amount, evictions, lock_waits: member.lock.waits() });
+        }
+        for tally in &self.tallies {
+            report.probes.iter_mut().zip(&tally.probes).for_each(|(sum, count)| *sum += count.get());
+            report.reads_of_expired += tally.expired.get();
+            report.reads_of_flushed += tally.flushed.get();
+            report.saved_micros += tally.saved_micros.get();
+        }
+        report
+    }
+
+    /// Items by size, rounded up to 32 bytes. `None` unless sizes are tracked.
+    pub fn sizes(&self) -> Option<BTreeMap<usize, u64>> {
+        let mut sizes = BTreeMap::new();
+        for member in &self.shards {
+            member.lock.read(0, |shard| {
+                let counts = shard.ledger.sizes.as_ref()?;
+                counts.iter().for_each(|(&size, count)| *sizes.entry(size).or_default() += count);
+                Some(())
+            })?;
+        }
+        Some(sizes)
+    }
+
+    /// `None` if sampling is off.
+    pub fn sizing(&self, now: Time) -> Option<SizingReport> {
+        self.take_stock(now);
+        Some(self.sizing.as_ref()?.report(self.common.options.high_watermark))
+    }
+
+    pub fn reset_counters(&self) {
+        for member in &self.shards {
+            member.lock.write(|shard| shard.ledger.reset());
+            member.lock.reset_waits();
+        }
+        self.tallies.iter().for_each(|tally| tally.reset());
+        self.sizing.iter().for_each(|sizing| sizing.reset());
+    }
+}
+
+impl Report {
+    /// Returns what the shard holds.
+    fn add(&mut self, shard: &Shard, now: Time) -> Amount {
+        let mut held = Amount::default();
+        for (class, report) in ClassId::all().zip(&mut self.classes) {
+            let ledger = &shard.ledger.classes[class.index()];
+            held += ledger.holdings.amount;
+            self.holdings.add(ledger.holdings);
+            self.counts.add(&ledger.counts);
+            report.holdings.add(ledger.holdings);
+            report.counts.add(&ledger.counts);
+            report.pages += shard.slabs().pages(class);
+            report.free_slots += shard.slabs().free_slots(class);
+            report.evicted_idle_seconds = report.evicted_idle_seconds.max(ledger.evicted_idle_seconds);
+            let next_in_line = [&shard.queues.probation, &shard.queues.main].map(|segment| segment.oldest_of(class));
+            for at in next_in_line.into_iter().flatten() {
+                report.idle_seconds = report.idle_seconds.max(shard.item(at).marks().idle_seconds(now));
+            }
+        }
+        self.flow.add(&shard.ledger.flow);
+        self.compacted_pages += shard.ledger.compacted_pages;
+        self.index_buckets += shard.index().buckets();
+        self.index_bytes += shard.index().pages() * PAGE_BYTES;
+        self.add_forecast(shard, held, now);
+        held
+    }
+
+    /// A coarse bucket counts from its first second, so a far deadline may be put a little early.
+    fn add_forecast(&mut self, shard: &Shard, held: Amount, now: Time) {
+        let second = u64::from(now.second());
+        let span_of = |due: u64| HORIZON_SECONDS.partition_point(|&horizon| second + horizon < due);
+        let last = shard.flush_at().remaining(now).map_or(HORIZON_SECONDS.len() + 1, |left| span_of(second + left.as_secs()));
+        let mut immortal = held;
+        for (seconds, amount) in shard.wheel.buckets() {
+            self.forecast[span_of(seconds.start).min(last)] += amount;
+            immortal -= amount;
+            if seconds.end <= second {
+                self.expiry_lag = self.expiry_lag.max(now.since(Time::from_second(seconds.end as u32)));
+            }
+        }
+        self.forecast[last] += immortal;
+    }
+}

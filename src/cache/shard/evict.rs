@@ -1,0 +1,130 @@
+//! Pushing out live items, once nothing dead is left.
+
+use super::{Need, Shard};
+use crate::cache::class::ClassId;
+use crate::cache::cost::Weight;
+use crate::cache::item::{Field, Links, Queue};
+use crate::cache::ledger::Reason;
+use crate::cache::policy::{Turn, Verdict};
+use crate::cache::pool::PAGE_COST_BYTES;
+use crate::cache::slabs::SlotRef;
+use crate::cache::time::Time;
+
+/// Which items may go. No shard moves on to a tier while another has items in an earlier one.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::cache) enum Tier {
+    Ordinary,
+    Kept,
+    Preserved,
+}
+
+impl Tier {
+    pub(in crate::cache) const ALL: [Self; 3] = [Self::Ordinary, Self::Kept, Self::Preserved];
+}
+
+enum Step {
+    Evicted,
+    Requeued,
+    Nothing,
+}
+
+impl Shard {
+    /// Looks at no more than `budget` items, and stops once `need` is met. False if the tier was
+    /// empty.
+    pub(in crate::cache) fn evict(&mut self, tier: Tier, need: Need, now: Time, budget: usize) -> bool {
+        let preferred = if let Need::Slots(class, _) = need { Some(class) } else { None };
+        for done in 0..budget {
+            let step = match tier {
+                Tier::Ordinary => self.step(preferred, now),
+                Tier::Kept => self.step_kept(false, now),
+                Tier::Preserved => self.lightest_preserved().map_or(Step::Nothing, |(_, at)| self.push_out(at, now)),
+            };
+            match step {
+                Step::Nothing => return done > 0,
+                Step::Requeued => {}
+                // The next lightest may be in another shard.
+                Step::Evicted if tier == Tier::Preserved || self.meets(need) => break,
+                Step::Evicted => {}
+            }
+        }
+        true
+    }
+
+    pub(in crate::cache) fn lightest_preserved(&self) -> Option<(Weight, SlotRef)> {
+        let items = self.queues.preserved_items(&self.live.slabs);
+        items.map(|at| (self.item(at).weight(), at)).min_by_key(|&(weight, _)| weight)
+    }
+
+    fn meets(&mut self, need: Need) -> bool {
+        if let Need::Slots(class, count) = need
+            && self.live.slabs.free_slots(class) >= count
+        {
+            return true;
+        }
+        self.compact();
+        match need {
+            Need::Slots(..) | Need::Page => self.common.pool.memory.available() >= PAGE_COST_BYTES,
+            Need::Item => true,
+            Need::Reserve => !self.common.is_below_high_watermark(),
+        }
+    }
+
+    fn step(&mut self, preferred: Option<ClassId>, now: Time) -> Step {
+        if self.queues.kept.amount.items > 0 && self.common.kept.is_overdrawn() {
+            return self.step_kept(true, now);
+        }
+        if let Some(displaced) = self.common.heaviest.displaced()
+            && let Some((_, at)) = self.lightest_preserved().filter(|&(weight, _)| weight <= displaced)
+        {
+            return self.push_out(at, now);
+        }
+        let turn = self.policy.next_turn(&self.queues);
+        let segment = if turn == Turn::Probation { &mut self.queues.probation } else { &mut self.queues.main };
+        let Some(at) = segment.next(&self.live.slabs, preferred) else { return Step::Nothing };
+        let item = self.live.slabs.item(at);
+        item.link(Links::QUEUE.newer).into_iter().for_each(|next| self.live.slabs.prefetch(next, 64));
+        if item.deadline().has_passed(now) {
+            return self.push_out(at, now);
+        }
+        match self.policy.judge(item, turn, &self.queues, self.common.trust()) {
+            Verdict::Spare { uses, laps } => {
+                item.set_marks(item.marks().with_uses(uses));
+                self.live.slabs.item_mut(at).set(Field::LAPS, laps);
+                self.requeue(at, Queue::Main)
+            }
+            Verdict::Evict if self.common.heaviest.admits(item.weight()) => self.requeue(at, Queue::Preserved),
+            Verdict::Evict => self.push_out(at, now),
+        }
+    }
+
+    /// Takes the oldest kept item. Over the share it only loses its protection.
+    fn step_kept(&mut self, over_share: bool, now: Time) -> Step {
+        let Some(at) = self.queues.kept.next(&self.live.slabs, None) else { return Step::Nothing };
+        if over_share {
+            self.requeue(at, Queue::Probation)
+        } else if self.common.heaviest.admits(self.item(at).weight()) {
+            self.requeue(at, Queue::Preserved)
+        } else {
+            self.push_out(at, now)
+        }
+    }
+
+    #[inline]
+    fn requeue(&mut self, at: SlotRef, queue: Queue) -> Step {
+        self.dequeue(at);
+        self.enqueue(at, queue);
+        Step::Requeued
+    }
+
+    fn push_out(&mut self, at: SlotRef, now: Time) -> Step {
+        let (hash, item) = (self.hash_of(at), self.item(at));
+        // Its deadline may have passed within the running second.
+        let reason = self.cause_of_death(item, now).unwrap_or(Reason::Evicted);
+        let leaves_ghost = reason == Reason::Evicted && item.marks().queue() == Queue::Probation;
+        self.remove(hash, at, reason, now);
+        if leaves_ghost {
+            self.live.index.leave_ghost(hash);
+        }
+        Step::Evicted
+    }
+}

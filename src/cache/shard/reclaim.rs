@@ -1,0 +1,145 @@
+//! Getting memory back without losing a live item: expiry, flushes and compaction.
+
+use std::mem;
+
+use super::write::Chunks;
+use super::{Generation, Shard};
+use crate::cache::class::ClassId;
+use crate::cache::expiry::{Amount, Step, Wheel};
+use crate::cache::found::{Event, Facts};
+use crate::cache::item::{Item, Links};
+use crate::cache::ledger::{Count, Reason};
+use crate::cache::queues::Queues;
+use crate::cache::slabs::SlotRef;
+use crate::cache::time::{Deadline, Time};
+
+impl Shard {
+    /// Frees at most `budget` items whose second has passed, and returns whether there was
+    /// anything to do. The sweeper also prepares for the seconds to come; a writer does not.
+    pub(in crate::cache) fn expire(&mut self, now: Time, budget: usize, is_sweeper: bool) -> bool {
+        for done in 0..budget {
+            match self.wheel.step(&mut self.live.slabs, now, is_sweeper) {
+                Step::Idle => return done > 0,
+                Step::Moved => {}
+                Step::Due(at) => {
+                    self.prefetch_after(at);
+                    if !is_sweeper {
+                        self.ledger.count(self.item(at).class(), Count::Reclaimed);
+                    }
+                    self.remove(self.hash_of(at), at, Reason::Expired, now);
+                }
+            }
+        }
+        true
+    }
+
+    /// Overlaps the cache misses of the next two items to expire with the work on this one.
+    fn prefetch_after(&self, at: SlotRef) {
+        let Some(next) = self.item(at).link(Links::EXPIRY.newer) else { return };
+        self.live.index.prefetch(self.hash_of(next));
+        let links = [Links::EXPIRY.newer, Links::QUEUE.newer, Links::QUEUE.older];
+        for neighbour in links.into_iter().filter_map(|link| self.item(next).link(link)) {
+            self.live.slabs.prefetch(neighbour, 64);
+        }
+    }
+
+    /// Replaces any flush that is still to come.
+    pub(in crate::cache) fn schedule_flush(&mut self, at: Deadline, now: Time) {
+        self.flush_at = at.max(Deadline::after(now, std::time::Duration::ZERO));
+        self.flush_if_due(now);
+    }
+
+    #[inline]
+    pub(in crate::cache) fn flush_if_due(&mut self, now: Time) {
+        if self.flush_at.has_passed(now) {
+            self.flush(now);
+        }
+    }
+
+    /// Starts a new generation without touching an item of the old one.
+    #[cold]
+    fn flush(&mut self, now: Time) {
+        let flushed_at = mem::replace(&mut self.flush_at, Deadline::NEVER).time();
+        if self.live.index.len() == 0 {
+            return;
+        }
+        let mut expired = Amount::default();
+        for (seconds, amount) in self.wheel.buckets() {
+            if seconds.end <= flushed_at.second().into() {
+                expired += amount;
+            }
+        }
+        self.ledger.flush(expired);
+        for at in self.queues.preserved_items(&self.live.slabs) {
+            self.common.heaviest.count(self.item(at).weight(), -1);
+        }
+        self.common.kept.refund(self.queues.kept.amount.bytes as usize);
+        self.common.item_count.iter().for_each(|count| count.refund(self.live.index.len()));
+        (self.queues, self.wheel) = (Queues::default(), Wheel::new(now));
+        self.flushed.push((mem::replace(&mut self.live, Generation::new(&self.common)), flushed_at));
+    }
+
+    /// Whether [`tidy`](Self::tidy) has anything to do.
+    #[inline]
+    pub(in crate::cache) fn is_untidy(&self) -> bool {
+        !self.flushed.is_empty() || self.live.slabs.loose_class().is_some()
+    }
+
+    /// Returns to the pool some memory that holds nothing living.
+    pub(in crate::cache) fn tidy(&mut self, now: Time, budget: usize) {
+        if self.flushed.is_empty() {
+            self.compact();
+        }
+        // An observer is shown each item, which is too slow to do for many pages at once.
+        let pages = if self.common.listener().is_some() { 1 } else { budget };
+        (0..pages).for_each(|_| self.collect_flushed_page(now));
+    }
+
+    fn collect_flushed_page(&mut self, now: Time) {
+        let Some((generation, flushed_at)) = self.flushed.last_mut() else { return };
+        let announce = self.common.listener().map(|observer| {
+            move |item: Item<'_>| {
+                let expired = item.deadline().second() < flushed_at.second();
+                let reason = if expired { Reason::Expired } else { Reason::Flushed };
+                observer.observe(Event::Left(reason), &Facts::of(item, now), now);
+            }
+        });
+        if let Some(pages) = generation.pages.pop() {
+            pages.into_iter().for_each(|pages| pages.leave_cache());
+        } else if !generation.slabs.abandon_page(announce) && !generation.index.abandon_page() {
+            self.flushed.pop();
+        }
+    }
+
+    /// Empties one page, if some class has a page's worth of free slots to move its items to.
+    pub(super) fn compact(&mut self) {
+        let Some(class) = self.live.slabs.loose_class() else { return };
+        let occupants = self.live.slabs.begin_emptying(class);
+        self.ledger.compacted_pages += 1;
+        if class != ClassId::LARGE {
+            occupants.iter().for_each(|&at| self.live.slabs.prefetch(at, 64));
+            occupants.iter().for_each(|&at| self.live.index.prefetch(self.hash_of(at)));
+        }
+        for from in occupants {
+            let to = self.live.slabs.duplicate(from);
+            if class == ClassId::LARGE {
+                let owner = self.live.slabs.owner(to);
+                self.live.slabs.item_mut(owner).replace_chunk(from, to);
+            } else {
+                self.repoint(from, to);
+            }
+            self.live.slabs.free(from);
+        }
+    }
+
+    fn repoint(&mut self, from: SlotRef, to: SlotRef) {
+        self.live.index.replace(self.hash_of(to), from, to);
+        let slabs = &mut self.live.slabs;
+        self.queues.adopt(slabs, to);
+        self.wheel.adopt(slabs, to);
+        if let Some(extent) = slabs.item(to).extent() {
+            let chunks: Chunks = extent.chunks().collect();
+            chunks.into_iter().for_each(|chunk| slabs.set_owner(chunk, to));
+        }
+    }
+}

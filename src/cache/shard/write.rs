@@ -1,0 +1,241 @@
+//! Putting items into a shard, changing them and taking them out.
+
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+
+use super::{Lookup, Shard};
+use crate::cache::class::ClassId;
+use crate::cache::cost::Weight;
+use crate::cache::found::{Event, Facts};
+use crate::cache::item::{CHUNK_BYTES, Content, Field, Item, MAX_CHUNKS, Mark, Marks, Queue, Shape};
+use crate::cache::key::{Key, KeyHash};
+use crate::cache::ledger::{Count, Reason};
+use crate::cache::queues::footprint;
+use crate::cache::slabs::SlotRef;
+use crate::cache::time::{Deadline, Time};
+
+/// An item that is about to be stored.
+#[derive(Clone, Copy)]
+pub(in crate::cache) struct Draft<'a> {
+    pub(in crate::cache) content: Content<'a>,
+    pub(in crate::cache) deadline: Deadline,
+    /// With uses, the item is known to have been read and starts in the main queue.
+    pub(in crate::cache) marks: Marks,
+    /// Where it is known without timing a load.
+    pub(in crate::cache) weight: Option<Weight>,
+}
+
+/// What a write lacks.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::cache) enum Need {
+    Slots(ClassId, usize),
+    Page,
+    /// Room under `--max-items`.
+    Item,
+    /// The sweeper's: as much as one batch frees.
+    Reserve,
+}
+
+impl Need {
+    /// Slots are of use only in the write's own shard.
+    pub(in crate::cache) fn elsewhere(self) -> Self {
+        if let Self::Slots(..) = self { Self::Page } else { self }
+    }
+}
+
+pub(super) type Chunks = ArrayVec<SlotRef, MAX_CHUNKS>;
+
+impl Shard {
+    /// The key's live item. A dead one is removed.
+    #[inline]
+    pub(in crate::cache) fn find_to_change(&mut self, key: Key<'_>, now: Time) -> Option<SlotRef> {
+        match self.find(key, now).0 {
+            Lookup::Live(at) => return Some(at),
+            Lookup::Dead(at, reason) => {
+                self.ledger.count(self.item(at).class(), Count::Reclaimed);
+                self.remove(key.hash, at, reason, now);
+            }
+            Lookup::Absent => {}
+        }
+        None
+    }
+
+    /// Stores `draft` in place of `old`. On failure nothing has changed.
+    #[inline]
+    pub(in crate::cache) fn put(&mut self, hash: KeyHash, old: Option<SlotRef>, draft: &Draft<'_>, now: Time) -> Result<SlotRef, Need> {
+        let shape = draft.content.shape();
+        let at = match old {
+            Some(at) if self.can_overwrite(self.item(at), shape) => self.overwrite(at, draft, now),
+            _ => self.put_in_new_slot(hash, old, draft, shape, now)?,
+        };
+        self.renew_cas(at);
+        self.ledger.arrive(self.live.slabs.item(at));
+        self.announce(Event::Stored, at, now);
+        Ok(at)
+    }
+
+    /// A leased item is about to get a new weight, which may move it between queues.
+    #[inline]
+    fn can_overwrite(&self, old: Item<'_>, shape: Shape) -> bool {
+        !shape.is_large && old.class() == shape.slot_class && !old.marks().has(Mark::Leased)
+    }
+
+    /// Reuses the slot, which spares the index and usually both lists.
+    #[inline]
+    fn overwrite(&mut self, at: SlotRef, draft: &Draft<'_>, now: Time) -> SlotRef {
+        self.announce(Event::Left(Reason::Replaced), at, now);
+        let slabs = &mut self.live.slabs;
+        let old = slabs.item(at);
+        self.ledger.depart(old, Reason::Replaced, now);
+        old.set_marks(draft.marks.accessed(now).with_uses(old.marks().uses()).with_queue(old.marks().queue()));
+        let keeps_bucket = old.deadline().second() == draft.deadline.second()
+            && (old.deadline() == Deadline::NEVER) == (draft.deadline == Deadline::NEVER)
+            && old.size_bytes() == draft.content.size_bytes();
+        if !keeps_bucket {
+            self.wheel.remove(slabs, at);
+        }
+        let mut item = slabs.item_mut(at);
+        item.write(&draft.content, None);
+        item.set_deadline(draft.deadline);
+        if !keeps_bucket {
+            self.wheel.insert(slabs, at);
+        }
+        self.queues.refresh(slabs, at);
+        at
+    }
+
+    fn put_in_new_slot(&mut self, hash: KeyHash, old: Option<SlotRef>, draft: &Draft<'_>, shape: Shape, now: Time) -> Result<SlotRef, Need> {
+        let at = self.build(&draft.content, shape, old.is_none())?;
+        let before = old.map(|old| (self.item(old).marks(), self.item(old).weight()));
+        let was_loaded = before.is_none_or(|(marks, _)| marks.has(Mark::Leased));
+        let timed = || was_loaded.then(|| self.common.load_timer.stop(hash, now))?;
+        let weight = draft.weight.or_else(timed).or(before.map(|(_, weight)| weight));
+        let uses = before.map_or(draft.marks, |(marks, _)| marks).uses();
+        let mut item = self.live.slabs.item_mut(at);
+        item.set_deadline(draft.deadline);
+        item.set_weight(weight.unwrap_or_default());
+        item.set(Field::LAPS, 0);
+        item.view().set_marks(draft.marks.accessed(now).with_uses(uses));
+
+        let queue = if let Some(old) = old {
+            let queue = self.item(old).marks().queue();
+            self.live.index.replace(hash, old, at);
+            self.dismantle(old, Reason::Replaced, now);
+            if queue == Queue::Preserved { Queue::Main } else { queue }
+        } else {
+            self.live.index.insert(hash, at);
+            let is_proven = self.live.index.take_ghost(hash) || uses > 0;
+            let (slabs, hasher) = (&self.live.slabs, &self.common.hasher);
+            self.live.index.grow(|at| slabs.prefetch(at, 64), |at| hasher.hash(slabs.item(at).key()));
+            let queue = self.policy.admit(slabs.item(at), is_proven);
+            if self.common.keeps(draft.content.key) { Queue::Kept } else { queue }
+        };
+        self.enqueue(at, queue);
+        self.wheel.insert(&mut self.live.slabs, at);
+        Ok(at)
+    }
+
+    /// Takes all that the content needs and writes it there, or takes nothing.
+    fn build(&mut self, content: &Content<'_>, shape: Shape, is_new_key: bool) -> Result<SlotRef, Need> {
+        if (is_new_key && !self.live.index.reserve()) || content.value.pages.is_some_and(|pages| !pages.pay()) {
+            return Err(Need::Page);
+        }
+        let mut chunks = Chunks::new();
+        chunks.extend((0..shape.chunks).map_while(|_| self.live.slabs.allocate(ClassId::LARGE)));
+        let head = if chunks.len() < shape.chunks {
+            Err(Need::Slots(ClassId::LARGE, shape.chunks))
+        } else {
+            self.allocate_head(shape.slot_class, is_new_key)
+        };
+        let slabs = &mut self.live.slabs;
+        let at = head.inspect_err(|_| chunks.iter().for_each(|&chunk| slabs.free(chunk)))?;
+        for (&chunk, bytes) in chunks.iter().zip(content.value.tail.chunks(CHUNK_BYTES)) {
+            slabs.set_owner(chunk, at);
+            slabs.slot_mut(chunk).1[..bytes.len()].copy_from_slice(bytes);
+        }
+        let pages = content.value.pages.map_or(0, |pages| self.live.pages.insert(Arc::clone(pages)));
+        slabs.item_mut(at).write(content, shape.is_large.then_some((pages, &chunks)));
+        Ok(at)
+    }
+
+    fn allocate_head(&mut self, class: ClassId, is_new_key: bool) -> Result<SlotRef, Need> {
+        let at = self.live.slabs.allocate(class).ok_or(Need::Slots(class, 1))?;
+        if is_new_key && self.common.item_count.as_ref().is_some_and(|count| !count.try_charge(1, 0)) {
+            self.live.slabs.free(at);
+            return Err(Need::Item);
+        }
+        Ok(at)
+    }
+
+    pub(in crate::cache) fn remove(&mut self, hash: KeyHash, at: SlotRef, reason: Reason, now: Time) {
+        self.live.index.remove(hash, at);
+        self.common.item_count.iter().for_each(|count| count.refund(1));
+        self.dismantle(at, reason, now);
+    }
+
+    /// For after a change that may have given the item a deadline in the past.
+    pub(in crate::cache) fn remove_if_dead(&mut self, hash: KeyHash, at: SlotRef, now: Time) {
+        if self.item(at).deadline().has_passed(now) {
+            self.remove(hash, at, Reason::Expired, now);
+        }
+    }
+
+    /// Counts an item as stored and expired without giving it room, and returns its token.
+    pub(in crate::cache) fn pass_through(&mut self, item: &Facts<'_>, now: Time) -> u64 {
+        self.ledger.pass_through(item.size_bytes);
+        if let Some(observer) = self.common.listener() {
+            observer.observe(Event::Stored, item, now);
+            observer.observe(Event::Left(Reason::Expired), item, now);
+        }
+        self.serial += 1;
+        if self.common.options.cas { self.latest_cas() } else { 0 }
+    }
+
+    /// Counts, unlinks and frees an item that has left the index.
+    fn dismantle(&mut self, at: SlotRef, reason: Reason, now: Time) {
+        self.announce(Event::Left(reason), at, now);
+        self.ledger.depart(self.live.slabs.item(at), reason, now);
+        self.dequeue(at);
+        self.wheel.remove(&mut self.live.slabs, at);
+        if let Some(extent) = self.item(at).extent() {
+            let (pages, chunks) = (extent.pages, extent.chunks().collect::<Chunks>());
+            chunks.into_iter().for_each(|chunk| self.live.slabs.free(chunk));
+            pages.into_iter().for_each(|pages| self.live.pages.remove(pages).leave_cache());
+        }
+        self.live.slabs.free(at);
+    }
+
+    pub(in crate::cache) fn set_deadline(&mut self, at: SlotRef, deadline: Deadline) {
+        self.wheel.remove(&mut self.live.slabs, at);
+        self.live.slabs.item_mut(at).set_deadline(deadline);
+        self.wheel.insert(&mut self.live.slabs, at);
+    }
+
+    #[inline]
+    pub(in crate::cache) fn renew_cas(&mut self, at: SlotRef) {
+        self.serial += 1;
+        self.live.slabs.item_mut(at).set(Field::SERIAL, self.serial);
+    }
+
+    #[inline]
+    pub(super) fn enqueue(&mut self, at: SlotRef, queue: Queue) {
+        match queue {
+            Queue::Kept => self.common.kept.charge(footprint(self.item(at)).bytes as usize),
+            Queue::Preserved => self.common.heaviest.count(self.item(at).weight(), 1),
+            Queue::Probation | Queue::Main => {}
+        }
+        self.queues.push(&mut self.live.slabs, at, queue);
+    }
+
+    #[inline]
+    pub(super) fn dequeue(&mut self, at: SlotRef) {
+        let item = self.item(at);
+        match item.marks().queue() {
+            Queue::Kept => self.common.kept.refund(footprint(item).bytes as usize),
+            Queue::Preserved => self.common.heaviest.count(item.weight(), -1),
+            Queue::Probation | Queue::Main => {}
+        }
+        self.queues.remove(&mut self.live.slabs, at);
+    }
+}

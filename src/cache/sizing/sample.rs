@@ -1,0 +1,342 @@
+//! The sampled keys, and the counts that the predictions are made from.
+
+use super::miniature::{Due, Miniature};
+use super::{ACTUAL, Access, Batch, MissCause, Prediction, SCALES, SCALES_PERCENT, SizingReport};
+use crate::cache::time::{Deadline, Time};
+
+/// One key in eight at most, which bounds the cost to a request.
+const HIGHEST_THRESHOLD: u32 = u32::MAX / 8;
+const LEAST_SAMPLED_READS: u64 = 500;
+/// What an item takes beyond its size: its share of the index, and rounding.
+const OVERHEAD_BYTES: usize = 14;
+/// Counts lose half their say in this long, or in this many reads if that comes sooner. A large
+/// cache needs more reads: a few for each of its items.
+const HALF_LIFE_SECONDS: f64 = 600.0;
+const HALF_LIFE_READS: f64 = 500_000.0;
+/// Peaks and evictions are remembered for at least this long, and less than twice as long.
+const WATCH_SECONDS: u32 = 3600;
+
+/// What is known of a key in the real cache.
+#[derive(Clone, Copy, Default)]
+struct Known {
+    name: u32,
+    due: Due,
+    lifetime: u32,
+    in_use: bool,
+    deleted: bool,
+    /// Its last read missed, so the next store is a load that a cache with a hit would not see.
+    missed: bool,
+}
+
+/// Recent reads, scaled up from the sample to all keys.
+#[derive(Default)]
+struct Counts {
+    reads: f64,
+    misses: f64,
+    simulated_misses: [f64; SCALES],
+    causes: [f64; 4],
+}
+
+impl Counts {
+    fn fade(&mut self, half_lives: f64) {
+        let counts = self.simulated_misses.iter_mut().chain(&mut self.causes);
+        let factor = 0.5_f64.powf(half_lives);
+        counts.chain([&mut self.reads, &mut self.misses]).for_each(|count| *count *= factor);
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Peaks {
+    used_bytes: usize,
+    /// In the largest miniature, scaled up.
+    wanted_bytes: f64,
+    largest_evicted: bool,
+}
+
+pub(super) struct Sample {
+    threshold: u32,
+    memory_bytes: usize,
+    numbers: foldhash::HashMap<u32, u16>,
+    keys: Box<[Known]>,
+    /// Where the search for a key to forget goes on.
+    hand: usize,
+    miniatures: [Miniature; SCALES],
+    flush_at: Deadline,
+    counts: Counts,
+    unfaded_reads: f64,
+    sampled_reads: u64,
+    /// The running span of [`WATCH_SECONDS`] and the one before.
+    peaks: [Peaks; 2],
+    second: u32,
+    first_second: Option<u32>,
+    evictions: u64,
+    last_eviction_second: Option<u32>,
+}
+
+impl Sample {
+    pub(super) fn new(memory_bytes: usize) -> Self {
+        // About 0.3% of the memory, and more for a small cache, which needs as many keys.
+        let keys = (memory_bytes >> 15).max((memory_bytes >> 13).min(3072)).clamp(256, 16_384);
+        let mut sample = Self {
+            threshold: HIGHEST_THRESHOLD,
+            memory_bytes,
+            numbers: foldhash::HashMap::with_capacity_and_hasher(2 * keys, Default::default()),
+            keys: vec![Known::default(); keys].into(),
+            hand: 0,
+            miniatures: std::array::from_fn(|_| Miniature::new(keys)),
+            flush_at: Deadline::NEVER,
+            counts: Counts::default(),
+            unfaded_reads: 0.0,
+            sampled_reads: 0,
+            peaks: Default::default(),
+            second: 0,
+            first_second: None,
+            evictions: 0,
+            last_eviction_second: None,
+        };
+        sample.set_limits();
+        sample
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        let per_key = size_of::<Known>() + SCALES * Miniature::BYTES_PER_KEY;
+        self.keys.len() * per_key + self.numbers.capacity() * 11
+    }
+
+    pub(super) fn threshold(&self) -> u32 {
+        self.threshold
+    }
+
+    pub(super) fn play(&mut self, batch: &Batch, now: Time) {
+        self.catch_up(now);
+        self.counts.reads += f64::from(batch.reads);
+        self.counts.misses += f64::from(batch.misses);
+        let evictions_before = self.largest().evictions;
+        for &(name, access) in &batch.accesses {
+            if name < self.threshold {
+                self.apply(name, access, Due::now(now));
+            }
+        }
+        if self.largest().evictions != evictions_before {
+            self.peaks[0].largest_evicted = true;
+            self.widen_if_sparse();
+        }
+        self.unfaded_reads += f64::from(batch.reads);
+        let half_life = HALF_LIFE_READS.max(4.0 * self.miniatures[ACTUAL].items() as f64 / self.rate());
+        if self.unfaded_reads > half_life / 16.0 {
+            self.counts.fade(std::mem::take(&mut self.unfaded_reads) / half_life);
+        }
+    }
+
+    fn apply(&mut self, name: u32, access: Access, now: Due) {
+        let number = self.numbers.get(&name).map(|&number| usize::from(number));
+        let footprint = |bytes: usize| (bytes + bytes / 64 + OVERHEAD_BYTES) as u32;
+        let weight = 1.0 / self.rate();
+        self.sampled_reads += u64::from(matches!(access, Access::Hit { .. } | Access::Miss));
+        match (access, number) {
+            (Access::Miss, None) => {
+                self.counts.causes[MissCause::NeverStored as usize] += weight;
+                self.counts.simulated_misses.iter_mut().for_each(|misses| *misses += weight);
+            }
+            (Access::Miss, Some(key)) => {
+                let known = &mut self.keys[key];
+                known.missed = true;
+                let cause = match known {
+                    Known { deleted: true, .. } => MissCause::Deleted,
+                    Known { due, .. } if *due <= now => MissCause::Expired,
+                    _ => MissCause::Evicted,
+                };
+                self.counts.causes[cause as usize] += weight;
+                for (miniature, misses) in self.miniatures.iter_mut().zip(&mut self.counts.simulated_misses) {
+                    *misses += if miniature.read(key, now) { 0.0 } else { weight };
+                }
+            }
+            (Access::Hit { bytes, .. }, Some(key)) => {
+                // Where this would have missed, the client would have loaded it for a whole TTL.
+                let due = Due(now.0.saturating_add(self.keys[key].lifetime));
+                for (miniature, misses) in self.miniatures.iter_mut().zip(&mut self.counts.simulated_misses) {
+                    if !miniature.read(key, now) {
+                        *misses += weight;
+                        miniature.store(key, footprint(bytes), due);
+                    }
+                }
+            }
+            (Access::Hit { bytes, deadline } | Access::Store { bytes, deadline }, _) => {
+                let Some(key) = number.or_else(|| self.admit(name)) else { return };
+                let is_load = self.keys[key].missed;
+                let due = self.renew(key, name, deadline, now);
+                for miniature in &mut self.miniatures {
+                    if due <= now {
+                        miniature.remove(key);
+                    } else if !(is_load && miniature.holds(key)) {
+                        miniature.store(key, footprint(bytes), due);
+                    }
+                }
+            }
+            (Access::Touch { deadline }, Some(key)) => {
+                let due = self.renew(key, name, deadline, now);
+                self.miniatures.iter_mut().for_each(|miniature| miniature.touch(key, due));
+            }
+            (Access::Delete, Some(key)) => self.delete(key, now),
+            (Access::Touch { .. } | Access::Delete, None) => {}
+        }
+    }
+
+    fn renew(&mut self, key: usize, name: u32, deadline: Deadline, now: Due) -> Due {
+        let due = Due::of(deadline);
+        let lifetime = due.0.saturating_sub(now.0);
+        self.keys[key] = Known { name, due, lifetime, in_use: true, deleted: false, missed: false };
+        due
+    }
+
+    fn delete(&mut self, key: usize, now: Due) {
+        self.keys[key].deleted |= self.keys[key].due > now;
+        self.miniatures.iter_mut().for_each(|miniature| miniature.remove(key));
+    }
+
+    /// Finds a number for a new key, by forgetting one that no miniature holds. A fifth of the
+    /// sample is kept for such keys, which tell why a miss happened.
+    fn admit(&mut self, name: u32) -> Option<usize> {
+        let count = self.keys.len();
+        loop {
+            let is_spare = |&key: &usize| !self.miniatures.iter().any(|miniature| miniature.holds(key));
+            let has_room = self.largest().items() < count * 4 / 5;
+            if let Some(key) = has_room.then(|| (self.hand..count).chain(0..self.hand).find(is_spare)).flatten() {
+                self.forget(key);
+                self.hand = key + 1;
+                self.numbers.insert(name, key as u16);
+                return Some(key);
+            }
+            self.threshold -= self.threshold.div_ceil(8);
+            self.set_limits();
+            for key in 0..count {
+                if self.keys[key].name >= self.threshold {
+                    self.forget(key);
+                }
+            }
+            if name >= self.threshold {
+                return None;
+            }
+        }
+    }
+
+    fn forget(&mut self, key: usize) {
+        let known = std::mem::take(&mut self.keys[key]);
+        if known.in_use {
+            self.numbers.remove(&known.name);
+            self.miniatures.iter_mut().for_each(|miniature| miniature.remove(key));
+        }
+    }
+
+    /// Few keys fill the largest miniature when items have grown. More keys can then be sampled.
+    fn widen_if_sparse(&mut self) {
+        if self.largest().items() < self.keys.len() / 4 && self.threshold < HIGHEST_THRESHOLD {
+            self.threshold = (2 * self.threshold + 1).min(HIGHEST_THRESHOLD);
+            self.set_limits();
+        }
+    }
+
+    fn catch_up(&mut self, now: Time) {
+        if self.flush_at.has_passed(now) {
+            let at = Due::of(std::mem::replace(&mut self.flush_at, Deadline::NEVER));
+            (0..self.keys.len()).for_each(|key| self.delete(key, at));
+        }
+        if now.second() <= self.second {
+            return;
+        }
+        let before = std::mem::replace(&mut self.second, now.second());
+        self.note_wanted_bytes();
+        for _ in 0..(self.second / WATCH_SECONDS - before / WATCH_SECONDS).min(2) {
+            self.peaks = [Peaks::default(), self.peaks[0]];
+        }
+        // Capped, so that after a lull the last traffic still has its say.
+        if self.counts.reads > 1.0 {
+            self.counts.fade((f64::from(self.second - before) / HALF_LIFE_SECONDS).min(8.0));
+        }
+        for miniature in self.miniatures.iter_mut().filter(|miniature| miniature.items() > 0) {
+            (0..self.keys.len()).for_each(|key| miniature.expire(key, Due::now(now)));
+        }
+    }
+
+    pub(super) fn schedule_flush(&mut self, at: Deadline, now: Time) {
+        self.catch_up(now);
+        self.flush_at = at.max(Deadline::after(now, std::time::Duration::ZERO));
+    }
+
+    pub(super) fn resize(&mut self, memory_bytes: usize) {
+        self.memory_bytes = memory_bytes;
+        self.set_limits();
+        self.reset();
+    }
+
+    pub(super) fn take_stock(&mut self, used_bytes: usize, evictions: u64, now: Time) {
+        self.catch_up(now);
+        self.first_second.get_or_insert(self.second);
+        if std::mem::replace(&mut self.evictions, evictions) < evictions {
+            self.last_eviction_second = Some(self.second);
+        }
+        self.peaks[0].used_bytes = self.peaks[0].used_bytes.max(used_bytes);
+        self.note_wanted_bytes();
+    }
+
+    pub(super) fn reset(&mut self) {
+        (self.counts, self.peaks, self.sampled_reads) = Default::default();
+        (self.first_second, self.last_eviction_second) = (Some(self.second), None);
+    }
+
+    pub(super) fn report(&self, reserve: f64) -> SizingReport {
+        let seconds_since_eviction = self.last_eviction_second.map(|second| self.second - second);
+        let [running, before] = self.peaks;
+        let enough_bytes = if seconds_since_eviction.is_none_or(|seconds| seconds >= WATCH_SECONDS) {
+            Some((running.used_bytes.max(before.used_bytes) as f64 / (1.0 - reserve)).min(self.memory_bytes as f64))
+        } else {
+            // The margin covers most of the sampling error.
+            let margin = 1.0 + reserve + 1.0 / (self.largest().items().max(1) as f64).sqrt();
+            let wanted = (running.wanted_bytes.max(before.wanted_bytes) * margin).max(self.memory_bytes as f64 + 1.0);
+            (!running.largest_evicted && !before.largest_evicted).then_some(wanted)
+        };
+        SizingReport {
+            rate: self.rate(),
+            sampled_keys: self.numbers.len(),
+            sampled_reads: self.sampled_reads,
+            prediction: (self.sampled_reads >= LEAST_SAMPLED_READS && self.counts.reads > 0.0).then(|| self.predict()),
+            enough_bytes: enough_bytes.map(|bytes| bytes as usize),
+            seconds_since_eviction,
+            seconds_watched: self.second - self.first_second.unwrap_or(self.second),
+        }
+    }
+
+    /// The miniatures give the curve's shape, and the real misses its level. That cancels most of
+    /// the luck of which keys were sampled.
+    fn predict(&self) -> Prediction {
+        let Counts { reads, misses, simulated_misses, causes } = self.counts;
+        // As if a hundred sampled misses had agreed, since a few say little about the level.
+        let prior = 100.0 / self.rate();
+        let level = (misses + prior) / (simulated_misses[ACTUAL] + prior);
+        let mut hit_ratios = simulated_misses.map(|simulated| (1.0 - (misses + (simulated - simulated_misses[ACTUAL]) * level) / reads).clamp(0.0, 1.0));
+        // More memory does not lose hits; a sample that says so is noise.
+        (0..ACTUAL).rev().for_each(|scale| hit_ratios[scale] = hit_ratios[scale].min(hit_ratios[scale + 1]));
+        (ACTUAL + 1..SCALES).for_each(|scale| hit_ratios[scale] = hit_ratios[scale].max(hit_ratios[scale - 1]));
+        let total = causes.iter().sum::<f64>().max(f64::MIN_POSITIVE);
+        Prediction { hit_ratios, miss_shares: causes.map(|count| count / total) }
+    }
+
+    fn note_wanted_bytes(&mut self) {
+        self.peaks[0].wanted_bytes = self.peaks[0].wanted_bytes.max(self.largest().bytes() as f64 / self.rate());
+    }
+
+    fn set_limits(&mut self) {
+        let sampled_bytes = (self.memory_bytes - self.bytes()) as f64 * self.rate();
+        for (miniature, percent) in self.miniatures.iter_mut().zip(SCALES_PERCENT) {
+            miniature.limit_bytes = (sampled_bytes * percent as f64 / 100.0) as u64;
+        }
+    }
+
+    fn rate(&self) -> f64 {
+        f64::from(self.threshold.max(1)) / f64::from(u32::MAX)
+    }
+
+    fn largest(&self) -> &Miniature {
+        &self.miniatures[SCALES - 1]
+    }
+}

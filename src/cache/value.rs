@@ -1,0 +1,166 @@
+//! Values outside the shards.
+//!
+//! A value is as many whole pages as it fills, and then a tail. The pages are filled outside any
+//! lock and shared with readers, who stream them without a copy. Only the tail goes into slabs.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::account::Claim;
+use super::pool::{PAGE_COST_BYTES, Pool};
+use crate::sys::memory::{PAGE_BYTES, Page};
+
+/// The whole pages of one value. They return to the pool when the last holder lets go.
+pub struct Pages {
+    pages: Vec<Page>,
+    pool: Arc<Pool>,
+    claim: Mutex<Claim>,
+}
+
+impl Pages {
+    pub fn bytes(&self) -> usize {
+        self.pages.len() * PAGE_BYTES
+    }
+
+    /// The bytes from `offset` on, in order.
+    pub fn slices(&self, offset: usize) -> impl Iterator<Item = &[u8]> {
+        let pages = self.pages[offset / PAGE_BYTES..].iter().enumerate();
+        pages.map(move |(nth, page)| &page[if nth == 0 { offset % PAGE_BYTES } else { 0 }..])
+    }
+
+    pub(super) fn cost_bytes(&self) -> usize {
+        // The last term is this struct and its entry in a shard.
+        self.pages.len() * PAGE_COST_BYTES + 96
+    }
+
+    /// Has the cache pay as much as it can, and returns whether that is all. What is paid stays
+    /// paid, so small writes cannot starve a large one of the room that was made for it.
+    pub(super) fn pay(&self) -> bool {
+        let mut claim = self.claim.lock();
+        let affordable = self.cost_bytes().min(claim.amount() + self.pool.memory.available());
+        claim.resize(affordable) && affordable == self.cost_bytes()
+    }
+
+    pub(super) fn refund(&self) {
+        self.claim.lock().resize(0);
+    }
+
+    /// Lets go on the cache's behalf. If readers remain, the transfer budget takes over the cost
+    /// where it can, so that slow readers do not hold the cache's memory.
+    pub(super) fn leave_cache(self: Arc<Self>) {
+        if Arc::strong_count(&self) > 1
+            && let Some(claim) = Claim::bulk(&self.pool.transfers, self.cost_bytes())
+        {
+            *self.claim.lock() = claim;
+        }
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        self.pool.put_back(self.pages.drain(..));
+    }
+}
+
+/// A value to be stored.
+#[derive(Clone, Copy, Default)]
+pub struct Value<'a> {
+    pub(super) pages: Option<&'a Arc<Pages>>,
+    /// Shorter than a page, once the value reaches a shard.
+    pub(super) tail: &'a [u8],
+}
+
+impl<'a> Value<'a> {
+    pub fn bytes(self) -> usize {
+        self.pages.map_or(0, |pages| pages.bytes()) + self.tail.len()
+    }
+
+    pub fn slices(self) -> impl Iterator<Item = &'a [u8]> {
+        self.pages.into_iter().flat_map(|pages| pages.slices(0)).chain([self.tail])
+    }
+
+    /// A copy in pages of its own. `None` if the system refuses memory.
+    pub(super) fn join<const N: usize>(pool: &Arc<Pool>, parts: [Self; N]) -> Option<OwnedValue> {
+        let mut joined = ValueBuilder::new(pool, parts.iter().map(|part| part.bytes()).sum());
+        for slice in parts.into_iter().flat_map(Self::slices) {
+            joined.fill(slice);
+        }
+        joined.finish()
+    }
+}
+
+impl<'a> From<&'a [u8]> for Value<'a> {
+    fn from(tail: &'a [u8]) -> Self {
+        Self { pages: None, tail }
+    }
+}
+
+#[derive(Default)]
+pub struct OwnedValue {
+    pub(super) pages: Option<Arc<Pages>>,
+    pub(super) tail: Vec<u8>,
+}
+
+impl OwnedValue {
+    pub fn as_value(&self) -> Value<'_> {
+        Value { pages: self.pages.as_ref(), tail: &self.tail }
+    }
+}
+
+/// Gathers a value of a known length, piece by piece.
+pub struct ValueBuilder {
+    pages: Pages,
+    tail: Vec<u8>,
+    filled_bytes: usize,
+    total_bytes: usize,
+    /// The system refused a page. The rest is counted and dropped.
+    failed: bool,
+}
+
+impl ValueBuilder {
+    pub(super) fn new(pool: &Arc<Pool>, total_bytes: usize) -> Self {
+        let pages = Pages {
+            pages: Vec::with_capacity(total_bytes / PAGE_BYTES),
+            pool: Arc::clone(pool),
+            claim: Mutex::new(Claim::empty(&pool.memory)),
+        };
+        let tail = Vec::with_capacity(total_bytes % PAGE_BYTES);
+        Self { pages, tail, filled_bytes: 0, total_bytes, failed: false }
+    }
+
+    pub fn missing_bytes(&self) -> usize {
+        self.total_bytes - self.filled_bytes
+    }
+
+    /// Takes as much of `bytes` as is missing, and returns how much that was.
+    pub fn fill(&mut self, bytes: &[u8]) -> usize {
+        let taken = bytes.len().min(self.missing_bytes());
+        let paged_bytes = self.total_bytes - self.total_bytes % PAGE_BYTES;
+        let mut rest = &bytes[..taken];
+        while !rest.is_empty() && self.filled_bytes < paged_bytes {
+            let offset = self.filled_bytes % PAGE_BYTES;
+            if offset == 0 && !self.failed {
+                let page = self.pages.pool.take();
+                self.failed = page.is_none();
+                self.pages.pages.extend(page);
+            }
+            let piece;
+            (piece, rest) = rest.split_at(rest.len().min(PAGE_BYTES - offset));
+            if let Some(page) = self.pages.pages.get_mut(self.filled_bytes / PAGE_BYTES) {
+                page[offset..][..piece.len()].copy_from_slice(piece);
+            }
+            self.filled_bytes += piece.len();
+        }
+        self.tail.extend_from_slice(rest);
+        self.filled_bytes += rest.len();
+        taken
+    }
+
+    /// `None` if bytes are missing or the system refused memory.
+    pub fn finish(self) -> Option<OwnedValue> {
+        let whole = !self.failed && self.missing_bytes() == 0;
+        let pages = (!self.pages.pages.is_empty()).then(|| Arc::new(self.pages));
+        whole.then_some(OwnedValue { pages, tail: self.tail })
+    }
+}

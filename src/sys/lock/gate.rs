@@ -1,0 +1,96 @@
+//! Who may enter: many readers or one writer. `protocol-tests/lock_model.rs` checks it with loom.
+//!
+//! A reader announces itself in its own cache line and then looks for a writer. A writer announces
+//! itself and then looks at every reader's line. At least one of the two sees the other.
+
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+
+use crossbeam_utils::CachePadded;
+
+use super::sync::{self, AtomicBool, AtomicU32, AtomicU64, Mutex, MutexGuard};
+
+/// A writer reads every seat, so past this many threads share them.
+const MAX_SEATS: usize = 16;
+
+pub(super) struct Gate {
+    /// The number of readers inside, by seat. The length is a power of two.
+    seats: Box<[CachePadded<AtomicU32>]>,
+    writing: AtomicBool,
+    /// Orders the writers, and lets readers sleep while one is inside.
+    turn: Mutex<()>,
+    /// How often a reader or writer could not enter at once.
+    pub(super) waits: AtomicU64,
+}
+
+pub(super) struct Reading<'a>(&'a AtomicU32);
+
+pub(super) struct Writing<'a> {
+    writing: &'a AtomicBool,
+    _turn: MutexGuard<'a, ()>,
+}
+
+impl Gate {
+    pub(super) fn new(threads: usize) -> Self {
+        let seats = threads.next_power_of_two().min(MAX_SEATS);
+        Self {
+            seats: (0..seats).map(|_| CachePadded::new(AtomicU32::new(0))).collect(),
+            writing: AtomicBool::new(false),
+            turn: Mutex::new(()),
+            waits: AtomicU64::new(0),
+        }
+    }
+
+    #[inline]
+    pub(super) fn read(&self, thread: usize) -> Reading<'_> {
+        let seat = &self.seats[thread & (self.seats.len() - 1)];
+        seat.fetch_add(1, SeqCst);
+        sync::order_store_before_load();
+        if self.writing.load(SeqCst) {
+            self.read_after_writer(seat);
+        }
+        Reading(seat)
+    }
+
+    #[cold]
+    fn read_after_writer(&self, seat: &AtomicU32) {
+        seat.fetch_sub(1, Release);
+        self.waits.fetch_add(1, Relaxed);
+        let _turn = sync::lock(&self.turn);
+        seat.fetch_add(1, SeqCst);
+    }
+
+    #[inline]
+    pub(super) fn write(&self) -> Writing<'_> {
+        let turn = sync::try_lock(&self.turn);
+        let mut waited = turn.is_none();
+        let turn = turn.unwrap_or_else(|| sync::lock(&self.turn));
+        self.writing.store(true, SeqCst);
+        sync::order_store_before_load();
+        for seat in &self.seats {
+            let mut attempts = 0_u32;
+            while seat.load(SeqCst) != 0 {
+                sync::pause(attempts);
+                attempts = attempts.saturating_add(1);
+                waited = true;
+            }
+        }
+        if waited {
+            self.waits.fetch_add(1, Relaxed);
+        }
+        Writing { writing: &self.writing, _turn: turn }
+    }
+}
+
+impl Drop for Reading<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Release);
+    }
+}
+
+impl Drop for Writing<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.writing.store(false, Release);
+    }
+}

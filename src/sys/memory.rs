@@ -1,0 +1,137 @@
+//! Pages straight from the system.
+//!
+//! A mapping is never unmapped, so a page is a plain `&'static mut` with one owner at a time.
+//! Memory goes back to the system through [`discard`].
+
+#![allow(unsafe_code)]
+
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU32;
+use std::{io, slice};
+
+use super::cpu;
+
+pub(crate) const PAGE_BYTES: usize = 16 << 10;
+pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+pub(crate) type Page = &'static mut [u8; PAGE_BYTES];
+
+/// Where a mapping lies. Grants no access to it.
+#[derive(Clone, Copy)]
+pub(crate) struct Region {
+    address: usize,
+    bytes: usize,
+}
+
+/// Maps `count` huge pages' worth of zeros, but only if `headroom_bytes` more could be mapped too.
+pub(crate) fn map(
+    count: usize,
+    headroom_bytes: usize,
+) -> io::Result<(Region, &'static mut [[u8; PAGE_BYTES]])> {
+    let bytes = count * HUGE_PAGE_BYTES;
+    let asked_bytes = bytes + HUGE_PAGE_BYTES + headroom_bytes.next_multiple_of(HUGE_PAGE_BYTES);
+    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
+    // SAFETY: an anonymous mapping at an address of the system's choice overlaps nothing.
+    let start = unsafe { libc::mmap(ptr::null_mut(), asked_bytes, access, kind, -1, 0) };
+    if start == libc::MAP_FAILED {
+        return Err(io::Error::last_os_error());
+    }
+    // The top is kept: mappings grow downwards, so the next one joins this one.
+    let skipped_bytes = (start.addr() + asked_bytes - bytes) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES - start.addr();
+    let kept = start.wrapping_byte_add(skipped_bytes);
+    // SAFETY: both unmapped ranges lie in the new mapping and outside the kept part, which is
+    // zeroed, is never unmapped, and is handed out only here.
+    let pages = unsafe {
+        libc::munmap(start, skipped_bytes);
+        libc::munmap(kept.wrapping_byte_add(bytes), asked_bytes - skipped_bytes - bytes);
+        slice::from_raw_parts_mut(kept.cast(), bytes / PAGE_BYTES)
+    };
+    Ok((Region { address: kept.addr(), bytes }, pages))
+}
+
+impl Region {
+    /// A hint: where the system has no huge pages, nothing changes.
+    pub(crate) fn use_huge_pages(self, wanted: bool) {
+        #[cfg(target_os = "linux")]
+        // SAFETY: the range is mapped for good, and this advice leaves its contents alone.
+        unsafe {
+            let advice = if wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+            libc::madvise(ptr::without_provenance_mut(self.address), self.bytes, advice);
+        }
+        #[cfg(not(target_os = "linux"))]
+        let _ = (self.address, self.bytes, wanted);
+    }
+}
+
+/// Gives a page's memory back to the system. The page stays usable, with unspecified contents.
+pub(crate) fn discard(page: &mut Page) {
+    // SAFETY: sysconf has no preconditions.
+    let system_page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+    // The system would round the length up, into a neighbour.
+    if usize::try_from(system_page_bytes).is_ok_and(|bytes| bytes <= PAGE_BYTES) {
+        // SAFETY: the borrow is exclusive, the range is just this page, and any bytes are valid.
+        unsafe { libc::madvise(page.as_mut_ptr().cast(), PAGE_BYTES, libc::MADV_DONTNEED) };
+    }
+}
+
+/// A page cut into equal slots. Each is an atomic word, which sharers may change, and then bytes.
+pub(crate) struct SlottedPage {
+    start: NonNull<u8>,
+    slot_bytes: usize,
+}
+
+// SAFETY: it owns its page, and a shared borrow can change only atomics.
+unsafe impl Send for SlottedPage {}
+// SAFETY: as above.
+unsafe impl Sync for SlottedPage {}
+
+impl SlottedPage {
+    pub(crate) const WORD_BYTES: usize = size_of::<AtomicU32>();
+
+    pub(crate) fn new(page: Page, slot_bytes: usize) -> Self {
+        let start = NonNull::from(page).cast::<u8>();
+        assert!(start.cast::<AtomicU32>().is_aligned());
+        assert!((1..=PAGE_BYTES).contains(&slot_bytes) && slot_bytes.is_multiple_of(Self::WORD_BYTES));
+        Self { start, slot_bytes }
+    }
+
+    pub(crate) fn into_page(self) -> Page {
+        // SAFETY: this is the page that `new` took, and no borrow of a slot outlives `self`.
+        unsafe { self.start.cast().as_mut() }
+    }
+
+    #[inline]
+    pub(crate) fn slot(&self, index: u16) -> (&AtomicU32, &[u8]) {
+        let (word, bytes) = self.locate(index);
+        // SAFETY: `locate` stays inside the page. Slots have one size for as long as `self`
+        // lives, so no slice of bytes ever covers a word.
+        unsafe { (word.as_ref(), bytes.as_ref()) }
+    }
+
+    #[inline]
+    pub(crate) fn slot_mut(&mut self, index: u16) -> (&AtomicU32, &mut [u8]) {
+        let (word, mut bytes) = self.locate(index);
+        // SAFETY: as in `slot`, and the whole page is borrowed exclusively.
+        unsafe { (word.as_ref(), bytes.as_mut()) }
+    }
+
+    /// Starts loading at most the first `most_bytes` of a slot.
+    #[inline]
+    pub(crate) fn prefetch(&self, index: u16, most_bytes: usize) {
+        let slot = self.start.as_ptr().wrapping_add(usize::from(index) * self.slot_bytes);
+        let last = self.slot_bytes.min(most_bytes) - 1;
+        for offset in (0..last).step_by(64) {
+            cpu::prefetch(slot.wrapping_add(offset));
+        }
+        cpu::prefetch(slot.wrapping_add(last));
+    }
+
+    #[inline]
+    fn locate(&self, index: u16) -> (NonNull<AtomicU32>, NonNull<[u8]>) {
+        let offset = usize::from(index) * self.slot_bytes;
+        assert!(offset + self.slot_bytes <= PAGE_BYTES);
+        // SAFETY: the slot, which is at least a word long, was just checked to be in the page.
+        let (word, bytes) = unsafe { (self.start.add(offset), self.start.add(offset + Self::WORD_BYTES)) };
+        (word.cast(), NonNull::slice_from_raw_parts(bytes, self.slot_bytes - Self::WORD_BYTES))
+    }
+}
