@@ -1,17 +1,30 @@
 //! ebbcache: a drop-in replacement for memcached.
-
-#![allow(dead_code, unused_imports, reason = "the workers that use the rest are not here yet")]
+//!
+//! Imports point one way: `server`, `protocol`, `stats`, `cache`, `sys`. To follow a `get`, read
+//! `server/connection.rs`, `protocol/session.rs`, `protocol/text/retrieval.rs`,
+//! `cache/handle/read.rs` and `cache/index.rs`.
 
 mod cache;
 mod config;
 mod counter;
+mod protocol;
 mod server;
+mod stats;
 mod sys;
 
 use std::io::Write;
 use std::process::ExitCode;
 
 use config::Invocation;
+
+/// What `bench/` and `fuzz/` build on. Not a stable interface.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::cache::*;
+    pub use crate::config::{Config, Protocol};
+    pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};
+}
 
 /// Does what the command line asks, which is usually to serve until told to stop.
 pub fn run() -> ExitCode {

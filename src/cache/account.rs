@@ -63,10 +63,10 @@ impl Claim {
         Self { account: Arc::clone(account), amount: 0 }
     }
 
-    /// A claim for something bulky, which leaves a quarter of the account to small claims.
+    /// A claim for something bulky, which leaves an eighth of the account to small claims.
     pub fn bulk(account: &Arc<Account>, amount: usize) -> Option<Self> {
-        let granted = account.try_charge(amount, account.limit() / 4);
-        granted.then(|| Self { account: Arc::clone(account), amount })
+        let mut claim = Self::empty(account);
+        claim.resize_in_bulk(amount).then_some(claim)
     }
 
     pub fn amount(&self) -> usize {
@@ -75,9 +75,17 @@ impl Claim {
 
     /// Fails, and changes nothing, if the account cannot bear the growth.
     pub fn resize(&mut self, amount: usize) -> bool {
+        self.resize_leaving(amount, 0)
+    }
+
+    pub fn resize_in_bulk(&mut self, amount: usize) -> bool {
+        self.resize_leaving(amount, self.account.limit() / 8)
+    }
+
+    fn resize_leaving(&mut self, amount: usize, spare: usize) -> bool {
         if amount <= self.amount {
             self.account.refund(self.amount - amount);
-        } else if !self.account.try_charge(amount - self.amount, 0) {
+        } else if !self.account.try_charge(amount - self.amount, spare) {
             return false;
         }
         self.amount = amount;

@@ -84,8 +84,12 @@ pub(super) struct LoadTimer {
 
 impl LoadTimer {
     pub(super) fn new(memory_bytes: usize) -> Self {
-        let rows = (memory_bytes / 1024 / size_of::<Waiting>()).clamp(256, 1 << 15).next_power_of_two();
-        Self { rows: (0..rows).map(|_| Waiting::default()).collect(), trust: Trust::new(memory_bytes) }
+        let rows =
+            (memory_bytes / 1024 / size_of::<Waiting>()).clamp(256, 1 << 15).next_power_of_two();
+        Self {
+            rows: (0..rows).map(|_| Waiting::default()).collect(),
+            trust: Trust::new(memory_bytes),
+        }
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -117,7 +121,10 @@ impl LoadTimer {
     #[inline]
     pub(super) fn stop(&self, hash: KeyHash, now: Time) -> Option<Weight> {
         let (row, name) = self.row(hash);
-        let (place, entry) = row.iter().map(|place| (place, place.load(Relaxed))).find(|(_, entry)| entry & !TIME_MASK == name)?;
+        let (place, entry) = row
+            .iter()
+            .map(|place| (place, place.load(Relaxed)))
+            .find(|(_, entry)| entry & !TIME_MASK == name)?;
         place.store(0, Relaxed);
         let micros = age_micros(entry, now);
         let weight = (micros <= LONGEST_LOAD_MICROS).then(|| Weight::from_micros(micros.max(1)))?;

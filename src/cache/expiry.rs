@@ -119,7 +119,8 @@ impl Wheel {
             }
             // With the lower levels empty, nothing happens before the next span of this one.
             let lowest = self.items_by_level.iter().position(|&items| items > 0);
-            let next = lowest.map_or(now, |level| (span(self.cursor, level) + 1) << (LEVEL_BITS * level));
+            let next =
+                lowest.map_or(now, |level| (span(self.cursor, level) + 1) << (LEVEL_BITS * level));
             let next = next.min(now);
             if self.move_down(slabs, |level, coming| coming <= span(next, level)) {
                 return Step::Moved;
@@ -138,7 +139,12 @@ impl Wheel {
         (0..LEVELS).filter(|&level| self.items_by_level[level] > 0).flat_map(move |level| {
             let (first, bits) = (span(self.cursor, level), LEVEL_BITS * level);
             (first..first + BUCKETS as u64)
-                .map(move |span| (span << bits..(span + 1) << bits, self.levels[level][span as usize % BUCKETS].amount))
+                .map(move |span| {
+                    (
+                        span << bits..(span + 1) << bits,
+                        self.levels[level][span as usize % BUCKETS].amount,
+                    )
+                })
                 .filter(|(_, amount)| amount.items > 0)
         })
     }
@@ -186,7 +192,10 @@ impl Wheel {
                     let (item, first) = (slabs.item(at), span(self.cursor, level));
                     let span = span(self.second_of(item).unwrap(), level);
                     assert!((first + u64::from(level > 0)..first + BUCKETS as u64).contains(&span));
-                    assert_eq!((item.get(Field::EXPIRY_LEVEL) as usize, span as usize % BUCKETS), (level, number));
+                    assert_eq!(
+                        (item.get(Field::EXPIRY_LEVEL) as usize, span as usize % BUCKETS),
+                        (level, number)
+                    );
                     amount += Amount::of(item);
                     all.push(at);
                 }

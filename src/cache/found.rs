@@ -52,11 +52,11 @@ impl<'a> Facts<'a> {
     }
 
     pub(super) fn of_draft(draft: &Draft<'a>) -> Self {
-        let (content, shape) = (&draft.content, draft.content.shape());
+        let content = &draft.content;
         Self {
             key: content.key,
             binary_key: draft.marks.has(Mark::BinaryKey),
-            class: if shape.is_large { ClassId::LARGE } else { shape.slot_class },
+            class: content.shape().class(),
             size_bytes: content.size_bytes(),
             value_bytes: content.value.bytes(),
             flags: content.flags,

@@ -23,7 +23,12 @@ pub(super) struct Heaviest {
 impl Heaviest {
     pub(super) fn new(limit: usize) -> Self {
         let bar = if limit == 0 { u8::MAX } else { Weight::NOISE.level() };
-        Self { limit: limit as u32, counts: Mutex::new([0; _]), bar: bar.into(), displaced: 0.into() }
+        Self {
+            limit: limit as u32,
+            counts: Mutex::new([0; _]),
+            bar: bar.into(),
+            displaced: 0.into(),
+        }
     }
 
     #[inline]
@@ -34,7 +39,8 @@ impl Heaviest {
     /// The lightest weight, while more than `limit` items are set aside.
     #[inline]
     pub(super) fn displaced(&self) -> Option<Weight> {
-        Some(Weight::from_level(self.displaced.load(Relaxed))).filter(|&weight| weight != Weight::UNKNOWN)
+        Some(Weight::from_level(self.displaced.load(Relaxed)))
+            .filter(|&weight| weight != Weight::UNKNOWN)
     }
 
     pub(super) fn count(&self, weight: Weight, change: i32) {

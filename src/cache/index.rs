@@ -134,7 +134,13 @@ pub(super) struct Index {
 
 impl Index {
     pub(super) fn new(pool: Arc<Pool>) -> Self {
-        Self { first: Buckets::default(), overflow: Buckets::default(), len: 0, pool, moving: Vec::new() }
+        Self {
+            first: Buckets::default(),
+            overflow: Buckets::default(),
+            len: 0,
+            pool,
+            moving: Vec::new(),
+        }
     }
 
     #[inline]
@@ -152,7 +158,11 @@ impl Index {
 
     /// The first entry for `hash` that `is_match` accepts, and the number of buckets looked at.
     #[inline]
-    pub(super) fn find(&self, hash: KeyHash, mut is_match: impl FnMut(SlotRef) -> bool) -> (Option<SlotRef>, usize) {
+    pub(super) fn find(
+        &self,
+        hash: KeyHash,
+        mut is_match: impl FnMut(SlotRef) -> bool,
+    ) -> (Option<SlotRef>, usize) {
         let Some(home) = self.home(hash.bucket()) else { return (None, 1) };
         let (mut bucket, mut probes) = (self.first.get(home), 1);
         loop {
@@ -201,8 +211,13 @@ impl Index {
 
     /// Splits a bucket if the index is crowded.
     #[inline]
-    pub(super) fn grow(&mut self, prefetch: impl Fn(SlotRef), hash_of: impl Fn(SlotRef) -> KeyHash) {
-        if 2 * self.len <= MOST_PER_TWO_BUCKETS * self.first.len || !self.first.reserve(&self.pool) {
+    pub(super) fn grow(
+        &mut self,
+        prefetch: impl Fn(SlotRef),
+        hash_of: impl Fn(SlotRef) -> KeyHash,
+    ) {
+        if 2 * self.len <= MOST_PER_TWO_BUCKETS * self.first.len || !self.first.reserve(&self.pool)
+        {
             return;
         }
         let old = sibling(self.first.len);
@@ -368,13 +383,18 @@ impl Index {
         self.overflow.len -= 1;
         if hole < self.overflow.len {
             let moved = *self.overflow.get(self.overflow.len);
-            self.repoint(u32::from_ne_bytes(word(&moved, GHOSTS_AT)) as usize, self.overflow.len, Some(hole));
+            self.repoint(
+                u32::from_ne_bytes(word(&moved, GHOSTS_AT)) as usize,
+                self.overflow.len,
+                Some(hole),
+            );
             *self.overflow.get_mut(hole) = moved;
         }
     }
 
     fn repoint(&mut self, home: usize, from: usize, to: Option<usize>) {
-        let before = self.chain(home).find(|&id| next(self.bucket(id)) == Some(BucketId::Overflow(from)));
+        let before =
+            self.chain(home).find(|&id| next(self.bucket(id)) == Some(BucketId::Overflow(from)));
         set_next(self.bucket_mut(before.expect("an overflow bucket is in its chain")), to);
     }
 }

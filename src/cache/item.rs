@@ -139,7 +139,8 @@ impl Marks {
 
     #[inline]
     pub(super) fn queue(self) -> Queue {
-        [Queue::Probation, Queue::Main, Queue::Kept, Queue::Preserved][(self.0 >> Self::QUEUE_SHIFT & 3) as usize]
+        [Queue::Probation, Queue::Main, Queue::Kept, Queue::Preserved]
+            [(self.0 >> Self::QUEUE_SHIFT & 3) as usize]
     }
 
     #[inline]
@@ -243,7 +244,11 @@ impl<'a> Item<'a> {
 
     #[inline]
     pub(super) fn flags(self) -> u32 {
-        if self.get(Field::HAS_FLAGS) == 1 { u32::from_le_bytes(self.array(self.flags_at())) } else { 0 }
+        if self.get(Field::HAS_FLAGS) == 1 {
+            u32::from_le_bytes(self.array(self.flags_at()))
+        } else {
+            0
+        }
     }
 
     pub(super) fn chosen_cas(self) -> Option<u64> {
@@ -318,6 +323,12 @@ pub(super) struct Shape {
     pub(super) chunks: usize,
 }
 
+impl Shape {
+    pub(super) fn class(self) -> ClassId {
+        if self.is_large { ClassId::LARGE } else { self.slot_class }
+    }
+}
+
 impl Content<'_> {
     #[inline]
     pub(super) fn size_bytes(&self) -> usize {
@@ -326,7 +337,8 @@ impl Content<'_> {
 
     #[inline]
     fn fixed_bytes(&self) -> usize {
-        let optional_bytes = 4 * usize::from(self.flags != 0) + 8 * usize::from(self.chosen_cas.is_some());
+        let optional_bytes =
+            4 * usize::from(self.flags != 0) + 8 * usize::from(self.chosen_cas.is_some());
         HEADER_BYTES + self.key.len() + optional_bytes
     }
 
@@ -338,7 +350,10 @@ impl Content<'_> {
             return Shape { slot_class, is_large: false, chunks: 0 };
         }
         let head_bytes = |chunks: usize| {
-            fixed_bytes + EXTENT_BYTES + 4 * chunks + tail_bytes.saturating_sub(chunks * CHUNK_BYTES)
+            fixed_bytes
+                + EXTENT_BYTES
+                + 4 * chunks
+                + tail_bytes.saturating_sub(chunks * CHUNK_BYTES)
         };
         let whole = tail_bytes / CHUNK_BYTES;
         let chunks = whole + usize::from(head_bytes(whole) > MAX_SLOT_BYTES);
@@ -415,7 +430,8 @@ impl<'a> ItemMut<'a> {
     }
 
     pub(super) fn replace_chunk(&mut self, old: SlotRef, new: SlotRef) {
-        let nth = self.view().extent().and_then(|extent| extent.chunks().position(|chunk| chunk == old));
+        let nth =
+            self.view().extent().and_then(|extent| extent.chunks().position(|chunk| chunk == old));
         let at = self.view().extent_at() + EXTENT_BYTES + 4 * nth.expect("a chunk's item lists it");
         self.put(at, &SlotRef::to_bytes(Some(new)));
     }

@@ -7,6 +7,10 @@
 
 use std::hash::{BuildHasher, Hasher};
 
+use super::class::ClassId;
+use super::item::Content;
+use super::value::Value;
+
 pub const MAX_KEY_BYTES: usize = 250;
 pub(super) const MAX_SHARDS: usize = 1 << 10;
 
@@ -15,6 +19,23 @@ pub(super) const MAX_SHARDS: usize = 1 << 10;
 pub struct Key<'a> {
     pub(super) bytes: &'a [u8],
     pub(super) hash: KeyHash,
+}
+
+impl<'a> Key<'a> {
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    #[inline]
+    pub fn hash(self) -> KeyHash {
+        self.hash
+    }
+
+    /// The class of a plain item with this key and value.
+    pub fn class_with(self, value: Value<'_>) -> ClassId {
+        Content { key: self.bytes, flags: 0, chosen_cas: None, value }.shape().class()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,6 +7,7 @@ use super::cost::Weight;
 use super::expiry::Amount;
 use super::item::{Item, Mark};
 use super::time::{Deadline, Time};
+use crate::sys::memory::PAGE_BYTES;
 
 /// As in memcached's `stats sizes`.
 const SIZE_STEP_BYTES: usize = 32;
@@ -33,7 +34,11 @@ impl Holdings {
     #[inline]
     pub(super) fn of(item: Item<'_>) -> Self {
         let weight = item.weight();
-        Self { amount: Amount::of(item), weighted_items: (weight != Weight::UNKNOWN).into(), weight_micros: weight.micros() }
+        Self {
+            amount: Amount::of(item),
+            weighted_items: (weight != Weight::UNKNOWN).into(),
+            weight_micros: weight.micros(),
+        }
     }
 
     #[inline]
@@ -115,6 +120,7 @@ pub(super) struct ClassLedger {
 pub(super) struct Ledger {
     pub(super) flow: Flow,
     pub(super) classes: [ClassLedger; ClassId::COUNT],
+    pub(super) value_pages: usize,
     pub(super) compacted_pages: u64,
     /// Items by size, where that is tracked.
     pub(super) sizes: Option<BTreeMap<usize, u64>>,
@@ -122,12 +128,19 @@ pub(super) struct Ledger {
 
 impl Ledger {
     pub(super) fn new(track_sizes: bool) -> Self {
-        Self { flow: Flow::default(), classes: [ClassLedger::default(); _], compacted_pages: 0, sizes: track_sizes.then(BTreeMap::new) }
+        Self {
+            flow: Flow::default(),
+            classes: [ClassLedger::default(); _],
+            value_pages: 0,
+            compacted_pages: 0,
+            sizes: track_sizes.then(BTreeMap::new),
+        }
     }
 
     #[inline]
     pub(super) fn arrive(&mut self, item: Item<'_>) {
         self.flow.stored += 1;
+        self.value_pages += item.value_bytes() / PAGE_BYTES;
         self.classes[item.class().index()].holdings.add(Holdings::of(item));
         if let Some(sizes) = &mut self.sizes {
             *sizes.entry(item.size_bytes().next_multiple_of(SIZE_STEP_BYTES)).or_default() += 1;
@@ -138,6 +151,7 @@ impl Ledger {
     pub(super) fn depart(&mut self, item: Item<'_>, reason: Reason, now: Time) {
         let (holdings, marks) = (Holdings::of(item), item.marks());
         self.flow.left[reason as usize] += holdings.amount;
+        self.value_pages -= item.value_bytes() / PAGE_BYTES;
         let class = &mut self.classes[item.class().index()];
         class.holdings.subtract(holdings);
         if reason == Reason::Evicted {
@@ -171,6 +185,7 @@ impl Ledger {
         }
         self.flow.left[Reason::Flushed as usize] -= expired;
         self.flow.left[Reason::Expired as usize] += expired;
+        self.value_pages = 0;
         self.sizes.iter_mut().for_each(BTreeMap::clear);
     }
 

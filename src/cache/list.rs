@@ -44,7 +44,13 @@ impl List {
     }
 
     #[inline]
-    fn join(&mut self, slabs: &mut Slabs, links: Links, older: Option<SlotRef>, newer: Option<SlotRef>) {
+    fn join(
+        &mut self,
+        slabs: &mut Slabs,
+        links: Links,
+        older: Option<SlotRef>,
+        newer: Option<SlotRef>,
+    ) {
         match older {
             Some(older) => slabs.item_mut(older).set_link(links.newer, newer),
             None => self.oldest = newer,

@@ -43,12 +43,13 @@ use crate::sys::lock::ReadMostlyLock;
 pub use account::{Account, Claim};
 pub use class::ClassId;
 pub use cost::Weight;
-pub use expiry::Amount;
 pub use found::{Event, Facts, Found, Observer};
-pub use handle::{Adjust, Adjusted, Delete, Deleted, Fetch, Handle, Hit, Mode, Restored, Store, Stored};
+pub use handle::{
+    Adjust, Adjusted, Delete, Deleted, Fetch, Handle, Hit, Mode, Restored, Store, Stored,
+};
 pub use key::{Key, KeyHash, MAX_KEY_BYTES};
 pub use ledger::{Count, Reason};
-pub use report::{ClassReport, HORIZON_SECONDS, Report, ShardReport};
+pub use report::{HORIZON_SECONDS, Report};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
 pub use time::{Deadline, Time};
 pub use value::{OwnedValue, Pages, Value, ValueBuilder};
@@ -192,7 +193,8 @@ pub struct Cache {
 impl Cache {
     pub fn new(options: Options, observer: Option<Arc<dyn Observer>>, now: Time) -> Arc<Self> {
         let memory_bytes = options.memory_bytes;
-        let wanted = (memory_bytes / LEAST_SHARD_BYTES).min(MOST_SHARDS_PER_THREAD * options.threads);
+        let wanted =
+            (memory_bytes / LEAST_SHARD_BYTES).min(MOST_SHARDS_PER_THREAD * options.threads);
         let addressable = (2 * memory_bytes).div_ceil(slabs::MAX_SHARD_BYTES).next_power_of_two();
         let shard_bits = wanted.clamp(addressable, MAX_SHARDS).ilog2();
         let common = Arc::new(Common {

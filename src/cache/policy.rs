@@ -27,7 +27,10 @@ pub(super) enum Turn {
 pub(super) enum Verdict {
     Evict,
     /// Join the main queue anew.
-    Spare { uses: u32, laps: u64 },
+    Spare {
+        uses: u32,
+        laps: u64,
+    },
 }
 
 /// One shard's view of its traffic.
@@ -56,13 +59,16 @@ impl Policy {
         }
         self.typical_size += (size - self.typical_size) / TYPICAL_ITEMS;
         // The floor keeps the mean from decaying into denormals, which are slow.
-        self.typical_cost += (item.weight().doublings().max(1e-3) - self.typical_cost) / TYPICAL_ITEMS;
+        self.typical_cost +=
+            (item.weight().doublings().max(1e-3) - self.typical_cost) / TYPICAL_ITEMS;
         if has_ghost { Queue::Main } else { Queue::Probation }
     }
 
     pub(super) fn next_turn(&self, queues: &Queues) -> Turn {
         let (probation, main) = (queues.probation.amount, queues.main.amount);
-        if main.items > 0 && probation.bytes as f32 <= (probation.bytes + main.bytes) as f32 * PROBATION_SHARE {
+        if main.items > 0
+            && probation.bytes as f32 <= (probation.bytes + main.bytes) as f32 * PROBATION_SHARE
+        {
             Turn::Main
         } else if self.laps_due * main.items as f32 >= 1.0 {
             Turn::Ageing
@@ -72,11 +78,19 @@ impl Policy {
     }
 
     /// `trust` scales the part that load time plays, from none at 0 to all at 1.
-    pub(super) fn judge(&mut self, item: Item<'_>, turn: Turn, queues: &Queues, trust: f32) -> Verdict {
+    pub(super) fn judge(
+        &mut self,
+        item: Item<'_>,
+        turn: Turn,
+        queues: &Queues,
+        trust: f32,
+    ) -> Verdict {
         let bytes = footprint(item).bytes;
         let (probation, main) = (queues.probation.amount, queues.main.amount);
         let laps_done = match turn {
-            Turn::Probation => -(bytes as f32) / ((probation.bytes + main.bytes) as f32 * TURNOVERS_PER_LAP),
+            Turn::Probation => {
+                -(bytes as f32) / ((probation.bytes + main.bytes) as f32 * TURNOVERS_PER_LAP)
+            }
             Turn::Main | Turn::Ageing => 1.0 / main.items as f32,
         };
         self.laps_due = (self.laps_due - laps_done).clamp(0.0, 1.0);
@@ -92,10 +106,13 @@ impl Policy {
             _ if uses > 0 => Verdict::Spare { uses: uses - 1, laps: 0 },
             Turn::Probation if allowed_laps >= 2 => Verdict::Spare { uses, laps: 2 },
             Turn::Main if laps < allowed_laps => Verdict::Spare { uses, laps: laps + 1 },
-            Turn::Ageing if laps < allowed_laps.max(AGEING_LAPS) => Verdict::Spare { uses, laps: laps + 1 },
+            Turn::Ageing if laps < allowed_laps.max(AGEING_LAPS) => {
+                Verdict::Spare { uses, laps: laps + 1 }
+            }
             _ => Verdict::Evict,
         };
-        self.spared_in_a_row = if let Verdict::Evict = verdict { 0 } else { self.spared_in_a_row + 1 };
+        self.spared_in_a_row =
+            if let Verdict::Evict = verdict { 0 } else { self.spared_in_a_row + 1 };
         verdict
     }
 }

@@ -105,10 +105,14 @@ impl Pool {
             Err(error) => {
                 supply.refusals += 1;
                 // What is mapped has to serve transfers as well.
-                let bytes = supply.mapped_bytes - (supply.mapped_bytes / 4).min(self.transfers.limit());
+                let bytes =
+                    supply.mapped_bytes - (supply.mapped_bytes / 4).min(self.transfers.limit());
                 if bytes < self.memory.limit() && bytes > 0 {
                     self.memory.set_limit(bytes);
-                    log::warn!("the system refuses memory ({error}); the cache stays at {} MiB", bytes >> 20);
+                    log::warn!(
+                        "the system refuses memory ({error}); the cache stays at {} MiB",
+                        bytes >> 20
+                    );
                 }
             }
         }

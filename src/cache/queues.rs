@@ -49,9 +49,13 @@ impl Segment {
     /// room for a write to that class at once, with no page to empty.
     pub(super) fn next(&mut self, slabs: &Slabs, preferred: Option<ClassId>) -> Option<SlotRef> {
         loop {
-            let age = |class: ClassId| u32::from(self.clock.wrapping_sub(self.oldest_stamps[class.index()]));
+            let age = |class: ClassId| {
+                u32::from(self.clock.wrapping_sub(self.oldest_stamps[class.index()]))
+            };
             let oldest = self.occupied.iter().max_by_key(|&class| age(class))?;
-            let is_close = |&class: &ClassId| self.occupied.contains(class) && 8 * age(class) >= 7 * age(oldest);
+            let is_close = |&class: &ClassId| {
+                self.occupied.contains(class) && 8 * age(class) >= 7 * age(oldest)
+            };
             let class = preferred.filter(is_close).unwrap_or(oldest).index();
             let at = self.lists[class].oldest()?;
             let stamp = slabs.item(at).get(Field::STAMP) as u8;

@@ -54,6 +54,8 @@ pub struct Report {
     pub index_bytes: usize,
     pub memory_used_bytes: usize,
     pub free_pages: usize,
+    /// The whole pages of large values.
+    pub value_pages: usize,
     pub compacted_pages: u64,
     pub memory_refusals: u64,
     pub cost_trust: f32,
@@ -74,18 +76,39 @@ impl Cache {
             if member.lock.read(0, Shard::flush_at).has_passed(now) {
                 self.change(number, now, |_| ());
             }
-            let (amount, evictions) = member.lock.read(0, |shard| (report.add(shard, now), shard.evictions()));
+            let (amount, evictions) =
+                member.lock.read(0, |shard| (report.add(shard, now), shard.evictions()));
             let reads = self.tallies.iter().map(|tally| &tally.shards[number]);
-            let (hits, misses) = reads.fold((0, 0), |sum, reads| (sum.0 + reads.hits.get(), sum.1 + reads.misses.get()));
-            report.shards.push(ShardReport { hits, tries: hits + misses, amount, evictions, lock_waits: member.lock.waits() });
+            let (hits, misses) = reads
+                .fold((0, 0), |sum, reads| (sum.0 + reads.hits.get(), sum.1 + reads.misses.get()));
+            report.shards.push(ShardReport {
+                hits,
+                tries: hits + misses,
+                amount,
+                evictions,
+                lock_waits: member.lock.waits(),
+            });
         }
         for tally in &self.tallies {
-            report.probes.iter_mut().zip(&tally.probes).for_each(|(sum, count)| *sum += count.get());
+            report
+                .probes
+                .iter_mut()
+                .zip(&tally.probes)
+                .for_each(|(sum, count)| *sum += count.get());
             report.reads_of_expired += tally.expired.get();
             report.reads_of_flushed += tally.flushed.get();
             report.saved_micros += tally.saved_micros.get();
         }
         report
+    }
+
+    /// By the class's number.
+    pub fn has_items_of(&self, number: usize) -> bool {
+        let holds = |shard: &Shard| {
+            let class = shard.ledger.classes.get(number.wrapping_sub(1));
+            class.is_some_and(|class| class.holdings.amount.items > 0)
+        };
+        self.shards.iter().any(|member| member.lock.read(0, holds))
     }
 
     /// Items by size, rounded up to 32 bytes. `None` unless sizes are tracked.
@@ -130,14 +153,18 @@ impl Report {
             report.counts.add(&ledger.counts);
             report.pages += shard.slabs().pages(class);
             report.free_slots += shard.slabs().free_slots(class);
-            report.evicted_idle_seconds = report.evicted_idle_seconds.max(ledger.evicted_idle_seconds);
-            let next_in_line = [&shard.queues.probation, &shard.queues.main].map(|segment| segment.oldest_of(class));
+            report.evicted_idle_seconds =
+                report.evicted_idle_seconds.max(ledger.evicted_idle_seconds);
+            let next_in_line = [&shard.queues.probation, &shard.queues.main]
+                .map(|segment| segment.oldest_of(class));
             for at in next_in_line.into_iter().flatten() {
-                report.idle_seconds = report.idle_seconds.max(shard.item(at).marks().idle_seconds(now));
+                report.idle_seconds =
+                    report.idle_seconds.max(shard.item(at).marks().idle_seconds(now));
             }
         }
         self.flow.add(&shard.ledger.flow);
         self.compacted_pages += shard.ledger.compacted_pages;
+        self.value_pages += shard.ledger.value_pages;
         self.index_buckets += shard.index().buckets();
         self.index_bytes += shard.index().pages() * PAGE_BYTES;
         self.add_forecast(shard, held, now);
@@ -148,13 +175,17 @@ impl Report {
     fn add_forecast(&mut self, shard: &Shard, held: Amount, now: Time) {
         let second = u64::from(now.second());
         let span_of = |due: u64| HORIZON_SECONDS.partition_point(|&horizon| second + horizon < due);
-        let last = shard.flush_at().remaining(now).map_or(HORIZON_SECONDS.len() + 1, |left| span_of(second + left.as_secs()));
+        let last = shard
+            .flush_at()
+            .remaining(now)
+            .map_or(HORIZON_SECONDS.len() + 1, |left| span_of(second + left.as_secs()));
         let mut immortal = held;
         for (seconds, amount) in shard.wheel.buckets() {
             self.forecast[span_of(seconds.start).min(last)] += amount;
             immortal -= amount;
             if seconds.end <= second {
-                self.expiry_lag = self.expiry_lag.max(now.since(Time::from_second(seconds.end as u32)));
+                self.expiry_lag =
+                    self.expiry_lag.max(now.since(Time::from_second(seconds.end as u32)));
             }
         }
         self.forecast[last] += immortal;

@@ -47,7 +47,8 @@ impl Cache {
     /// Lets the sizing sample follow the time and the cache's real use. For about once a second.
     pub fn take_stock(&self, now: Time) {
         if let Some(sizing) = &self.sizing {
-            let evicted = self.shards.iter().map(|member| member.lock.read(0, Shard::evictions)).sum();
+            let evicted =
+                self.shards.iter().map(|member| member.lock.read(0, Shard::evictions)).sum();
             sizing.take_stock(self.common.pool.memory.used(), evicted, now);
         }
     }
@@ -55,8 +56,11 @@ impl Cache {
     /// Writers may have declared the second clean, but they leave the coarse buckets alone.
     fn move_down_early(&self, now: Time) -> bool {
         let batch = self.common.options.sweep_batch;
-        let has_work = |&shard: &usize| self.shards[shard].lock.read(0, |shard| shard.wheel.can_move_down());
-        let moved = (0..self.shards.len()).filter(has_work).map(|shard| self.change(shard, now, |shard| shard.expire(now, batch, true)));
+        let has_work =
+            |&shard: &usize| self.shards[shard].lock.read(0, |shard| shard.wheel.can_move_down());
+        let moved = (0..self.shards.len())
+            .filter(has_work)
+            .map(|shard| self.change(shard, now, |shard| shard.expire(now, batch, true)));
         moved.fold(false, |any, moved| any | moved)
     }
 
@@ -65,9 +69,14 @@ impl Cache {
     fn refill(&self, now: Time) -> bool {
         let common = &self.common;
         let is_wanted = common.options.evict
-            && (common.is_below_low_watermark() || (self.is_refilling.load(Relaxed) && common.is_below_high_watermark()));
+            && (common.is_below_low_watermark()
+                || (self.is_refilling.load(Relaxed) && common.is_below_high_watermark()));
         // A reserve is not worth a kept or preserved item, but staying within the limit is.
-        let tiers: &[_] = if common.pool.memory.used() > self.memory_limit() { &Tier::ALL } else { &[Tier::Ordinary] };
+        let tiers: &[_] = if common.pool.memory.used() > self.memory_limit() {
+            &Tier::ALL
+        } else {
+            &[Tier::Ordinary]
+        };
         let evicted = is_wanted && self.evict(self.fullest(), tiers, Need::Reserve, now);
         self.is_refilling.store(evicted, Relaxed);
         evicted
@@ -76,7 +85,10 @@ impl Cache {
     /// For after a write that may have used memory.
     #[inline]
     pub(super) fn watch_reserve(&self) {
-        if !self.is_refilling.load(Relaxed) && self.common.options.evict && self.common.is_below_low_watermark() {
+        if !self.is_refilling.load(Relaxed)
+            && self.common.options.evict
+            && self.common.is_below_low_watermark()
+        {
             self.is_refilling.store(true, Relaxed);
             self.wake_sweeper();
         }
@@ -100,7 +112,8 @@ impl Cache {
     fn may_hold_dead(&self, now: Time) -> bool {
         let clean_at = Time::from_micros(self.clean_at.load(Relaxed));
         let flush_at = Deadline(self.flush_at.load(Relaxed));
-        clean_at.second() < now.second() || (flush_at.has_passed(now) && !flush_at.has_passed(clean_at))
+        clean_at.second() < now.second()
+            || (flush_at.has_passed(now) && !flush_at.has_passed(clean_at))
     }
 
     fn expire_anywhere(&self, home: usize, now: Time) -> bool {
@@ -108,7 +121,9 @@ impl Cache {
             return false;
         }
         let batch = self.common.options.sweep_batch;
-        let expired = self.round_from(home).any(|shard| self.change(shard, now, |shard| shard.expire(now, batch, false)));
+        let expired = self
+            .round_from(home)
+            .any(|shard| self.change(shard, now, |shard| shard.expire(now, batch, false)));
         if !expired {
             self.clean_at.fetch_max(now.micros(), Relaxed);
         }
@@ -119,7 +134,8 @@ impl Cache {
         if self.untidy_shards.load(Relaxed) == 0 {
             return false;
         }
-        let untidy = self.round_from(first).find(|&shard| self.shards[shard].is_untidy.load(Relaxed));
+        let untidy =
+            self.round_from(first).find(|&shard| self.shards[shard].is_untidy.load(Relaxed));
         let batch = self.common.options.sweep_batch;
         untidy.map(|shard| self.change(shard, now, |shard| shard.tidy(now, batch))).is_some()
     }
@@ -127,19 +143,30 @@ impl Cache {
     fn evict(&self, first: usize, tiers: &[Tier], need: Need, now: Time) -> bool {
         let evict_in = |shard, tier| {
             let need = if shard == first { need } else { need.elsewhere() };
-            self.change(shard, now, |shard| shard.evict(tier, need, now, self.common.options.sweep_batch))
+            self.change(shard, now, |shard| {
+                shard.evict(tier, need, now, self.common.options.sweep_batch)
+            })
         };
         tiers.iter().any(|&tier| match tier {
-            Tier::Ordinary | Tier::Kept => self.round_from(first).any(|shard| evict_in(shard, tier)),
+            Tier::Ordinary | Tier::Kept => {
+                self.round_from(first).any(|shard| evict_in(shard, tier))
+            }
             Tier::Preserved => {
-                let lightest = |shard: usize| Some((self.shards[shard].lock.read(0, Shard::lightest_preserved)?.0, shard));
-                self.round_from(first).filter_map(lightest).min().is_some_and(|(_, shard)| evict_in(shard, tier))
+                let lightest = |shard: usize| {
+                    Some((self.shards[shard].lock.read(0, Shard::lightest_preserved)?.0, shard))
+                };
+                self.round_from(first)
+                    .filter_map(lightest)
+                    .min()
+                    .is_some_and(|(_, shard)| evict_in(shard, tier))
             }
         })
     }
 
     fn fullest(&self) -> usize {
-        (0..self.shards.len()).max_by_key(|&shard| self.shards[shard].items.load(Relaxed)).unwrap_or(0)
+        (0..self.shards.len())
+            .max_by_key(|&shard| self.shards[shard].items.load(Relaxed))
+            .unwrap_or(0)
     }
 
     fn round_from(&self, first: usize) -> impl Iterator<Item = usize> {

@@ -24,7 +24,10 @@ pub(super) struct SlotRef(NonZeroU32);
 
 impl SlotRef {
     fn new(page: usize, slot: u16) -> Self {
-        Self(NonZeroU32::new((page as u32) << SLOT_BITS | u32::from(slot)).expect("page 0 is unused"))
+        Self(
+            NonZeroU32::new((page as u32) << SLOT_BITS | u32::from(slot))
+                .expect("page 0 is unused"),
+        )
     }
 
     #[inline]
@@ -181,7 +184,8 @@ impl Slabs {
     /// The class's other pages have room for them all, and the caller must move each one.
     pub(super) fn begin_emptying(&mut self, class: ClassId) -> Vec<SlotRef> {
         let candidates = self.classes[class.index()].open.iter().rev().take(CANDIDATE_PAGES);
-        let sparsest = candidates.map(|&page| page as usize).min_by_key(|&page| self.usage[page].used);
+        let sparsest =
+            candidates.map(|&page| page as usize).min_by_key(|&page| self.usage[page].used);
         let page = sparsest.expect("a loose class has open pages");
         self.close(page);
         self.slots_in_use(page)
@@ -189,7 +193,8 @@ impl Slabs {
 
     /// Copies a slot to another of its class. The caller repoints whatever refers to it.
     pub(super) fn duplicate(&mut self, from: SlotRef) -> SlotRef {
-        let to = self.allocate(self.usage[from.page()].class).expect("a loose class has free slots");
+        let to =
+            self.allocate(self.usage[from.page()].class).expect("a loose class has free slots");
         let mut copy = [0; MAX_SLOT_BYTES];
         let (word, bytes) = self.slot(from);
         let (word, copy) = (word.load(Relaxed), &mut copy[..bytes.len()]);
@@ -290,12 +295,17 @@ impl Slabs {
                 let Usage { used, open_at, .. } = self.usage[page];
                 let free = class.slots_per_page() - usize::from(used);
                 assert!(used > 0 && self.slots_in_use(page).len() == used.into());
-                let listed = open_at.map(|at| self.classes[class.index()].open[at as usize] as usize);
+                let listed =
+                    open_at.map(|at| self.classes[class.index()].open[at as usize] as usize);
                 assert_eq!(listed, (free > 0).then_some(page));
-                (pages, free_slots, open) = (pages + 1, free_slots + free, open + usize::from(free > 0));
+                (pages, free_slots, open) =
+                    (pages + 1, free_slots + free, open + usize::from(free > 0));
             }
             let figures = &self.classes[class.index()];
-            assert_eq!((pages, free_slots, open), (figures.pages, figures.free_slots, figures.open.len()));
+            assert_eq!(
+                (pages, free_slots, open),
+                (figures.pages, figures.free_slots, figures.open.len())
+            );
             assert_eq!(self.loose.contains(class), free_slots >= class.slots_per_page());
         }
         numbers().flat_map(|page| self.slots_in_use(page)).collect()

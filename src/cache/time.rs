@@ -46,6 +46,8 @@ pub struct Deadline(pub(super) u64);
 impl Deadline {
     pub(super) const BITS: u32 = 38;
     pub const NEVER: Self = Self((1 << Self::BITS) - 1);
+    /// Later than any item's deadline, even never.
+    pub const BEYOND: Self = Self(Self::NEVER.0 + 1);
     pub const PAST: Self = Self(0);
 
     /// Rounds down, so that nothing is served late.

@@ -108,11 +108,11 @@ pub(super) struct Connections {
     pub(super) transfer_budget: usize,
 
     /// Close a connection that stalls in mid-transfer for this long
-    #[arg(long, value_name = "SECONDS", default_value = "10")]
+    #[arg(long, value_name = "SECONDS", default_value = "30")]
     #[arg(value_parser = number(0.1..=86_400.0))]
     pub(super) stall_timeout: f64,
 
-    /// Requests served for one connection before the others have a turn
+    /// Batches of up to 32 requests served for one connection before the others have a turn
     #[arg(short = 'R', long, value_name = "N", default_value = "20")]
     #[arg(value_parser = number(1..=i32::MAX as usize))]
     pub(super) max_reqs_per_event: usize,

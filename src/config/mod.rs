@@ -44,7 +44,7 @@ impl Invocation {
 }
 
 #[derive(Debug)]
-pub(crate) struct Config {
+pub struct Config {
     pub(crate) network: Network,
     pub(crate) connections: Connections,
     pub(crate) cache: CacheOptions,
@@ -100,7 +100,7 @@ pub(crate) enum Place {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-pub(crate) enum Protocol {
+pub enum Protocol {
     Auto,
     Ascii,
     Binary,

@@ -42,10 +42,6 @@ impl Passwords {
         Ok(())
     }
 
-    pub(crate) fn path(&self) -> &Path {
-        &self.path
-    }
-
     /// Takes a time that depends only on the number of logins and the length of the arguments.
     pub(crate) fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
         let found = self.logins.read().iter().fold(Choice::from(0), |found, login| {

@@ -1,18 +1,43 @@
-//! Listeners, workers, connections, TLS and the life of the process.
+//! Listeners, workers, connections, TLS, the sweeper, signals and the clock.
 
-pub(crate) mod listener;
+mod acceptor;
+mod clock;
+mod connection;
+mod control;
+mod listener;
 pub(crate) mod logging;
 pub(crate) mod process;
-pub(crate) mod tls;
+mod roster;
+mod sweeper;
+mod tls;
+mod transport;
+mod worker;
 
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::Context as _;
+use mio::{Events, Poll, Waker};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
 
 use crate::config::Config;
+use crate::protocol::{Context, Service};
+use acceptor::Acceptor;
+use clock::Clock;
+use control::Control;
+use listener::Listener;
 use process::{Daemon, PidFile};
+use roster::Roster;
 use tls::Tls;
+use worker::{Inbox, Worker};
 
-/// Serves until a signal says to stop.
+/// Serves until a signal or a command says to stop.
 pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     // Threads do not survive a fork, so it comes before the log's writer.
     let daemon = config.process.daemon.then(Daemon::detach).transpose()?;
@@ -32,18 +57,95 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     let listeners = listener::bind_all(&config.network)?;
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1])?;
 
+    let control = Arc::new(Control {
+        clock: Clock::start(),
+        roster: Roster::new(
+            listeners
+                .iter()
+                .map(|listener| (listener.as_fd().as_raw_fd(), listener.address.clone()))
+                .collect(),
+        ),
+        tls,
+        signals: signals.handle(),
+        is_stopping: AtomicBool::new(false),
+        skips_save: AtomicBool::new(false),
+    });
+    let now = control.clock.now();
+    let service = Service::new(config, control.clone(), now.time);
+    let config = &service.config;
+    // Tokens from before a crash are then unlikely to be issued again.
+    service.cache.issue_cas_above(now.wall.as_micros() as u64);
+
     let _pid_file = config.process.pid_file.as_deref().and_then(PidFile::create);
-    listener::announce(&listeners, &config);
+    let threads = Threads::start(listeners, &service, &control)?;
     if let Some(daemon) = daemon {
         daemon.report_ready(config.process.verbosity > 0)?;
     }
 
     while signals.forever().next() == Some(SIGHUP) {
         let passwords = config.authentication.as_ref().map(|access| access.passwords.reload());
-        let certificates = tls.as_ref().map(Tls::refresh);
+        let certificates =
+            control.tls.as_ref().map(|_| service.refresh_certificates(control.clock.now().time));
         for error in [passwords, certificates].into_iter().flatten().filter_map(Result::err) {
             log::warn!("{error:#}");
         }
     }
+    threads.stop(&service, &control);
     Ok(())
+}
+
+/// The threads that change the cache.
+struct Threads {
+    handles: Vec<JoinHandle<()>>,
+    inboxes: Vec<Arc<Inbox>>,
+    acceptor: Waker,
+}
+
+impl Threads {
+    fn start(
+        listeners: Vec<Listener>,
+        service: &Arc<Service>,
+        control: &Arc<Control>,
+    ) -> anyhow::Result<Self> {
+        let (mut handles, mut inboxes) = (Vec::new(), Vec::new());
+        for number in 0..service.config.connections.threads {
+            let (worker, inbox) = Worker::new(Context::new(service, number), control)
+                .context("cannot set up a worker")?;
+            handles.push(spawn(&format!("worker-{number}"), || worker.run())?);
+            inboxes.push(inbox);
+        }
+        let (cache, for_sweeper) = (Arc::clone(&service.cache), Arc::clone(control));
+        handles.push(spawn("sweeper", move || sweeper::run(&cache, &for_sweeper))?);
+        let (acceptor, waker) = Acceptor::new(listeners, inboxes.clone(), service, control)
+            .context("cannot wait for clients")?;
+        acceptor.announce();
+        handles.push(spawn("acceptor", || acceptor.run())?);
+        Ok(Self { handles, inboxes, acceptor: waker })
+    }
+
+    /// Once this returns, every connection is closed and the cache stands still.
+    fn stop(self, service: &Service, control: &Control) {
+        control.is_stopping.store(true, Relaxed);
+        self.acceptor.wake().expect("an event loop can be woken");
+        self.inboxes.iter().for_each(|inbox| inbox.wake());
+        service.cache.wake_sweeper();
+        self.handles
+            .into_iter()
+            .for_each(|handle| handle.join().expect("a panic ends the process"));
+    }
+}
+
+fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> anyhow::Result<JoinHandle<()>> {
+    let spawned = thread::Builder::new().name(name.into()).spawn(run);
+    spawned.with_context(|| {
+        format!("cannot start the thread {name}: too little memory, or too many threads")
+    })
+}
+
+/// A signal cuts the wait short. Any other failure is a bug.
+#[inline]
+fn wait(poll: &mut Poll, events: &mut Events, timeout: Option<Duration>) {
+    if let Err(error) = poll.poll(events, timeout) {
+        assert!(error.kind() == ErrorKind::Interrupted, "cannot wait for events: {error}");
+    }
 }

@@ -37,7 +37,8 @@ pub(crate) fn map(
         return Err(io::Error::last_os_error());
     }
     // The top is kept: mappings grow downwards, so the next one joins this one.
-    let skipped_bytes = (start.addr() + asked_bytes - bytes) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES - start.addr();
+    let skipped_bytes =
+        (start.addr() + asked_bytes - bytes) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES - start.addr();
     let kept = start.wrapping_byte_add(skipped_bytes);
     // SAFETY: both unmapped ranges lie in the new mapping and outside the kept part, which is
     // zeroed, is never unmapped, and is handed out only here.
@@ -91,7 +92,9 @@ impl SlottedPage {
     pub(crate) fn new(page: Page, slot_bytes: usize) -> Self {
         let start = NonNull::from(page).cast::<u8>();
         assert!(start.cast::<AtomicU32>().is_aligned());
-        assert!((1..=PAGE_BYTES).contains(&slot_bytes) && slot_bytes.is_multiple_of(Self::WORD_BYTES));
+        assert!(
+            (1..=PAGE_BYTES).contains(&slot_bytes) && slot_bytes.is_multiple_of(Self::WORD_BYTES)
+        );
         Self { start, slot_bytes }
     }
 
@@ -131,7 +134,8 @@ impl SlottedPage {
         let offset = usize::from(index) * self.slot_bytes;
         assert!(offset + self.slot_bytes <= PAGE_BYTES);
         // SAFETY: the slot, which is at least a word long, was just checked to be in the page.
-        let (word, bytes) = unsafe { (self.start.add(offset), self.start.add(offset + Self::WORD_BYTES)) };
+        let (word, bytes) =
+            unsafe { (self.start.add(offset), self.start.add(offset + Self::WORD_BYTES)) };
         (word.cast(), NonNull::slice_from_raw_parts(bytes, self.slot_bytes - Self::WORD_BYTES))
     }
 }

@@ -23,7 +23,13 @@ pub struct Adjust {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Adjusted {
-    Done { number: u64, cas: u64, deadline_before: Deadline, created: bool, class: ClassId },
+    /// There is no deadline from before if the item was just created.
+    Done {
+        number: u64,
+        cas: u64,
+        deadline_before: Option<Deadline>,
+        class: ClassId,
+    },
     Exists,
     NotFound,
     NotANumber,
@@ -35,36 +41,51 @@ impl Handle {
         let mut access = None;
         let outcome = self.write(key, None, now, |shard, old| {
             let mut marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
-            let (number, width, flags, deadline_before) = match (old.map(|at| shard.found(at)), request.create) {
-                (None, None) => return Ok(Adjusted::NotFound),
-                (None, Some((number, deadline))) => (number, 0, 0, deadline),
-                (Some(found), _) => {
-                    let item = found.item;
-                    if item.is_large() || item.value_bytes() == 0 {
-                        return Ok(Adjusted::NotANumber);
+            let (number, width, flags, deadline_before) =
+                match (old.map(|at| shard.found(at)), request.create) {
+                    (None, None) => return Ok(Adjusted::NotFound),
+                    (None, Some((number, deadline))) => (number, 0, 0, deadline),
+                    (Some(found), _) => {
+                        let item = found.item;
+                        if item.is_large() || item.value_bytes() == 0 {
+                            return Ok(Adjusted::NotANumber);
+                        }
+                        if request.compare.is_some_and(|cas| cas != 0 && cas != found.cas()) {
+                            return Ok(Adjusted::Exists);
+                        }
+                        let Some(number) = parse(item.inline_value()) else {
+                            return Ok(Adjusted::NotANumber);
+                        };
+                        item.set_marks(item.marks().with_uses(item.marks().uses() + 1));
+                        marks = item.marks();
+                        let number = if request.down {
+                            number.saturating_sub(request.delta)
+                        } else {
+                            number.wrapping_add(request.delta)
+                        };
+                        (number, item.value_bytes(), item.flags(), item.deadline())
                     }
-                    if request.compare.is_some_and(|cas| cas != 0 && cas != found.cas()) {
-                        return Ok(Adjusted::Exists);
-                    }
-                    let Some(number) = parse(item.inline_value()) else { return Ok(Adjusted::NotANumber) };
-                    item.set_marks(item.marks().with_uses(item.marks().uses() + 1));
-                    marks = item.marks();
-                    let number = if request.down { number.saturating_sub(request.delta) } else { number.wrapping_add(request.delta) };
-                    (number, item.value_bytes(), item.flags(), item.deadline())
-                }
-            };
+                };
             // As in memcached, a number that gets shorter is padded with spaces.
             let mut buffer = itoa::Buffer::new();
             let digits = buffer.format(number).as_bytes();
             let mut text = arrayvec::ArrayVec::<u8, MAX_SLOT_BYTES>::new();
-            text.extend(digits.iter().copied().chain(std::iter::repeat(b' ')).take(width.max(digits.len())));
-            let content = Content { key: key.bytes, flags, chosen_cas: request.chosen_cas, value: text.as_slice().into() };
-            let deadline = request.touch.unwrap_or(deadline_before);
-            let at = shard.put(key.hash, old, &Draft { content, deadline, marks, weight: None }, now)?;
+            text.extend(
+                digits.iter().copied().chain(std::iter::repeat(b' ')).take(width.max(digits.len())),
+            );
+            let content = Content {
+                key: key.bytes,
+                flags,
+                chosen_cas: request.chosen_cas,
+                value: text.as_slice().into(),
+            };
+            let deadline = request.touch.filter(|_| old.is_some()).unwrap_or(deadline_before);
+            let at =
+                shard.put(key.hash, old, &Draft { content, deadline, marks, weight: None }, now)?;
             let (cas, class) = (shard.found(at).cas(), shard.item(at).class());
             shard.remove_if_dead(key.hash, at, now);
             access = Some(Access::Store { bytes: content.size_bytes(), deadline });
-            Ok(Adjusted::Done { number, cas, deadline_before, created: old.is_none(), class })
+            Ok(Adjusted::Done { number, cas, deadline_before: old.map(|_| deadline_before), class })
         });
         access.into_iter().for_each(|access| self.sample(key.hash, access, now));
         outcome.unwrap_or(Adjusted::NoMemory)
@@ -77,7 +98,12 @@ fn parse(value: &[u8]) -> Option<u64> {
     let rest = &value[value.iter().take_while(|byte| is_space(byte)).count()..];
     let end = rest.iter().position(|byte| is_space(byte) || *byte == 0).unwrap_or(rest.len());
     match str::from_utf8(&rest[..end]).ok()? {
-        zero if zero.strip_prefix('-').is_some_and(|digits| digits.bytes().all(|digit| digit == b'0')) => zero[1..].parse().ok(),
+        zero if zero
+            .strip_prefix('-')
+            .is_some_and(|digits| digits.bytes().all(|digit| digit == b'0')) =>
+        {
+            zero[1..].parse().ok()
+        }
         number => number.parse().ok(),
     }
 }

@@ -54,23 +54,32 @@ impl Handle {
             if let Some(flags) = request.empty_with_flags {
                 // As in memcached, emptying alone does not change the token.
                 let chosen_cas = request.chosen_cas.or((!request.invalidate).then(|| found.cas()));
-                let content = Content { key: key.bytes, flags, chosen_cas, value: Value::default() };
+                let content =
+                    Content { key: key.bytes, flags, chosen_cas, value: Value::default() };
                 at = shard.put(key.hash, old, &Draft { content, deadline, marks, weight }, now)?;
             } else if request.chosen_cas.is_some() || item.chosen_cas().is_some() {
                 // A chosen token takes room of its own, so the item is laid out anew.
                 let serial = shard.serial_of(item);
                 if copy.as_ref().is_none_or(|&(copied, _)| copied != serial) {
-                    copy = Value::join(pool, [found.to_value().as_value()]).map(|value| (serial, value));
+                    copy = Value::join(pool, [found.to_value().as_value()])
+                        .map(|value| (serial, value));
                 }
                 let Some((_, value)) = &copy else { return Ok(Deleted::NoMemory) };
-                let content = Content { key: key.bytes, flags: item.flags(), chosen_cas: request.chosen_cas, value: value.as_value() };
+                let content = Content {
+                    key: key.bytes,
+                    flags: item.flags(),
+                    chosen_cas: request.chosen_cas,
+                    value: value.as_value(),
+                };
                 at = shard.put(key.hash, old, &Draft { content, deadline, marks, weight }, now)?;
             } else {
                 shard.set_deadline(at, deadline);
                 shard.renew_cas(at);
             }
             let item = shard.item(at);
-            item.set_marks(item.marks().with(Mark::Stale, request.invalidate).with(Mark::Leased, false));
+            item.set_marks(
+                item.marks().with(Mark::Stale, request.invalidate).with(Mark::Leased, false),
+            );
             shard.remove_if_dead(key.hash, at, now);
             Ok(done)
         });

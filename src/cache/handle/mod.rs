@@ -8,6 +8,7 @@ mod store;
 
 use std::sync::Arc;
 
+use super::Cache;
 use super::class::ClassId;
 use super::key::{Key, KeyHash, MAX_KEY_BYTES};
 use super::ledger::Count;
@@ -16,7 +17,6 @@ use super::sizing::{Access, Batch};
 use super::slabs::SlotRef;
 use super::time::Time;
 use super::value::{Pages, ValueBuilder};
-use super::Cache;
 use crate::counter::Counter;
 pub use adjust::{Adjust, Adjusted};
 pub use delete::{Delete, Deleted};
@@ -58,7 +58,10 @@ impl Tally {
 
     pub(super) fn reset(&self) {
         let reads = self.shards.iter().flat_map(|reads| [&reads.hits, &reads.misses]);
-        reads.chain(&self.probes).chain([&self.expired, &self.flushed, &self.saved_micros]).for_each(Counter::reset);
+        reads
+            .chain(&self.probes)
+            .chain([&self.expired, &self.flushed, &self.saved_micros])
+            .for_each(Counter::reset);
     }
 }
 
@@ -100,7 +103,11 @@ impl Handle {
         }
         for &hash in hashes {
             self.look(hash, |shard| {
-                shard.index().guess(hash).into_iter().for_each(|at| shard.slabs().prefetch(at, PREFETCH_BYTES));
+                shard
+                    .index()
+                    .guess(hash)
+                    .into_iter()
+                    .for_each(|at| shard.slabs().prefetch(at, PREFETCH_BYTES));
             });
         }
     }
@@ -163,7 +170,9 @@ impl Handle {
             pages.into_iter().for_each(|pages| pages.refund());
             retries += 1;
             if retries > RETRIES_WHEN_EMPTY || !cache.common.options.evict {
-                cache.change(home, now, |shard| shard.ledger.count(need.class(), Count::OutOfMemory));
+                cache.change(home, now, |shard| {
+                    shard.ledger.count(need.class(), Count::OutOfMemory)
+                });
                 return Err(NoMemory);
             }
             std::thread::yield_now();

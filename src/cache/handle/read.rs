@@ -14,7 +14,7 @@ use crate::cache::value::Value;
 /// What to do besides reading.
 #[derive(Clone, Copy, Default)]
 pub struct Fetch {
-    /// Give the item this deadline.
+    /// Give an item that is found this deadline.
     pub touch: Option<Deadline>,
     /// On a miss, store an empty item with this deadline and win its lease.
     pub create: Option<Deadline>,
@@ -43,8 +43,8 @@ impl Fetch {
 /// What a fetch did.
 #[derive(Clone, Copy)]
 pub struct Hit {
-    pub deadline_before: Deadline,
-    pub created: bool,
+    /// `None` if the item was just created.
+    pub deadline_before: Option<Deadline>,
     /// This client is the one to recompute the value.
     pub won: bool,
 }
@@ -59,14 +59,22 @@ struct Seen {
 impl Seen {
     #[inline]
     fn of(item: Item<'_>) -> Self {
-        Self { weight: item.weight(), access: Access::Hit { bytes: item.size_bytes(), deadline: item.deadline() } }
+        Self {
+            weight: item.weight(),
+            access: Access::Hit { bytes: item.size_bytes(), deadline: item.deadline() },
+        }
     }
 }
 
 impl Handle {
     /// Shows `reply` the key's item, under the shared lock.
     #[inline]
-    pub fn get<R>(&mut self, key: Key<'_>, now: Time, reply: impl FnOnce(Found<'_>) -> R) -> Option<R> {
+    pub fn get<R>(
+        &mut self,
+        key: Key<'_>,
+        now: Time,
+        reply: impl FnOnce(Found<'_>) -> R,
+    ) -> Option<R> {
         let outcome = self.find(key, now, |found| {
             found.item.mark_read(now);
             (Seen::of(found.item), reply(found))
@@ -86,11 +94,17 @@ impl Handle {
     /// Shows `reply` the item with its new deadline, but with its marks as they were before.
     /// The lock is exclusive only if something has to change.
     #[inline]
-    pub fn fetch<R>(&mut self, key: Key<'_>, request: &Fetch, now: Time, mut reply: impl FnMut(Found<'_>, Hit) -> R) -> Option<R> {
+    pub fn fetch<R>(
+        &mut self,
+        key: Key<'_>,
+        request: &Fetch,
+        now: Time,
+        mut reply: impl FnMut(Found<'_>, Hit) -> R,
+    ) -> Option<R> {
         if request.touch.is_none() {
             let outcome = self.find(key, now, |found| {
                 (!request.wins(found.item)).then(|| {
-                    let hit = Hit { deadline_before: found.item.deadline(), created: false, won: false };
+                    let hit = Hit { deadline_before: Some(found.item.deadline()), won: false };
                     let outcome = (Seen::of(found.item), reply(found, hit));
                     if !request.unmarked {
                         found.item.mark_read(now);
@@ -107,20 +121,43 @@ impl Handle {
         self.fetch_and_change(key, request, now, reply)
     }
 
-    fn fetch_and_change<R>(&mut self, key: Key<'_>, request: &Fetch, now: Time, mut reply: impl FnMut(Found<'_>, Hit) -> R) -> Option<R> {
+    fn fetch_and_change<R>(
+        &mut self,
+        key: Key<'_>,
+        request: &Fetch,
+        now: Time,
+        mut reply: impl FnMut(Found<'_>, Hit) -> R,
+    ) -> Option<R> {
         let outcome = self.write(key, None, now, |shard, old| {
             let at = match (old, request.create) {
                 (Some(at), _) => at,
                 (None, None) => return Ok(None),
                 (None, Some(deadline)) => {
-                    let content = Content { key: key.bytes, flags: 0, chosen_cas: request.chosen_cas, value: Value::default() };
+                    let content = Content {
+                        key: key.bytes,
+                        flags: 0,
+                        chosen_cas: request.chosen_cas,
+                        value: Value::default(),
+                    };
                     let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
-                    shard.put(key.hash, None, &Draft { content, deadline, marks, weight: Some(Weight::UNKNOWN) }, now)?
+                    shard.put(
+                        key.hash,
+                        None,
+                        &Draft { content, deadline, marks, weight: Some(Weight::UNKNOWN) },
+                        now,
+                    )?
                 }
             };
             let (item, created) = (shard.item(at), old.is_none());
-            let hit = Hit { deadline_before: item.deadline(), created, won: created || request.wins(item) };
-            request.touch.into_iter().for_each(|deadline| shard.set_deadline(at, deadline));
+            let hit = Hit {
+                deadline_before: (!created).then(|| item.deadline()),
+                won: created || request.wins(item),
+            };
+            request
+                .touch
+                .filter(|_| !created)
+                .into_iter()
+                .for_each(|deadline| shard.set_deadline(at, deadline));
             let (item, reply) = (shard.item(at), reply(shard.found(at), hit));
             if hit.won {
                 item.set_marks(item.marks().with(Mark::Leased, true));
@@ -128,14 +165,19 @@ impl Handle {
             if !request.unmarked {
                 // Creating an item is no sign that it will be read again.
                 let uses = item.marks().uses() + u32::from(!created);
-                item.set_marks(item.marks().accessed(now).with(Mark::Fetched, true).with_uses(uses));
+                item.set_marks(
+                    item.marks().accessed(now).with(Mark::Fetched, true).with_uses(uses),
+                );
             }
             let seen = Seen::of(item);
             shard.remove_if_dead(key.hash, at, now);
             Ok(Some((seen, hit, reply)))
         });
         let outcome = outcome.ok().flatten();
-        let seen = outcome.as_ref().filter(|(_, hit, _)| !hit.created).map(|&(seen, ..)| seen);
+        let seen = outcome
+            .as_ref()
+            .filter(|(_, hit, _)| hit.deadline_before.is_some())
+            .map(|&(seen, ..)| seen);
         if !request.touch_only {
             self.count_read(key, seen, now);
         }

@@ -59,7 +59,11 @@ impl Store {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stored {
-    Done { cas: u64, value_bytes: usize, class: ClassId },
+    Done {
+        cas: u64,
+        value_bytes: usize,
+        class: ClassId,
+    },
     /// The mode's condition does not hold.
     NotStored,
     /// The token does not match this class's item.
@@ -89,19 +93,30 @@ impl Handle {
         match request.mode {
             Mode::Append | Mode::Prepend => self.extend(key, value, request, now),
             _ if value.tail.len() < PAGE_BYTES => self.store_whole(key, value, request, now),
-            _ => Value::join(&self.cache.common.pool, [value]).map_or(Stored::NoMemory, |value| self.store_whole(key, value.as_value(), request, now)),
+            _ => Value::join(&self.cache.common.pool, [value]).map_or(Stored::NoMemory, |value| {
+                self.store_whole(key, value.as_value(), request, now)
+            }),
         }
     }
 
     #[inline]
-    fn store_whole(&mut self, key: Key<'_>, value: Value<'_>, request: &Store, now: Time) -> Stored {
-        let content = Content { key: key.bytes, flags: request.flags, chosen_cas: request.chosen_cas, value };
+    fn store_whole(
+        &mut self,
+        key: Key<'_>,
+        value: Value<'_>,
+        request: &Store,
+        now: Time,
+    ) -> Stored {
+        let content =
+            Content { key: key.bytes, flags: request.flags, chosen_cas: request.chosen_cas, value };
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
         let outcome = self.write(key, value.pages, now, |shard, old| {
             let mut draft = Draft { content, deadline: request.deadline, marks, weight: None };
             match (request.mode, old.map(|at| shard.item(at)), request.compare) {
                 (Mode::Add, Some(item), _) => {
-                    item.set_marks(item.marks().accessed(now).with_uses(item.marks().uses().max(1)));
+                    item.set_marks(
+                        item.marks().accessed(now).with_uses(item.marks().uses().max(1)),
+                    );
                     return Ok(Stored::NotStored);
                 }
                 (Mode::Add, None, _) | (_, Some(_), None) | (Mode::Set, None, None) => {}
@@ -111,7 +126,9 @@ impl Handle {
                 (_, Some(item), Some(cas)) if cas == shard.cas_of(item) => {}
                 (_, Some(item), Some(cas)) if request.invalidate && cas < shard.cas_of(item) => {
                     draft.deadline = item.deadline();
-                    draft.marks = marks.with(Mark::Stale, true).with(Mark::Leased, item.marks().has(Mark::Leased));
+                    draft.marks = marks
+                        .with(Mark::Stale, true)
+                        .with(Mark::Leased, item.marks().has(Mark::Leased));
                 }
                 (_, Some(item), Some(_)) => return Ok(Stored::Exists(item.class())),
             }
@@ -119,7 +136,11 @@ impl Handle {
         });
         let stored = outcome.unwrap_or(Stored::NoMemory);
         if let Stored::Done { .. } = stored {
-            self.sample(key.hash, Access::Store { bytes: content.size_bytes(), deadline: request.deadline }, now);
+            self.sample(
+                key.hash,
+                Access::Store { bytes: content.size_bytes(), deadline: request.deadline },
+                now,
+            );
         }
         stored
     }
@@ -128,7 +149,13 @@ impl Handle {
     fn extend(&mut self, key: Key<'_>, more: Value<'_>, request: &Store, now: Time) -> Stored {
         loop {
             let old = self.peek(key, now, |found| {
-                (found.to_value(), found.shard.serial_of(found.item), found.cas(), found.flags(), found.class())
+                (
+                    found.to_value(),
+                    found.shard.serial_of(found.item),
+                    found.cas(),
+                    found.flags(),
+                    found.class(),
+                )
             });
             let Some((old, serial, cas, flags, class)) = old else {
                 if !request.create {
@@ -142,23 +169,50 @@ impl Handle {
             if request.compare.is_some_and(|wanted| wanted != 0 && wanted != cas) {
                 return Stored::Exists(class);
             }
-            if old.as_value().bytes() + more.bytes() + 4 * usize::from(flags != 0) > request.max_value_bytes {
+            if old.as_value().bytes() + more.bytes() + 4 * usize::from(flags != 0)
+                > request.max_value_bytes
+            {
                 return Stored::NotStored;
             }
-            let parts = if request.mode == Mode::Append { [old.as_value(), more] } else { [more, old.as_value()] };
-            let Some(joined) = Value::join(&self.cache.common.pool, parts) else { return Stored::NoMemory };
+            let parts = if request.mode == Mode::Append {
+                [old.as_value(), more]
+            } else {
+                [more, old.as_value()]
+            };
+            let Some(joined) = Value::join(&self.cache.common.pool, parts) else {
+                return Stored::NoMemory;
+            };
             drop(old);
-            let content = Content { key: key.bytes, flags, chosen_cas: request.chosen_cas, value: joined.as_value() };
+            let content = Content {
+                key: key.bytes,
+                flags,
+                chosen_cas: request.chosen_cas,
+                value: joined.as_value(),
+            };
             let outcome = self.write(key, content.value.pages, now, |shard, old| {
-                let unchanged = old.map(|at| shard.item(at)).filter(|&item| shard.serial_of(item) == serial);
+                let unchanged =
+                    old.map(|at| shard.item(at)).filter(|&item| shard.serial_of(item) == serial);
                 let Some(deadline) = unchanged.map(|item| item.deadline()) else { return Ok(None) };
                 let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
-                Ok(Some((commit(shard, key, old, &Draft { content, deadline, marks, weight: None }, now)?, deadline)))
+                Ok(Some((
+                    commit(
+                        shard,
+                        key,
+                        old,
+                        &Draft { content, deadline, marks, weight: None },
+                        now,
+                    )?,
+                    deadline,
+                )))
             });
             match outcome {
                 Ok(None) => {}
                 Ok(Some((stored, deadline))) => {
-                    self.sample(key.hash, Access::Store { bytes: content.size_bytes(), deadline }, now);
+                    self.sample(
+                        key.hash,
+                        Access::Store { bytes: content.size_bytes(), deadline },
+                        now,
+                    );
                     return stored;
                 }
                 Err(NoMemory) => return Stored::NoMemory,
@@ -168,16 +222,27 @@ impl Handle {
 
     /// Adds an item if there is room for it without evicting anything.
     pub fn restore(&mut self, key: Key<'_>, item: &Restored<'_>, now: Time) -> bool {
-        let content = Content { key: key.bytes, flags: item.flags, chosen_cas: item.chosen_cas, value: item.value };
-        let marks = Marks::default().with_uses(item.uses.into()).with(Mark::BinaryKey, item.binary_key);
+        let content = Content {
+            key: key.bytes,
+            flags: item.flags,
+            chosen_cas: item.chosen_cas,
+            value: item.value,
+        };
+        let marks =
+            Marks::default().with_uses(item.uses.into()).with(Mark::BinaryKey, item.binary_key);
         let marks = marks.with(Mark::Fetched, item.fetched).with(Mark::Stale, item.stale);
         let draft = Draft { content, deadline: item.deadline, marks, weight: Some(item.weight) };
         let restored = item.value.tail.len() < PAGE_BYTES
             && self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
-                shard.find_to_change(key, now).is_none() && shard.put(key.hash, None, &draft, now).is_ok()
+                shard.find_to_change(key, now).is_none()
+                    && shard.put(key.hash, None, &draft, now).is_ok()
             });
         if restored {
-            self.sample(key.hash, Access::Store { bytes: content.size_bytes(), deadline: item.deadline }, now);
+            self.sample(
+                key.hash,
+                Access::Store { bytes: content.size_bytes(), deadline: item.deadline },
+                now,
+            );
         }
         restored
     }
@@ -185,11 +250,21 @@ impl Handle {
 
 /// An item that is dead on arrival takes no room, so that nothing is evicted for it.
 #[inline]
-fn commit(shard: &mut Shard, key: Key<'_>, old: Option<SlotRef>, draft: &Draft<'_>, now: Time) -> Result<Stored, Need> {
+fn commit(
+    shard: &mut Shard,
+    key: Key<'_>,
+    old: Option<SlotRef>,
+    draft: &Draft<'_>,
+    now: Time,
+) -> Result<Stored, Need> {
     let value_bytes = draft.content.value.bytes();
     if !draft.deadline.has_passed(now) {
         let at = shard.put(key.hash, old, draft, now)?;
-        return Ok(Stored::Done { cas: shard.found(at).cas(), value_bytes, class: shard.item(at).class() });
+        return Ok(Stored::Done {
+            cas: shard.found(at).cas(),
+            value_bytes,
+            class: shard.item(at).class(),
+        });
     }
     old.into_iter().for_each(|at| shard.remove(key.hash, at, Reason::Replaced, now));
     let facts = Facts::of_draft(draft);

@@ -40,7 +40,8 @@ impl Shard {
         assert_eq!(holdings, self.ledger.classes.map(|class| class.holdings));
         assert_eq!(paged_items, self.live.pages.iter().count());
         assert_eq!(distinct(slabs.audit()), distinct(slots));
-        let mortal = items.iter().copied().filter(|&at| self.item(at).deadline() != Deadline::NEVER);
+        let mortal =
+            items.iter().copied().filter(|&at| self.item(at).deadline() != Deadline::NEVER);
         assert_eq!(distinct(self.wheel.audit(slabs)), mortal.collect());
         if let Some(sizes) = &self.ledger.sizes {
             assert_eq!(sizes.values().sum::<u64>(), items.len() as u64);
@@ -48,6 +49,7 @@ impl Shard {
         assert_eq!(distinct(self.queues.audit(slabs)), distinct(items));
 
         let pages = index.pages() + ClassId::all().map(|class| slabs.pages(class)).sum::<usize>();
-        pages * PAGE_COST_BYTES + self.live.pages.iter().map(|pages| pages.cost_bytes()).sum::<usize>()
+        pages * PAGE_COST_BYTES
+            + self.live.pages.iter().map(|pages| pages.cost_bytes()).sum::<usize>()
     }
 }

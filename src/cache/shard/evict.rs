@@ -31,13 +31,21 @@ enum Step {
 impl Shard {
     /// Looks at no more than `budget` items, and stops once `need` is met. False if the tier was
     /// empty.
-    pub(in crate::cache) fn evict(&mut self, tier: Tier, need: Need, now: Time, budget: usize) -> bool {
+    pub(in crate::cache) fn evict(
+        &mut self,
+        tier: Tier,
+        need: Need,
+        now: Time,
+        budget: usize,
+    ) -> bool {
         let preferred = if let Need::Slots(class, _) = need { Some(class) } else { None };
         for done in 0..budget {
             let step = match tier {
                 Tier::Ordinary => self.step(preferred, now),
                 Tier::Kept => self.step_kept(false, now),
-                Tier::Preserved => self.lightest_preserved().map_or(Step::Nothing, |(_, at)| self.push_out(at, now)),
+                Tier::Preserved => self
+                    .lightest_preserved()
+                    .map_or(Step::Nothing, |(_, at)| self.push_out(at, now)),
             };
             match step {
                 Step::Nothing => return done > 0,
@@ -74,15 +82,22 @@ impl Shard {
             return self.step_kept(true, now);
         }
         if let Some(displaced) = self.common.heaviest.displaced()
-            && let Some((_, at)) = self.lightest_preserved().filter(|&(weight, _)| weight <= displaced)
+            && let Some((_, at)) =
+                self.lightest_preserved().filter(|&(weight, _)| weight <= displaced)
         {
             return self.push_out(at, now);
         }
         let turn = self.policy.next_turn(&self.queues);
-        let segment = if turn == Turn::Probation { &mut self.queues.probation } else { &mut self.queues.main };
+        let segment = if turn == Turn::Probation {
+            &mut self.queues.probation
+        } else {
+            &mut self.queues.main
+        };
         let Some(at) = segment.next(&self.live.slabs, preferred) else { return Step::Nothing };
         let item = self.live.slabs.item(at);
-        item.link(Links::QUEUE.newer).into_iter().for_each(|next| self.live.slabs.prefetch(next, 64));
+        item.link(Links::QUEUE.newer)
+            .into_iter()
+            .for_each(|next| self.live.slabs.prefetch(next, 64));
         if item.deadline().has_passed(now) {
             return self.push_out(at, now);
         }
@@ -92,7 +107,9 @@ impl Shard {
                 self.live.slabs.item_mut(at).set(Field::LAPS, laps);
                 self.requeue(at, Queue::Main)
             }
-            Verdict::Evict if self.common.heaviest.admits(item.weight()) => self.requeue(at, Queue::Preserved),
+            Verdict::Evict if self.common.heaviest.admits(item.weight()) => {
+                self.requeue(at, Queue::Preserved)
+            }
             Verdict::Evict => self.push_out(at, now),
         }
     }

@@ -88,17 +88,20 @@ impl Shard {
     #[inline]
     pub(super) fn find(&self, key: Key<'_>, now: Time) -> (Lookup, usize) {
         let (at, probes) = self.live.index.find(key.hash, |at| self.item(at).key() == key.bytes);
-        let lookup = at.map_or(Lookup::Absent, |at| match self.cause_of_death(self.item(at), now) {
-            None => Lookup::Live(at),
-            Some(reason) => Lookup::Dead(at, reason),
-        });
+        let lookup =
+            at.map_or(Lookup::Absent, |at| match self.cause_of_death(self.item(at), now) {
+                None => Lookup::Live(at),
+                Some(reason) => Lookup::Dead(at, reason),
+            });
         (lookup, probes)
     }
 
     #[inline]
     pub(super) fn cause_of_death(&self, item: Item<'_>, now: Time) -> Option<Reason> {
         let is_dead = item.deadline().min(self.flush_at).has_passed(now);
-        is_dead.then(|| if item.deadline() <= self.flush_at { Reason::Expired } else { Reason::Flushed })
+        is_dead.then(|| {
+            if item.deadline() <= self.flush_at { Reason::Expired } else { Reason::Flushed }
+        })
     }
 
     #[inline]

@@ -76,7 +76,8 @@ impl Shard {
         self.common.kept.refund(self.queues.kept.amount.bytes as usize);
         self.common.item_count.iter().for_each(|count| count.refund(self.live.index.len()));
         (self.queues, self.wheel) = (Queues::default(), Wheel::new(now));
-        self.flushed.push((mem::replace(&mut self.live, Generation::new(&self.common)), flushed_at));
+        self.flushed
+            .push((mem::replace(&mut self.live, Generation::new(&self.common)), flushed_at));
     }
 
     /// Whether [`tidy`](Self::tidy) has anything to do.

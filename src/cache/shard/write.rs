@@ -8,7 +8,9 @@ use super::{Lookup, Shard};
 use crate::cache::class::ClassId;
 use crate::cache::cost::Weight;
 use crate::cache::found::{Event, Facts};
-use crate::cache::item::{CHUNK_BYTES, Content, Field, Item, MAX_CHUNKS, Mark, Marks, Queue, Shape};
+use crate::cache::item::{
+    CHUNK_BYTES, Content, Field, Item, MAX_CHUNKS, Mark, Marks, Queue, Shape,
+};
 use crate::cache::key::{Key, KeyHash};
 use crate::cache::ledger::{Count, Reason};
 use crate::cache::queues::footprint;
@@ -63,7 +65,13 @@ impl Shard {
 
     /// Stores `draft` in place of `old`. On failure nothing has changed.
     #[inline]
-    pub(in crate::cache) fn put(&mut self, hash: KeyHash, old: Option<SlotRef>, draft: &Draft<'_>, now: Time) -> Result<SlotRef, Need> {
+    pub(in crate::cache) fn put(
+        &mut self,
+        hash: KeyHash,
+        old: Option<SlotRef>,
+        draft: &Draft<'_>,
+        now: Time,
+    ) -> Result<SlotRef, Need> {
         let shape = draft.content.shape();
         let at = match old {
             Some(at) if self.can_overwrite(self.item(at), shape) => self.overwrite(at, draft, now),
@@ -88,7 +96,9 @@ impl Shard {
         let slabs = &mut self.live.slabs;
         let old = slabs.item(at);
         self.ledger.depart(old, Reason::Replaced, now);
-        old.set_marks(draft.marks.accessed(now).with_uses(old.marks().uses()).with_queue(old.marks().queue()));
+        old.set_marks(
+            draft.marks.accessed(now).with_uses(old.marks().uses()).with_queue(old.marks().queue()),
+        );
         let keeps_bucket = old.deadline().second() == draft.deadline.second()
             && (old.deadline() == Deadline::NEVER) == (draft.deadline == Deadline::NEVER)
             && old.size_bytes() == draft.content.size_bytes();
@@ -105,7 +115,14 @@ impl Shard {
         at
     }
 
-    fn put_in_new_slot(&mut self, hash: KeyHash, old: Option<SlotRef>, draft: &Draft<'_>, shape: Shape, now: Time) -> Result<SlotRef, Need> {
+    fn put_in_new_slot(
+        &mut self,
+        hash: KeyHash,
+        old: Option<SlotRef>,
+        draft: &Draft<'_>,
+        shape: Shape,
+        now: Time,
+    ) -> Result<SlotRef, Need> {
         let at = self.build(&draft.content, shape, old.is_none())?;
         let before = old.map(|old| (self.item(old).marks(), self.item(old).weight()));
         let was_loaded = before.is_none_or(|(marks, _)| marks.has(Mark::Leased));
@@ -127,7 +144,9 @@ impl Shard {
             self.live.index.insert(hash, at);
             let is_proven = self.live.index.take_ghost(hash) || uses > 0;
             let (slabs, hasher) = (&self.live.slabs, &self.common.hasher);
-            self.live.index.grow(|at| slabs.prefetch(at, 64), |at| hasher.hash(slabs.item(at).key()));
+            self.live
+                .index
+                .grow(|at| slabs.prefetch(at, 64), |at| hasher.hash(slabs.item(at).key()));
             let queue = self.policy.admit(slabs.item(at), is_proven);
             if self.common.keeps(draft.content.key) { Queue::Kept } else { queue }
         };
@@ -137,8 +156,15 @@ impl Shard {
     }
 
     /// Takes all that the content needs and writes it there, or takes nothing.
-    fn build(&mut self, content: &Content<'_>, shape: Shape, is_new_key: bool) -> Result<SlotRef, Need> {
-        if (is_new_key && !self.live.index.reserve()) || content.value.pages.is_some_and(|pages| !pages.pay()) {
+    fn build(
+        &mut self,
+        content: &Content<'_>,
+        shape: Shape,
+        is_new_key: bool,
+    ) -> Result<SlotRef, Need> {
+        if (is_new_key && !self.live.index.reserve())
+            || content.value.pages.is_some_and(|pages| !pages.pay())
+        {
             return Err(Need::Page);
         }
         let mut chunks = Chunks::new();
@@ -154,21 +180,30 @@ impl Shard {
             slabs.set_owner(chunk, at);
             slabs.slot_mut(chunk).1[..bytes.len()].copy_from_slice(bytes);
         }
-        let pages = content.value.pages.map_or(0, |pages| self.live.pages.insert(Arc::clone(pages)));
+        let pages =
+            content.value.pages.map_or(0, |pages| self.live.pages.insert(Arc::clone(pages)));
         slabs.item_mut(at).write(content, shape.is_large.then_some((pages, &chunks)));
         Ok(at)
     }
 
     fn allocate_head(&mut self, class: ClassId, is_new_key: bool) -> Result<SlotRef, Need> {
         let at = self.live.slabs.allocate(class).ok_or(Need::Slots(class, 1))?;
-        if is_new_key && self.common.item_count.as_ref().is_some_and(|count| !count.try_charge(1, 0)) {
+        if is_new_key
+            && self.common.item_count.as_ref().is_some_and(|count| !count.try_charge(1, 0))
+        {
             self.live.slabs.free(at);
             return Err(Need::Item);
         }
         Ok(at)
     }
 
-    pub(in crate::cache) fn remove(&mut self, hash: KeyHash, at: SlotRef, reason: Reason, now: Time) {
+    pub(in crate::cache) fn remove(
+        &mut self,
+        hash: KeyHash,
+        at: SlotRef,
+        reason: Reason,
+        now: Time,
+    ) {
         self.live.index.remove(hash, at);
         self.common.item_count.iter().for_each(|count| count.refund(1));
         self.dismantle(at, reason, now);

@@ -63,7 +63,13 @@ impl Miniature {
 
     pub(super) fn new(keys: usize) -> Self {
         let queues = [Queue { oldest: NONE, newest: NONE, bytes: 0 }; 2];
-        Self { copies: vec![Copy::default(); keys].into(), queues, items: 0, evictions: 0, limit_bytes: 0 }
+        Self {
+            copies: vec![Copy::default(); keys].into(),
+            queues,
+            items: 0,
+            evictions: 0,
+            limit_bytes: 0,
+        }
     }
 
     pub(super) fn items(&self) -> usize {
@@ -90,7 +96,9 @@ impl Miniature {
         let evictions_since = self.evictions.wrapping_sub(old.due.0) as f32;
         let (place, uses) = match old.place {
             Place::Probation | Place::Main => (old.place, old.uses),
-            Place::Ghost if evictions_since < self.items as f32 * GHOSTS_PER_ITEM => (Place::Main, 0),
+            Place::Ghost if evictions_since < self.items as f32 * GHOSTS_PER_ITEM => {
+                (Place::Main, 0)
+            }
             Place::Ghost | Place::Absent => (Place::Probation, 0),
         };
         self.remove(key);
@@ -115,8 +123,14 @@ impl Miniature {
         if self.holds(key) {
             let Copy { older, newer, place, bytes, .. } = self.copies[key];
             let queue = &mut self.queues[place as usize];
-            *self.copies.get_mut(usize::from(older)).map_or(&mut queue.oldest, |copy| &mut copy.newer) = newer;
-            *self.copies.get_mut(usize::from(newer)).map_or(&mut queue.newest, |copy| &mut copy.older) = older;
+            *self
+                .copies
+                .get_mut(usize::from(older))
+                .map_or(&mut queue.oldest, |copy| &mut copy.newer) = newer;
+            *self
+                .copies
+                .get_mut(usize::from(newer))
+                .map_or(&mut queue.newest, |copy| &mut copy.older) = older;
             queue.bytes -= u64::from(bytes);
             self.items -= 1;
         }
@@ -126,7 +140,10 @@ impl Miniature {
     fn push(&mut self, key: usize, place: Place) {
         let queue = &mut self.queues[place as usize];
         self.copies[key] = Copy { older: queue.newest, newer: NONE, place, ..self.copies[key] };
-        *self.copies.get_mut(usize::from(queue.newest)).map_or(&mut queue.oldest, |copy| &mut copy.newer) = key as u16;
+        *self
+            .copies
+            .get_mut(usize::from(queue.newest))
+            .map_or(&mut queue.oldest, |copy| &mut copy.newer) = key as u16;
         queue.newest = key as u16;
         queue.bytes += u64::from(self.copies[key].bytes);
         self.items += 1;
@@ -134,7 +151,8 @@ impl Miniature {
 
     fn shrink(&mut self) {
         while self.bytes() > self.limit_bytes {
-            let from_probation = self.queues[0].bytes as f32 > self.bytes() as f32 * PROBATION_SHARE;
+            let from_probation =
+                self.queues[0].bytes as f32 > self.bytes() as f32 * PROBATION_SHARE;
             let key = usize::from(self.queues[usize::from(!from_probation)].oldest);
             self.remove(key);
             let copy = &mut self.copies[key];

@@ -99,7 +99,8 @@ impl Sizing {
 
     fn note_sampled(&self, batch: &mut Batch, noted: (u32, Access), now: Time) {
         // A run of hits on one key teaches nothing new, and would make the lock a hot spot.
-        let is_repeat = matches!(noted.1, Access::Hit { .. }) && batch.accesses.ends_with(&[noted, noted]);
+        let is_repeat =
+            matches!(noted.1, Access::Hit { .. }) && batch.accesses.ends_with(&[noted, noted]);
         if !is_repeat {
             batch.accesses.push(noted);
         }

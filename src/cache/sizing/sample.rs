@@ -122,7 +122,8 @@ impl Sample {
             self.widen_if_sparse();
         }
         self.unfaded_reads += f64::from(batch.reads);
-        let half_life = HALF_LIFE_READS.max(4.0 * self.miniatures[ACTUAL].items() as f64 / self.rate());
+        let half_life =
+            HALF_LIFE_READS.max(4.0 * self.miniatures[ACTUAL].items() as f64 / self.rate());
         if self.unfaded_reads > half_life / 16.0 {
             self.counts.fade(std::mem::take(&mut self.unfaded_reads) / half_life);
         }
@@ -147,14 +148,18 @@ impl Sample {
                     _ => MissCause::Evicted,
                 };
                 self.counts.causes[cause as usize] += weight;
-                for (miniature, misses) in self.miniatures.iter_mut().zip(&mut self.counts.simulated_misses) {
+                for (miniature, misses) in
+                    self.miniatures.iter_mut().zip(&mut self.counts.simulated_misses)
+                {
                     *misses += if miniature.read(key, now) { 0.0 } else { weight };
                 }
             }
             (Access::Hit { bytes, .. }, Some(key)) => {
                 // Where this would have missed, the client would have loaded it for a whole TTL.
                 let due = Due(now.0.saturating_add(self.keys[key].lifetime));
-                for (miniature, misses) in self.miniatures.iter_mut().zip(&mut self.counts.simulated_misses) {
+                for (miniature, misses) in
+                    self.miniatures.iter_mut().zip(&mut self.counts.simulated_misses)
+                {
                     if !miniature.read(key, now) {
                         *misses += weight;
                         miniature.store(key, footprint(bytes), due);
@@ -199,9 +204,12 @@ impl Sample {
     fn admit(&mut self, name: u32) -> Option<usize> {
         let count = self.keys.len();
         loop {
-            let is_spare = |&key: &usize| !self.miniatures.iter().any(|miniature| miniature.holds(key));
+            let is_spare =
+                |&key: &usize| !self.miniatures.iter().any(|miniature| miniature.holds(key));
             let has_room = self.largest().items() < count * 4 / 5;
-            if let Some(key) = has_room.then(|| (self.hand..count).chain(0..self.hand).find(is_spare)).flatten() {
+            if let Some(key) =
+                has_room.then(|| (self.hand..count).chain(0..self.hand).find(is_spare)).flatten()
+            {
                 self.forget(key);
                 self.hand = key + 1;
                 self.numbers.insert(name, key as u16);
@@ -287,19 +295,25 @@ impl Sample {
     pub(super) fn report(&self, reserve: f64) -> SizingReport {
         let seconds_since_eviction = self.last_eviction_second.map(|second| self.second - second);
         let [running, before] = self.peaks;
-        let enough_bytes = if seconds_since_eviction.is_none_or(|seconds| seconds >= WATCH_SECONDS) {
-            Some((running.used_bytes.max(before.used_bytes) as f64 / (1.0 - reserve)).min(self.memory_bytes as f64))
+        let enough_bytes = if seconds_since_eviction.is_none_or(|seconds| seconds >= WATCH_SECONDS)
+        {
+            Some(
+                (running.used_bytes.max(before.used_bytes) as f64 / (1.0 - reserve))
+                    .min(self.memory_bytes as f64),
+            )
         } else {
             // The margin covers most of the sampling error.
             let margin = 1.0 + reserve + 1.0 / (self.largest().items().max(1) as f64).sqrt();
-            let wanted = (running.wanted_bytes.max(before.wanted_bytes) * margin).max(self.memory_bytes as f64 + 1.0);
+            let wanted = (running.wanted_bytes.max(before.wanted_bytes) * margin)
+                .max(self.memory_bytes as f64 + 1.0);
             (!running.largest_evicted && !before.largest_evicted).then_some(wanted)
         };
         SizingReport {
             rate: self.rate(),
             sampled_keys: self.numbers.len(),
             sampled_reads: self.sampled_reads,
-            prediction: (self.sampled_reads >= LEAST_SAMPLED_READS && self.counts.reads > 0.0).then(|| self.predict()),
+            prediction: (self.sampled_reads >= LEAST_SAMPLED_READS && self.counts.reads > 0.0)
+                .then(|| self.predict()),
             enough_bytes: enough_bytes.map(|bytes| bytes as usize),
             seconds_since_eviction,
             seconds_watched: self.second - self.first_second.unwrap_or(self.second),
@@ -313,16 +327,23 @@ impl Sample {
         // As if a hundred sampled misses had agreed, since a few say little about the level.
         let prior = 100.0 / self.rate();
         let level = (misses + prior) / (simulated_misses[ACTUAL] + prior);
-        let mut hit_ratios = simulated_misses.map(|simulated| (1.0 - (misses + (simulated - simulated_misses[ACTUAL]) * level) / reads).clamp(0.0, 1.0));
+        let mut hit_ratios = simulated_misses.map(|simulated| {
+            (1.0 - (misses + (simulated - simulated_misses[ACTUAL]) * level) / reads)
+                .clamp(0.0, 1.0)
+        });
         // More memory does not lose hits; a sample that says so is noise.
-        (0..ACTUAL).rev().for_each(|scale| hit_ratios[scale] = hit_ratios[scale].min(hit_ratios[scale + 1]));
-        (ACTUAL + 1..SCALES).for_each(|scale| hit_ratios[scale] = hit_ratios[scale].max(hit_ratios[scale - 1]));
+        (0..ACTUAL)
+            .rev()
+            .for_each(|scale| hit_ratios[scale] = hit_ratios[scale].min(hit_ratios[scale + 1]));
+        (ACTUAL + 1..SCALES)
+            .for_each(|scale| hit_ratios[scale] = hit_ratios[scale].max(hit_ratios[scale - 1]));
         let total = causes.iter().sum::<f64>().max(f64::MIN_POSITIVE);
         Prediction { hit_ratios, miss_shares: causes.map(|count| count / total) }
     }
 
     fn note_wanted_bytes(&mut self) {
-        self.peaks[0].wanted_bytes = self.peaks[0].wanted_bytes.max(self.largest().bytes() as f64 / self.rate());
+        self.peaks[0].wanted_bytes =
+            self.peaks[0].wanted_bytes.max(self.largest().bytes() as f64 / self.rate());
     }
 
     fn set_limits(&mut self) {

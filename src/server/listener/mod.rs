@@ -214,7 +214,8 @@ fn is_stale_socket(path: &Path) -> bool {
 }
 
 /// Tells the log and the port file that the server is ready, and where.
-pub(crate) fn announce(listeners: &[Listener], config: &Config) {
+pub(crate) fn announce<'a>(listeners: impl Iterator<Item = &'a Listener>, config: &Config) {
+    let listeners: Vec<_> = listeners.collect();
     if config.authentication.is_none() {
         for listener in listeners.iter().filter(|listener| listener.admits_strangers()) {
             log::warn!(
@@ -225,7 +226,7 @@ pub(crate) fn announce(listeners: &[Listener], config: &Config) {
         }
     }
     if let Some(path) = &config.network.port_file
-        && let Err(error) = publish_file(path, &port_lines(listeners))
+        && let Err(error) = publish_file(path, &port_lines(&listeners))
     {
         log::warn!("cannot write the port file {}: {error}", path.display());
     }
@@ -233,7 +234,7 @@ pub(crate) fn announce(listeners: &[Listener], config: &Config) {
     log::info!("ebbcache {} listening on {}", env!("CARGO_PKG_VERSION"), addresses.join(", "));
 }
 
-fn port_lines(listeners: &[Listener]) -> String {
+fn port_lines(listeners: &[&Listener]) -> String {
     let lines = listeners.iter().filter_map(|listener| match listener.address {
         Address::Tcp(SocketAddr::V4(address)) => Some(format!("TCP INET: {}\n", address.port())),
         Address::Tcp(SocketAddr::V6(address)) => Some(format!("TCP INET6: {}\n", address.port())),

@@ -1,7 +1,6 @@
 //! A client's stream, over TCP or a unix socket.
 
 use std::io::{self, IoSlice, Read, Write};
-use std::net::Shutdown;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use mio::event::Source;
@@ -22,12 +21,6 @@ macro_rules! on_stream {
             Socket::Unix($stream) => $call,
         }
     };
-}
-
-impl Socket {
-    pub(crate) fn shutdown(&self, how: Shutdown) -> io::Result<()> {
-        on_stream!(self, stream => stream.shutdown(how))
-    }
 }
 
 impl Read for Socket {

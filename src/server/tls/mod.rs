@@ -7,7 +7,6 @@ mod tests;
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use parking_lot::RwLock;
@@ -36,7 +35,6 @@ struct Loaded {
     /// This and `requiring` exist when there is an `ssl_ca_cert`.
     asking: Option<Arc<ServerConfig>>,
     requiring: Option<Arc<ServerConfig>>,
-    at: Instant,
 }
 
 impl Tls {
@@ -60,10 +58,6 @@ impl Tls {
         *self.loaded.write() = loaded;
         Ok(())
     }
-
-    pub(crate) fn time_since_refresh(&self) -> Duration {
-        self.loaded.read().at.elapsed()
-    }
 }
 
 impl Loaded {
@@ -80,7 +74,7 @@ impl Loaded {
             requiring = Some(configure(verifier.build()?)?);
         }
         let ignoring = configure(WebPkiClientVerifier::no_client_auth())?;
-        Ok(Self { ignoring, asking, requiring, at: Instant::now() })
+        Ok(Self { ignoring, asking, requiring })
     }
 }
 
@@ -105,6 +99,7 @@ fn server_config(
 }
 
 fn provider(options: &TlsOptions) -> anyhow::Result<CryptoProvider> {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
     let mut provider = ring::default_provider();
     if let Some(list) = options.ciphers.as_ref().filter(|_| options.allow_tls12) {
         let allowed = ciphers::allowed_by(list);

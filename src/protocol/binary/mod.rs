@@ -1,0 +1,329 @@
+//! The binary protocol.
+
+mod packet;
+
+use super::body::{Arrival, Body};
+use super::context::{Context, Refusal};
+use super::output::Output;
+use super::session::{Hashes, Next, State};
+use crate::cache::{
+    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Handle, Key, MAX_KEY_BYTES, Mode,
+    Store, Stored,
+};
+use crate::config::AuthScheme;
+use crate::stats::PROTOCOL_VERSION;
+pub(super) use packet::REQUEST_MAGIC;
+use packet::{Command, HEADER_BYTES, Header, Status, number};
+
+const MAX_BODY_BYTES: usize = 1 << 30;
+/// All the memory that a stranger can claim.
+const MAX_LOGIN_BYTES: usize = 4096;
+/// As the expiry of a counter: do not create it.
+const NO_CREATION: u64 = 0xffff_ffff;
+
+/// Hashes the keys of the next few requests, and returns how far those reach.
+pub(super) fn scout(cache: &Handle, input: &[u8], hashes: &mut Hashes) -> usize {
+    let mut position = 0;
+    while !hashes.is_full()
+        && let Some(header) = input.get(position..).and_then(Header::read)
+    {
+        let key = input
+            .get(position + HEADER_BYTES + header.extras_bytes..)
+            .and_then(|rest| rest.get(..header.key_bytes));
+        hashes.push(cache.hash(key.unwrap_or_default()));
+        position = position.saturating_add(HEADER_BYTES).saturating_add(header.body_bytes);
+    }
+    position
+}
+
+struct Request<'a> {
+    header: Header,
+    is_quiet: bool,
+    extras: &'a [u8],
+    key: Key<'a>,
+    value_bytes: usize,
+}
+
+/// Runs the request at the start of `input`, and returns its length up to the value.
+#[inline]
+pub(super) fn run(
+    context: &mut Context,
+    is_admitted: &mut bool,
+    input: &[u8],
+    body: Option<Body<'_>>,
+    output: &mut Output,
+) -> (usize, Next) {
+    let Some(header) = Header::read(input) else { return (0, Next::Incomplete) };
+    let (command, is_quiet) = match check(context, &header, *is_admitted) {
+        Ok(Some(command)) => command,
+        Ok(None) => {
+            header.fail(Status::UnknownCommand, output);
+            return (HEADER_BYTES, Next::Skip(header.body_bytes));
+        }
+        Err(status) => {
+            status.into_iter().for_each(|status| header.fail(status, output));
+            return (0, Next::Become(State::Closed));
+        }
+    };
+    let request_bytes = HEADER_BYTES + header.extras_bytes + header.key_bytes;
+    let parts =
+        input.get(HEADER_BYTES..request_bytes).map(|parts| parts.split_at(header.extras_bytes));
+    let Some((extras, key)) =
+        parts.and_then(|(extras, key)| Some((extras, context.cache.key(key)?)))
+    else {
+        return (0, Next::Incomplete);
+    };
+    let value_bytes = HEADER_BYTES + header.body_bytes - request_bytes;
+    let request = Request { header, is_quiet, extras, key, value_bytes };
+    let body = body.unwrap_or(Body::Following(&input[request_bytes..]));
+    let mut next = Next::Skip(value_bytes);
+    let outcome = match command {
+        Command::Get { touches, returns_key } => {
+            get(context, &request, touches, returns_key, output)
+        }
+        Command::Store(mode) => {
+            store(context, &request, mode, body, output).map(|later| next = later)
+        }
+        Command::Touch => touch(context, &request, output),
+        Command::Delete => delete(context, &request, output),
+        Command::Adjust { down } => adjust(context, &request, down, output),
+        Command::Flush if !context.flush(number(extras).cast_signed()) => Err(Status::Unauthorized),
+        Command::Flush | Command::Noop => request.succeed(0, &[], output),
+        Command::Quit => {
+            next = Next::Become(State::Closed);
+            request.succeed(0, &[], output)
+        }
+        Command::Version => request.succeed(0, PROTOCOL_VERSION.as_bytes(), output),
+        Command::Stat => stat(context, &request, output),
+        Command::SaslList => request.succeed(0, b"PLAIN", output),
+        Command::SaslAuthenticate | Command::SaslStep => {
+            match input[request_bytes..].get(..value_bytes) {
+                Some(message) => {
+                    *is_admitted = log_in(context, &request, message);
+                    if *is_admitted {
+                        request.succeed(0, b"Authenticated", output)
+                    } else {
+                        Err(Status::Unauthorized)
+                    }
+                }
+                None => return (0, Next::Incomplete),
+            }
+        }
+    };
+    outcome.unwrap_or_else(|status| header.fail(status, output));
+    (request_bytes, next)
+}
+
+/// `Ok(None)` is an unknown command. An error ends the connection, with or without a last reply.
+#[inline]
+fn check(
+    context: &Context,
+    header: &Header,
+    is_admitted: bool,
+) -> Result<Option<(Command, bool)>, Option<Status>> {
+    let command = header.command();
+    let is_sasl = matches!(
+        command,
+        Some((Command::SaslList | Command::SaslAuthenticate | Command::SaslStep, _))
+    );
+    let serves_sasl = || {
+        context
+            .service
+            .config
+            .authentication
+            .as_ref()
+            .is_some_and(|access| access.scheme == AuthScheme::Sasl)
+    };
+    if header.magic != REQUEST_MAGIC {
+        Err(None)
+    } else if header.key_bytes + header.extras_bytes > header.body_bytes {
+        Err(Some(Status::UnknownCommand))
+    } else if !is_admitted && !is_sasl && !matches!(command, Some((Command::Version, _))) {
+        Err(Some(Status::Unauthorized))
+    } else if header.body_bytes > MAX_BODY_BYTES
+        || header.key_bytes > MAX_KEY_BYTES
+        || command.is_some_and(|(command, _)| !header.fits(command))
+    {
+        Err(Some(Status::Invalid))
+    } else if is_sasl && !serves_sasl() {
+        Ok(None)
+    } else if is_sasl && header.body_bytes > MAX_LOGIN_BYTES {
+        Err(Some(Status::Invalid))
+    } else {
+        Ok(command)
+    }
+}
+
+impl Request<'_> {
+    #[inline]
+    fn succeed(&self, cas: u64, value: &[u8], output: &mut Output) -> Result<(), Status> {
+        if !self.is_quiet {
+            self.header.reply(cas, value, output);
+        }
+        Ok(())
+    }
+
+    fn compare(&self) -> Option<u64> {
+        Some(self.header.cas).filter(|&cas| cas != 0)
+    }
+}
+
+fn deadline(context: &Context, expiry: &[u8]) -> Deadline {
+    context.now.deadline(number(expiry).cast_signed())
+}
+
+#[inline]
+fn get(
+    context: &mut Context,
+    request: &Request<'_>,
+    touches: bool,
+    returns_key: bool,
+    output: &mut Output,
+) -> Result<(), Status> {
+    let key = if returns_key { request.key.bytes() } else { &[] };
+    let mut reply = |found: Found<'_>| {
+        request.header.start_reply(
+            found.cas(),
+            &found.flags().to_be_bytes(),
+            key,
+            found.value_bytes(),
+            output,
+        );
+        output.value(found);
+    };
+    let is_hit = if touches {
+        let fetch = Fetch { touch: Some(deadline(context, request.extras)), ..Fetch::default() };
+        context.fetch(request.key, &fetch, |found, _| reply(found))
+    } else {
+        context.get(request.key, reply)
+    };
+    match (is_hit || request.is_quiet, returns_key) {
+        (true, _) => {}
+        (false, true) => request.header.miss_with_key(key, output),
+        (false, false) => return Err(Status::NotFound),
+    }
+    Ok(())
+}
+
+fn touch(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {
+    let fetch = Fetch {
+        touch: Some(deadline(context, request.extras)),
+        touch_only: true,
+        ..Fetch::default()
+    };
+    let reply = |found: Found<'_>, _| {
+        request.header.start_reply(found.cas(), &found.flags().to_be_bytes(), &[], 0, output)
+    };
+    context.fetch(request.key, &fetch, reply).then_some(()).ok_or(Status::NotFound)
+}
+
+#[inline]
+fn store(
+    context: &mut Context,
+    request: &Request<'_>,
+    mode: Mode,
+    body: Body<'_>,
+    output: &mut Output,
+) -> Result<Next, Status> {
+    let (flags, expiry) = request.extras.split_at(request.extras.len() / 2);
+    let mut store = Store {
+        compare: request.compare(),
+        ..Store::new(mode, number(flags) as u32, deadline(context, expiry))
+    };
+    if mode == Mode::Add && store.compare.is_some() {
+        store.mode = Mode::Set;
+    }
+    let refuse = |context: &mut Context, refusal, status| {
+        context.refuse(request.key, &store, refusal, mode == Mode::Set);
+        Err(status)
+    };
+    if context.is_too_large(request.key, store.flags, request.value_bytes) {
+        return refuse(context, Refusal::TooLarge, Status::TooLarge);
+    }
+    let stored = match body.take(request.value_bytes, &[]) {
+        Arrival::Later(next) => return Ok(next),
+        Arrival::Whole(value) => context.store(request.key, value, &store),
+        Arrival::Malformed | Arrival::Refused => Stored::NoMemory,
+    };
+    match (stored, mode) {
+        (Stored::Done { cas, .. }, _) => {
+            request.succeed(cas, &[], output).map(|()| Next::Skip(request.value_bytes))
+        }
+        (Stored::Exists(_), _) | (Stored::NotStored, Mode::Add) => Err(Status::Exists),
+        (Stored::NotFound, _) | (Stored::NotStored, Mode::Replace) => Err(Status::NotFound),
+        (Stored::NotStored, _) => Err(Status::NotStored),
+        (Stored::NoMemory, _) => refuse(context, Refusal::NoMemory, Status::NoMemory),
+    }
+}
+
+fn delete(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {
+    match context.delete(
+        request.key,
+        &Delete { compare: request.compare(), ..Delete::default() },
+        "delete",
+    ) {
+        Deleted::Done { .. } => request.succeed(0, &[], output),
+        Deleted::Exists => Err(Status::Exists),
+        Deleted::NotFound => Err(Status::NotFound),
+        Deleted::NoMemory => Err(Status::NoMemory),
+    }
+}
+
+fn adjust(
+    context: &mut Context,
+    request: &Request<'_>,
+    down: bool,
+    output: &mut Output,
+) -> Result<(), Status> {
+    let (delta, initial, expiry) =
+        (&request.extras[..8], &request.extras[8..16], &request.extras[16..]);
+    let create =
+        (number(expiry) != NO_CREATION).then(|| (number(initial), deadline(context, expiry)));
+    let adjust = Adjust {
+        delta: number(delta),
+        down,
+        compare: request.compare(),
+        create,
+        ..Adjust::default()
+    };
+    match context.adjust(request.key, &adjust) {
+        Adjusted::Done { number, cas, .. } => request.succeed(cas, &number.to_be_bytes(), output),
+        Adjusted::Exists => Err(Status::Exists),
+        Adjusted::NotFound => Err(Status::NotFound),
+        Adjusted::NotANumber => Err(Status::NotANumber),
+        Adjusted::NoMemory => Err(Status::NoMemory),
+    }
+}
+
+#[cold]
+fn stat(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {
+    let mut send = |name: &[u8], value: &[u8]| {
+        request.header.start_reply(0, &[], name, value.len(), output);
+        output.push(value);
+    };
+    match request.key.bytes() {
+        b"reset" => context.reset_stats(),
+        group if group.starts_with(b"detail") && !context.service.config.commands.dump => {
+            return Err(Status::Unauthorized);
+        }
+        b"detail on" => context.service.prefixes.switch(true),
+        b"detail off" => context.service.prefixes.switch(false),
+        b"detail dump" => {
+            send(b"detailed", &[&context.service.prefixes.dump()[..], b"END\r\n"].concat())
+        }
+        group => {
+            let stats = context.stats(group).ok_or(Status::NotFound)?;
+            stats.iter().for_each(|(name, value)| send(name.as_bytes(), value.as_bytes()));
+        }
+    }
+    send(&[], &[]);
+    Ok(())
+}
+
+/// A PLAIN message is whom to act as, the user and the password, with a NUL between each.
+fn log_in(context: &Context, request: &Request<'_>, message: &[u8]) -> bool {
+    let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
+    let login = parts.next().zip(parts.next()).filter(|_| request.key.bytes() == b"PLAIN");
+    let (user, password) = login.unwrap_or_default();
+    context.accepts_login(user, password)
+}

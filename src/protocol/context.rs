@@ -1,0 +1,267 @@
+//! The commands as every protocol runs them: one cache call, counted and shown to watchers.
+
+use std::sync::Arc;
+
+use super::now::Now;
+use super::service::Service;
+use super::watch::Stream;
+use super::words::Percent;
+use crate::cache::{
+    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Mode,
+    Store, Stored, Value,
+};
+use crate::stats::{ClassCounters, PrefixEvent, WorkerCounters};
+
+/// What memcached adds to a key and value before it compares with `-I`, apart from flags and CAS.
+const MEMCACHED_ITEM_OVERHEAD_BYTES: usize = 48 + 1 + 2;
+
+/// Why a value was turned away before it could be stored.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Refusal {
+    TooLarge,
+    NoMemory,
+}
+
+impl Refusal {
+    pub(super) fn text(self) -> &'static str {
+        match self {
+            Self::TooLarge => "SERVER_ERROR object too large for cache",
+            Self::NoMemory => "SERVER_ERROR out of memory storing object",
+        }
+    }
+}
+
+/// One worker's means of serving.
+pub struct Context {
+    pub(crate) service: Arc<Service>,
+    pub(crate) counters: Arc<WorkerCounters>,
+    pub(super) cache: Handle,
+    pub now: Now,
+    /// The number by which watchers know the client that is being served.
+    pub(crate) client: i32,
+}
+
+impl Context {
+    /// `worker` is below `-t`, and no other context has it.
+    pub fn new(service: &Arc<Service>, worker: usize) -> Self {
+        Self {
+            service: Arc::clone(service),
+            counters: Arc::clone(&service.workers[worker]),
+            cache: Handle::new(&service.cache, worker),
+            now: Now::default(),
+            client: 0,
+        }
+    }
+
+    /// For when the worker is about to wait.
+    pub fn settle(&mut self) {
+        self.cache.settle(self.now.time);
+    }
+
+    /// Whether it was a hit.
+    #[inline]
+    pub(super) fn get(&mut self, key: Key<'_>, reply: impl FnOnce(Found<'_>)) -> bool {
+        let hit = self.cache.get(key, self.now.time, |found| {
+            reply(found);
+            (found.class(), found.value_bytes())
+        });
+        self.count_read(key, hit, false);
+        hit.is_some()
+    }
+
+    #[inline]
+    pub(super) fn fetch(
+        &mut self,
+        key: Key<'_>,
+        request: &Fetch,
+        mut reply: impl FnMut(Found<'_>, Hit),
+    ) -> bool {
+        let hit = self.cache.fetch(key, request, self.now.time, |found, hit| {
+            reply(found, hit);
+            (found.class(), found.value_bytes())
+        });
+        self.count_read(key, hit, request.touch.is_some());
+        hit.is_some()
+    }
+
+    #[inline]
+    fn count_read(&self, key: Key<'_>, hit: Option<(ClassId, usize)>, is_touch: bool) {
+        match (hit, is_touch) {
+            (Some((class, _)), false) => self.class(class).get_hits.add(1),
+            (Some((class, _)), true) => self.class(class).touch_hits.add(1),
+            (None, false) => self.counters.get_misses.add(1),
+            (None, true) => self.counters.touch_misses.add(1),
+        }
+        self.service
+            .prefixes
+            .count(key.bytes(), if hit.is_some() { PrefixEvent::Hit } else { PrefixEvent::Miss });
+        if self.service.watchers.want(Stream::Fetchers) {
+            let (status, class, size) =
+                hit.map_or(("not_found", 0, 0), |(class, size)| ("found", class.number(), size));
+            let (key, client) = (Percent(key.bytes()), self.client);
+            self.publish(
+                Stream::Fetchers,
+                format_args!(
+                    "type=item_get key={key} status={status} clsid={class} cfd={client} size={size}"
+                ),
+            );
+        }
+    }
+
+    /// The limit falls where memcached's does, so that no client sees a change.
+    #[inline]
+    pub(super) fn is_too_large(&self, key: Key<'_>, flags: u32, value_bytes: usize) -> bool {
+        value_bytes + 4 * usize::from(flags != 0) > self.max_value_bytes(key)
+    }
+
+    #[inline]
+    fn max_value_bytes(&self, key: Key<'_>) -> usize {
+        let cache = &self.service.config.cache;
+        cache.max_item_bytes
+            - MEMCACHED_ITEM_OVERHEAD_BYTES
+            - 8 * usize::from(cache.cas)
+            - key.bytes().len()
+    }
+
+    /// `forget` drops the old item, so that a failed overwrite leaves nothing outdated.
+    pub(super) fn refuse(&mut self, key: Key<'_>, request: &Store, refusal: Refusal, forget: bool) {
+        let (counter, status) = match refusal {
+            Refusal::TooLarge => (&self.counters.store_too_large, "too_large"),
+            Refusal::NoMemory => (&self.counters.store_no_memory, "no_memory"),
+        };
+        counter.add(1);
+        self.watch_store(key, request, status, 0, 0);
+        if forget {
+            self.cache.delete(key, &Delete::default(), self.now.time);
+        }
+    }
+
+    /// The caller follows [`Stored::NoMemory`] with [`refuse`](Self::refuse).
+    #[inline]
+    pub(super) fn store(&mut self, key: Key<'_>, value: Value<'_>, request: &Store) -> Stored {
+        let request = &Store { max_value_bytes: self.max_value_bytes(key), ..*request };
+        let stored = self.cache.store(key, value, request, self.now.time);
+        let is_cas = request.compare.is_some() && matches!(request.mode, Mode::Set | Mode::Replace);
+        let (status, class) = match stored {
+            Stored::NoMemory => return stored,
+            Stored::Done { class, .. } => ("stored", class),
+            Stored::Exists(class) => ("exists", class),
+            Stored::NotStored => ("not_stored", key.class_with(value)),
+            Stored::NotFound => ("not_found", key.class_with(value)),
+        };
+        self.class(class).sets.add(1);
+        match stored {
+            Stored::Done { .. } if is_cas => self.class(class).cas_hits.add(1),
+            Stored::Exists(_) if is_cas => self.class(class).cas_badval.add(1),
+            Stored::NotFound => self.counters.cas_misses.add(1),
+            _ => {}
+        }
+        self.service.prefixes.count(key.bytes(), PrefixEvent::Set);
+        self.watch_store(key, request, status, class.number(), value.bytes());
+        stored
+    }
+
+    #[inline]
+    fn watch_store(&self, key: Key<'_>, request: &Store, status: &str, class: usize, size: usize) {
+        if self.service.watchers.want(Stream::Mutations) {
+            let command = match request.mode {
+                Mode::Set | Mode::Replace if request.compare.is_some() => "cas",
+                Mode::Set => "set",
+                Mode::Add => "add",
+                Mode::Replace => "replace",
+                Mode::Append => "append",
+                Mode::Prepend => "prepend",
+            };
+            let (key, ttl, client) =
+                (Percent(key.bytes()), self.now.ttl(request.deadline).max(0), self.client);
+            self.publish(
+                Stream::Mutations,
+                format_args!("type=item_store key={key} status={status} cmd={command} ttl={ttl} clsid={class} cfd={client} size={size}"),
+            );
+        }
+    }
+
+    pub(super) fn delete(&mut self, key: Key<'_>, request: &Delete, command: &str) -> Deleted {
+        let deleted = self.cache.delete(key, request, self.now.time);
+        self.service.prefixes.count(key.bytes(), PrefixEvent::Delete);
+        match deleted {
+            // As in memcached, marking an item stale is not counted as deleting it.
+            Deleted::Done { .. } if request.invalidate => {}
+            Deleted::Done { class, value_bytes } => {
+                self.class(class).delete_hits.add(1);
+                if self.service.watchers.want(Stream::Deletions) {
+                    let (key, class) = (Percent(key.bytes()), class.number());
+                    self.publish(
+                        Stream::Deletions,
+                        format_args!(
+                            "type=deleted key={key} cmd={command} clsid={class} size={value_bytes}"
+                        ),
+                    );
+                }
+            }
+            Deleted::Exists | Deleted::NotFound => self.counters.delete_misses.add(1),
+            Deleted::NoMemory => self.counters.store_no_memory.add(1),
+        }
+        deleted
+    }
+
+    pub(super) fn adjust(&mut self, key: Key<'_>, request: &Adjust) -> Adjusted {
+        let adjusted = self.cache.adjust(key, request, self.now.time);
+        match (adjusted, request.down) {
+            (Adjusted::Done { deadline_before: Some(_), class, .. }, false) => {
+                self.class(class).incr_hits.add(1)
+            }
+            (Adjusted::Done { deadline_before: Some(_), class, .. }, true) => {
+                self.class(class).decr_hits.add(1)
+            }
+            (Adjusted::NotFound, false) => self.counters.incr_misses.add(1),
+            (Adjusted::NotFound, true) => self.counters.decr_misses.add(1),
+            _ => {}
+        }
+        adjusted
+    }
+
+    /// False if flushing is not allowed.
+    pub(super) fn flush(&mut self, delay: i64) -> bool {
+        self.counters.flushes.add(1);
+        let is_allowed = self.service.config.commands.flush_all;
+        if is_allowed {
+            self.settle();
+            let at = if delay > 0 { self.now.deadline(delay) } else { Deadline::PAST };
+            self.service.cache.flush(at, self.now.time);
+        }
+        is_allowed
+    }
+
+    /// The names and values of one group of `stats`.
+    pub(super) fn stats(&mut self, group: &[u8]) -> Option<Vec<(String, String)>> {
+        self.settle();
+        match group {
+            b"conns" => Some(self.service.host.describe_connections(self.now.time)),
+            _ => self.service.stats(group, self.now.time, self.now.wall),
+        }
+    }
+
+    pub(super) fn reset_stats(&mut self) {
+        self.settle();
+        self.service.reset();
+    }
+
+    /// Counts the attempt, and compares in constant time.
+    pub(super) fn accepts_login(&self, user: &[u8], password: &[u8]) -> bool {
+        let access = self.service.config.authentication.as_ref();
+        let is_accepted = access.is_some_and(|access| access.passwords.accepts(user, password));
+        self.counters.logins.add(1);
+        self.counters.failed_logins.add((!is_accepted).into());
+        is_accepted
+    }
+
+    #[inline]
+    fn class(&self, class: ClassId) -> &ClassCounters {
+        &self.counters.classes[class.index()]
+    }
+
+    fn publish(&self, stream: Stream, event: std::fmt::Arguments<'_>) {
+        self.service.watchers.publish(stream, self.now, event);
+    }
+}

@@ -1,0 +1,70 @@
+//! The time of a request, and memcached's way of naming a deadline.
+
+use std::time::Duration;
+
+use crate::cache::{Deadline, Time};
+
+/// An expiry time above this is a Unix time.
+const LONGEST_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
+
+/// One moment, on the cache's clock and on the wall's.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Now {
+    pub time: Time,
+    /// Since the Unix epoch.
+    pub wall: Duration,
+}
+
+impl Now {
+    #[inline]
+    pub(super) fn deadline(self, expiry: i64) -> Deadline {
+        let seconds = Duration::from_secs(expiry.unsigned_abs());
+        match expiry {
+            0 => Deadline::NEVER,
+            ..0 => Deadline::PAST,
+            1..=LONGEST_RELATIVE_SECONDS => Deadline::after(self.time, seconds),
+            _ => self.deadline_at(seconds),
+        }
+    }
+
+    pub(crate) fn deadline_at(self, wall: Duration) -> Deadline {
+        wall.checked_sub(self.wall).map_or(Deadline::PAST, |left| Deadline::after(self.time, left))
+    }
+
+    /// `None` for never.
+    pub(crate) fn wall_time_of(self, deadline: Deadline) -> Option<Duration> {
+        Some(self.wall + deadline.remaining(self.time)?)
+    }
+
+    /// Whole seconds left, rounded up, or -1 for never.
+    pub(super) fn ttl(self, deadline: Deadline) -> i64 {
+        deadline.remaining(self.time).map_or(-1, |left| left.as_micros().div_ceil(1_000_000) as i64)
+    }
+
+    /// The Unix second of a deadline. Its rounding down to a tick is undone, so that a Unix time
+    /// reads back as it was given.
+    pub(super) fn unix_expiry(self, deadline: Deadline) -> Option<u64> {
+        Some((self.wall_time_of(deadline)? + Duration::from_millis(10)).as_secs())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_jump_of_the_wall_clock_moves_no_deadline() {
+        let at = |seconds: u64, wall| Now {
+            time: Time::from_micros(seconds * 1_000_000),
+            wall: Duration::from_secs(wall),
+        };
+        let start = at(5, 1_800_000_000);
+        for deadline in [start.deadline(100), start.deadline(1_800_000_100)] {
+            for wall in [1_000_000_000, 2_500_000_000] {
+                assert_eq!(at(65, wall).ttl(deadline), 40);
+                assert_eq!(at(65, wall).unix_expiry(deadline), Some(wall + 40));
+            }
+        }
+        assert_eq!(at(65, 2_500_000_000).deadline(1_800_000_100), Deadline::PAST);
+    }
+}

@@ -1,0 +1,81 @@
+//! What all workers serve from.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::journal::Journal;
+use super::now::Now;
+use super::watch::Watchers;
+use crate::cache::{Cache, Options, Time};
+use crate::config::{Config, Eviction};
+use crate::stats::Sources;
+
+/// What a command may ask of the process around it.
+pub trait Host: Send + Sync {
+    /// With `save`, the restart file is written.
+    fn shut_down(&self, save: bool);
+    /// Returns the new time.
+    fn advance_clock(&self, by: Duration) -> Now;
+    fn set_verbosity(&self, level: u32);
+    fn refresh_certificates(&self) -> anyhow::Result<()>;
+    /// The names and values of `stats conns`.
+    fn describe_connections(&self, now: Time) -> Vec<(String, String)>;
+}
+
+pub struct Service {
+    sources: Sources,
+    pub(crate) watchers: Arc<Watchers>,
+    pub(super) host: Arc<dyn Host>,
+}
+
+impl Service {
+    pub fn new(config: Config, host: Arc<dyn Host>, now: Time) -> Arc<Self> {
+        let shared = Arc::default();
+        let watchers = Arc::new(Watchers::new(Arc::clone(&shared)));
+        let journal = Journal {
+            traced: config.monitoring.trace_keys.clone(),
+            watchers: Arc::clone(&watchers),
+        };
+        let cache = Cache::new(cache_options(&config), Some(Arc::new(journal)), now);
+        Arc::new(Self { sources: Sources::new(config, cache, shared), watchers, host })
+    }
+
+    pub(crate) fn refresh_certificates(&self, now: Time) -> anyhow::Result<()> {
+        self.host.refresh_certificates()?;
+        self.shared.certificates_loaded_second.store(now.second(), Relaxed);
+        Ok(())
+    }
+}
+
+impl Deref for Service {
+    type Target = Sources;
+
+    fn deref(&self) -> &Sources {
+        &self.sources
+    }
+}
+
+fn cache_options(config: &Config) -> Options {
+    let cache = &config.cache;
+    Options {
+        memory_bytes: cache.memory_bytes,
+        transfer_bytes: config.connections.transfer_budget_bytes,
+        max_items: cache.max_items.map(|items| usize::try_from(items).unwrap_or(usize::MAX)),
+        threads: config.connections.threads,
+        evict: cache.evict,
+        cas: cache.cas,
+        weigh_cost: cache.eviction == Eviction::Cost,
+        preserve: if cache.eviction == Eviction::Cost { cache.preserve } else { 0 },
+        keep: cache.keep.clone(),
+        keep_share: f64::from(cache.keep_share_percent) / 100.0,
+        low_watermark: cache.low_watermark_percent / 100.0,
+        high_watermark: cache.high_watermark_percent / 100.0,
+        sweep_batch: cache.sweep_batch,
+        huge_pages: cache.large_pages,
+        track_sizes: config.monitoring.track_sizes,
+        sizing: config.monitoring.sizing,
+        hash_seed: None,
+    }
+}

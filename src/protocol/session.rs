@@ -1,0 +1,305 @@
+//! One client's conversation: which protocol it speaks, and what it is in the middle of.
+
+use std::mem;
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use super::body::Body;
+use super::context::Context;
+use super::output::Output;
+use super::text::{Dump, Retrieval};
+use super::watch::Watcher;
+use super::{binary, text};
+use crate::cache::{Claim, KeyHash, Time, ValueBuilder};
+use crate::config::Protocol;
+
+/// Requests are prefetched and then run in batches of this many.
+pub(super) const BATCH: usize = 32;
+/// How long a large value waits for the transfer budget. Stalled holders are closed sooner.
+const BUDGET_WAIT: Duration = Duration::from_millis(1500);
+
+pub(super) type Hashes = ArrayVec<KeyHash, BATCH>;
+
+/// What comes after the line or header of a request.
+pub(super) enum Next {
+    /// It is done, and this many more bytes belong to it, whether or not they have arrived.
+    Skip(usize),
+    /// Nothing was done. Try again with more input.
+    Incomplete,
+    /// Nothing was done. Try again once the value has been received.
+    Upload {
+        value_bytes: usize,
+        trailer_bytes: usize,
+    },
+    Become(State),
+}
+
+impl Next {
+    pub(super) const DONE: Self = Self::Skip(0);
+}
+
+/// Why [`Session::serve`] returned.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Pause {
+    /// Everything whole has been served.
+    Input,
+    /// There is more to do once the output has gone and others have had a turn.
+    Turn,
+    /// Call again shortly, without reading more.
+    Budget,
+    /// Call again shortly: there may be new lines to send.
+    Watching,
+    /// Send the output and close.
+    Close,
+}
+
+pub(super) enum State {
+    Ready,
+    Skipping {
+        bytes: usize,
+    },
+    SkippingLine,
+    /// The next request has been wanting the transfer budget since then.
+    Waiting(Time),
+    Uploading(Box<Upload>),
+    /// A retrieval whose line is too long to wait for in the connection's input.
+    Gathering(Box<Retrieval>),
+    Retrieving(Box<Retrieval>),
+    Dumping(Box<Dump>),
+    Watching(Box<Watcher>),
+    Closed,
+}
+
+pub(super) struct Upload {
+    /// The request's line or header.
+    request: Box<[u8]>,
+    value: ValueBuilder,
+    trailer: ArrayVec<u8, 2>,
+    trailer_bytes: usize,
+    _claim: Claim,
+}
+
+pub struct Session {
+    state: State,
+    protocol: Protocol,
+    is_admitted: bool,
+}
+
+impl Session {
+    pub fn new(protocol: Protocol, needs_login: bool) -> Self {
+        Self { state: State::Ready, protocol, is_admitted: !needs_login }
+    }
+
+    /// Whether it holds a part of the transfer budget that its client could keep for good.
+    pub fn is_transferring(&self) -> bool {
+        matches!(self.state, State::Uploading(_) | State::Gathering(_) | State::Retrieving(_))
+    }
+
+    /// How much more input is sure to be used up at once.
+    pub fn awaited_bytes(&self) -> usize {
+        match &self.state {
+            State::Uploading(upload) => upload.value.missing_bytes() + upload.trailer_bytes,
+            State::Skipping { bytes } => *bytes,
+            _ => 0,
+        }
+    }
+
+    /// Serves requests from `input` in order. Returns how much of it was used; the caller passes
+    /// the rest again, followed by whatever comes next.
+    pub fn serve(
+        &mut self,
+        context: &mut Context,
+        input: &[u8],
+        output: &mut Output,
+    ) -> (usize, Pause) {
+        let mut rest = input;
+        let mut batches = context.service.config.connections.requests_per_event;
+        let pause = loop {
+            let pause = match self.state {
+                State::Closed => Some(Pause::Close),
+                State::Ready | State::Waiting(_) if rest.is_empty() => Some(Pause::Input),
+                _ if output.is_full() => Some(Pause::Turn),
+                _ if batches == 0 => {
+                    context.counters.yields.add(1);
+                    Some(Pause::Turn)
+                }
+                State::Ready | State::Waiting(_) => self.serve_batch(context, &mut rest, output),
+                _ => self.resume(context, &mut rest, output),
+            };
+            if let Some(pause) = pause {
+                break pause;
+            }
+            batches -= 1;
+        };
+        (input.len() - rest.len(), pause)
+    }
+
+    fn serve_batch(
+        &mut self,
+        context: &mut Context,
+        input: &mut &[u8],
+        output: &mut Output,
+    ) -> Option<Pause> {
+        if self.protocol == Protocol::Auto {
+            self.protocol =
+                if input[0] == binary::REQUEST_MAGIC { Protocol::Binary } else { Protocol::Ascii };
+        }
+        let mut hashes = Hashes::new();
+        let scouted_bytes = match self.protocol {
+            Protocol::Binary => binary::scout(&context.cache, input, &mut hashes),
+            _ => text::scout(&context.cache, input, &mut hashes),
+        };
+        if hashes.len() > 1 {
+            context.cache.prefetch(&hashes);
+        }
+        let beyond_batch = input.len().saturating_sub(scouted_bytes);
+        loop {
+            let (request_bytes, next) = self.run(context, input, None, output);
+            match next {
+                Next::Incomplete => return Some(Pause::Input),
+                Next::Upload { value_bytes, trailer_bytes } => {
+                    return self.start_upload(
+                        context,
+                        input,
+                        request_bytes,
+                        (value_bytes, trailer_bytes),
+                        output,
+                    );
+                }
+                Next::Skip(bytes) => self.skip(input, request_bytes + bytes),
+                Next::Become(state) => (*input, self.state) = (&input[request_bytes..], state),
+            }
+            if input.len() <= beyond_batch
+                || output.is_full()
+                || !matches!(self.state, State::Ready)
+            {
+                return None;
+            }
+        }
+    }
+
+    /// Runs the request at the start of `input`, and returns the length of its line or header.
+    #[inline]
+    fn run(
+        &mut self,
+        context: &mut Context,
+        input: &[u8],
+        body: Option<Body<'_>>,
+        output: &mut Output,
+    ) -> (usize, Next) {
+        match (self.protocol, self.is_admitted) {
+            (Protocol::Binary, _) => {
+                binary::run(context, &mut self.is_admitted, input, body, output)
+            }
+            (_, true) => text::run(context, input, body, output),
+            (_, false) => text::log_in(context, &mut self.is_admitted, input, output),
+        }
+    }
+
+    #[inline]
+    fn skip(&mut self, input: &mut &[u8], bytes: usize) {
+        let missing = bytes.saturating_sub(input.len());
+        *input = &input[bytes - missing..];
+        if missing > 0 {
+            self.state = State::Skipping { bytes: missing };
+        } else if !matches!(self.state, State::Ready) {
+            self.state = State::Ready;
+        }
+    }
+
+    /// The whole size is claimed at once, so that uploads cannot each hold half and all be stuck.
+    fn start_upload(
+        &mut self,
+        context: &mut Context,
+        input: &mut &[u8],
+        request_bytes: usize,
+        (value_bytes, trailer_bytes): (usize, usize),
+        output: &mut Output,
+    ) -> Option<Pause> {
+        let (request, rest) = input.split_at(request_bytes);
+        if let Some(claim) =
+            Claim::bulk(context.service.cache.transfers(), request_bytes + value_bytes)
+        {
+            let value = context.cache.start_value(value_bytes);
+            let upload = Upload {
+                request: request.into(),
+                value,
+                trailer: ArrayVec::new(),
+                trailer_bytes,
+                _claim: claim,
+            };
+            (*input, self.state) = (rest, State::Uploading(upload.into()));
+            return None;
+        }
+        let since = if let State::Waiting(since) = self.state { since } else { context.now.time };
+        if context.now.time.since(since) < BUDGET_WAIT {
+            self.state = State::Waiting(since);
+            return Some(Pause::Budget);
+        }
+        self.run(context, request, Some(Body::Refused), output);
+        self.skip(input, request_bytes + value_bytes + trailer_bytes);
+        None
+    }
+
+    /// Goes on with whatever spans more than one call.
+    fn resume(
+        &mut self,
+        context: &mut Context,
+        input: &mut &[u8],
+        output: &mut Output,
+    ) -> Option<Pause> {
+        let wants_input;
+        (self.state, wants_input) = match mem::replace(&mut self.state, State::Ready) {
+            State::Skipping { bytes } => {
+                self.skip(input, bytes);
+                return input.is_empty().then_some(Pause::Input);
+            }
+            State::SkippingLine => {
+                let end = memchr::memchr(b'\n', input);
+                *input = &input[end.map_or(input.len(), |end| end + 1)..];
+                (if end.is_some() { State::Ready } else { State::SkippingLine }, true)
+            }
+            State::Uploading(upload) => (self.receive(upload, context, input, output), true),
+            State::Gathering(retrieval) => {
+                let state = retrieval.gather(context, input, output);
+                let is_whole = matches!(state, State::Retrieving(_));
+                (state, !is_whole)
+            }
+            State::Retrieving(retrieval) => (retrieval.resume(context, output), false),
+            State::Dumping(dump) => (dump.resume(context, output), false),
+            State::Watching(watcher) => {
+                // A watcher has nothing more to say.
+                *input = &[];
+                let has_more = watcher.drain(output);
+                self.state = State::Watching(watcher);
+                return Some(if has_more { Pause::Turn } else { Pause::Watching });
+            }
+            state @ (State::Ready | State::Waiting(_) | State::Closed) => (state, false),
+        };
+        (wants_input && input.is_empty()).then_some(Pause::Input)
+    }
+
+    fn receive(
+        &mut self,
+        mut upload: Box<Upload>,
+        context: &mut Context,
+        input: &mut &[u8],
+        output: &mut Output,
+    ) -> State {
+        *input = &input[upload.value.fill(input)..];
+        let ending;
+        (ending, *input) =
+            input.split_at(input.len().min(upload.trailer_bytes - upload.trailer.len()));
+        upload.trailer.extend(ending.iter().copied());
+        if upload.value.missing_bytes() > 0 || upload.trailer.len() < upload.trailer_bytes {
+            return State::Uploading(upload);
+        }
+        let value = upload.value.finish();
+        let received = value
+            .as_ref()
+            .map(|value| Body::Received { value: value.as_value(), trailer: &upload.trailer });
+        self.run(context, &upload.request, Some(received.unwrap_or(Body::Refused)), output);
+        State::Ready
+    }
+}

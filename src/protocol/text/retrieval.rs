@@ -1,0 +1,206 @@
+//! `get`, `gets`, `gat` and `gats`, which may name any number of keys.
+
+use arrayvec::ArrayVec;
+
+use super::{BAD_EXPIRY, BAD_FORMAT, ERROR, Outcome, answer};
+use crate::cache::{Claim, Deadline, Fetch, Found, Key, MAX_KEY_BYTES};
+use crate::protocol::context::Context;
+use crate::protocol::output::Output;
+use crate::protocol::session::{BATCH, Hashes, Next, State};
+use crate::protocol::words::{self, Words};
+
+const NO_MEMORY: &str = "SERVER_ERROR out of memory reading request";
+
+#[derive(Clone, Copy)]
+pub(super) struct Verb {
+    shows_cas: bool,
+    touches: bool,
+}
+
+impl Verb {
+    pub(super) const GET: Self = Self { shows_cas: false, touches: false };
+
+    pub(super) fn named(command: &[u8]) -> Option<Self> {
+        matches!(command, b"get" | b"gets" | b"gat" | b"gats")
+            .then(|| Self { shows_cas: command.len() == 4, touches: command[1] == b'a' })
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Request {
+    verb: Verb,
+    touch: Option<Deadline>,
+}
+
+#[inline]
+pub(super) fn run(
+    context: &mut Context,
+    verb: Verb,
+    mut keys: Words<'_>,
+    output: &mut Output,
+) -> Outcome {
+    let request = match Request::read(context, verb, &mut keys) {
+        Ok(request) => request,
+        Err(error) => return answer(output, error),
+    };
+    while !request.serve_batch(context, &mut keys, output) {
+        if output.is_full() {
+            let mut rest = Retrieval::empty(context, verb);
+            (rest.request, rest.line) = (request, keys.0.into());
+            // Over the budget, the connection is closed as soon as it has output to hold.
+            rest.claim.resize(rest.line.len());
+            return Some(Next::Become(State::Retrieving(rest)));
+        }
+    }
+    Some(Next::DONE)
+}
+
+impl Request {
+    /// Leaves only the keys in `words`. One bad key fails the whole request.
+    #[inline]
+    fn read(context: &Context, verb: Verb, words: &mut Words<'_>) -> Result<Self, &'static str> {
+        let expiry = if verb.touches { words.next() } else { None };
+        if words.0.iter().all(|&byte| byte == b' ') {
+            return Err(ERROR);
+        }
+        let touch = expiry.map(|word| words::signed(word).ok_or(BAD_EXPIRY)).transpose()?;
+        if words.0.len() > MAX_KEY_BYTES && words.clone().any(|key| key.len() > MAX_KEY_BYTES) {
+            return Err(BAD_FORMAT);
+        }
+        Ok(Self { verb, touch: touch.map(|expiry| context.now.deadline(expiry)) })
+    }
+
+    /// Serves some of the keys, and returns whether the reply is complete.
+    #[inline]
+    fn serve_batch(
+        self,
+        context: &mut Context,
+        words: &mut Words<'_>,
+        output: &mut Output,
+    ) -> bool {
+        let mut keys = ArrayVec::<(Key<'_>, Words<'_>), BATCH>::new();
+        while !keys.is_full()
+            && let Some(key) = words.next().and_then(|key| context.cache.key(key))
+        {
+            keys.push((key, *words));
+        }
+        if keys.len() > 1 {
+            context.cache.prefetch(&keys.iter().map(|(key, _)| key.hash()).collect::<Hashes>());
+        }
+        for &(key, rest) in &keys {
+            self.serve_key(context, key, output);
+            if output.is_full() && !rest.0.is_empty() {
+                *words = rest;
+                return false;
+            }
+        }
+        if words.0.is_empty() {
+            output.push(b"END\r\n");
+        }
+        words.0.is_empty()
+    }
+
+    #[inline]
+    fn serve_key(self, context: &mut Context, key: Key<'_>, output: &mut Output) {
+        let mut reply = |found: Found<'_>| {
+            output.push(b"VALUE ");
+            output.push(key.bytes());
+            match found.flags() {
+                0 => output.push(b" 0"),
+                flags => output.number(b" ", flags),
+            }
+            output.number(b" ", found.value_bytes());
+            if self.verb.shows_cas {
+                output.number(b" ", found.cas());
+            }
+            output.push(b"\r\n");
+            output.value(found);
+            output.push(b"\r\n");
+        };
+        match self.touch {
+            None => context.get(key, reply),
+            touch => {
+                context.fetch(key, &Fetch { touch, ..Fetch::default() }, |found, _| reply(found))
+            }
+        };
+    }
+}
+
+/// A retrieval that outlasts one turn, with its own copy of the keys.
+///
+/// A long line is gathered whole before any of it is served. Clients send it all before they
+/// read, so serving as it arrives would leave both sides waiting to write.
+pub(in crate::protocol) struct Retrieval {
+    request: Request,
+    line: Vec<u8>,
+    served_bytes: usize,
+    claim: Claim,
+}
+
+impl Retrieval {
+    pub(super) fn empty(context: &Context, verb: Verb) -> Box<Self> {
+        let claim = Claim::empty(context.service.cache.transfers());
+        Box::new(Self {
+            request: Request { verb, touch: None },
+            line: Vec::new(),
+            served_bytes: 0,
+            claim,
+        })
+    }
+
+    pub(in crate::protocol) fn gather(
+        mut self: Box<Self>,
+        context: &Context,
+        input: &mut &[u8],
+        output: &mut Output,
+    ) -> State {
+        let end = memchr::memchr(b'\n', input);
+        let piece;
+        (piece, *input) = input.split_at(end.unwrap_or(input.len()));
+        if !self.claim.resize_in_bulk(self.line.len() + piece.len()) {
+            output.line(NO_MEMORY);
+            return State::SkippingLine;
+        }
+        self.line.extend_from_slice(piece);
+        if end.is_none() {
+            let last_word_bytes = self
+                .line
+                .iter()
+                .rev()
+                .take(MAX_KEY_BYTES + 2)
+                .take_while(|&&byte| byte != b' ')
+                .count();
+            if last_word_bytes <= MAX_KEY_BYTES + "\r".len() {
+                return State::Gathering(self);
+            }
+            output.line(BAD_FORMAT);
+            return State::SkippingLine;
+        }
+        *input = &input[1..];
+        self.line.pop_if(|byte| *byte == b'\r');
+        let mut keys = Words(&self.line);
+        match Request::read(context, self.request.verb, &mut keys) {
+            Ok(request) => {
+                (self.request, self.served_bytes) = (request, self.line.len() - keys.0.len())
+            }
+            Err(error) => {
+                output.line(error);
+                return State::Ready;
+            }
+        }
+        State::Retrieving(self)
+    }
+
+    pub(in crate::protocol) fn resume(
+        mut self: Box<Self>,
+        context: &mut Context,
+        output: &mut Output,
+    ) -> State {
+        let mut keys = Words(&self.line[self.served_bytes..]);
+        if self.request.serve_batch(context, &mut keys, output) {
+            return State::Ready;
+        }
+        self.served_bytes = self.line.len() - keys.0.len();
+        State::Retrieving(self)
+    }
+}

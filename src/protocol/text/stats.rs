@@ -1,0 +1,30 @@
+//! `stats` and its arguments.
+
+use super::{Outcome, answer, dump};
+use crate::protocol::context::Context;
+use crate::protocol::output::Output;
+
+pub(super) fn run(context: &mut Context, arguments: &[&[u8]], output: &mut Output) -> Outcome {
+    match arguments {
+        [b"cachedump", arguments @ ..] => return dump::cachedump(context, arguments, output),
+        [b"reset", ..] => {
+            context.reset_stats();
+            return answer(output, "RESET");
+        }
+        [b"detail", ..] if !context.service.config.commands.dump => {
+            return answer(output, "CLIENT_ERROR stats detail not allowed");
+        }
+        [b"detail", switch @ (b"on" | b"off"), ..] => {
+            context.service.prefixes.switch(*switch == b"on");
+            return answer(output, "OK");
+        }
+        [b"detail", b"dump", ..] => output.push(&context.service.prefixes.dump()),
+        [b"detail", ..] => return answer(output, "CLIENT_ERROR usage: stats detail on|off|dump"),
+        _ => {
+            for (name, value) in context.stats(arguments.first().copied().unwrap_or_default())? {
+                write!(output, "STAT {name} {value}\r\n");
+            }
+        }
+    }
+    answer(output, "END")
+}

@@ -1,0 +1,54 @@
+//! The only place where time is read.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use nix::time::ClockId;
+
+use crate::cache::Time;
+use crate::protocol::Now;
+
+/// Counts suspend, so that an item's TTL runs while the machine sleeps.
+#[cfg(target_os = "linux")]
+const STEADY: ClockId = ClockId::CLOCK_BOOTTIME;
+#[cfg(not(target_os = "linux"))]
+const STEADY: ClockId = ClockId::CLOCK_MONOTONIC;
+
+pub(super) struct Clock {
+    start: Duration,
+    /// What `debugtime` has added.
+    skipped_micros: AtomicU64,
+}
+
+#[inline]
+fn read(clock: ClockId) -> Duration {
+    let time = clock.now().expect("the system has this clock");
+    Duration::new(time.tv_sec().try_into().unwrap_or(0), time.tv_nsec() as u32)
+}
+
+impl Clock {
+    pub(super) fn start() -> Self {
+        Self { start: read(STEADY), skipped_micros: AtomicU64::new(0) }
+    }
+
+    #[inline]
+    pub(super) fn now(&self) -> Now {
+        let skipped = Duration::from_micros(self.skipped_micros.load(Relaxed));
+        let time = Time::from_micros((self.running() + skipped).as_micros() as u64);
+        Now { time, wall: read(ClockId::CLOCK_REALTIME) + skipped }
+    }
+
+    /// Real time since the start, which `debugtime` does not move.
+    #[inline]
+    pub(super) fn running(&self) -> Duration {
+        read(STEADY).saturating_sub(self.start)
+    }
+
+    pub(super) fn skip(&self, time: Duration) {
+        let add = |micros: u64| {
+            Some(micros.saturating_add(time.as_micros() as u64).min(Time::MAX.micros()))
+        };
+        self.skipped_micros.fetch_update(Relaxed, Relaxed, add).ok();
+    }
+}

@@ -1,0 +1,48 @@
+//! What the server's threads share, and what commands may ask of the process.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use anyhow::Context;
+
+use super::clock::Clock;
+use super::logging;
+use super::roster::Roster;
+use super::tls::Tls;
+use crate::cache::Time;
+use crate::protocol::{Host, Now};
+
+pub(super) struct Control {
+    pub(super) clock: Clock,
+    pub(super) roster: Roster,
+    pub(super) tls: Option<Tls>,
+    /// Closing it ends the main thread's wait for a signal.
+    pub(super) signals: signal_hook::iterator::Handle,
+    pub(super) is_stopping: AtomicBool,
+    pub(super) skips_save: AtomicBool,
+}
+
+impl Host for Control {
+    fn shut_down(&self, save: bool) {
+        self.skips_save.store(!save, Relaxed);
+        self.signals.close();
+    }
+
+    fn advance_clock(&self, by: Duration) -> Now {
+        self.clock.skip(by);
+        self.clock.now()
+    }
+
+    fn set_verbosity(&self, level: u32) {
+        logging::set_verbosity(level);
+    }
+
+    fn refresh_certificates(&self) -> anyhow::Result<()> {
+        self.tls.as_ref().context("TLS is not enabled")?.refresh()
+    }
+
+    fn describe_connections(&self, now: Time) -> Vec<(String, String)> {
+        self.roster.describe(now)
+    }
+}

@@ -1,0 +1,146 @@
+//! A client's stream of plain bytes, with or without TLS beneath it.
+
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+
+use arrayvec::ArrayVec;
+use rustls::ServerConnection;
+
+use super::listener::Socket;
+use crate::protocol::Output;
+
+const SLICES_PER_WRITE: usize = 128;
+/// What a read through TLS may give beyond what it took from the socket: the start of a record
+/// that arrived earlier.
+pub(super) const TLS_RECORD_BYTES: usize = 17 << 10;
+/// The most that TLS holds encrypted and unsent.
+const TLS_SEND_BYTES: usize = 64 << 10;
+
+pub(super) struct Transport {
+    pub(super) socket: Socket,
+    tls: Option<Box<ServerConnection>>,
+}
+
+/// The outcome of one read.
+pub(super) struct Received {
+    pub(super) bytes: usize,
+    /// The socket had less than there was room for, so there is no need to ask it again.
+    pub(super) is_drained: bool,
+    pub(super) is_ended: bool,
+}
+
+/// Turns "would block" into `None`.
+#[inline]
+fn attempt(mut call: impl FnMut() -> io::Result<usize>) -> io::Result<Option<usize>> {
+    loop {
+        match call() {
+            Ok(bytes) => return Ok(Some(bytes)),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+impl Transport {
+    pub(super) fn new(socket: Socket, tls: Option<ServerConnection>) -> Self {
+        let mut tls = tls.map(Box::new);
+        tls.iter_mut().for_each(|tls| tls.set_buffer_limit(Some(TLS_SEND_BYTES)));
+        Self { socket, tls }
+    }
+
+    /// Takes at most `limit` bytes from the socket. `buffer` is [`TLS_RECORD_BYTES`] longer.
+    #[inline]
+    pub(super) fn read(
+        &mut self,
+        buffer: &mut [u8],
+        limit: usize,
+        encrypted: &mut Vec<u8>,
+    ) -> io::Result<Received> {
+        let target = if self.tls.is_some() {
+            encrypted.resize(encrypted.len().max(limit), 0);
+            &mut encrypted[..limit]
+        } else {
+            &mut buffer[..limit]
+        };
+        let read = attempt(|| self.socket.read(target))?;
+        let bytes = read.unwrap_or(0);
+        let received = Received { bytes, is_drained: bytes < limit, is_ended: read == Some(0) };
+        let Some(tls) = &mut self.tls else { return Ok(received) };
+        decrypt(tls, &encrypted[..bytes], buffer, received).inspect_err(|_| {
+            // The alert that tells the client why is a courtesy.
+            tls.write_tls(&mut self.socket).ok();
+        })
+    }
+
+    /// Sends as much of `output` as the socket takes, and returns how much that was.
+    #[inline]
+    pub(super) fn write(&mut self, output: &mut Output) -> io::Result<usize> {
+        let mut total = 0;
+        while self.flush_tls()? && !output.is_empty() {
+            let slices = || {
+                output
+                    .slices()
+                    .take(SLICES_PER_WRITE)
+                    .map(IoSlice::new)
+                    .collect::<ArrayVec<_, SLICES_PER_WRITE>>()
+            };
+            let sent = match (&mut self.tls, output.as_one_slice()) {
+                (None, Some(bytes)) => attempt(|| self.socket.write(bytes))?,
+                (None, None) => attempt(|| self.socket.write_vectored(&slices()))?,
+                (Some(tls), Some(bytes)) => Some(tls.writer().write(bytes)?),
+                (Some(tls), None) => Some(tls.writer().write_vectored(&slices())?),
+            };
+            let Some(sent @ 1..) = sent else { break };
+            output.advance(sent);
+            total += sent;
+        }
+        Ok(total)
+    }
+
+    /// The memory that TLS may be holding because the socket is full.
+    #[inline]
+    pub(super) fn unsent_bytes(&self) -> usize {
+        if self.tls.as_ref().is_some_and(|tls| tls.wants_write()) { TLS_SEND_BYTES } else { 0 }
+    }
+
+    pub(super) fn is_handshaking(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
+    pub(super) fn say_goodbye(&mut self) {
+        self.tls.iter_mut().for_each(|tls| tls.send_close_notify());
+        // The connection is closing either way.
+        self.flush_tls().ok();
+    }
+
+    /// Whether nothing encrypted is left to send.
+    #[inline]
+    fn flush_tls(&mut self) -> io::Result<bool> {
+        while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
+            if attempt(|| tls.write_tls(&mut self.socket))?.is_none_or(|sent| sent == 0) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
+fn decrypt(
+    tls: &mut ServerConnection,
+    mut encrypted: &[u8],
+    buffer: &mut [u8],
+    from_socket: Received,
+) -> io::Result<Received> {
+    let mut received = Received { bytes: 0, ..from_socket };
+    while !encrypted.is_empty() && !received.is_ended {
+        tls.read_tls(&mut encrypted)?;
+        let state = tls
+            .process_new_packets()
+            .map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
+        let end = received.bytes + state.plaintext_bytes_to_read();
+        tls.reader()
+            .read_exact(buffer.get_mut(received.bytes..end).ok_or(ErrorKind::InvalidData)?)?;
+        (received.bytes, received.is_ended) = (end, state.peer_has_closed());
+    }
+    Ok(received)
+}
