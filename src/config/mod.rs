@@ -59,6 +59,15 @@ pub struct Config {
     pub(crate) ignored: Vec<String>,
 }
 
+#[cfg(any(test, feature = "internals"))]
+impl Config {
+    /// From flags alone, whatever the environment says.
+    pub fn from_flags(flags: &[&str]) -> anyhow::Result<Self> {
+        let flags = Flags::try_parse_from(["ebbcache"].iter().chain(flags))?;
+        validate::config(flags, &validate::Environment::default())
+    }
+}
+
 /// Where the server listens.
 #[derive(Debug)]
 pub(crate) struct Network {

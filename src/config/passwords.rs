@@ -201,7 +201,7 @@ mod tests {
     #[test]
     fn debug_shows_only_the_path() {
         let passwords = load("ann:hunter2", AuthScheme::Text).unwrap();
-        let expected = format!("Passwords {{ path: {:?}, .. }}", passwords.path());
+        let expected = format!("Passwords {{ path: {:?}, .. }}", passwords.path);
         assert_eq!(format!("{passwords:?}"), expected);
     }
 }

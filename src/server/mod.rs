@@ -4,6 +4,7 @@ mod acceptor;
 mod clock;
 mod connection;
 mod control;
+mod http;
 mod listener;
 pub(crate) mod logging;
 pub(crate) mod process;
@@ -77,6 +78,9 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     service.cache.issue_cas_above(now.wall.as_micros() as u64);
 
     let _pid_file = config.process.pid_file.as_deref().and_then(PidFile::create);
+    if let Some(address) = config.monitoring.http {
+        http::start(address, &service, &control)?;
+    }
     let threads = Threads::start(listeners, &service, &control)?;
     if let Some(daemon) = daemon {
         daemon.report_ready(config.process.verbosity > 0)?;
