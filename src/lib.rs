@@ -1,13 +1,14 @@
 //! ebbcache: a drop-in replacement for memcached.
 //!
-//! Imports point one way: `server`, `protocol`, `stats`, `cache`, `sys`. To follow a `get`, read
-//! `server/connection.rs`, `protocol/session.rs`, `protocol/text/retrieval.rs`,
+//! Imports point one way: `server`, `restart`, `protocol`, `stats`, `cache`, `sys`. To follow a
+//! `get`, read `server/connection.rs`, `protocol/session.rs`, `protocol/text/retrieval.rs`,
 //! `cache/handle/read.rs` and `cache/index.rs`.
 
 mod cache;
 mod config;
 mod counter;
 mod protocol;
+mod restart;
 mod server;
 mod stats;
 mod sys;
@@ -24,6 +25,7 @@ pub mod internals {
     pub use crate::cache::*;
     pub use crate::config::{Config, Protocol};
     pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};
+    pub use crate::restart::{Boot, Failure, Moment, load, save};
 }
 
 /// Does what the command line asks, which is usually to serve until told to stop.

@@ -24,11 +24,12 @@ use std::time::Duration;
 
 use anyhow::Context as _;
 use mio::{Events, Poll, Waker};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::config::Config;
 use crate::protocol::{Context, Service};
+use crate::restart::RestartFile;
 use acceptor::Acceptor;
 use clock::Clock;
 use control::Control;
@@ -37,6 +38,8 @@ use process::{Daemon, PidFile};
 use roster::Roster;
 use tls::Tls;
 use worker::{Inbox, Worker};
+
+const STOP_SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGUSR1];
 
 /// Serves until a signal or a command says to stop.
 pub(crate) fn run(config: Config) -> anyhow::Result<()> {
@@ -56,7 +59,15 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     }
     process::warn_if_over_cgroup_limit(config.cache.memory_bytes);
     let listeners = listener::bind_all(&config.network)?;
-    let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR1])?;
+    // A load looks at this, since nothing waits for signals until it is over.
+    let is_told_to_stop = Arc::new(AtomicBool::new(false));
+    for signal in STOP_SIGNALS {
+        signal_hook::flag::register(signal, Arc::clone(&is_told_to_stop))?;
+    }
+    // With a handler, a write past `ulimit -f` is an error to report and not the process's end.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
+    let mut signals = Signals::new(STOP_SIGNALS.into_iter().chain([SIGHUP]))?;
+    let restart_file = config.cache.restart_file.as_deref().map(RestartFile::claim).transpose()?;
 
     let control = Arc::new(Control {
         clock: Clock::start(),
@@ -78,9 +89,17 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     service.cache.issue_cas_above(now.wall.as_micros() as u64);
 
     let _pid_file = config.process.pid_file.as_deref().and_then(PidFile::create);
+    if let Some(file) = &restart_file {
+        file.load(&service, || control.clock.now(), &is_told_to_stop)?;
+    }
+    if is_told_to_stop.load(Relaxed) {
+        return Ok(());
+    }
     if let Some(address) = config.monitoring.http {
         http::start(address, &service, &control)?;
     }
+    // As late as can be, so that a start that fails does not cost the file.
+    restart_file.iter().try_for_each(RestartFile::use_up)?;
     let threads = Threads::start(listeners, &service, &control)?;
     if let Some(daemon) = daemon {
         daemon.report_ready(config.process.verbosity > 0)?;
@@ -95,7 +114,12 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
         }
     }
     threads.stop(&service, &control);
-    Ok(())
+    match restart_file {
+        Some(file) if !control.skips_save.load(Relaxed) => {
+            file.save(&service, || control.clock.now())
+        }
+        _ => Ok(()),
+    }
 }
 
 /// The threads that change the cache.

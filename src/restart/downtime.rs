@@ -1,0 +1,80 @@
+//! How long the server was away, which the wall clock alone cannot be trusted to say.
+
+use std::time::Duration;
+
+use crate::protocol::Now;
+
+/// A reading of the system's steady clock, which means something only within one boot.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Boot {
+    /// Zero where the system does not tell.
+    pub id: u128,
+    pub uptime: Duration,
+}
+
+impl Boot {
+    #[cfg(target_os = "linux")]
+    fn read() -> Option<Self> {
+        let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+        Some(Self {
+            id: u128::from_str_radix(&id.trim().replace('-', ""), 16).ok()?,
+            uptime: nix::time::ClockId::CLOCK_BOOTTIME.now().ok()?.into(),
+        })
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn read() -> Option<Self> {
+        None
+    }
+}
+
+/// The time on every clock. They are read in the order that errs towards a longer downtime.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    pub now: Now,
+    pub boot: Boot,
+}
+
+impl Moment {
+    pub(super) fn at_stop(clock: impl Fn() -> Now) -> Self {
+        Self { boot: Boot::read().unwrap_or_default(), now: clock() }
+    }
+
+    pub(super) fn at_start(clock: impl Fn() -> Now) -> Self {
+        Self { now: clock(), boot: Boot::read().unwrap_or_default() }
+    }
+
+    /// The latest that it may be on the wall clock that a file was saved by. `None` if that clock
+    /// has gone back and nothing else tells how much time has passed.
+    pub(super) fn wall_time_after(self, saved_at: Duration, boot: Boot) -> Option<Duration> {
+        let is_same_boot = boot.id != 0 && boot.id == self.boot.id;
+        let steady = self.boot.uptime.checked_sub(boot.uptime).filter(|_| is_same_boot);
+        Some(saved_at + steady.max(self.now.wall.checked_sub(saved_at))?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn wall_seconds(wall: u64, saved_id: u128, id: u128) -> Option<u64> {
+        let boot = |id, seconds| Boot { id, uptime: Duration::from_secs(seconds) };
+        let now = Now { wall: Duration::from_secs(wall), ..Now::default() };
+        let start = Moment { now, boot: boot(id, 80) };
+        Some(start.wall_time_after(Duration::from_secs(1000), boot(saved_id, 50))?.as_secs())
+    }
+
+    #[test]
+    fn within_one_boot_the_longer_of_the_two_downtimes_counts() {
+        assert_eq!(wall_seconds(500, 7, 7), Some(1030));
+        assert_eq!(wall_seconds(1010, 7, 7), Some(1030));
+        assert_eq!(wall_seconds(2000, 7, 7), Some(2000));
+    }
+
+    #[test]
+    fn across_boots_only_a_wall_clock_that_went_forward_counts() {
+        assert_eq!(wall_seconds(1010, 7, 8), Some(1010));
+        assert_eq!(wall_seconds(999, 7, 8), None);
+        assert_eq!(wall_seconds(999, 0, 0), None);
+    }
+}

@@ -1,0 +1,187 @@
+//! Where the file lives, and the rules that keep other people's files safe from it.
+//!
+//! ```text
+//! FILE           exists only between a save and the next start
+//! FILE.saving    empty and locked while the server runs; a save fills it and renames it to FILE
+//! FILE.rejected  the last FILE that could not be loaded
+//! ```
+//!
+//! Making `FILE.saving` at the start shows that the folder can be written to, and its lock keeps a
+//! second server away.
+
+use std::fs::{self, File, Metadata, OpenOptions, Permissions, TryLockError};
+use std::io::{self, ErrorKind, Read, Seek};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use nix::unistd::Uid;
+
+use super::format::{self, HEADER_BYTES};
+
+const PRIVATE: u32 = 0o600;
+const SET_ASIDE_NAMES: usize = 100;
+
+pub(super) struct Place {
+    path: PathBuf,
+    draft: Draft,
+}
+
+impl Place {
+    pub(super) fn claim(path: &Path) -> anyhow::Result<Self> {
+        // Before anything is made beside a file that is not ours.
+        open_ours(path)?;
+        let names_a_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+        ensure!(path.file_name().is_some() && !names_a_folder, "it does not name a file");
+        Ok(Self { path: path.into(), draft: Draft::claim(path.with_added_extension("saving"))? })
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn open(&self) -> anyhow::Result<Option<File>> {
+        open_ours(&self.path)
+    }
+
+    pub(super) fn remove(&self) -> anyhow::Result<()> {
+        if self.open()?.is_some() {
+            fs::remove_file(&self.path)?;
+            sync_folder(&self.path)?;
+        }
+        Ok(())
+    }
+
+    /// Replaces an earlier file that was set aside, so that they do not fill the disk.
+    pub(super) fn set_aside(&self) -> anyhow::Result<PathBuf> {
+        let first = self.path.with_added_extension("rejected");
+        let others =
+            (2..=SET_ASIDE_NAMES).map(|number| first.with_added_extension(number.to_string()));
+        let aside = [first.clone()].into_iter().chain(others).find(|name| open_ours(name).is_ok());
+        let aside = aside.with_context(|| format!("{} is taken", first.display()))?;
+        fs::rename(&self.path, &aside)?;
+        sync_folder(&self.path)?;
+        Ok(aside)
+    }
+
+    /// The file appears whole and durable, or not at all.
+    pub(super) fn replace<R>(
+        mut self,
+        write: impl FnOnce(&File) -> io::Result<R>,
+    ) -> anyhow::Result<R> {
+        self.open()?;
+        if !self.draft.is_in_place() {
+            // Something has tidied up the folder while the server ran.
+            self.draft = Draft::claim(self.draft.path.clone())?;
+        }
+        let written = write(&self.draft.file)?;
+        self.draft.file.sync_all()?;
+        self.open()?;
+        ensure!(self.draft.is_in_place(), "{} has been removed", self.draft.path.display());
+        fs::rename(&self.draft.path, &self.path)?;
+        sync_folder(&self.path)?;
+        Ok(written)
+    }
+}
+
+/// Removed when dropped, unless it has been renamed.
+struct Draft {
+    path: PathBuf,
+    file: File,
+}
+
+impl Draft {
+    fn claim(path: PathBuf) -> anyhow::Result<Self> {
+        let name = path.display();
+        let mut file = options()
+            .write(true)
+            .create(true)
+            .mode(PRIVATE)
+            .open(&path)
+            .with_context(|| format!("cannot create {name}"))?;
+        match file.try_lock() {
+            // Its last holder may have renamed it between the opening and the locking.
+            Ok(()) if is_at(&file, &path) => {}
+            Ok(()) | Err(TryLockError::WouldBlock) => bail!("another server is using it"),
+            Err(TryLockError::Error(error)) => bail!("cannot lock {name}: {error}"),
+        }
+        check_ours(&mut file).with_context(|| format!("{name} is in the way"))?;
+        if file.metadata()?.len() > 0 {
+            log::warn!("the last save did not finish; discarding {name}");
+            file.set_len(0)?;
+        }
+        if file.metadata()?.mode() & 0o777 != PRIVATE {
+            file.set_permissions(Permissions::from_mode(PRIVATE))
+                .with_context(|| format!("cannot make {name} private"))?;
+        }
+        Ok(Self { path, file })
+    }
+
+    fn is_in_place(&self) -> bool {
+        is_at(&self.file, &self.path)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if self.is_in_place()
+            && let Err(error) = fs::remove_file(&self.path)
+        {
+            log::warn!("cannot remove {}: {error}", self.path.display());
+        }
+    }
+}
+
+/// Neither follows a link nor waits for a pipe.
+fn options() -> OpenOptions {
+    let mut options = File::options();
+    options.read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+    options
+}
+
+/// `None` if nothing is there. Fails for anything that a save must not replace.
+fn open_ours(path: &Path) -> anyhow::Result<Option<File>> {
+    match fs::symlink_metadata(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        // Merely opening a device can have effects.
+        metadata => check_kind(&metadata?)?,
+    }
+    let mut file = options().open(path)?;
+    check_ours(&mut file)?;
+    Ok(Some(file))
+}
+
+fn check_kind(metadata: &Metadata) -> anyhow::Result<()> {
+    ensure!(!metadata.is_symlink(), "it is a symbolic link; name the file that it points to");
+    ensure!(!metadata.is_dir(), "it is a directory; name a file in it");
+    ensure!(metadata.is_file(), "it is not a regular file");
+    Ok(())
+}
+
+fn check_ours(file: &mut File) -> anyhow::Result<()> {
+    let metadata = file.metadata()?;
+    check_kind(&metadata)?;
+    let mut start = Vec::new();
+    file.take(HEADER_BYTES as u64).read_to_end(&mut start)?;
+    ensure!(
+        format::is_ours(&start),
+        "it is not an ebbcache restart file and will not be overwritten; move it away or name \
+         another (a memory file of memcached's cannot be loaded)"
+    );
+    // In a shared folder, anyone could otherwise choose what the cache holds.
+    let owner = Uid::from_raw(metadata.uid());
+    ensure!(owner == Uid::effective() || owner.is_root(), "it belongs to another user ({owner})");
+    Ok(file.rewind()?)
+}
+
+fn is_at(file: &File, path: &Path) -> bool {
+    let identity = |metadata: Metadata| (metadata.dev(), metadata.ino());
+    let there = fs::symlink_metadata(path).map(identity);
+    file.metadata().is_ok_and(|own| there.is_ok_and(|there| there == identity(own)))
+}
+
+/// Makes a rename or a removal outlast a power cut.
+fn sync_folder(path: &Path) -> io::Result<()> {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+}

@@ -1,0 +1,251 @@
+//! Version 1 of the file: a header, and then one record for each item. Every later release must
+//! read it, so nothing here follows the cache's own layout.
+//!
+//! ```text
+//! header                                    record
+//!  0  magic (12)                             0  value length (4)
+//! 12  version (4)                            4  client flags (4)
+//! 16  time of the save (8)                   8  deadline (8)
+//! 24  boot id (16)                          16  weight (4)
+//! 40  time since that boot (8)              20  key length
+//! 48  highest CAS token (8)                 21  uses
+//! 56  time of a pending flush (8)           22  marks
+//! 64  number of records (8)                 23  client's CAS (8), only if marked
+//! 72  memory that the cache took (8)            key
+//! 80  length of the records (8)                 value
+//! 88  CRC-32 of the records (4)
+//! 92  CRC-32 of bytes 12 to 91 (4)
+//! ```
+//!
+//! Numbers are little-endian and times are in microseconds. A deadline or flush of zero is none.
+
+use std::time::Duration;
+
+use super::downtime::Boot;
+use super::reader::Failure;
+use crate::cache::MAX_KEY_BYTES;
+
+const MAGIC: &[u8; 12] = b"\x89ebbcache\r\n\x1a";
+const VERSION: u32 = 1;
+pub(super) const HEADER_BYTES: usize = 96;
+const HEADER_CHECKSUM_AT: usize = HEADER_BYTES - 4;
+/// No cache gets this far, and one that started from here could run out of tokens.
+const MAX_CAS: u64 = 1 << 63;
+
+const FIXED_RECORD_BYTES: usize = 23;
+/// The most that can come before a value.
+pub(super) const MAX_HEAD_BYTES: usize = FIXED_RECORD_BYTES + 8 + MAX_KEY_BYTES;
+const MAX_USES: u8 = 4;
+const BINARY_KEY: u8 = 1;
+const FETCHED: u8 = 2;
+const STALE: u8 = 4;
+const CHOSEN_CAS: u8 = 8;
+
+/// Whether a file that starts like this is a restart file, or what is left of one. `start` is a
+/// header's worth of it, or all.
+pub(super) fn is_ours(start: &[u8]) -> bool {
+    start.iter().zip(MAGIC).all(|(byte, magic)| byte == magic) || has_header_checksum(start)
+}
+
+/// It leaves out the magic, so that a file with a damaged magic is still known.
+fn has_header_checksum(start: &[u8]) -> bool {
+    start.get(HEADER_CHECKSUM_AT..HEADER_BYTES).is_some_and(|checksum| {
+        checksum == crc32fast::hash(&start[MAGIC.len()..HEADER_CHECKSUM_AT]).to_le_bytes()
+    })
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Header {
+    pub(super) saved_at: Duration,
+    pub(super) boot: Boot,
+    pub(super) latest_cas: u64,
+    pub(super) flush_at: Option<Duration>,
+    pub(super) items: u64,
+    pub(super) memory_bytes: u64,
+    pub(super) body_bytes: u64,
+    pub(super) body_checksum: u32,
+}
+
+impl Header {
+    /// Holds the header's place during a save. It shows whose file this is, and never loads.
+    pub(super) fn placeholder() -> Vec<u8> {
+        [MAGIC.as_slice(), &[0; HEADER_BYTES - MAGIC.len()]].concat()
+    }
+
+    pub(super) fn to_bytes(self) -> Vec<u8> {
+        let fields = [
+            VERSION.to_le_bytes().as_slice(),
+            &micros(self.saved_at).to_le_bytes(),
+            &self.boot.id.to_le_bytes(),
+            &micros(self.boot.uptime).to_le_bytes(),
+            &self.latest_cas.to_le_bytes(),
+            &micros_or_zero(self.flush_at).to_le_bytes(),
+            &self.items.to_le_bytes(),
+            &self.memory_bytes.to_le_bytes(),
+            &self.body_bytes.to_le_bytes(),
+            &self.body_checksum.to_le_bytes(),
+        ]
+        .concat();
+        [MAGIC.as_slice(), &fields, &crc32fast::hash(&fields).to_le_bytes()].concat()
+    }
+
+    pub(super) fn read(start: &[u8]) -> Result<Self, Failure> {
+        let mut fields = Fields(start);
+        let (magic, version) = fields.take().zip(fields.u32()).ok_or(Failure::Truncated)?;
+        if magic == *MAGIC && version > VERSION {
+            return Err(Failure::Newer(version));
+        }
+        if start.len() < HEADER_BYTES {
+            return Err(Failure::Truncated);
+        }
+        let is_intact = magic == *MAGIC && version == VERSION && has_header_checksum(start);
+        let header = Self::from_fields(fields).filter(|header| header.latest_cas <= MAX_CAS);
+        header.filter(|_| is_intact).ok_or(Failure::Damaged("its header is not valid"))
+    }
+
+    fn from_fields(mut fields: Fields<'_>) -> Option<Self> {
+        Some(Self {
+            saved_at: Duration::from_micros(fields.u64()?),
+            boot: Boot {
+                id: u128::from_le_bytes(fields.take()?),
+                uptime: Duration::from_micros(fields.u64()?),
+            },
+            latest_cas: fields.u64()?,
+            flush_at: time_unless_zero(fields.u64()?),
+            items: fields.u64()?,
+            memory_bytes: fields.u64()?,
+            body_bytes: fields.u64()?,
+            body_checksum: fields.u32()?,
+        })
+    }
+}
+
+/// An item without its value.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Record<'a> {
+    pub(super) key: &'a [u8],
+    pub(super) value_bytes: usize,
+    pub(super) flags: u32,
+    /// Since the Unix epoch.
+    pub(super) deadline: Option<Duration>,
+    pub(super) weight_micros: u32,
+    pub(super) uses: u8,
+    pub(super) chosen_cas: Option<u64>,
+    pub(super) binary_key: bool,
+    pub(super) fetched: bool,
+    pub(super) stale: bool,
+}
+
+impl<'a> Record<'a> {
+    #[inline]
+    pub(super) fn write(&self, to: &mut Vec<u8>) {
+        let marks = (u8::from(self.binary_key) * BINARY_KEY)
+            | (u8::from(self.fetched) * FETCHED)
+            | (u8::from(self.stale) * STALE)
+            | (u8::from(self.chosen_cas.is_some()) * CHOSEN_CAS);
+        to.extend_from_slice(&(self.value_bytes as u32).to_le_bytes());
+        to.extend_from_slice(&self.flags.to_le_bytes());
+        to.extend_from_slice(&micros_or_zero(self.deadline).to_le_bytes());
+        to.extend_from_slice(&self.weight_micros.to_le_bytes());
+        to.extend_from_slice(&[self.key.len() as u8, self.uses.min(MAX_USES), marks]);
+        if let Some(cas) = self.chosen_cas {
+            to.extend_from_slice(&cas.to_le_bytes());
+        }
+        to.extend_from_slice(self.key);
+    }
+
+    /// Also returns what follows the key. `None` if the record is cut short or not valid.
+    #[inline]
+    pub(super) fn read(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        let mut fields = Fields(bytes);
+        let (value_bytes, flags) = (fields.u32()? as usize, fields.u32()?);
+        let (deadline, weight_micros) = (time_unless_zero(fields.u64()?), fields.u32()?);
+        let [key_bytes, uses, marks] = fields.take()?;
+        if usize::from(key_bytes) > MAX_KEY_BYTES || uses > MAX_USES || marks >= 2 * CHOSEN_CAS {
+            return None;
+        }
+        let chosen_cas = if marks & CHOSEN_CAS != 0 { Some(fields.u64()?) } else { None };
+        let (key, rest) = fields.0.split_at_checked(key_bytes.into())?;
+        let record = Self {
+            key,
+            value_bytes,
+            flags,
+            deadline,
+            weight_micros,
+            uses,
+            chosen_cas,
+            binary_key: marks & BINARY_KEY != 0,
+            fetched: marks & FETCHED != 0,
+            stale: marks & STALE != 0,
+        };
+        Some((record, rest))
+    }
+}
+
+struct Fields<'a>(&'a [u8]);
+
+impl Fields<'_> {
+    #[inline]
+    fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let field;
+        (field, self.0) = self.0.split_first_chunk()?;
+        Some(*field)
+    }
+
+    #[inline]
+    fn u32(&mut self) -> Option<u32> {
+        self.take().map(u32::from_le_bytes)
+    }
+
+    #[inline]
+    fn u64(&mut self) -> Option<u64> {
+        self.take().map(u64::from_le_bytes)
+    }
+}
+
+/// Rounds down, so that nothing is served late.
+#[inline]
+fn micros(time: Duration) -> u64 {
+    time.as_micros().try_into().unwrap_or(u64::MAX)
+}
+
+#[inline]
+fn micros_or_zero(time: Option<Duration>) -> u64 {
+    time.map_or(0, |time| micros(time).max(1))
+}
+
+#[inline]
+fn time_unless_zero(micros: u64) -> Option<Duration> {
+    (micros != 0).then(|| Duration::from_micros(micros))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_header_with_any_bit_flipped_is_still_ours_and_is_refused() {
+        let header = Header { items: 3, latest_cas: 99, ..Header::default() };
+        assert_eq!(Header::read(&header.to_bytes()).unwrap(), header);
+        for bit in 0..HEADER_BYTES * 8 {
+            let mut bytes = header.to_bytes();
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            assert!(is_ours(&bytes) && Header::read(&bytes).is_err(), "bit {bit}");
+        }
+    }
+
+    #[test]
+    fn an_unfinished_save_is_ours_and_is_refused() {
+        let start = Header::placeholder();
+        for length in 0..=HEADER_BYTES {
+            assert!(is_ours(&start[..length]) && Header::read(&start[..length]).is_err());
+        }
+        assert!(!is_ours(&[0; HEADER_BYTES]) && !is_ours(b"ebbcache"));
+    }
+
+    #[test]
+    fn a_header_that_leaves_no_tokens_to_issue_is_refused() {
+        let header = Header { latest_cas: u64::MAX, ..Header::default() };
+        assert!(matches!(Header::read(&header.to_bytes()), Err(Failure::Damaged(_))));
+    }
+}

@@ -1,0 +1,274 @@
+//! From a file to a cache.
+//!
+//! What fitted before usually fits again, in one pass. Otherwise a survey ranks the items, and a
+//! few more passes each take the best of those that are left, until the cache is full.
+
+use std::fmt;
+use std::io::{Read, Seek};
+use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use arrayvec::ArrayVec;
+
+use super::downtime::Moment;
+use super::format::Record;
+use super::rank::{Load, Ranker, Survey};
+use super::reader::{BATCH, Failure, LargeValue, Reader, Visitor};
+use crate::cache::{Cache, Deadline, Handle, Key, Restored, Time, Value, Weight};
+use crate::protocol::{Now, Service};
+use crate::sys::memory::PAGE_BYTES;
+
+/// The last of these takes whatever is left, in the file's order.
+const MOST_RANKED_PASSES: usize = 4;
+/// Part-filled pages take at most this much of each 16 MiB, or of a smaller cache.
+const SLACK_BYTES: usize = 1 << 20;
+/// A value is put together before the cache is asked for room. Above this, that would show.
+const UNASKED_VALUE_BYTES: usize = 1 << 20;
+
+/// What became of a file's items.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Loaded {
+    pub saved: u64,
+    pub restored: u64,
+    /// Or flushed.
+    pub expired: u64,
+    pub too_large: u64,
+}
+
+impl Loaded {
+    fn without_room(&self) -> u64 {
+        self.saved.saturating_sub(self.restored + self.expired + self.too_large)
+    }
+}
+
+impl fmt::Display for Loaded {
+    fn fmt(&self, text: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(text, "{} of {} items", self.restored, self.saved)?;
+        let losses = [
+            (self.expired, "expired"),
+            (self.too_large, "larger than -I"),
+            (self.without_room(), "without room"),
+        ];
+        let mut losses = losses.into_iter().filter(|&(count, _)| count > 0);
+        losses.try_for_each(|(count, cause)| write!(text, ", {count} {cause}"))
+    }
+}
+
+/// Fills an empty cache that nothing else is using. After a failure it is as good as new.
+pub fn load(
+    file: impl Read + Seek + Send,
+    service: &Service,
+    start: Moment,
+    stop: &AtomicBool,
+) -> Result<Loaded, Failure> {
+    let reader = Reader::open(file, stop)?;
+    let (header, cache, time) = (reader.header, &service.cache, start.now.time);
+    let wall = start.wall_time_after(header.saved_at, header.boot).unwrap_or_else(|| {
+        log::warn!("the clock has gone back since the save, so every deadline counts as passed");
+        Duration::MAX
+    });
+    let now = Now { time, wall };
+    let flush_at = header.flush_at.map_or(Deadline::NEVER, |at| now.deadline_at(at));
+    cache.issue_cas_above(header.latest_cas);
+
+    let loaded = Loader { reader, service, now, flush_at }.run();
+    if loaded.is_err() {
+        clear(cache, time);
+    } else if flush_at != Deadline::NEVER && !flush_at.has_passed(time) {
+        cache.flush(flush_at, time);
+    }
+    loaded
+}
+
+fn clear(cache: &Cache, now: Time) {
+    cache.flush(Deadline::PAST, now);
+    while cache.sweep(now) {}
+    cache.reset_counters();
+}
+
+struct Loader<'a, F> {
+    reader: Reader<'a, F>,
+    service: &'a Service,
+    /// It stands still, so that every pass finds the same items alive.
+    now: Now,
+    flush_at: Deadline,
+}
+
+impl<'a, F: Read + Seek + Send> Loader<'a, F> {
+    fn run(mut self) -> Result<Loaded, Failure> {
+        let (header, cache) = (self.reader.header, &self.service.cache);
+        let options = &self.service.config.cache;
+        if header.memory_bytes <= options.memory_bytes as u64
+            && options.max_items.is_none_or(|most| header.items <= most)
+        {
+            let loaded = self.restore(None)?;
+            if loaded.without_room() == 0 {
+                return Ok(loaded);
+            }
+            clear(cache, self.now.time);
+        }
+        // The sweeper would make its reserve at once, and out of the items that came in first.
+        let share = options.high_watermark_percent / 100.0;
+        let reserve_bytes = (options.memory_bytes as f64 * share) as usize + 4 * PAGE_BYTES;
+        if options.evict {
+            cache.set_memory_limit(options.memory_bytes.saturating_sub(reserve_bytes));
+        }
+        let loaded = self.restore_the_best();
+        cache.set_memory_limit(options.memory_bytes);
+        loaded
+    }
+
+    fn restore_the_best(&mut self) -> Result<Loaded, Failure> {
+        let options = &self.service.config.cache;
+        let mut surveyor = Surveyor { sieve: self.sieve(), survey: Survey::new(options) };
+        self.reader.scan("ranking", &mut surveyor)?;
+        let (mut loaded, (ranker, mut bands)) = (surveyor.sieve.tally, surveyor.survey.finish());
+        for pass in 1..=MOST_RANKED_PASSES {
+            let free_bytes = free_bytes(&self.service.cache, self.now.time);
+            let items = options.max_items.unwrap_or(u64::MAX) - loaded.restored;
+            if items == 0 || free_bytes <= options.memory_bytes / 256 + PAGE_BYTES {
+                break;
+            }
+            let slack_bytes = if pass == 1 { SLACK_BYTES.max(free_bytes / 16) } else { 0 };
+            let room = Load { items, bytes: free_bytes.saturating_sub(slack_bytes) as u64 };
+            let Some(mut band) = bands.next(room) else { break };
+            if pass == MOST_RANKED_PASSES {
+                band.start = 0;
+            }
+            loaded.restored += self.restore(Some((ranker.clone(), band)))?.restored;
+        }
+        Ok(loaded)
+    }
+
+    fn restore(&mut self, only: Option<(Ranker<'a>, Range<usize>)>) -> Result<Loaded, Failure> {
+        let cache = &self.service.cache;
+        let mut restorer =
+            Restorer { sieve: self.sieve(), only, cache, handle: Handle::new(cache, 0) };
+        let scanned = self.reader.scan("loading", &mut restorer);
+        restorer.handle.settle(self.now.time);
+        scanned.map(|()| restorer.sieve.tally)
+    }
+
+    fn sieve(&self) -> Sieve {
+        Sieve {
+            now: self.now,
+            is_flushed: self.flush_at.has_passed(self.now.time),
+            max_item_bytes: self.service.config.cache.max_item_bytes,
+            tally: Loaded { saved: self.reader.header.items, ..Loaded::default() },
+        }
+    }
+}
+
+fn free_bytes(cache: &Cache, now: Time) -> usize {
+    cache.memory_limit().saturating_sub(cache.report(now).memory_used_bytes)
+}
+
+/// Sorts out the items that could not come back however much room there were.
+struct Sieve {
+    now: Now,
+    is_flushed: bool,
+    max_item_bytes: usize,
+    tally: Loaded,
+}
+
+impl Sieve {
+    /// Gives the deadline of an item that passes.
+    #[inline]
+    fn sift(&mut self, record: &Record<'_>) -> Option<Deadline> {
+        let deadline = record.deadline.map_or(Deadline::NEVER, |at| self.now.deadline_at(at));
+        if self.is_flushed || deadline.has_passed(self.now.time) {
+            self.tally.expired += 1;
+        } else if record.value_bytes > self.max_item_bytes - record.key.len() {
+            self.tally.too_large += 1;
+        } else {
+            return Some(deadline);
+        }
+        None
+    }
+}
+
+struct Surveyor<'a> {
+    sieve: Sieve,
+    survey: Survey<'a>,
+}
+
+impl Surveyor<'_> {
+    #[inline]
+    fn add(&mut self, record: &Record<'_>) {
+        if self.sieve.sift(record).is_some() {
+            self.survey.add(record);
+        }
+    }
+}
+
+impl Visitor for Surveyor<'_> {
+    fn small(&mut self, batch: &[(Record<'_>, &[u8])]) {
+        batch.iter().for_each(|(record, _)| self.add(record));
+    }
+
+    fn large(&mut self, record: &Record<'_>, _: &mut LargeValue<'_, '_>) {
+        self.add(record);
+    }
+}
+
+struct Restorer<'a> {
+    sieve: Sieve,
+    /// The ranks that this pass takes, if not all.
+    only: Option<(Ranker<'a>, Range<usize>)>,
+    cache: &'a Cache,
+    handle: Handle,
+}
+
+impl Restorer<'_> {
+    #[inline]
+    fn choose<'k>(&mut self, record: &Record<'k>) -> Option<(Key<'k>, Deadline)> {
+        let deadline = self.sieve.sift(record)?;
+        let is_due =
+            self.only.as_mut().is_none_or(|(ranker, band)| band.contains(&ranker.rank(record)));
+        Some((is_due.then(|| self.handle.key(record.key))??, deadline))
+    }
+
+    #[inline]
+    fn put(&mut self, (key, deadline): (Key<'_>, Deadline), record: &Record<'_>, value: Value<'_>) {
+        let item = Restored {
+            value,
+            flags: record.flags,
+            deadline,
+            chosen_cas: record.chosen_cas,
+            weight: Weight::from_micros(record.weight_micros.into()),
+            uses: record.uses,
+            binary_key: record.binary_key,
+            fetched: record.fetched,
+            stale: record.stale,
+        };
+        let is_restored = self.handle.restore(key, &item, self.sieve.now.time);
+        self.sieve.tally.restored += u64::from(is_restored);
+    }
+}
+
+impl Visitor for Restorer<'_> {
+    fn small(&mut self, batch: &[(Record<'_>, &[u8])]) {
+        let chosen: ArrayVec<_, BATCH> =
+            batch.iter().filter_map(|item| Some((self.choose(&item.0)?, item))).collect();
+        let hashes: ArrayVec<_, BATCH> = chosen.iter().map(|((key, _), _)| key.hash()).collect();
+        self.handle.prefetch(&hashes);
+        for (choice, (record, value)) in chosen {
+            self.put(choice, record, Value::from(*value));
+        }
+    }
+
+    fn large(&mut self, record: &Record<'_>, value: &mut LargeValue<'_, '_>) {
+        let Some(choice) = self.choose(record) else { return };
+        if record.value_bytes > UNASKED_VALUE_BYTES
+            && record.value_bytes > free_bytes(self.cache, self.sieve.now.time)
+        {
+            return;
+        }
+        let mut builder = self.handle.start_value(record.value_bytes);
+        value.read(|piece| _ = builder.fill(piece));
+        if let Some(value) = builder.finish() {
+            self.put(choice, record, value.as_value());
+        }
+    }
+}

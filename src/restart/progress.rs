@@ -1,0 +1,44 @@
+//! A line in the log for each second that a save or a load takes.
+
+use std::time::{Duration, Instant};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) struct Progress {
+    activity: &'static str,
+    total: u64,
+    last_line_at: Instant,
+}
+
+impl Progress {
+    pub(super) fn start(activity: &'static str, total: u64) -> Self {
+        Self { activity, total, last_line_at: Instant::now() }
+    }
+
+    pub(super) fn report(&mut self, done: u64) {
+        if let Some(line) = self.line(done, Instant::now()) {
+            log::info!("{line}");
+        }
+    }
+
+    fn line(&mut self, done: u64, now: Instant) -> Option<String> {
+        (now >= self.last_line_at + INTERVAL).then(|| {
+            self.last_line_at = now;
+            format!("{}: {:.0}%", self.activity, 100.0 * done as f64 / self.total.max(1) as f64)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn there_is_one_line_a_second() {
+        let mut progress = Progress::start("saving", 50);
+        let start = progress.last_line_at;
+        let lines =
+            (0..25).filter_map(|done| progress.line(done.into(), start + INTERVAL * done / 10));
+        assert_eq!(lines.collect::<Vec<_>>(), ["saving: 20%", "saving: 40%"]);
+    }
+}

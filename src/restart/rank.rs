@@ -1,0 +1,149 @@
+//! Which items stay when not all of them fit. The flags of the server that loads them decide.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+use super::format::Record;
+use crate::config::{CacheOptions, Eviction};
+
+const RANKS: usize = 256;
+const PRESERVED: usize = RANKS - 1;
+const KEPT: usize = RANKS - 2;
+const RANKS_PER_DOUBLING: f32 = 4.0;
+const DOUBLINGS_PER_USE: f32 = 2.0;
+/// Lifts the largest of the cheap, unread items to the lowest rank.
+const OFFSET_DOUBLINGS: f32 = 21.0;
+/// As in eviction, shorter load times count alike.
+const NOISE_MICROS: u32 = 1000;
+
+/// Some items, or the room for them.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    pub(super) items: u64,
+    pub(super) bytes: u64,
+}
+
+/// A little more than an item takes, with its header, its index entry and the slack in its slot.
+#[inline]
+fn footprint_bytes(record: &Record<'_>) -> u64 {
+    let bytes = record.key.len() as u64 + record.value_bytes as u64;
+    bytes + bytes / 20 + 64
+}
+
+/// Ranks the candidates of one pass. Every pass shows it the same ones in the same order.
+#[derive(Clone)]
+pub(super) struct Ranker<'a> {
+    options: &'a CacheOptions,
+    /// What is left of `--keep-share`.
+    keepable_bytes: u64,
+    ranked: u64,
+    /// The positions of the `--preserve` heaviest, last first, once a survey has found them.
+    preserved: Vec<u64>,
+}
+
+impl<'a> Ranker<'a> {
+    fn new(options: &'a CacheOptions, preserved: Vec<u64>) -> Self {
+        let keepable_bytes =
+            options.memory_bytes as u64 / 100 * u64::from(options.keep_share_percent);
+        Self { options, keepable_bytes, ranked: 0, preserved }
+    }
+
+    /// A higher rank is worth more: it saves more load time for each byte.
+    #[inline]
+    pub(super) fn rank(&mut self, record: &Record<'_>) -> usize {
+        let bytes = footprint_bytes(record);
+        let is_kept = bytes <= self.keepable_bytes
+            && self.options.keep.as_ref().is_some_and(|keep| keep.is_match(record.key));
+        if is_kept {
+            self.keepable_bytes -= bytes;
+        }
+        self.ranked += 1;
+        if self.preserved.pop_if(|position| *position == self.ranked).is_some() {
+            return PRESERVED;
+        }
+        if is_kept {
+            return KEPT;
+        }
+        let micros_per_byte = self.weight_micros(record).max(NOISE_MICROS) as f32 / bytes as f32;
+        let doublings = micros_per_byte.log2() + f32::from(record.uses) * DOUBLINGS_PER_USE;
+        (((doublings + OFFSET_DOUBLINGS) * RANKS_PER_DOUBLING) as usize).min(KEPT - 1)
+    }
+
+    #[inline]
+    fn weight_micros(&self, record: &Record<'_>) -> u32 {
+        if self.options.eviction == Eviction::Cost { record.weight_micros } else { 0 }
+    }
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Heavy {
+    weight_micros: u32,
+    position: u64,
+    rank: usize,
+    bytes: u64,
+}
+
+/// Finds out how much there is of each rank.
+pub(super) struct Survey<'a> {
+    ranker: Ranker<'a>,
+    loads: [Load; RANKS],
+    heaviest: BinaryHeap<Reverse<Heavy>>,
+}
+
+impl<'a> Survey<'a> {
+    pub(super) fn new(options: &'a CacheOptions) -> Self {
+        let ranker = Ranker::new(options, Vec::new());
+        Self { ranker, loads: [Load::default(); _], heaviest: BinaryHeap::new() }
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, record: &Record<'_>) {
+        let (rank, bytes) = (self.ranker.rank(record), footprint_bytes(record));
+        self.loads[rank].items += 1;
+        self.loads[rank].bytes += bytes;
+        let weight_micros = self.ranker.weight_micros(record);
+        let is_full = self.heaviest.len() >= self.ranker.options.preserve;
+        let to_beat = self.heaviest.peek().map_or(u32::MAX, |lightest| lightest.0.weight_micros);
+        if weight_micros >= NOISE_MICROS && (!is_full || weight_micros > to_beat) {
+            if is_full {
+                self.heaviest.pop();
+            }
+            let position = self.ranker.ranked;
+            self.heaviest.push(Reverse(Heavy { weight_micros, position, rank, bytes }));
+        }
+    }
+
+    pub(super) fn finish(mut self) -> (Ranker<'a>, Bands) {
+        let mut preserved = Vec::new();
+        for Reverse(heavy) in self.heaviest {
+            self.loads[heavy.rank].items -= 1;
+            self.loads[heavy.rank].bytes -= heavy.bytes;
+            self.loads[PRESERVED].items += 1;
+            self.loads[PRESERVED].bytes += heavy.bytes;
+            preserved.push(heavy.position);
+        }
+        preserved.sort_unstable_by_key(|&position| Reverse(position));
+        (Ranker::new(self.ranker.options, preserved), Bands { loads: self.loads, end: RANKS })
+    }
+}
+
+/// Hands out the ranks from the top down.
+pub(super) struct Bands {
+    loads: [Load; RANKS],
+    end: usize,
+}
+
+impl Bands {
+    /// As many ranks as are sure to fit in `room`, and at least one that has items.
+    pub(super) fn next(&mut self, room: Load) -> Option<Range<usize>> {
+        let end = self.loads[..self.end].iter().rposition(|load| load.items > 0)? + 1;
+        let mut sum = Load::default();
+        let fitting = self.loads[..end].iter().rev().take_while(|load| {
+            sum = Load { items: sum.items + load.items, bytes: sum.bytes + load.bytes };
+            sum.items <= room.items && sum.bytes <= room.bytes
+        });
+        self.end = end - fitting.count().max(1);
+        Some(self.end..end)
+    }
+}

@@ -1,0 +1,232 @@
+//! One pass over a file's records. A second thread reads and sums the blocks ahead of it.
+//!
+//! The checksum is known only at the end, so a record may hold anything until then.
+
+use std::io::{self, Read, Seek, SeekFrom};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::{fmt, mem, thread};
+
+use arrayvec::ArrayVec;
+
+use super::format::{HEADER_BYTES, Header, MAX_HEAD_BYTES, Record};
+use super::progress::Progress;
+use crate::sys::memory::PAGE_BYTES;
+
+const BLOCK_BYTES: usize = 256 << 10;
+const BLOCKS: usize = 4;
+/// Each block has this much room before it for the end of the last one, so that a record with a
+/// small value is always seen in one piece.
+const CARRY_BYTES: usize = MAX_HEAD_BYTES + PAGE_BYTES;
+pub(super) const BATCH: usize = 32;
+const BAD_RECORD: Failure = Failure::Damaged("a record is not valid");
+
+/// Why a file was not loaded.
+#[derive(Debug)]
+pub enum Failure {
+    Truncated,
+    Damaged(&'static str),
+    /// It has this version.
+    Newer(u32),
+    Unreadable(io::Error),
+    /// The server was told to stop. Nothing is known to be wrong with the file.
+    Stopped,
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Unreadable(error)
+    }
+}
+
+/// Follows the file's name.
+impl fmt::Display for Failure {
+    fn fmt(&self, text: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Truncated => write!(text, "is truncated"),
+            Self::Damaged(how) => write!(text, "is damaged ({how})"),
+            Self::Newer(version) => write!(text, "has a newer format (version {version})"),
+            Self::Unreadable(error) => write!(text, "cannot be read ({error})"),
+            Self::Stopped => write!(text, "was not read to its end"),
+        }
+    }
+}
+
+/// Is shown every record, in the file's order.
+pub(super) trait Visitor {
+    /// Records with their values, each of which is shorter than a page.
+    fn small(&mut self, batch: &[(Record<'_>, &[u8])]);
+    fn large(&mut self, record: &Record<'_>, value: &mut LargeValue<'_, '_>);
+}
+
+/// A value that is still to be read. It is skipped unless it is asked for.
+pub(super) struct LargeValue<'a, 'b> {
+    blocks: &'a mut Blocks<'b>,
+    missing_bytes: usize,
+}
+
+impl LargeValue<'_, '_> {
+    /// Ends early if the file does.
+    pub(super) fn read(&mut self, mut take: impl FnMut(&[u8])) {
+        while self.missing_bytes > 0 && (!self.blocks.rest().is_empty() || self.blocks.advance()) {
+            let rest = self.blocks.rest();
+            let piece = &rest[..rest.len().min(self.missing_bytes)];
+            take(piece);
+            self.missing_bytes -= piece.len();
+            self.blocks.position += piece.len();
+        }
+    }
+}
+
+/// A file whose header is valid, and which is as long as that says.
+pub(super) struct Reader<'a, F> {
+    file: F,
+    pub(super) header: Header,
+    stop: &'a AtomicBool,
+}
+
+impl<'a, F: Read + Seek + Send> Reader<'a, F> {
+    pub(super) fn open(mut file: F, stop: &'a AtomicBool) -> Result<Self, Failure> {
+        let mut start = Vec::new();
+        file.rewind()?;
+        file.by_ref().take(HEADER_BYTES as u64).read_to_end(&mut start)?;
+        let header = Header::read(&start)?;
+        match file.seek(SeekFrom::End(0))?.saturating_sub(HEADER_BYTES as u64) {
+            bytes if bytes < header.body_bytes => Err(Failure::Truncated),
+            bytes if bytes > header.body_bytes => Err(Failure::Damaged("it goes on past its end")),
+            _ => Ok(Self { file, header, stop }),
+        }
+    }
+
+    /// After a failure, nothing that `visitor` was shown can be trusted.
+    pub(super) fn scan(
+        &mut self,
+        activity: &'static str,
+        visitor: &mut impl Visitor,
+    ) -> Result<(), Failure> {
+        let Self { file, header, stop } = self;
+        file.seek(SeekFrom::Start(HEADER_BYTES as u64))?;
+        thread::scope(|scope| {
+            let (filled, full) = mpsc::channel();
+            let (empty, to_fill) = mpsc::channel();
+            let reader = thread::Builder::new()
+                .spawn_scoped(scope, || read_blocks(file, header.body_bytes, to_fill, filled))?;
+            let progress = Progress::start(activity, header.body_bytes);
+            let blocks =
+                Blocks { block: Vec::new(), position: 0, full, empty, bytes: 0, progress, stop };
+            let items = blocks.visit(visitor);
+            let checksum = reader.join().expect("a panic ends the process");
+            if stop.load(Relaxed) {
+                return Err(Failure::Stopped);
+            }
+            let (checksum, items) = (checksum?, items?);
+            if checksum != header.body_checksum || items != header.items {
+                return Err(Failure::Damaged("its records do not match their checksum"));
+            }
+            Ok(())
+        })
+    }
+}
+
+/// Returns the checksum of what it has read, which is everything unless it is no longer wanted.
+fn read_blocks(
+    file: &mut impl Read,
+    mut missing_bytes: u64,
+    empty: Receiver<Vec<u8>>,
+    full: Sender<Vec<u8>>,
+) -> io::Result<u32> {
+    let mut checksum = crc32fast::Hasher::new();
+    let mut blocks = (1..BLOCKS).map(|_| Vec::new()).chain(empty);
+    while missing_bytes > 0
+        && let Some(mut block) = blocks.next()
+    {
+        let bytes = missing_bytes.min(BLOCK_BYTES as u64);
+        block.resize(CARRY_BYTES + bytes as usize, 0);
+        file.read_exact(&mut block[CARRY_BYTES..])?;
+        checksum.update(&block[CARRY_BYTES..]);
+        missing_bytes -= bytes;
+        if full.send(block).is_err() {
+            break;
+        }
+    }
+    Ok(checksum.finalize())
+}
+
+struct Blocks<'a> {
+    block: Vec<u8>,
+    position: usize,
+    full: Receiver<Vec<u8>>,
+    empty: Sender<Vec<u8>>,
+    /// In the blocks so far.
+    bytes: u64,
+    progress: Progress,
+    stop: &'a AtomicBool,
+}
+
+impl Blocks<'_> {
+    /// Returns the number of records.
+    fn visit(mut self, visitor: &mut impl Visitor) -> Result<u64, Failure> {
+        let mut items = 0;
+        loop {
+            while self.rest().len() < CARRY_BYTES && self.advance() {}
+            if self.rest().is_empty() {
+                return Ok(items);
+            }
+            items += match self.visit_small(visitor) {
+                0 => self.visit_large(visitor).map(|()| 1)?,
+                count => count as u64,
+            };
+        }
+    }
+
+    #[inline]
+    fn visit_small(&mut self, visitor: &mut impl Visitor) -> usize {
+        let mut batch = ArrayVec::<_, BATCH>::new();
+        let mut rest = &self.block[self.position..];
+        while !batch.is_full()
+            && let Some((record, after_key)) = Record::read(rest)
+            && record.value_bytes < PAGE_BYTES
+            && let Some((value, after_value)) = after_key.split_at_checked(record.value_bytes)
+        {
+            batch.push((record, value));
+            rest = after_value;
+        }
+        visitor.small(&batch);
+        self.position = self.block.len() - rest.len();
+        batch.len()
+    }
+
+    fn visit_large(&mut self, visitor: &mut impl Visitor) -> Result<(), Failure> {
+        // The key has to outlast its block.
+        let head: ArrayVec<u8, MAX_HEAD_BYTES> =
+            self.rest().iter().copied().take(MAX_HEAD_BYTES).collect();
+        let (record, rest) = Record::read(&head).ok_or(BAD_RECORD)?;
+        self.position += head.len() - rest.len();
+        let mut value = LargeValue { blocks: self, missing_bytes: record.value_bytes };
+        visitor.large(&record, &mut value);
+        value.read(|_| ());
+        if value.missing_bytes > 0 { Err(BAD_RECORD) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn rest(&self) -> &[u8] {
+        &self.block[self.position..]
+    }
+
+    /// Moves on to the next block, if there is one. At most [`CARRY_BYTES`] are left of this one.
+    fn advance(&mut self) -> bool {
+        if self.stop.load(Relaxed) {
+            return false;
+        }
+        let Ok(mut next) = self.full.recv() else { return false };
+        self.progress.report(self.bytes);
+        self.bytes += (next.len() - CARRY_BYTES) as u64;
+        let position = CARRY_BYTES - self.rest().len();
+        next[position..CARRY_BYTES].copy_from_slice(self.rest());
+        self.position = position;
+        // The reader wants no more once it has finished.
+        let _ = self.empty.send(mem::replace(&mut self.block, next));
+        true
+    }
+}

@@ -1,0 +1,142 @@
+//! From a cache to a file. One thread gathers the items into blocks, a second sums and writes
+//! those, and a third keeps the disk busy meanwhile, so that little is left for the last sync.
+
+use std::io::{self, Seek, Write};
+use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
+use std::{mem, thread};
+
+use super::downtime::Moment;
+use super::format::{Header, Record};
+use super::progress::Progress;
+use crate::cache::{Cache, Found};
+use crate::protocol::Now;
+
+/// Together the blocks stay in the processor's cache, and far within the memory that `-m` allows.
+const BLOCK_BYTES: usize = 256 << 10;
+const BLOCKS: usize = 4;
+const BLOCKS_PER_SYNC: usize = 128;
+
+/// Writes the live items of a cache that stands still, and returns how many there were. `sync`
+/// puts what has been written so far on the disk.
+pub fn save(
+    cache: &Cache,
+    stop: Moment,
+    mut file: impl Write + Seek + Send,
+    sync: impl Fn() -> io::Result<()> + Sync,
+) -> io::Result<u64> {
+    let now = stop.now;
+    let report = cache.report(now.time);
+    // Whatever a power cut leaves is then known to be ours.
+    file.write_all(&Header::placeholder())?;
+    sync()?;
+    let (items, (body_bytes, body_checksum)) = thread::scope(|scope| {
+        let (full, to_write) = mpsc::channel();
+        let (written, empty) = mpsc::channel();
+        let (ask_for_sync, syncs) = mpsc::sync_channel(1);
+        let syncer = thread::Builder::new()
+            .spawn_scoped(scope, || syncs.into_iter().try_for_each(|()| sync()))?;
+        let writer = thread::Builder::new()
+            .spawn_scoped(scope, || write_blocks(&mut file, to_write, written, ask_for_sync))?;
+        let progress = Progress::start("saving", report.holdings.amount.items);
+        let items = Gatherer { block: Vec::new(), full, empty, items: 0, progress }.run(cache, now);
+        let body = writer.join().expect("a panic ends the process")?;
+        syncer.join().expect("a panic ends the process")?;
+        io::Result::Ok((items.expect("only a failed writer stops the gatherer"), body))
+    })?;
+    let header = Header {
+        saved_at: now.wall,
+        boot: stop.boot,
+        latest_cas: cache.latest_cas(),
+        flush_at: cache.pending_flush(now.time).and_then(|at| now.wall_time_of(at)),
+        items,
+        memory_bytes: report.memory_used_bytes as u64,
+        body_bytes,
+        body_checksum,
+    };
+    file.rewind()?;
+    file.write_all(&header.to_bytes())?;
+    Ok(items)
+}
+
+/// Returns the length and checksum of all that it wrote.
+fn write_blocks(
+    file: &mut impl Write,
+    full: Receiver<Vec<u8>>,
+    empty: Sender<Vec<u8>>,
+    ask_for_sync: SyncSender<()>,
+) -> io::Result<(u64, u32)> {
+    let (mut bytes, mut checksum) = (0, crc32fast::Hasher::new());
+    // The gatherer starts with one, and wants no more once it has finished.
+    (1..BLOCKS).for_each(|_| drop(empty.send(Vec::new())));
+    for (number, mut block) in (1_usize..).zip(full) {
+        checksum.update(&block);
+        file.write_all(&block)?;
+        bytes += block.len() as u64;
+        block.clear();
+        let _ = empty.send(block);
+        if number.is_multiple_of(BLOCKS_PER_SYNC) {
+            // If a request is waiting already, it covers these blocks too.
+            let _ = ask_for_sync.try_send(());
+        }
+    }
+    Ok((bytes, checksum.finalize()))
+}
+
+/// The writer has failed, and will say why.
+#[derive(Debug)]
+struct WriterGone;
+
+struct Gatherer {
+    block: Vec<u8>,
+    full: Sender<Vec<u8>>,
+    empty: Receiver<Vec<u8>>,
+    items: u64,
+    progress: Progress,
+}
+
+impl Gatherer {
+    fn run(mut self, cache: &Cache, now: Now) -> Result<u64, WriterGone> {
+        cache.export(now.time, |found, uses| self.add(found, uses, now))?;
+        self.full.send(self.block).map_err(|_| WriterGone)?;
+        Ok(self.items)
+    }
+
+    #[inline]
+    fn add(&mut self, found: Found<'_>, uses: u8, now: Now) -> Result<(), WriterGone> {
+        let item = found.facts(now.time);
+        // Leases are not saved, and without its lease a placeholder would pass for an empty value.
+        if item.leased && item.value_bytes == 0 {
+            return Ok(());
+        }
+        let record = Record {
+            key: item.key,
+            value_bytes: item.value_bytes,
+            flags: item.flags,
+            deadline: now.wall_time_of(item.deadline),
+            weight_micros: item.weight.micros().try_into().unwrap_or(u32::MAX),
+            uses,
+            chosen_cas: found.chosen_cas(),
+            binary_key: item.binary_key,
+            fetched: item.fetched,
+            stale: item.stale,
+        };
+        record.write(&mut self.block);
+        for page in found.pages().into_iter().flat_map(|pages| pages.slices(0)) {
+            self.block.extend_from_slice(page);
+            self.pass_on_if_full()?;
+        }
+        found.copy_tail(&mut self.block);
+        self.items += 1;
+        self.pass_on_if_full()
+    }
+
+    #[inline]
+    fn pass_on_if_full(&mut self) -> Result<(), WriterGone> {
+        if self.block.len() >= BLOCK_BYTES {
+            self.full.send(mem::take(&mut self.block)).map_err(|_| WriterGone)?;
+            self.block = self.empty.recv().map_err(|_| WriterGone)?;
+            self.progress.report(self.items);
+        }
+        Ok(())
+    }
+}
