@@ -2,7 +2,9 @@
 
 mod counters;
 mod figures;
+pub(crate) mod json;
 mod prefixes;
+pub(crate) mod prometheus;
 mod settings;
 mod snapshot;
 
@@ -13,7 +15,7 @@ use std::time::Duration;
 use crate::cache::{Cache, Time};
 use crate::config::Config;
 pub(crate) use counters::{ClassCounters, SharedCounters, WorkerCounters};
-pub(crate) use figures::{GROUPS, Reading};
+use figures::GROUPS;
 pub(crate) use prefixes::PrefixEvent;
 use prefixes::Prefixes;
 pub(crate) use snapshot::Snapshot;

@@ -1,11 +1,122 @@
-//! `--http`.
+//! `--http`: one thread that serves the metrics, a health check and the status page.
+//!
+//! httparse reads the requests and mio waits for them. The ready-made servers without a runtime
+//! give each client a thread, so a few silent clients would shut out the health check.
 
+mod exchange;
+mod page;
+mod response;
+mod site;
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context as _;
+use mio::net::TcpListener;
+use mio::{Events, Interest, Poll, Token};
 
 use super::control::Control;
 use crate::protocol::Service;
+use exchange::Exchange;
+use site::Site;
 
-pub(super) fn start(_: SocketAddr, _: &Arc<Service>, _: &Arc<Control>) -> anyhow::Result<()> {
-    anyhow::bail!("--http is not built yet")
+/// Beyond either bound the oldest client gives way, since an honest one is done in moments.
+const MOST_CLIENTS: usize = 32;
+const MOST_UNSENT_BYTES: usize = 1 << 20;
+/// For a whole exchange, so that a trickle of bytes does not extend it.
+const TIME_ALLOWED: Duration = Duration::from_secs(10);
+/// Well under [`MOST_CLIENTS`], so that a flood cannot push a client out before it has had a turn.
+const CLIENTS_PER_TURN: usize = 4;
+/// How soon accepting is tried again while there are no files left.
+const RETRY: Duration = Duration::from_millis(50);
+const LISTENER: Token = Token(0);
+
+/// The thread changes nothing, so it is left to end with the process.
+pub(super) fn start(
+    address: SocketAddr,
+    service: &Arc<Service>,
+    control: &Arc<Control>,
+) -> anyhow::Result<()> {
+    let mut listener =
+        TcpListener::bind(address).with_context(|| format!("--http: cannot bind {address}"))?;
+    let poll = Poll::new().context("--http: cannot wait for clients")?;
+    poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+    log::info!("status page and metrics at http://{}/", listener.local_addr()?);
+    let server = Server {
+        poll,
+        listener,
+        site: Site::new(Arc::clone(service), Arc::clone(control)),
+        control: Arc::clone(control),
+        clients: BTreeMap::new(),
+        latest: LISTENER,
+    };
+    super::spawn("http", || server.run()).map(drop)
+}
+
+struct Server {
+    poll: Poll,
+    listener: TcpListener,
+    site: Site,
+    control: Arc<Control>,
+    /// Tokens only grow, so the first client is the oldest.
+    clients: BTreeMap<Token, Exchange>,
+    latest: Token,
+}
+
+impl Server {
+    fn run(mut self) {
+        let mut events = Events::with_capacity(MOST_CLIENTS + 1);
+        loop {
+            let timeout = self.accept().into_iter().chain(self.drop_overdue()).min();
+            super::wait(&mut self.poll, &mut events, timeout);
+            events.iter().for_each(|event| self.serve(event.token()));
+        }
+    }
+
+    /// Returns how soon to try again, if clients may still be waiting.
+    fn accept(&mut self) -> Option<Duration> {
+        for _ in 0..CLIENTS_PER_TURN {
+            let mut socket = match self.listener.accept() {
+                Ok((socket, _)) => socket,
+                Err(error) => match error.kind() {
+                    ErrorKind::WouldBlock => return None,
+                    ErrorKind::ConnectionAborted | ErrorKind::Interrupted => continue,
+                    _ => return Some(RETRY),
+                },
+            };
+            self.latest = Token(self.latest.0.wrapping_add(1));
+            let interest = Interest::READABLE | Interest::WRITABLE;
+            if self.poll.registry().register(&mut socket, self.latest, interest).is_ok() {
+                if self.clients.len() == MOST_CLIENTS {
+                    self.clients.pop_first();
+                }
+                let deadline = self.control.clock.running() + TIME_ALLOWED;
+                self.clients.insert(self.latest, Exchange::new(socket, deadline));
+            }
+        }
+        Some(Duration::ZERO)
+    }
+
+    /// Returns the time until the next deadline.
+    fn drop_overdue(&mut self) -> Option<Duration> {
+        let now = self.control.clock.running();
+        self.clients.retain(|_, client| client.deadline > now);
+        self.clients.values().next().map(|oldest| oldest.deadline - now)
+    }
+
+    fn serve(&mut self, token: Token) {
+        if self.clients.get_mut(&token).is_some_and(|client| client.advance(&self.site).is_break())
+        {
+            self.clients.remove(&token);
+        }
+        let mut unsent: usize = self.clients.values().map(Exchange::held_bytes).sum();
+        self.clients.retain(|&other, client| {
+            let stays = unsent <= MOST_UNSENT_BYTES || other == token || client.held_bytes() == 0;
+            unsent -= if stays { 0 } else { client.held_bytes() };
+            stays
+        });
+    }
 }

@@ -18,6 +18,13 @@ pub(crate) const GROUPS: &[Group] = &[
     Group { name: "shards", tables: &[insight::SHARDS, insight::PROBES] },
 ];
 
+/// The help of each metric that several figures share, told apart by their fixed labels.
+const SHARED_HELP: &[(&str, &str)] = &[
+    ("memcached_commands_total", "Requests by command and outcome. Each key of a get counts."),
+    ("memcached_slab_commands_total", "Requests by size class, command and outcome."),
+    ("ebbcache_sizing_miss_share_ratio", "The estimated share of recent misses, by cause."),
+];
+
 /// What `stats NAME` answers with.
 pub(crate) struct Group {
     pub(crate) name: &'static str,
@@ -44,9 +51,23 @@ pub(crate) struct Figure {
     stat: &'static str,
     /// The Prometheus name, then any fixed labels in braces. A counter's name ends in `_total`.
     /// Empty for a figure that is only a stat.
-    pub(crate) metric: &'static str,
-    pub(crate) help: &'static str,
+    metric: &'static str,
+    help: &'static str,
     read: fn(&Snapshot<'_>, usize) -> Value,
+}
+
+impl Figure {
+    /// The metric's name, and its fixed labels without their braces.
+    pub(crate) fn family(&self) -> Option<(&'static str, &'static str)> {
+        let (name, labels) = self.metric.split_once('{').unwrap_or((self.metric, ""));
+        (!name.is_empty()).then_some((name, labels.trim_end_matches('}')))
+    }
+
+    pub(crate) fn family_help(&self) -> &'static str {
+        let family = self.family().map(|(name, _)| name);
+        let shared = SHARED_HELP.iter().find(|(name, _)| Some(*name) == family);
+        shared.map_or(self.help, |(_, help)| help)
+    }
 }
 
 const fn figure(
@@ -130,7 +151,22 @@ impl Group {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::{HashMap, HashSet};
+
     use super::*;
+
+    #[test]
+    fn the_figures_of_a_metric_agree_on_its_help_and_differ_in_their_labels() {
+        let tables = GROUPS.iter().flat_map(|group| group.tables);
+        let (mut helps, mut series) = (HashMap::new(), HashSet::new());
+        for figure in tables.flat_map(|table| table.figures) {
+            let Some((family, _)) = figure.family() else { continue };
+            let help = figure.family_help();
+            assert!(!help.contains(['\\', '\n']), "the help of {family} would need escaping");
+            assert_eq!(*helps.entry(family).or_insert(help), help, "add {family} to SHARED_HELP");
+            assert!(series.insert(figure.metric), "{} is listed twice", figure.metric);
+        }
+    }
 
     /// Run with `EBBCACHE_UPDATE_DOCS=1` to rewrite the tables after changing a figure.
     #[test]
@@ -158,7 +194,8 @@ mod tests {
         let (introduction, documented) = page.split_once(MARKER).unwrap();
         if std::env::var_os("EBBCACHE_UPDATE_DOCS").is_some() {
             std::fs::write(path, [introduction, MARKER, &tables].concat()).unwrap();
+        } else {
+            assert!(documented == tables, "docs/stats.md is out of date; see this test's comment");
         }
-        assert!(documented == tables, "docs/stats.md is out of date; see this test's comment");
     }
 }

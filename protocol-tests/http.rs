@@ -1,0 +1,242 @@
+//! `--http`: the paths, and what becomes of bad and slow clients.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{SocketAddr, TcpListener};
+use std::time::Duration;
+
+use crate::support::{Client, Conversation, Launch, Server, eventually, socket_allowance};
+
+const HTTP: &str = "--http 127.0.0.1:0";
+
+struct Response {
+    status: u16,
+    headers: BTreeMap<String, String>,
+    body: String,
+}
+
+impl Response {
+    #[track_caller]
+    fn read(client: &mut Client) -> Self {
+        let text = String::from_utf8(client.read_until_closed()).unwrap();
+        let (head, body) = text.split_once("\r\n\r\n").expect("a whole response");
+        let headers = head.lines().skip(1).map(|line| line.split_once(": ").unwrap());
+        Self {
+            status: head.split(' ').nth(1).unwrap().parse().unwrap(),
+            headers: headers.map(|(name, value)| (name.to_lowercase(), value.into())).collect(),
+            body: body.into(),
+        }
+    }
+}
+
+fn http_address(server: &Server) -> SocketAddr {
+    let line = server.wait_for_log("http://");
+    line.split("http://").nth(1).unwrap().trim_end_matches('/').parse().unwrap()
+}
+
+#[track_caller]
+fn send(server: &Server, request: impl AsRef<[u8]>) -> Response {
+    let mut client = Client::connect(http_address(server));
+    client.send(request);
+    Response::read(&mut client)
+}
+
+#[track_caller]
+fn get(server: &Server, path: &str) -> Response {
+    let response = send(server, format!("GET {path} HTTP/1.1\r\nHost: cache\r\n\r\n"));
+    assert_eq!(response.headers["content-length"], response.body.len().to_string());
+    response
+}
+
+#[track_caller]
+fn metrics(server: &Server) -> BTreeMap<String, f64> {
+    let mut metrics = BTreeMap::new();
+    for line in get(server, "/metrics").body.lines().filter(|line| !line.starts_with('#')) {
+        let (series, value) = line.split_once(' ').unwrap();
+        assert!(metrics.insert(series.into(), value.parse().unwrap()).is_none(), "{series} twice");
+    }
+    metrics
+}
+
+#[test]
+fn http_is_off_unless_asked_for() {
+    assert!(!Server::start("").log().contains("http://"));
+}
+
+#[test]
+fn a_port_in_use_is_refused_with_the_cause() {
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = taken.local_addr().unwrap().to_string();
+    let message = Launch::new(&format!("--http {address}")).expect_refusal("in use");
+    assert!(message.contains("--http") && message.contains(&address), "{message}");
+}
+
+#[test]
+fn each_path_has_its_type_and_head_leaves_out_the_body() {
+    let server = Server::start(HTTP);
+    assert_eq!(get(&server, "/healthz?from=probe").body, "ok\n");
+    for (path, content_type) in [
+        ("/", "text/html"),
+        ("/healthz", "text/plain"),
+        ("/metrics", "text/plain; version=0.0.4"),
+        ("/stats.json", "application/json"),
+    ] {
+        let head = send(&server, format!("HEAD {path} HTTP/1.0\r\n\r\n"));
+        assert!(head.body.is_empty() && head.headers["content-length"] != "0", "{path}");
+        for response in [head, get(&server, path)] {
+            assert_eq!(response.status, 200, "{path}");
+            assert!(response.headers["content-type"].starts_with(content_type), "{path}");
+        }
+    }
+}
+
+#[test]
+fn metrics_agree_with_stats() {
+    let mut cache = Conversation::with_flags(&format!("{HTTP} -m 32"));
+    cache.fill_with_ttl("key", 0..10, 100, 300);
+    cache.fetch("key", 0..13);
+    let class = cache.stats_of("slabs").classes()[0];
+    let metrics = metrics(&cache.server);
+    for (series, expected) in [
+        ("memcached_up", 1),
+        (r#"memcached_version{version="1.6.45"}"#, 1),
+        ("memcached_limit_bytes", 32 << 20),
+        ("memcached_current_items", 10),
+        ("memcached_current_bytes", cache.stat("bytes")),
+        ("memcached_current_connections", 1),
+        (r#"memcached_commands_total{command="get",status="hit"}"#, 10),
+        (r#"memcached_commands_total{command="get",status="miss"}"#, 3),
+        (
+            &format!(
+                r#"memcached_slab_commands_total{{command="set",status="hit",slab="{class}"}}"#
+            ),
+            10,
+        ),
+        (r#"ebbcache_expiring_items{within="10m"}"#, 10),
+    ] {
+        assert_eq!(metrics.get(series), Some(&(expected as f64)), "{series}");
+    }
+}
+
+#[test]
+fn times_are_in_seconds_as_metrics() {
+    let mut cache = Conversation::with_flags(HTTP);
+    cache.expect_miss("slow");
+    cache.advance_seconds(1);
+    cache.set("slow", "value");
+    let micros = cache.stat("load_time_avg_us");
+    assert!(micros > 500_000, "{micros}");
+    let seconds = metrics(&cache.server)["ebbcache_load_time_average_seconds"];
+    assert_eq!((seconds * 1e6).round() as u64, micros);
+}
+
+#[test]
+fn a_family_is_introduced_once_and_stands_together() {
+    let mut cache = Conversation::with_flags(HTTP);
+    cache.fill("small", 0..1, 10);
+    cache.fill("large", 0..1, 5000);
+    let body = get(&cache.server, "/metrics").body;
+    let mut seen = BTreeSet::new();
+    for family in body.split("# HELP ").skip(1) {
+        let name = family.split(' ').next().unwrap();
+        assert!(seen.insert(name), "{name} is introduced twice");
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        assert_eq!(family.lines().nth(1).unwrap(), format!("# TYPE {name} {kind}"));
+        let named: BTreeSet<_> =
+            family.lines().skip(2).filter_map(|line| line.split([' ', '{']).next()).collect();
+        assert_eq!(named, BTreeSet::from([name]));
+    }
+    assert!(seen.contains("memcached_slab_commands_total"));
+}
+
+#[test]
+fn no_path_shows_a_key_or_a_value() {
+    let mut cache = Conversation::with_flags(&format!("{HTTP} -D :"));
+    cache.set("secret:key", "secret-value");
+    cache.expect_value("secret:key", "secret-value");
+    for path in ["/", "/metrics", "/stats.json", "/secret:key"] {
+        assert!(!get(&cache.server, path).body.contains("secret"), "{path}");
+    }
+}
+
+#[test]
+fn the_page_names_no_other_address_and_its_policy_allows_none() {
+    let page = get(&Server::start(HTTP), "/");
+    assert!(!page.body.contains("://") && !page.body.contains(" src="));
+    let policy = &page.headers["content-security-policy"];
+    assert!(policy.starts_with("default-src 'none';") && !policy.contains("unsafe"), "{policy}");
+}
+
+#[test]
+fn bad_requests_are_refused_and_change_nothing() {
+    let mut cache = Conversation::with_flags(HTTP);
+    cache.set("a", "kept");
+    let body = "x".repeat(50_000);
+    for (request, status) in [
+        ("GET /absent HTTP/1.1\r\n\r\n".into(), 404),
+        ("DELETE /metrics HTTP/1.1\r\n\r\n".into(), 405),
+        (format!("POST / HTTP/1.1\r\nContent-Length: 50000\r\n\r\n{body}"), 405),
+        ("flush_all\r\n".into(), 400),
+        ("\x16\x03\x01\0".into(), 400),
+        (format!("GET / HTTP/1.1\r\nCookie: {body}"), 431),
+        (format!("GET / HTTP/1.1\r\n{}\r\n", "A: b\r\n".repeat(200)), 431),
+    ] {
+        assert_eq!(send(&cache.server, &request).status, status, "{request:.40}");
+    }
+    assert_eq!(get(&cache.server, "/healthz").status, 200);
+    cache.expect_value("a", "kept");
+}
+
+#[test]
+fn a_request_may_arrive_in_pieces_and_end_the_stream() {
+    let server = Server::start(HTTP);
+    let mut client = Client::connect(http_address(&server));
+    for piece in ["GE", "T /healthz HTTP/1.1\r", "\n\r"] {
+        client.send(piece);
+        // The one thread has had its turn at the piece by the time it answers another client.
+        get(&server, "/healthz");
+    }
+    client.send("\n");
+    client.finish_sending();
+    assert_eq!(Response::read(&mut client).body, "ok\n");
+}
+
+#[test]
+fn stalled_clients_are_bounded_and_do_not_shut_out_the_health_check() {
+    let _turn = socket_allowance();
+    let server = Server::start(HTTP);
+    let open_files = || std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
+    let (files, threads) = (open_files(), server.proc_entry("status", "Threads:"));
+    let stall = |request: &str| {
+        let mut client = Client::connect_narrow(http_address(&server));
+        client.send(request);
+        client
+    };
+    let requests = ["", "GET / HTTP/1.1\r\nHost:", "GET /metrics HTTP/1.1\r\n\r\n"];
+    let _stalled: Vec<_> = requests.into_iter().cycle().take(120).map(stall).collect();
+    assert_eq!(get(&server, "/healthz").status, 200);
+    assert!(open_files() <= files + 32);
+    assert_eq!(server.proc_entry("status", "Threads:"), threads);
+}
+
+#[test]
+fn a_trickling_client_is_cut_off() {
+    let server = Server::start(HTTP);
+    let mut client = Client::connect(http_address(&server));
+    client.send("GET /");
+    // At this pace the time runs out long before the room for the request does.
+    eventually("the connection is closed", || client.try_send("x").is_err());
+}
+
+#[test]
+fn running_out_of_files_neither_spins_nor_lasts() {
+    let _turn = socket_allowance();
+    let server = Launch::new(&format!("{HTTP} -t 1")).ulimit("-n 40").start();
+    let crowd: Vec<_> = (0..50).map(|_| server.connect()).collect();
+    server.wait_for_log("cannot accept");
+    let mut waiting = Client::connect(http_address(&server));
+    waiting.send("GET /healthz HTTP/1.1\r\n\r\n");
+    let period = Duration::from_millis(500);
+    assert!(server.processor_time_during(period) < period / 4);
+    drop(crowd);
+    assert_eq!(Response::read(&mut waiting).status, 200);
+}

@@ -1,0 +1,106 @@
+//! One client: one request, one response, and the end of the connection.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use mio::net::TcpStream;
+
+use super::response::Response;
+use super::site::Site;
+
+/// Browsers send along the cookies of every other service on the same host.
+const MOST_REQUEST_BYTES: usize = 16 << 10;
+const MOST_HEADERS: usize = 100;
+const MOST_IGNORED_BYTES: usize = 256 << 10;
+
+enum Stage {
+    Receiving {
+        request: Vec<u8>,
+    },
+    Sending {
+        response: Vec<u8>,
+        sent: usize,
+    },
+    /// Closing with input unread would reset the connection, and the response could be lost.
+    Closing {
+        ignored: usize,
+    },
+}
+
+pub(super) struct Exchange {
+    socket: TcpStream,
+    stage: Stage,
+    pub(super) deadline: Duration,
+}
+
+impl Exchange {
+    pub(super) fn new(socket: TcpStream, deadline: Duration) -> Self {
+        Self { socket, stage: Stage::Receiving { request: Vec::new() }, deadline }
+    }
+
+    /// The size of a response that the client has yet to take.
+    pub(super) fn held_bytes(&self) -> usize {
+        if let Stage::Sending { response, .. } = &self.stage { response.len() } else { 0 }
+    }
+
+    /// Goes as far as the socket allows, and breaks once there is nothing more to do.
+    pub(super) fn advance(&mut self, site: &Site) -> ControlFlow<()> {
+        loop {
+            match self.step(site).map_err(|error| error.kind()) {
+                Ok(1..) | Err(ErrorKind::Interrupted) => {}
+                Err(ErrorKind::WouldBlock) => return ControlFlow::Continue(()),
+                Ok(0) | Err(_) => return ControlFlow::Break(()),
+            }
+        }
+    }
+
+    /// Reads or writes once, and returns the number of bytes moved.
+    fn step(&mut self, site: &Site) -> io::Result<usize> {
+        let mut buffer = [0; 4096];
+        match &mut self.stage {
+            Stage::Receiving { request } => {
+                let room = buffer.len().min(MOST_REQUEST_BYTES - request.len());
+                let count = self.socket.read(&mut buffer[..room])?;
+                request.extend_from_slice(&buffer[..count]);
+                if let Some(response) = answer(request, site) {
+                    self.stage = Stage::Sending { response, sent: 0 };
+                }
+                Ok(count)
+            }
+            Stage::Sending { response, sent } => {
+                let count = self.socket.write(&response[*sent..])?;
+                *sent += count;
+                if *sent == response.len() {
+                    self.socket.shutdown(Shutdown::Write)?;
+                    self.stage = Stage::Closing { ignored: 0 };
+                }
+                Ok(count)
+            }
+            Stage::Closing { ignored: MOST_IGNORED_BYTES.. } => Ok(0),
+            Stage::Closing { ignored } => {
+                self.socket.read(&mut buffer).inspect(|count| *ignored += count)
+            }
+        }
+    }
+}
+
+/// `None` while the request is incomplete.
+fn answer(received: &[u8], site: &Site) -> Option<Vec<u8>> {
+    let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
+    let mut request = httparse::Request::new(&mut headers);
+    let response = match request.parse(received) {
+        Ok(httparse::Status::Complete(_)) => match request.method {
+            Some("GET" | "HEAD") => site.get(request.path.unwrap_or_default()),
+            _ => Response::refusal("405 Method Not Allowed"),
+        },
+        Ok(httparse::Status::Partial) if received.len() < MOST_REQUEST_BYTES => return None,
+        Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
+            Response::refusal("431 Request Header Fields Too Large")
+        }
+        Err(_) => Response::refusal("400 Bad Request"),
+    };
+    let body = if request.method == Some("HEAD") { "" } else { &response.body };
+    Some([response.head().as_str(), body].concat().into_bytes())
+}

@@ -1,0 +1,31 @@
+//! The status page, joined into one document, and the policy that lets nothing else run.
+
+use std::sync::LazyLock;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use ring::digest::{SHA256, digest};
+
+const STYLE: &str = include_str!("page.css");
+const SCRIPT: &str = include_str!("page.js");
+
+pub(super) struct Page {
+    pub(super) html: String,
+    /// The Content-Security-Policy.
+    pub(super) policy: String,
+}
+
+pub(super) static PAGE: LazyLock<Page> = LazyLock::new(|| {
+    let hash = |text: &str| STANDARD.encode(digest(&SHA256, text.as_bytes()));
+    Page {
+        html: include_str!("page.html")
+            .replace("<!-- page.css -->", &format!("<style>{STYLE}</style>"))
+            .replace("<!-- page.js -->", &format!(r#"<script type="module">{SCRIPT}</script>"#)),
+        policy: format!(
+            "default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'; img-src data:; \
+             connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+            hash(STYLE),
+            hash(SCRIPT),
+        ),
+    }
+});

@@ -1,0 +1,52 @@
+//! The figures in Prometheus's text format.
+
+use std::collections::BTreeMap;
+
+use super::Snapshot;
+use super::figures::{GROUPS, Reading, Value};
+
+pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// Names, labels and help all come from the list of figures, where nothing needs escaping.
+pub(crate) fn render(snapshot: &Snapshot<'_>) -> String {
+    // The figures come a row at a time, but a family's lines must stand together.
+    let mut families = BTreeMap::new();
+    for reading in GROUPS.iter().flat_map(|group| group.read(snapshot)) {
+        let Some((family, fixed_labels)) = reading.figure.family() else { continue };
+        let lines = families.entry(family).or_insert_with(|| {
+            let kind = if family.ends_with("_total") { "counter" } else { "gauge" };
+            format!("# HELP {family} {}\n# TYPE {family} {kind}\n", reading.figure.family_help())
+        });
+        *lines += &sample(family, fixed_labels, &reading);
+    }
+    families.into_values().collect()
+}
+
+fn sample(family: &str, fixed_labels: &str, reading: &Reading) -> String {
+    let mut labels = Vec::new();
+    if !fixed_labels.is_empty() {
+        labels.push(fixed_labels.to_string());
+    }
+    let (label, row) = &reading.row;
+    if !label.is_empty() {
+        labels.push(format!(r#"{label}="{row}""#));
+    }
+    let number = match reading.value {
+        Value::Absent => return String::new(),
+        Value::Count(count) => count.to_string(),
+        Value::Ratio(ratio) => ratio.to_string(),
+        Value::Seconds(time) | Value::Millis(time) | Value::Micros(time) => {
+            Value::Seconds(time).to_string()
+        }
+        Value::Text(text) => {
+            let last_word = family.rsplit('_').next().unwrap_or(family);
+            labels.push(format!(r#"{last_word}="{text}""#));
+            "1".into()
+        }
+    };
+    if labels.is_empty() {
+        format!("{family} {number}\n")
+    } else {
+        format!("{family}{{{}}} {number}\n", labels.join(","))
+    }
+}
