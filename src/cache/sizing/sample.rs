@@ -7,6 +7,8 @@ use crate::cache::time::{Deadline, Time};
 /// One key in eight at most, which bounds the cost to a request.
 const HIGHEST_THRESHOLD: u32 = u32::MAX / 8;
 const LEAST_SAMPLED_READS: u64 = 500;
+/// Once the counts have faded to fewer, a handful of new reads would decide the predictions.
+const LEAST_RECENT_SAMPLED_READS: f64 = 50.0;
 /// What an item takes beyond its size: its share of the index, and rounding.
 const OVERHEAD_BYTES: usize = 14;
 /// Counts lose half their say in this long, or in this many reads if that comes sooner. A large
@@ -35,13 +37,17 @@ struct Counts {
     misses: f64,
     simulated_misses: [f64; SCALES],
     causes: [f64; 4],
+    /// Not scaled up.
+    sampled_reads: f64,
 }
 
 impl Counts {
     fn fade(&mut self, half_lives: f64) {
         let counts = self.simulated_misses.iter_mut().chain(&mut self.causes);
         let factor = 0.5_f64.powf(half_lives);
-        counts.chain([&mut self.reads, &mut self.misses]).for_each(|count| *count *= factor);
+        counts
+            .chain([&mut self.reads, &mut self.misses, &mut self.sampled_reads])
+            .for_each(|count| *count *= factor);
     }
 }
 
@@ -133,7 +139,10 @@ impl Sample {
         let number = self.numbers.get(&name).map(|&number| usize::from(number));
         let footprint = |bytes: usize| (bytes + bytes / 64 + OVERHEAD_BYTES) as u32;
         let weight = 1.0 / self.rate();
-        self.sampled_reads += u64::from(matches!(access, Access::Hit { .. } | Access::Miss));
+        if matches!(access, Access::Hit { .. } | Access::Miss) {
+            self.sampled_reads += 1;
+            self.counts.sampled_reads += 1.0;
+        }
         match (access, number) {
             (Access::Miss, None) => {
                 self.counts.causes[MissCause::NeverStored as usize] += weight;
@@ -257,10 +266,7 @@ impl Sample {
         for _ in 0..(self.second / WATCH_SECONDS - before / WATCH_SECONDS).min(2) {
             self.peaks = [Peaks::default(), self.peaks[0]];
         }
-        // Capped, so that after a lull the last traffic still has its say.
-        if self.counts.reads > 1.0 {
-            self.counts.fade((f64::from(self.second - before) / HALF_LIFE_SECONDS).min(8.0));
-        }
+        self.counts.fade(f64::from(self.second - before) / HALF_LIFE_SECONDS);
         for miniature in self.miniatures.iter_mut().filter(|miniature| miniature.items() > 0) {
             (0..self.keys.len()).for_each(|key| miniature.expire(key, Due::now(now)));
         }
@@ -280,7 +286,8 @@ impl Sample {
     pub(super) fn take_stock(&mut self, used_bytes: usize, evictions: u64, now: Time) {
         self.catch_up(now);
         self.first_second.get_or_insert(self.second);
-        if std::mem::replace(&mut self.evictions, evictions) < evictions {
+        // A count that has fallen was reset, so whatever it holds is new.
+        if std::mem::replace(&mut self.evictions, evictions) != evictions && evictions > 0 {
             self.last_eviction_second = Some(self.second);
         }
         self.peaks[0].used_bytes = self.peaks[0].used_bytes.max(used_bytes);
@@ -308,12 +315,13 @@ impl Sample {
                 .max(self.memory_bytes as f64 + 1.0);
             (!running.largest_evicted && !before.largest_evicted).then_some(wanted)
         };
+        let has_seen_enough = self.sampled_reads >= LEAST_SAMPLED_READS
+            && self.counts.sampled_reads >= LEAST_RECENT_SAMPLED_READS;
         SizingReport {
             rate: self.rate(),
             sampled_keys: self.numbers.len(),
             sampled_reads: self.sampled_reads,
-            prediction: (self.sampled_reads >= LEAST_SAMPLED_READS && self.counts.reads > 0.0)
-                .then(|| self.predict()),
+            prediction: has_seen_enough.then(|| self.predict()),
             enough_bytes: enough_bytes.map(|bytes| bytes as usize),
             seconds_since_eviction,
             seconds_watched: self.second - self.first_second.unwrap_or(self.second),
@@ -323,7 +331,7 @@ impl Sample {
     /// The miniatures give the curve's shape, and the real misses its level. That cancels most of
     /// the luck of which keys were sampled.
     fn predict(&self) -> Prediction {
-        let Counts { reads, misses, simulated_misses, causes } = self.counts;
+        let Counts { reads, misses, simulated_misses, causes, .. } = self.counts;
         // As if a hundred sampled misses had agreed, since a few say little about the level.
         let prior = 100.0 / self.rate();
         let level = (misses + prior) / (simulated_misses[ACTUAL] + prior);
@@ -347,7 +355,7 @@ impl Sample {
     }
 
     fn set_limits(&mut self) {
-        let sampled_bytes = (self.memory_bytes - self.bytes()) as f64 * self.rate();
+        let sampled_bytes = self.memory_bytes.saturating_sub(self.bytes()) as f64 * self.rate();
         for (miniature, percent) in self.miniatures.iter_mut().zip(SCALES_PERCENT) {
             miniature.limit_bytes = (sampled_bytes * percent as f64 / 100.0) as u64;
         }
