@@ -57,6 +57,18 @@ def test_promtool_finds_no_fault(http_port: int) -> None:
     run("promtool", "check", "metrics", stdin=metrics)
 
 
+def test_promtool_finds_no_fault_once_there_are_predictions(program: Path) -> None:
+    port = free_port()
+    with Server(program, "--http", f"{HOST}:{port}") as server:
+        server.ask("".join(f"ms key{n} {n % 900} q\r\n{'x' * (n % 900)}\r\n" for n in range(5000)))
+        server.ask("".join(f"mg absent{n} q\r\n" for n in range(8000)))
+        assert server.stats("sizing")["status"] == "ok"
+        metrics = fetch(port, "/metrics")[1]
+    assert 'ebbcache_sizing_hit_ratio{percent="200"}' in metrics
+    assert 'ebbcache_sizing_miss_share_ratio{cause="never_stored"} 1\n' in metrics
+    run("promtool", "check", "metrics", stdin=metrics)
+
+
 def test_the_queries_of_existing_dashboards_work(http_port: int, tmp_path: Path) -> None:
     expected = {
         "memcached_up": [1],
