@@ -4,7 +4,7 @@
 //! above: the one that is running and the next. So a coarse bucket is moved down, in bounded
 //! steps, during the whole span before it starts, and an item moves at most five times.
 
-use std::ops::{AddAssign, SubAssign};
+use std::ops::{AddAssign, Range, SubAssign};
 
 use super::item::{Field, Item, Links};
 use super::list::List;
@@ -135,17 +135,40 @@ impl Wheel {
     }
 
     /// The seconds that each bucket with items spans, and what it holds.
-    pub(super) fn buckets(&self) -> impl Iterator<Item = (std::ops::Range<u64>, Amount)> {
+    pub(super) fn amounts(&self) -> impl Iterator<Item = (Range<u64>, Amount)> {
+        self.buckets().map(|(seconds, bucket)| (seconds, bucket.amount))
+    }
+
+    /// The items whose deadline has passed. To keep this step short, it misses those that lie
+    /// deep in a crowded bucket whose span is not over.
+    pub(super) fn expired_by(&self, slabs: &Slabs, time: Time) -> Amount {
+        const LOOKS_PER_BUCKET: usize = 256;
+        let mut expired = Amount::default();
+        for (seconds, bucket) in self.buckets() {
+            if seconds.end <= time.second().into() {
+                expired += bucket.amount;
+            } else if seconds.start <= time.second().into() {
+                let items = bucket
+                    .list
+                    .iter(slabs, Links::EXPIRY)
+                    .take(LOOKS_PER_BUCKET)
+                    .map(|at| slabs.item(at));
+                items
+                    .filter(|item| item.deadline().has_passed(time))
+                    .for_each(|item| expired += Amount::of(item));
+            }
+        }
+        expired
+    }
+
+    fn buckets(&self) -> impl Iterator<Item = (Range<u64>, &Bucket)> {
         (0..LEVELS).filter(|&level| self.items_by_level[level] > 0).flat_map(move |level| {
             let (first, bits) = (span(self.cursor, level), LEVEL_BITS * level);
             (first..first + BUCKETS as u64)
                 .map(move |span| {
-                    (
-                        span << bits..(span + 1) << bits,
-                        self.levels[level][span as usize % BUCKETS].amount,
-                    )
+                    (span << bits..(span + 1) << bits, &self.levels[level][span as usize % BUCKETS])
                 })
-                .filter(|(_, amount)| amount.items > 0)
+                .filter(|(_, bucket)| bucket.amount.items > 0)
         })
     }
 

@@ -64,10 +64,13 @@ impl Policy {
         if has_ghost { Queue::Main } else { Queue::Probation }
     }
 
-    pub(super) fn next_turn(&self, queues: &Queues) -> Turn {
+    /// `oldest` is the next in line on probation. Its own size does not count towards the share,
+    /// or a large item would be evicted as soon as it was stored.
+    pub(super) fn next_turn(&self, queues: &Queues, oldest: Option<Item<'_>>) -> Turn {
         let (probation, main) = (queues.probation.amount, queues.main.amount);
+        let newer_bytes = probation.bytes - oldest.map_or(0, |item| footprint(item).bytes);
         if main.items > 0
-            && probation.bytes as f32 <= (probation.bytes + main.bytes) as f32 * PROBATION_SHARE
+            && newer_bytes as f32 <= (probation.bytes + main.bytes) as f32 * PROBATION_SHARE
         {
             Turn::Main
         } else if self.laps_due * main.items as f32 >= 1.0 {

@@ -180,7 +180,7 @@ impl Report {
             .remaining(now)
             .map_or(HORIZON_SECONDS.len() + 1, |left| span_of(second + left.as_secs()));
         let mut immortal = held;
-        for (seconds, amount) in shard.wheel.buckets() {
+        for (seconds, amount) in shard.wheel.amounts() {
             self.forecast[span_of(seconds.start).min(last)] += amount;
             immortal -= amount;
             if seconds.end <= second {

@@ -97,7 +97,7 @@ impl Cache {
     /// Does one batch of work towards what a write to `home` needs. False if nothing can be done.
     /// `rival` is any other shard, and should differ from call to call.
     pub(super) fn make_room(&self, home: usize, rival: usize, need: Need, now: Time) -> bool {
-        if self.expire_anywhere(home, now) || (need != Need::Item && self.tidy(home, now)) {
+        if self.expire_anywhere(home, now) || self.tidy(home, now) {
             return true;
         }
         // Keys spread evenly, so a shard with clearly more items has been keeping worse ones.

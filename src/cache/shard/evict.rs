@@ -87,13 +87,15 @@ impl Shard {
         {
             return self.push_out(at, now);
         }
-        let turn = self.policy.next_turn(&self.queues);
-        let segment = if turn == Turn::Probation {
-            &mut self.queues.probation
+        let slabs = &self.live.slabs;
+        let on_probation = self.queues.probation.next(slabs, preferred);
+        let turn = self.policy.next_turn(&self.queues, on_probation.map(|at| slabs.item(at)));
+        let at = if turn == Turn::Probation {
+            on_probation
         } else {
-            &mut self.queues.main
+            self.queues.main.next(slabs, preferred)
         };
-        let Some(at) = segment.next(&self.live.slabs, preferred) else { return Step::Nothing };
+        let Some(at) = at else { return Step::Nothing };
         let item = self.live.slabs.item(at);
         item.link(Links::QUEUE.newer)
             .into_iter()

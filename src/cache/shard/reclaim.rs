@@ -5,7 +5,7 @@ use std::mem;
 use super::write::Chunks;
 use super::{Generation, Shard};
 use crate::cache::class::ClassId;
-use crate::cache::expiry::{Amount, Step, Wheel};
+use crate::cache::expiry::{Step, Wheel};
 use crate::cache::found::{Event, Facts};
 use crate::cache::item::{Item, Links};
 use crate::cache::ledger::{Count, Reason};
@@ -63,13 +63,7 @@ impl Shard {
         if self.live.index.len() == 0 {
             return;
         }
-        let mut expired = Amount::default();
-        for (seconds, amount) in self.wheel.buckets() {
-            if seconds.end <= flushed_at.second().into() {
-                expired += amount;
-            }
-        }
-        self.ledger.flush(expired);
+        self.ledger.flush(self.wheel.expired_by(&self.live.slabs, flushed_at));
         for at in self.queues.preserved_items(&self.live.slabs) {
             self.common.heaviest.count(self.item(at).weight(), -1);
         }
@@ -100,7 +94,7 @@ impl Shard {
         let Some((generation, flushed_at)) = self.flushed.last_mut() else { return };
         let announce = self.common.listener().map(|observer| {
             move |item: Item<'_>| {
-                let expired = item.deadline().second() < flushed_at.second();
+                let expired = item.deadline().has_passed(*flushed_at);
                 let reason = if expired { Reason::Expired } else { Reason::Flushed };
                 observer.observe(Event::Left(reason), &Facts::of(item, now), now);
             }

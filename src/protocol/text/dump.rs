@@ -71,7 +71,11 @@ pub(super) fn cachedump(context: &Context, arguments: &[&[u8]], output: &mut Out
             // Tools ask about every class in turn, and an empty one is not worth a walk.
             (Some(class), Some(_)) if !context.service.cache.has_items_of(class as usize) => "END",
             (Some(class), Some(limit)) => {
-                return start(Style::Cachedump, 1 << class, limit.wrapping_sub(1).saturating_add(1));
+                return start(
+                    Style::Cachedump,
+                    1 << class,
+                    limit.wrapping_sub(1).saturating_add(1),
+                );
             }
             _ => BAD_FORMAT,
         },
