@@ -5,7 +5,7 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use crate::support::{Client, Conversation, Stats, noise, seeded_random};
+use crate::support::{Client, Conversation, MIB, Stats, eventually, noise, seeded_random};
 
 const VALUE_BYTES: usize = 1000;
 /// Roughly how many such items a megabyte holds.
@@ -44,6 +44,12 @@ fn look_aside(cache: &mut Client, keys: Range<usize>, reads: usize) -> f64 {
         cache.expect([&stores[..], b"mn\r\n"].concat(), "MN\r\n");
     }
     hits as f64 / reads as f64
+}
+
+/// Dead items leave the counts at once, but hold their memory until the sweeper comes.
+#[track_caller]
+fn wait_until_swept(cache: &mut Client) {
+    eventually("the memory is free", || cache.stat("memory_used_bytes") < MIB);
 }
 
 /// Reads all of these keys, and expects `cause` to explain the misses.
@@ -165,7 +171,7 @@ fn a_cache_of_half_the_size_asks_for_about_twice_as_much() {
     cache.fill("key", megabytes_of_keys(32), VALUE_BYTES);
     let sizing = cache.stats_of("sizing");
     assert!(sizing.number("seconds_since_eviction") < 30);
-    expect_within(&sizing, "no_eviction_megabytes", 29.0..=38.0);
+    expect_within(&sizing, "no_eviction_megabytes", 30.0..=39.0);
 }
 
 #[test]
@@ -182,7 +188,7 @@ fn items_that_expire_in_time_need_no_more_memory() {
         cache.fill_with_ttl(&format!("round{round}-"), megabytes_of_keys(6), VALUE_BYTES, 60);
         cache.stats_of("sizing");
         cache.advance_seconds(62);
-        cache.wait_for_stat("curr_items", 0);
+        wait_until_swept(&mut cache);
     }
     expect_within(&cache.stats_of("sizing"), "no_eviction_megabytes", 6.0..=9.0);
 }
@@ -192,7 +198,7 @@ fn an_old_peak_is_forgotten() {
     let mut cache = Conversation::with_flags("-m 8");
     cache.fill("key", megabytes_of_keys(16), VALUE_BYTES);
     cache.expect("flush_all\r\n", "OK\r\n");
-    cache.wait_for_stat("curr_items", 0);
+    wait_until_swept(&mut cache);
     assert!(cache.stats_of("sizing").number("no_eviction_megabytes") > 8);
     cache.advance_seconds(7200);
     let sizing = cache.stats_of("sizing");

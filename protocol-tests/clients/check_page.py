@@ -75,7 +75,7 @@ def test_a_full_cache_shows_what_memory_would_buy(browser: Browser, program: Pat
     with shown(browser, program, "-m", "8") as server:
         store(server, 16_000, ttl=2000)
         read(server, 16_000)
-        expect(browser, "#verdict", r"evicted.*; about \d+ MiB, up from 8, would hold them all$")
+        expect(browser, "#verdict", r"evicted.*; about \d+ MiB would have held them all$")
         expect(browser, "#advice", "Twice the memory would raise the hit ratio")
         expect(browser, "#causes", r"Evicted (9\d|100)\.\d%")
 
@@ -89,7 +89,7 @@ def test_a_full_cache_shows_what_memory_would_buy(browser: Browser, program: Pat
         assert re.findall(r"% at (\d+) MiB", str(curve)) == ["2", "4", "8", "16", "32"]
 
         store(server, 60_000)
-        expect(browser, "#verdict", "even 32 MiB would not hold them all$")
+        expect(browser, "#verdict", "even 32 MiB would not have held them all$")
 
 
 def test_rates_and_load_time_are_live(browser: Browser, program: Path) -> None:
@@ -117,6 +117,15 @@ def test_refused_writes_are_not_called_enough_memory(browser: Browser, program: 
     with shown(browser, program, "-M", "-m", "4") as server:
         store(server, 4200)
         expect(browser, "#verdict", r"^Lack of memory has refused [\d,]+ writes$")
+
+
+def test_an_item_limit_is_not_taken_for_lack_of_memory(browser: Browser, program: Path) -> None:
+    with shown(browser, program, "--max-items", "1000") as server:
+        store(server, 8000)
+        read(server, 8000)
+        expect(browser, "#curve", "Predicted")
+        expect(browser, "#verdict", "^Items [^;]*evicted[^;]*$")
+        expect(browser, "#advice", "^--max-items allows 1,000 items")
 
 
 def test_the_page_says_when_the_server_is_gone_and_recovers(

@@ -309,10 +309,10 @@ impl Sample {
                     .min(self.memory_bytes as f64),
             )
         } else {
-            // The margin covers most of the sampling error.
-            let margin = 1.0 + reserve + 1.0 / (self.largest().items().max(1) as f64).sqrt();
-            let wanted = (running.wanted_bytes.max(before.wanted_bytes) * margin)
-                .max(self.memory_bytes as f64 + 1.0);
+            // The margin is two standard errors of the sample's count of items.
+            let margin = 1.0 + reserve + 2.0 / (self.largest().items().max(1) as f64).sqrt();
+            let items_bytes = running.wanted_bytes.max(before.wanted_bytes) * margin;
+            let wanted = (items_bytes + self.bytes() as f64).max(self.memory_bytes as f64 + 1.0);
             (!running.largest_evicted && !before.largest_evicted).then_some(wanted)
         };
         let has_seen_enough = self.sampled_reads >= LEAST_SAMPLED_READS
@@ -355,7 +355,7 @@ impl Sample {
     }
 
     fn set_limits(&mut self) {
-        let sampled_bytes = self.memory_bytes.saturating_sub(self.bytes()) as f64 * self.rate();
+        let sampled_bytes = (self.memory_bytes - self.bytes()) as f64 * self.rate();
         for (miniature, percent) in self.miniatures.iter_mut().zip(SCALES_PERCENT) {
             miniature.limit_bytes = (sampled_bytes * percent as f64 / 100.0) as u64;
         }

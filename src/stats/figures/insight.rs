@@ -18,6 +18,12 @@ pub(super) const SIZING: Table = Table::single(&[
         count(now.sources.cache.memory_limit() >> 20)
     }),
     figure(
+        "limit_items",
+        "",
+        "With --max-items: that limit, which the estimates ignore.",
+        |now, _| now.sources.config.cache.max_items.map_or(Value::Absent, count),
+    ),
+    figure(
         "no_eviction_megabytes",
         "",
         "The smallest -m at which nothing would have been evicted lately, or beyond_range if that is over 400%.",

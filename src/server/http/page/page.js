@@ -47,7 +47,7 @@ function size(bytes) {
 
 // Rounds down, so that "nothing in the last ..." claims no more than was seen.
 function period(seconds) {
-  const units = [["day", 86400], ["hour", HOUR_SECONDS], ["minute", 60]];
+  const units = Object.entries({ day: 86400, hour: HOUR_SECONDS, minute: 60 });
   const [unit, length] = units.find(([, each]) => seconds >= 2 * each) ?? ["second", 1];
   return counted(Math.floor(seconds / length), unit);
 }
@@ -75,13 +75,13 @@ function judgeUnsampled({ evictions }) {
 }
 
 function judgeSampled(general, sizing) {
-  const { limit_megabytes: limit, no_eviction_megabytes: enough, seconds_watched: watched } = sizing;
+  const { limit_megabytes: limit, no_eviction_megabytes: enough } = sizing;
   if (sizing.seconds_since_eviction < HOUR_SECONDS) return judgeEvicting(sizing);
   if (general.total_items === 0 && general.curr_items === 0) {
-    return ["neutral", "The cache is empty", `Nothing has been stored in its ${limit} MiB yet.`];
+    return ["neutral", "The cache is empty", `It has ${limit} MiB to fill.`];
   }
-  const isEarly = watched < HOUR_SECONDS;
-  const span = isEarly ? `the ${period(watched)} watched so far` : "the last hour";
+  const isEarly = sizing.seconds_watched < HOUR_SECONDS;
+  const span = isEarly ? `the ${period(sizing.seconds_watched)} watched so far` : "the last hour";
   const quiet = `Nothing was evicted in ${span}`;
   if (sizing.status !== "ok") {
     const peak = `Use peaked at ${enough} MiB of ${limit}.`;
@@ -98,13 +98,17 @@ function judgeSampled(general, sizing) {
 function judgeEvicting(sizing) {
   const { limit_megabytes: limit, no_eviction_megabytes: enough } = sizing;
   const since = sizing.seconds_since_eviction;
-  const evicted = since < 10 ? "Items are being evicted" : `Items were evicted ${period(since)} ago`;
+  const evicted = `Items ${since < 10 ? "are being evicted" : `were evicted ${period(since)} ago`}`;
+  if (sizing.limit_items) {
+    const cap = `--max-items allows ${counted(sizing.limit_items, "item")}`;
+    return ["warning", evicted, `${cap}, so memory may not be the cause.`];
+  }
   if (sizing.status !== "ok") {
     return ["warning", evicted, "There are too few reads to say whether more memory would help."];
   }
   const need = enough === "beyond_range"
-    ? `even ${4 * limit} MiB would not hold them all`
-    : `about ${enough} MiB, up from ${limit}, would hold them all`;
+    ? `even ${4 * limit} MiB would not have held them all`
+    : `about ${enough} MiB would have held them all`;
   const [now, doubled] = [100, 200].map((scale) => sizing[`${scale}:hit_ratio`]);
   const advice = doubled - now < 0.005
     ? `Twice the memory would hardly change the hit ratio of ${percent(now)}.`
@@ -253,7 +257,8 @@ function drawCauses(sizing) {
     const tone = cause === "evicted" ? "warning" : "";
     return { label, amount, texts: [percent(amount)], tone, advice };
   });
-  const mixed = rows.some((row) => row.amount > 0) ? "No one cause leads." : "No misses sampled.";
+  const hasMisses = rows.some((row) => row.amount > 0);
+  const mixed = hasMisses ? "No single cause explains most misses." : "No sampled read has missed.";
   drawBars("#causes", rows, rows.find((row) => row.amount > 0.5)?.advice ?? mixed);
 }
 
