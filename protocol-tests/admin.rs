@@ -88,7 +88,7 @@ fn dumps_list_only_live_items() {
 fn a_dump_can_be_limited_to_classes() {
     let mut cache = Conversation::start();
     cache.fill("small", 0..3, 10);
-    cache.fill("medium", 0..3, 1000);
+    cache.fill("medium", 0..3, 300);
     cache.fill("large", 0..3, 10_000);
     let (small, large) = (class_of(&mut cache, "small0"), class_of(&mut cache, "large0"));
     assert_eq!(dumped_keys(&mut cache, &small), keys("small", 3));

@@ -61,7 +61,7 @@ fn a_bad_flag_is_refused_with_the_cause() {
         ("-m lots", "lots"),
         ("-p 70000", "70000"),
         ("-t 0", "thread"),
-        ("-I 1025m -m 8192", "1024"),
+        ("-I 1025m -m 8192", "from 1k to 1g"),
         ("-B morse", "morse"),
         ("--eviction random", "random"),
         ("--keep-share 91", "keep-share"),

@@ -14,7 +14,7 @@ const SCRIPT: [(&str, &str); 15] = [
     ("incr n 41\n", "42\r\n"),
     ("gat 100 n\r\n", "VALUE n 0 2\r\n42\r\nEND\r\n"),
     ("bogus\r\n", "ERROR\r\n"),
-    ("get\r\n", "ERROR\r\n"),
+    ("get\r\n", "CLIENT_ERROR bad command line format\r\n"),
     ("set a x 0 2\r\nmn\r\n", "CLIENT_ERROR bad command line format\r\n"),
     ("ms m 2 k Oab\r\nhi\r\n", "HD km Oab\r\n"),
     ("mg m s v\r\n", "VA 2 s2\r\nhi\r\n"),

@@ -306,8 +306,9 @@ fn a_bad_meta_command_is_named_and_changes_nothing() {
     ] {
         cache.expect(format!("{request}\r\n"), format!("CLIENT_ERROR {error}\r\n"));
     }
-    for request in ["mg", "md", "ma", "ms a", "ms a x", "mx a"] {
-        cache.expect(format!("{request}\r\n"), "ERROR\r\n");
+    for request in ["mg", "md", "ma", "ms a", "ms a x"] {
+        cache.expect(format!("{request}\r\n"), "CLIENT_ERROR bad command line format\r\n");
     }
+    cache.expect("mx a\r\n", "ERROR\r\n");
     cache.expect_value("a", "x");
 }

@@ -246,9 +246,14 @@ fn extra_spaces_between_words_are_ignored() {
 #[test]
 fn an_unknown_or_incomplete_command_is_an_error_that_keeps_the_connection() {
     let mut cache = Conversation::start();
-    for line in ["", "bogus", "GET a", "get", "gat 1", "set a 0 0", "incr a", "touch a", "delete"] {
+    for line in ["bogus", "GET a", " get a", "bogus noreply\r\nbogus"] {
         cache.expect(format!("{line}\r\n"), "ERROR\r\n");
     }
+    for line in ["", "x", "get", "gat 1", "set a 0 0", "incr a", "touch a", "delete", "verbosity"] {
+        cache.expect(format!("{line}\r\n"), BAD_FORMAT);
+    }
+    cache.expect("delete a b c d\r\n", BAD_FORMAT);
+    cache.expect("stats noreply\r\n", "ERROR\r\n");
     cache.expect_service();
 }
 
@@ -280,7 +285,7 @@ fn a_bad_store_with_a_readable_length_swallows_its_value() {
 fn a_store_with_an_unreadable_length_expects_no_value() {
     let mut cache = Conversation::start();
     for length in ["-1", "x", "2147483647", "99999999999999999999"] {
-        cache.expect(format!("set a 0 0 {length}\r\n"), "ERROR\r\n");
+        cache.expect(format!("set a 0 0 {length}\r\n"), BAD_FORMAT);
         cache.expect_miss("a");
     }
 }

@@ -75,7 +75,7 @@ fn the_verify_mode_decides_which_clients_are_served() {
 #[test]
 fn the_minimum_version_turns_older_clients_away() {
     let authority = Authority::new("ours");
-    let server = authority.launch("-o ssl_min_version=tlsv1.3").start();
+    let server = authority.launch("-o ssl_min_version=3").start();
     let served = [&TLS12, &TLS13].map(|version| {
         Client::connect_tls(server.address(), &authority.client_speaking(version)).is_answered()
     });

@@ -237,9 +237,19 @@ impl Context {
     pub(super) fn stats(&mut self, group: &[u8]) -> Option<Vec<(String, String)>> {
         self.settle();
         match group {
-            b"conns" => Some(self.service.host.describe_connections(self.now.time)),
+            b"conns" => Some(self.describe_connections()),
             _ => self.service.stats(group, self.now.time, self.now.wall),
         }
+    }
+
+    /// Others see a client's state between its turns, but this one is in the middle of a turn.
+    fn describe_connections(&self) -> Vec<(String, String)> {
+        let mut stats = self.service.host.describe_connections(self.now.time);
+        let own_state = format!("{}:state", self.client);
+        if let Some((_, state)) = stats.iter_mut().find(|(name, _)| *name == own_state) {
+            *state = "conn_parse_cmd".into();
+        }
+        stats
     }
 
     pub(super) fn reset_stats(&mut self) {

@@ -71,6 +71,7 @@ impl Handle {
                     chosen_cas: request.chosen_cas,
                     value: value.as_value(),
                 };
+                let marks = item.marks();
                 at = shard.put(key.hash, old, &Draft { content, deadline, marks, weight }, now)?;
             } else {
                 shard.set_deadline(at, deadline);

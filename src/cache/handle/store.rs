@@ -268,5 +268,8 @@ fn commit(
     }
     old.into_iter().for_each(|at| shard.remove(key.hash, at, Reason::Replaced, now));
     let facts = Facts::of_draft(draft);
-    Ok(Stored::Done { cas: shard.pass_through(&facts, now), value_bytes, class: facts.class })
+    let issued = shard.pass_through(&facts, now);
+    // Zero means that tokens are turned off.
+    let cas = draft.content.chosen_cas.filter(|_| issued != 0).unwrap_or(issued);
+    Ok(Stored::Done { cas, value_bytes, class: facts.class })
 }

@@ -96,19 +96,19 @@ pub(super) fn run(
         Command::Version => request.succeed(0, PROTOCOL_VERSION.as_bytes(), output),
         Command::Stat => stat(context, &request, output),
         Command::SaslList => request.succeed(0, b"PLAIN", output),
-        Command::SaslAuthenticate | Command::SaslStep => {
-            match input[request_bytes..].get(..value_bytes) {
-                Some(message) => {
-                    *is_admitted = log_in(context, &request, message);
-                    if *is_admitted {
-                        request.succeed(0, b"Authenticated", output)
-                    } else {
-                        Err(Status::Unauthorized)
-                    }
+        // PLAIN has no second step.
+        Command::SaslStep => Err(Status::Unauthorized),
+        Command::SaslAuthenticate => match input[request_bytes..].get(..value_bytes) {
+            Some(message) => {
+                *is_admitted = log_in(context, &request, message);
+                if *is_admitted {
+                    request.succeed(0, b"Authenticated", output)
+                } else {
+                    Err(Status::Unauthorized)
                 }
-                None => return (0, Next::Incomplete),
             }
-        }
+            None => return (0, Next::Incomplete),
+        },
     };
     outcome.unwrap_or_else(|status| header.fail(status, output));
     (request_bytes, next)

@@ -16,17 +16,25 @@ use crate::stats::PROTOCOL_VERSION;
 const OK: &str = "OK";
 
 #[cold]
-pub(super) fn run(
-    context: &mut Context,
-    command: &[u8],
-    words: Words<'_>,
-    output: &mut Output,
-) -> Outcome {
+pub(super) fn run(context: &mut Context, line: Words<'_>, output: &mut Output) -> Next {
+    dispatch(context, line, output).unwrap_or_else(|| {
+        Reply::new(output, line).line(ERROR);
+        Next::DONE
+    })
+}
+
+fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
+    let command = words.next()?;
     let mut arguments: Vec<_> = words.collect();
     match (command, arguments.as_slice()) {
-        (b"stats", _) => return stats::run(context, &arguments, output),
+        // These know no `noreply`.
+        (b"stats", _) => {
+            return stats::run(context, &arguments, output).or_else(|| answer(output, ERROR));
+        }
         (b"version", _) => return answer(output, &format!("VERSION {PROTOCOL_VERSION}")),
-        (b"watch", _) => return watch(context, &arguments, output),
+        (b"watch", _) => {
+            return watch(context, &arguments, output).or_else(|| answer(output, ERROR));
+        }
         (b"quit", _) => return Some(Next::Become(State::Closed)),
         (b"lru_crawler", &[style @ (b"metadump" | b"mgdump"), classes]) => {
             return dump::crawl(context, style, classes, output);
@@ -34,18 +42,19 @@ pub(super) fn run(
         _ => {}
     }
     let reply = Reply::new(output, words);
-    let noreply = arguments.pop_if(|word| *word == b"noreply");
+    arguments.pop_if(|word| *word == b"noreply");
     match (command, arguments.as_slice()) {
-        (b"flush_all", [] | [_] | [_, _]) => reply.line(flush(context, arguments.first().copied())),
-        (b"verbosity", [level] | [level, _]) => reply.line(set_verbosity(context, level)),
-        (b"verbosity", []) if noreply.is_some() => {}
-        (b"cache_memlimit", [megabytes] | [megabytes, _]) => {
-            reply.line(set_memory_limit(context, megabytes))
-        }
+        (b"flush_all", _) => reply.line(flush(context, arguments.first().copied())),
+        (b"verbosity", [level, ..]) => reply.line(set_verbosity(context, level)),
+        (b"verbosity", []) => reply.line(BAD_FORMAT),
+        (b"cache_memlimit", [megabytes, ..]) => reply.line(set_memory_limit(context, megabytes)),
         (b"shutdown", _) => match shut_down(context, &arguments) {
             Ok(()) => return Some(Next::Become(State::Closed)),
             Err(error) => reply.line(error),
         },
+        (b"refresh_certs", _) if context.service.config.tls.is_none() => {
+            reply.line("Error TLS not enabled")
+        }
         (b"refresh_certs", _) => match context.service.refresh_certificates(context.now.time) {
             Ok(()) => reply.line(OK),
             Err(error) => {

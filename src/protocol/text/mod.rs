@@ -21,8 +21,10 @@ use retrieval::Verb;
 
 /// For every command but the retrievals.
 const MAX_LINE_BYTES: usize = 8192;
+/// With its ending. To memcached, a shorter line is malformed rather than an unknown command.
+const MIN_LINE_BYTES: usize = 4;
 
-pub(super) const ERROR: &str = "ERROR";
+const ERROR: &str = "ERROR";
 pub(super) const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
 pub(super) const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
 pub(super) const NOT_A_NUMBER: &str =
@@ -103,8 +105,7 @@ pub(super) fn run(
     };
     let body = body.unwrap_or(Body::Following(&input[line_bytes..]));
     let mut arguments = Words(line);
-    let command =
-        arguments.next().filter(|_| line_bytes >= 4 && line[0] != b' ').unwrap_or_default();
+    let command = arguments.next().filter(|_| line[0] != b' ').unwrap_or_default();
     let next = match command {
         b"get" => retrieval::run(context, Verb::GET, arguments, output),
         b"set" => storage::store(context, Mode::Set, false, arguments, body, output),
@@ -125,16 +126,17 @@ pub(super) fn run(
         b"mn" => answer(output, "MN"),
         _ => match Verb::named(command) {
             Some(verb) => retrieval::run(context, verb, arguments, output),
-            None => admin::run(context, command, arguments, output),
+            None if line_bytes < MIN_LINE_BYTES => None,
+            None => Some(admin::run(context, Words(line), output)),
         },
     };
     if next.is_none() {
-        output.line(ERROR);
+        output.line(BAD_FORMAT);
     }
     (line_bytes, next.unwrap_or(Next::DONE))
 }
 
-/// What each command returns: `None` is a line that memcached answers with a bare `ERROR`.
+/// What each command returns: `None` is a line whose words do not fit the command.
 pub(super) type Outcome = Option<Next>;
 
 #[inline]

@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 
-use super::{BAD_EXPIRY, BAD_FORMAT, ERROR, Outcome, answer};
+use super::{BAD_EXPIRY, BAD_FORMAT, Outcome, answer};
 use crate::cache::{Claim, Deadline, Fetch, Found, Key, MAX_KEY_BYTES};
 use crate::protocol::context::Context;
 use crate::protocol::output::Output;
@@ -61,7 +61,7 @@ impl Request {
     fn read(context: &Context, verb: Verb, words: &mut Words<'_>) -> Result<Self, &'static str> {
         let expiry = if verb.touches { words.next() } else { None };
         if words.0.iter().all(|&byte| byte == b' ') {
-            return Err(ERROR);
+            return Err(BAD_FORMAT);
         }
         let touch = expiry.map(|word| words::signed(word).ok_or(BAD_EXPIRY)).transpose()?;
         if words.0.len() > MAX_KEY_BYTES && words.clone().any(|key| key.len() > MAX_KEY_BYTES) {

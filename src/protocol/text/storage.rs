@@ -59,8 +59,12 @@ pub(super) fn store(
     Some(Next::Skip(value_bytes + 2))
 }
 
-/// `KEY`
+/// `KEY [TIME]`, where the time is left over from old clients and ignored.
 pub(super) fn delete(context: &mut Context, words: Words<'_>, output: &mut Output) -> Outcome {
+    // libmemcached's conformance suite wants an error for what looks like a list of keys.
+    if words.clone().nth(3).is_some() {
+        return None;
+    }
     with_key(context, words, output, |context, key, [], reply| {
         let deleted = context.delete(key, &Delete::default(), "delete");
         reply.line(if let Deleted::Done { .. } = deleted { "DELETED" } else { "NOT_FOUND" });

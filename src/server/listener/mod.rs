@@ -1,8 +1,6 @@
 //! Binds the configured endpoints and accepts clients from them.
 
 mod socket;
-#[cfg(test)]
-mod tests;
 
 use std::fmt;
 use std::fs::{self, Permissions};

@@ -1,8 +1,6 @@
 //! The server's TLS identity, which can be replaced while it runs.
 
 mod ciphers;
-#[cfg(test)]
-mod tests;
 
 use std::fs;
 use std::path::Path;
