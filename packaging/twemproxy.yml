@@ -4,7 +4,8 @@
 #   nutcracker --conf-file twemproxy.yml --stats-addr 127.0.0.1
 ebbcache:
   listen: 127.0.0.1:22121
-  hash: fnv1a_64
+  # The usual fnv1a_64 sends keys that differ only in their last digits to the same node.
+  hash: murmur
   # Consistent hashing: losing a node moves only that node's keys.
   distribution: ketama
   # After three failures in a row, a node's keys go to the others for 30 s. A node that was only
