@@ -8,7 +8,6 @@ from comparison import older_releases
 from comparison.compare import GENERATORS, Comparison, conversation
 from servers import Server
 
-SEEDS = range(200)
 MISMATCHES_SHOWN = 5
 # memcached pads a shrinking counter only if nothing else refers to the item at that instant, and
 # its background threads sometimes do.
@@ -24,7 +23,7 @@ def test_replies_match(program: Path, pytestconfig: pytest.Config, protocol: str
     ):
         comparison = Comparison(server.address, reference.address)
         wanted = older_releases.comparable_with(reference.stats()["version"])
-        for seed in SEEDS:
+        for seed in range(pytestconfig.option.seeds):
             if mismatch := comparison.mismatch(conversation(protocol, seed, wanted)):
                 reports.append(f"seed {seed}:\n{comparison.shrink(mismatch)}")
             if len(reports) == MISMATCHES_SHOWN:

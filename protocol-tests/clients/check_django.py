@@ -28,9 +28,18 @@ def test_the_cache_interface(cache: BaseCache) -> None:
 
 
 def test_timeouts(cache: BaseCache) -> None:
-    # Django sends these as 0, as a Unix time and as -1.
-    for key, timeout in {"forever": None, "a-year": 365 * 86_400, "at-once": 0}.items():
+    # Django sends these as 0 and as a Unix time.
+    timeouts = {"forever": None, "a-year": 365 * 86_400}
+    for key, timeout in timeouts.items():
         cache.set(key, "value", timeout)
-    assert set(cache.get_many(["forever", "a-year", "at-once"])) == {"forever", "a-year"}
+    assert set(cache.get_many(timeouts)) == set(timeouts)
+
+
+# Django sends it as -1, which pylibmc refuses by itself.
+@pytest.mark.parametrize("cache", ["PyMemcacheCache"], indirect=True)
+def test_a_timeout_of_zero(cache: BaseCache) -> None:
+    cache.set("at-once", "value", 0)
+    assert cache.get("at-once") is None
+    cache.set("forever", "value", None)
     assert cache.touch("forever", 0)
     assert cache.get("forever") is None

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from servers import Server, run, wait_until
+from servers import Server, run
 
 MEMCACHED_TOOL = "/usr/share/memcached/scripts/memcached-tool"
 # Sizes from the smallest class to the largest, and a key that a dump has to encode.
-VALUES = {"tiny": "x", "clé/%+=": "y" * 100, "page": "z" * 5_000, "large": "w" * 700_000}
+VALUES = {"tiny": "x", "odd/%+=": "y" * 100, "page": "z" * 5_000, "large": "w" * 700_000}
 GET_ALL = f"get {' '.join(VALUES)}\r\n"
 
 
@@ -46,8 +46,4 @@ def test_dump_fills_another_server(filled: Server, program: Path) -> None:
 
 
 def test_memcdump_lists_every_key(filled: Server) -> None:
-    # memcached lists an item only once it has moved to its cold list.
-    wait_until(
-        lambda: sorted(run("memcdump", f"--servers={filled.endpoint}").split()) == sorted(VALUES),
-        "memcdump lists exactly the stored keys",
-    )
+    assert sorted(run("memcdump", f"--servers={filled.endpoint}").split()) == sorted(VALUES)

@@ -18,6 +18,7 @@ _failed: set[str] = set()
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--server", type=Path, required=True)
     parser.addoption("--reference", type=Path, default=Path("/usr/bin/memcached"))
+    parser.addoption("--seeds", type=int, default=200)
     # pytest has a --trace of its own.
     parser.addoption("--key-trace", type=Path)
 

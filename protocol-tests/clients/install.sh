@@ -50,6 +50,7 @@ install_python_packages() {
 install_clients() {
     install_debian_packages memcached libmemcached-tools libsasl2-modules perl \
         php-cli php-memcached ruby ruby-dalli default-jdk-headless libspymemcached-java \
-        golang-go golang-github-bradfitz-gomemcache-dev nutcracker prometheus
+        golang-go golang-github-bradfitz-gomemcache-dev nutcracker prometheus chromium \
+        systemd groff-base
     install_python_packages
 }

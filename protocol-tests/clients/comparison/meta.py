@@ -151,9 +151,9 @@ def _bad_flags(random: Random) -> list[Request]:
     ]
     if verb in (b"ms", b"ma"):
         faults.append([b"MX"])
-    # `ma` changes the counter before memcached objects to the opaque.
+    # Before memcached objects to the opaque, `ma` changes the counter and `mg` marks the item.
     if verb != b"ma":
-        faults.append([b"O" + b"o" * 32])
+        faults.append([b"O" + b"o" * 32, b"u"])
     flags = random.choice(faults) + _flags(random, b"", b"q")
     request = _command(random, verb, key, flags, b"hello" if verb == b"ms" else None)
     return [_failed_set(request.data) if verb == b"ms" else request]

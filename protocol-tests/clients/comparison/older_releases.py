@@ -15,12 +15,18 @@ _NUMBER = rb"(?:-?\d{1,20}|<latest>|<former>)"
 _CHANGED = {
     "an empty line is a CLIENT_ERROR, not ERROR": rb"\r\n|.*\r\n(?:hello!\r\n|hell\r\n\n)",
     "too few words are a CLIENT_ERROR, not ERROR": (
-        rb"(?:gets?|delete|(?:gat|incr|decr|touch)(?: \S+)?)\r\n"
+        rb"(?:gets?|delete|verbosity|m[gsdae]|ms \S+|(?:gat|incr|decr|touch)(?: \S+)?)\r\n"
     ),
     "the value after a bad storage line is swallowed": (
         rb"(?!cas)%s(?! %s %s %s \d{1,7}(?: noreply)?\r\n)" % (_STORE, _KEY, _NUMBER, _NUMBER)
         + rb"|cas(?! %s(?: %s){4}(?: noreply)?\r\n)" % (_KEY, _NUMBER)
     ),
+    "the time after the key of a delete is ignored": rb"delete \S+ (?!0[ \r]|noreply)",
+    "a line may not start with a space": rb" ",
+    "md names the fault in its flags": (
+        rb"md (?:!!!|\S+ (?:[zY7]|k k|[CT](?:\d*[x.]|9{30})))"
+    ),
+    "too many flags have other words": rb"m[gsda] .* O19",
     "the flag E is new": rb"(?s:.*)\bm[gsda] [^\r]* E\d",
     "the flags s and N of ms are new": rb"ms \S+ [^\r]* (?:s[ \r]|N)",
     "the flag x of md is new": rb"md [^\r]* x[ \r]",

@@ -24,9 +24,10 @@ LOW_CAS = range(10)
 HIGH_CAS = range(LARGEST_U64 - 9, LARGEST_U64 + 1)
 
 COUNTERS = [0, 1, 9, 10, 99, 100, LARGEST_U32, 2**63, LARGEST_U64]
+# None is all white space: arithmetic on such a value reads past its end in memcached.
 ODD_VALUES = [
-    *(b"", b" ", b"12 ", b" 12", b"007", b"+5", b"-5", b"1.5", b"12x", b"%d" % 2**64),
-    *(b"\r\n", b"END\r\n", b"MN\r\n", b"\0\xff\x80"),
+    *(b"", b"12 ", b" 12", b"007", b"+5", b"-5", b"1.5", b"12x", b"%d" % 2**64),
+    *(b"\r\nx", b"END\r\n", b"MN\r\n", b"\0\xff\x80"),
 ]
 BAD_NUMBERS = [b"x", b"1x", b"1.5", b"0x10", b"9" * 30]
 

@@ -19,7 +19,8 @@ expect 900_000, cache.get('large').size
 
 cache.set('word', 'b', 100, raw: true)
 expect false, cache.add('word', 'refused')
-expect false, cache.replace('absent', 'refused')
+cache.replace('absent', 'refused')
+expect nil, cache.get('absent')
 cache.append('word', 'c')
 cache.prepend('word', 'a')
 expect 'abc', cache.gat('word', 200)

@@ -1,0 +1,44 @@
+"""The systemd unit, the Dockerfile's entry point, the man page and the completions."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+from servers import REPOSITORY, run
+
+PACKAGING = REPOSITORY / "packaging"
+
+
+def test_the_unit_is_valid_and_hardened(program: Path, tmp_path: Path) -> None:
+    unit = tmp_path / "ebbcache.service"
+    text = (PACKAGING / unit.name).read_text()
+    unit.write_text(text.replace("/usr/local/bin/ebbcache", str(program)))
+    run("systemd-analyze", "verify", "--man=no", "--recursive-errors=no", unit)
+    # Fails above an exposure of 1.5 out of 10.
+    run("systemd-analyze", "security", "--offline=yes", "--threshold=15", unit)
+
+
+@pytest.mark.parametrize("command", [[], ["memcached"], ["ebbcache"]])
+def test_the_images_entry_point_passes_flags_on(
+    program: Path, tmp_path: Path, command: list[str]
+) -> None:
+    (line,) = re.findall(r"(?m)^ENTRYPOINT (.*)", (PACKAGING / "Dockerfile").read_text())
+    (tmp_path / "ebbcache").symlink_to(program)
+    path = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    assert run(*json.loads(line), *command, "-m 64", "-V", environment=path).startswith("ebbcache ")
+
+
+def test_the_man_page_shows_every_flag(program: Path) -> None:
+    flags = set(re.findall(r"--[a-z-]+", run(program, "--help")))
+    source = run(program, "--generate", "man")
+    page = run("groff", "-man", "-Tascii", "-P-cbou", "-rHY=0", stdin=source)
+    assert "--memory-limit" in flags
+    assert flags <= set(re.findall(r"--[a-z-]+", page))
+
+
+def test_bash_completes_a_flag(program: Path) -> None:
+    request = 'COMP_WORDS=(ebbcache --sw) COMP_CWORD=1; _ebbcache ebbcache --sw; echo "$COMPREPLY"'
+    assert run("bash", stdin=run(program, "--generate", "bash") + request) == "--sweep-batch\n"
