@@ -294,7 +294,7 @@ fn a_store_with_an_unreadable_length_expects_no_value() {
 fn a_value_longer_than_announced_is_refused_and_the_old_one_stays() {
     let mut cache = Conversation::start();
     cache.set("a", "1");
-    cache.expect("set a 0 0 2\r\nabcd\r\n", "CLIENT_ERROR bad data chunk\r\nERROR\r\n");
+    cache.expect("set a 0 0 2\r\nabcd\r\n", format!("CLIENT_ERROR bad data chunk\r\n{BAD_FORMAT}"));
     cache.expect_value("a", "1");
 }
 
