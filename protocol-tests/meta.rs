@@ -312,3 +312,19 @@ fn a_bad_meta_command_is_named_and_changes_nothing() {
     cache.expect("mx a\r\n", "ERROR\r\n");
     cache.expect_value("a", "x");
 }
+
+#[test]
+fn a_counter_that_gets_longer_is_no_longer_stale() {
+    let mut cache = Conversation::start();
+    cache.expect("ms n 1\r\n8\r\nmd n I\r\n", "HD\r\nHD\r\n");
+    cache.expect("ma n\r\nmg n v\r\n", "HD\r\nVA 1 X W\r\n9\r\n");
+    cache.expect("ma n\r\nmg n h v\r\n", "HD\r\nVA 2 h0\r\n10\r\n");
+}
+
+#[test]
+fn a_chosen_token_applies_to_dead_and_invalidated_items() {
+    let mut cache = Conversation::start();
+    cache.expect("ms gone 1 T-1 E7 c\r\nx\r\n", "HD c7\r\n");
+    cache.expect("ms a 1\r\nx\r\nmg a\r\nmd a I E9\r\n", "HD\r\nHD\r\nHD\r\n");
+    cache.expect("mg a c h\r\n", "HD c9 h1 X W\r\n");
+}

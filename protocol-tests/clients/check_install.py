@@ -1,5 +1,6 @@
 """`cargo install` gives a server that works away from the checkout. Ignores --server."""
 
+import os
 import tomllib
 from pathlib import Path
 
@@ -7,8 +8,8 @@ import pytest
 
 from servers import REPOSITORY, Argument, Server, run
 
-# Apart from the usual target directory, whose binary other checks are using.
-TARGET = REPOSITORY / "target/install"
+# Shared with `cargo test`, which has already built the dependencies.
+TARGET = REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target")
 BUILD_SECONDS = 1_200
 
 pytestmark = pytest.mark.timeout(BUILD_SECONDS)

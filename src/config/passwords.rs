@@ -106,6 +106,8 @@ fn parse(text: &[u8], scheme: AuthScheme) -> anyhow::Result<Vec<Login>> {
 /// No error quotes the line: whatever is on it may be a secret.
 fn split(line: &[u8]) -> anyhow::Result<(&[u8], &[u8])> {
     ensure!(!line.contains(&0), "it holds a NUL byte; save the file as UTF-8");
+    // In an unknown code page, the line would match nothing that a client sends.
+    ensure!(str::from_utf8(line).is_ok(), "it is not UTF-8; save the file as UTF-8");
     let colon = memchr::memchr(b':', line).context("expected user:password")?;
     let (user, password) = (&line[..colon], &line[colon + 1..]);
     for (name, part) in [("user", user), ("password", password)] {
@@ -170,6 +172,12 @@ mod tests {
             let message = format!("{error:#}");
             assert!(message.contains("line 3: ") && !message.contains("hunter2"), "{message}");
         }
+    }
+
+    #[test]
+    fn a_line_in_a_legacy_code_page_is_named() {
+        let error = load(b"ann:one\nbob:s\xe9same", AuthScheme::Text).unwrap_err();
+        assert!(format!("{error:#}").contains("line 2: it is not UTF-8"), "{error:#}");
     }
 
     #[test]

@@ -23,10 +23,12 @@ _CHANGED = {
     ),
     "the time after the key of a delete is ignored": rb"delete \S+ (?!0[ \r]|noreply)",
     "a line may not start with a space": rb" ",
-    "md names the fault in its flags": (
-        rb"md (?:!!!|\S+ (?:[zY7]|k k|[CT](?:\d*[x.]|9{30})))"
-    ),
+    "md names the fault in its flags": (rb"md (?:!!!|\S+ (?:[zY7]|k k|[CT](?:\d*[x.]|9{30})))"),
     "too many flags have other words": rb"m[gsda] .* O19",
+    "ma has one error for its key and flags": rb"ma (?:k{251}|!!!)",
+    "the value after a bad key in ms is swallowed": rb"ms k{251}",
+    "q also silences an ma that creates its counter": rb"(?s:.*)\bma (?=[^\r]* q[ \r])[^\r]* N",
+    "the flag C of mg is new": rb"mg [^\r]* C",
     "the flag E is new": rb"(?s:.*)\bm[gsda] [^\r]* E\d",
     "the flags s and N of ms are new": rb"ms \S+ [^\r]* (?:s[ \r]|N)",
     "the flag x of md is new": rb"md [^\r]* x[ \r]",

@@ -69,6 +69,10 @@ impl Handle {
             // As in memcached, a number that gets shorter is padded with spaces.
             let mut buffer = itoa::Buffer::new();
             let digits = buffer.format(number).as_bytes();
+            // One that gets longer is a new item there: not fetched, stale or leased.
+            if digits.len() > width {
+                marks = Marks::default().with(Mark::BinaryKey, marks.has(Mark::BinaryKey));
+            }
             let mut text = arrayvec::ArrayVec::<u8, MAX_SLOT_BYTES>::new();
             text.extend(
                 digits.iter().copied().chain(std::iter::repeat(b' ')).take(width.max(digits.len())),
