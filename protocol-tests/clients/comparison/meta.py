@@ -4,7 +4,7 @@ from base64 import b64encode
 from random import Random
 
 from . import vocabulary as pick
-from .request import Request
+from .request import LATEST_CAS, Request
 from .vocabulary import line
 
 # memcached echoes a hit's key in base64 only if a plain `ms ... b` made the item, and sends the raw
@@ -78,7 +78,7 @@ def _command(
 
 
 def _after_reading_cas(random: Random, request: Request) -> list[Request]:
-    if pick.LATEST_CAS in request.data:
+    if LATEST_CAS in request.data:
         return [_command(random, b"mg", request.key, [b"c", b"u"]), request]
     return [request]
 

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Callable
 
+from .binary import COUNTS, HEADER
 from .request import Request
+from .vocabulary import LARGEST_U64
 
 FOLLOWED_RELEASE = (1, 6, 45)
 
@@ -39,9 +41,16 @@ _ANY_CHANGED = re.compile(b"|".join(b"(?:%s)" % pattern for pattern in _CHANGED.
 def comparable_with(version: str) -> Callable[[Request], bool]:
     """Tells which requests may be put to a reference of this version."""
     is_current = tuple(map(int, re.findall(r"\d+", version)[:3])) >= FOLLOWED_RELEASE
-    return lambda request: is_current or request.binary or not _has_changed(request.data)
+    return lambda request: is_current or not (_has_changed(request) or _has_huge_counter(request))
 
 
-def _has_changed(data: bytes) -> bool:
-    tidy = re.sub(rb" *\r?\n", b"\r\n", re.sub(rb" +", b" ", data[:1_000]))
-    return bool(_ANY_CHANGED.match(tidy))
+def _has_huge_counter(request: Request) -> bool:
+    """From 2^63 on, 1.6.18 looks past a counter's end for a minus sign, and sometimes finds one."""
+    if request.binary and request.data[1] in COUNTS:
+        return max(request.data[HEADER.size : HEADER.size + 16 : 8], default=0) >= 0x80
+    return bool(re.search(rb"(?<![CE])(?:%d|%d)" % (2**63, LARGEST_U64), request.data))
+
+
+def _has_changed(request: Request) -> bool:
+    tidy = re.sub(rb" *\r?\n", b"\r\n", re.sub(rb" +", b" ", request.data[:1_000]))
+    return not request.binary and bool(_ANY_CHANGED.match(tidy))

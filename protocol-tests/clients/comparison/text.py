@@ -109,7 +109,7 @@ def _bad_store(random: Random) -> list[Request]:
         case 1:
             words[random.choice([2, 3])] = random.choice(pick.BAD_NUMBERS)
         case 2:
-            words[4] = random.choice([*pick.BAD_NUMBERS, -1, 2**31 - 1])
+            words[4] = random.choice([*pick.BAD_NUMBERS, b"-1", b"%d" % (2**31 - 1)])
         case 3:
             del words[random.randrange(1, 5) :]
         case 4:
