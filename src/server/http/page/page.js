@@ -168,7 +168,8 @@ function drawTile(section, figure, note, line, top) {
   drawLines(section, [line], top);
 }
 
-function drawVerdict([tone, headline, advice]) {
+function drawVerdict(verdict) {
+  const [tone, headline, advice] = verdict;
   find("header").className = tone;
   write("#verdict", headline);
   write("#advice", advice);
@@ -321,8 +322,9 @@ function drawSilence(answeredAt) {
 }
 
 async function fetchStats() {
-  const signal = AbortSignal.timeout(PATIENCE_MILLISECONDS);
-  const response = await fetch("stats.json", { signal });
+  const patience = new AbortController();
+  setTimeout(() => patience.abort(), PATIENCE_MILLISECONDS);
+  const response = await fetch("stats.json", { signal: patience.signal });
   return response.ok ? response.json() : null;
 }
 
