@@ -203,17 +203,20 @@ fn a_request_may_arrive_in_pieces_and_end_the_stream() {
 #[test]
 fn stalled_clients_are_bounded_and_do_not_shut_out_the_health_check() {
     let _turn = socket_allowance();
-    let server = Server::start(HTTP);
+    let mut cache = Conversation::with_flags(HTTP);
+    // Once a client has been served, every thread has started.
+    cache.expect_service();
+    let server = &cache.server;
     let open_files = || std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
     let (files, threads) = (open_files(), server.proc_entry("status", "Threads:"));
     let stall = |request: &str| {
-        let mut client = Client::connect_narrow(http_address(&server));
+        let mut client = Client::connect_narrow(http_address(server));
         client.send(request);
         client
     };
     let requests = ["", "GET / HTTP/1.1\r\nHost:", "GET /metrics HTTP/1.1\r\n\r\n"];
     let _stalled: Vec<_> = requests.into_iter().cycle().take(120).map(stall).collect();
-    assert_eq!(get(&server, "/healthz").status, 200);
+    assert_eq!(get(server, "/healthz").status, 200);
     assert!(open_files() <= files + 32);
     assert_eq!(server.proc_entry("status", "Threads:"), threads);
 }
