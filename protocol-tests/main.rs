@@ -20,6 +20,7 @@ mod http;
 mod limits;
 mod meta;
 mod process;
+mod restart;
 mod sizing;
 mod stats;
 mod support;
