@@ -22,6 +22,7 @@ impl Identity {
         fs::write(directory.path().join("key.pem"), generated.signing_key.serialize_pem())?;
         let mut roots = RootCertStore::empty();
         roots.add(generated.cert.der().clone())?;
+        #[allow(deprecated, reason = "the same provider as the server's")]
         let config = ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
         Ok(Identity { directory, client_config: Arc::new(config) })
     }

@@ -37,6 +37,10 @@ struct Supply {
     mapped_bytes: usize,
     huge_regions: Vec<Region>,
     refusals: u64,
+    /// The fewest warm pages there have been since the last stock-taking.
+    fewest_warm: usize,
+    /// How many warm pages went unused between the last two.
+    idle_pages: usize,
 }
 
 impl Pool {
@@ -77,6 +81,7 @@ impl Pool {
     pub(super) fn take(&self) -> Option<Page> {
         let mut supply = self.supply.lock();
         if let Some(page) = supply.warm.pop().or_else(|| supply.cold.pop()) {
+            supply.fewest_warm = supply.fewest_warm.min(supply.warm.len());
             return Some(page);
         }
         if supply.untouched.is_empty() {
@@ -118,16 +123,23 @@ impl Pool {
         }
     }
 
-    /// Gives the system at most `budget` free pages that the limit has no room for. Returns
+    /// Notes which pages have lain idle. Those that transfers keep reusing are not worth trimming.
+    pub(super) fn take_stock(&self) {
+        let mut supply = self.supply.lock();
+        (supply.idle_pages, supply.fewest_warm) = (supply.fewest_warm, supply.warm.len());
+    }
+
+    /// Gives the system at most `budget` idle pages that the limit has no room for. Returns
     /// whether there may be more.
     pub(super) fn trim(&self, budget: usize) -> bool {
         let mut supply = self.supply.lock();
         let allowed = (self.memory.available() + SPARE_BYTES) / PAGE_BYTES;
-        let count = supply.warm.len().saturating_sub(allowed).min(budget);
+        let count = supply.warm.len().saturating_sub(allowed).min(supply.idle_pages).min(budget);
         if count == 0 {
             return false;
         }
         let kept = supply.warm.len() - count;
+        (supply.idle_pages, supply.fewest_warm) = (supply.idle_pages - count, supply.fewest_warm.min(kept));
         let mut pages = supply.warm.split_off(kept);
         let regions = std::mem::take(&mut supply.huge_regions);
         drop(supply);

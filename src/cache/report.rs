@@ -1,4 +1,4 @@
-//! The cache's figures, gathered a shard at a time without looking at any item.
+//! The cache's figures, gathered a shard at a time with no walk over the items.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -126,7 +126,7 @@ impl Cache {
 
     /// `None` if sampling is off.
     pub fn sizing(&self, now: Time) -> Option<SizingReport> {
-        self.take_stock(now);
+        self.update_sizing(now);
         Some(self.sizing.as_ref()?.report(self.common.options.high_watermark))
     }
 

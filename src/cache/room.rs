@@ -44,8 +44,14 @@ impl Cache {
         self.common.pool.trim(batch) || busy || self.move_down_early(now)
     }
 
-    /// Lets the sizing sample follow the time and the cache's real use. For about once a second.
+    /// For the sweeper to call once a second.
     pub fn take_stock(&self, now: Time) {
+        self.common.pool.take_stock();
+        self.update_sizing(now);
+    }
+
+    /// Lets the sizing sample follow the time and the cache's real use.
+    pub(super) fn update_sizing(&self, now: Time) {
         if let Some(sizing) = &self.sizing {
             let evicted =
                 self.shards.iter().map(|member| member.lock.read(0, Shard::evictions)).sum();
