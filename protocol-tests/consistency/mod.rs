@@ -90,7 +90,9 @@ fn no_client_ever_sees_a_wrong_value() {
     let duration =
         Duration::from_secs(number_from_environment("EBBCACHE_SOAK_SECONDS").unwrap_or(4));
     let mut random = seeded_random();
-    let mut cache = Conversation::with_flags(&format!("-t 4 -m {MAX_MEGABYTES} --keep 7$"));
+    // The memory at the start decides the number of shards.
+    let mut cache = Conversation::with_flags("-t 4 -m 64 --keep 7$");
+    cache.expect(format!("cache_memlimit {MAX_MEGABYTES}\r\n"), "OK\r\n");
     let shared = Shared::default();
     let is_over = AtomicBool::new(false);
 

@@ -39,10 +39,11 @@ impl Weight {
     pub fn from_micros(micros: u64) -> Self {
         match micros {
             0 => Self::UNKNOWN,
-            ..NOISE_MICROS => Self::NOISE,
+            1..NOISE_MICROS => Self::NOISE,
             _ => {
-                let levels = (micros as f32 / NOISE_MICROS as f32).log2() * LEVELS_PER_DOUBLING;
-                Self((levels + 2.5).min(Self::LEVELS as f32 - 1.0) as u8)
+                // The nearest level is the last whose time is within half a step above this one.
+                let reach = micros.saturating_add(micros / 11);
+                Self(Self::MICROS.partition_point(|&level| u64::from(level) <= reach) as u8 - 1)
             }
         }
     }

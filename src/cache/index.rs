@@ -26,8 +26,8 @@ const REFERENCES_AT: usize = 16;
 const NEXT_AT: usize = 60;
 const BUCKETS_PER_PAGE: usize = PAGE_BYTES / size_of::<Bucket>();
 /// Items in two buckets, on average. Beyond this, overflow buckets cost more than splits do.
-const MOST_PER_TWO_BUCKETS: usize = 15;
-const FEWEST_PER_TWO_BUCKETS: usize = 10;
+const MOST_PER_TWO_BUCKETS: usize = 17;
+const FEWEST_PER_TWO_BUCKETS: usize = 11;
 
 type Bucket = [u8; 64];
 

@@ -49,6 +49,7 @@ pub use handle::{
 };
 pub use key::{Key, KeyHash, MAX_KEY_BYTES};
 pub use ledger::{Count, Reason};
+pub use policy::doublings;
 pub use report::{HORIZON_SECONDS, Report};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
 pub use time::{Deadline, Time};
@@ -63,8 +64,9 @@ use pool::{PAGE_COST_BYTES, Pool};
 use shard::Shard;
 use sizing::Sizing;
 
-/// Each shard wastes half a page per class, so a small cache has few.
-const LEAST_SHARD_BYTES: usize = 16 << 20;
+/// Each shard wastes half a page per class, so a small cache has few. The first four may be half
+/// this size, since they do most to keep workers apart.
+const LEAST_SHARD_BYTES: usize = 32 << 20;
 const MOST_SHARDS_PER_THREAD: usize = 16;
 
 #[derive(Clone)]
@@ -193,8 +195,9 @@ pub struct Cache {
 impl Cache {
     pub fn new(options: Options, observer: Option<Arc<dyn Observer>>, now: Time) -> Arc<Self> {
         let memory_bytes = options.memory_bytes;
-        let wanted =
-            (memory_bytes / LEAST_SHARD_BYTES).min(MOST_SHARDS_PER_THREAD * options.threads);
+        let affordable =
+            (memory_bytes / LEAST_SHARD_BYTES).max((2 * memory_bytes / LEAST_SHARD_BYTES).min(4));
+        let wanted = affordable.min(MOST_SHARDS_PER_THREAD * options.threads);
         let addressable = (2 * memory_bytes).div_ceil(slabs::MAX_SHARD_BYTES).next_power_of_two();
         let shard_bits = wanted.clamp(addressable, MAX_SHARDS).ilog2();
         let common = Arc::new(Common {

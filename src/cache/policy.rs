@@ -43,17 +43,17 @@ pub(super) struct Policy {
     spared_in_a_row: u32,
 }
 
-/// Close enough to `log2` for ranking, and much quicker.
+/// Close enough to `log2` for ranking, and needs no maths library.
 #[inline]
-fn doublings(bytes: u64) -> f32 {
-    (bytes as f32).to_bits() as f32 / (1 << 23) as f32 - 127.0
+pub fn doublings(number: f32) -> f32 {
+    number.to_bits() as f32 / (1 << 23) as f32 - 127.0
 }
 
 impl Policy {
     /// Where a new item starts. One that was evicted not long ago has proved itself already.
     #[inline]
     pub(super) fn admit(&mut self, item: Item<'_>, has_ghost: bool) -> Queue {
-        let size = doublings(footprint(item).bytes);
+        let size = doublings(footprint(item).bytes as f32);
         if self.typical_size == 0.0 {
             self.typical_size = size;
         }
@@ -101,7 +101,7 @@ impl Policy {
         // A lap for each doubling of load time per byte above the typical. Size can cancel what
         // cost has earned, but being small earns nothing by itself.
         let cost = (item.weight().doublings() - self.typical_cost) * trust;
-        let earned = cost - (doublings(bytes) - self.typical_size).max(0.0);
+        let earned = cost - (doublings(bytes as f32) - self.typical_size).max(0.0);
         let allowed_laps = (earned as u64).min(Field::LAPS.max);
         let (uses, laps) = (item.marks().uses(), item.get(Field::LAPS));
         let verdict = match turn {

@@ -139,7 +139,8 @@ impl Pool {
             return false;
         }
         let kept = supply.warm.len() - count;
-        (supply.idle_pages, supply.fewest_warm) = (supply.idle_pages - count, supply.fewest_warm.min(kept));
+        (supply.idle_pages, supply.fewest_warm) =
+            (supply.idle_pages - count, supply.fewest_warm.min(kept));
         let mut pages = supply.warm.split_off(kept);
         let regions = std::mem::take(&mut supply.huge_regions);
         drop(supply);

@@ -5,6 +5,7 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use super::format::Record;
+use crate::cache;
 use crate::config::{CacheOptions, Eviction};
 
 const RANKS: usize = 256;
@@ -66,7 +67,8 @@ impl<'a> Ranker<'a> {
             return KEPT;
         }
         let micros_per_byte = self.weight_micros(record).max(NOISE_MICROS) as f32 / bytes as f32;
-        let doublings = micros_per_byte.log2() + f32::from(record.uses) * DOUBLINGS_PER_USE;
+        let doublings =
+            cache::doublings(micros_per_byte) + f32::from(record.uses) * DOUBLINGS_PER_USE;
         (((doublings + OFFSET_DOUBLINGS) * RANKS_PER_DOUBLING) as usize).min(KEPT - 1)
     }
 

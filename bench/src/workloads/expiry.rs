@@ -4,6 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{Signal, kill};
 
 use crate::bench::{Bench, Who};
 use crate::connection::Connection;
@@ -75,6 +76,24 @@ pub fn storm(bench: &Bench, report: &mut Report) {
     });
     let seconds = delays.map(Duration::as_secs_f64);
     report.row("until `curr_items` is right", Unit::Of("s"), seconds, &[at_most(2.0)]);
+}
+
+pub fn pause(bench: &Bench, report: &mut Report) {
+    let seconds = bench.pick(60, 5);
+    let delays = bench.together(Who::Own, |contender| {
+        let server = contender.start(Launch::memory(512))?;
+        let mut connection = server.connect()?;
+        let mut storm = Storm::arm(&mut connection, 250_000)?;
+        kill(server.process.0, Signal::SIGSTOP)?;
+        sleep(Duration::from_secs(seconds));
+        kill(server.process.0, Signal::SIGCONT)?;
+        storm.deadline = Instant::now();
+        let doomed = data::items(1..10, Storm::VALUE_BYTES);
+        ensure!(connection.fetch_all(doomed)?.hits == 0, "served an item that expired meanwhile");
+        storm.wait_until_cleared(&mut connection, 10)
+    });
+    let figure = format!("after {seconds} s stopped: until `curr_items` is right");
+    report.row(&figure, Unit::Of("s"), delays.map(Duration::as_secs_f64), &[at_most(2.0)]);
 }
 
 /// Stored items of which nine in ten expire in the same second.

@@ -52,6 +52,7 @@ const ALL: &[Workload] = &[
     workload("sizing-overhead", speed::sizing_overhead, "speed against --no-sizing"),
     workload("stall", limits::stall, "500 clients that stop sending or reading"),
     workload("linear", limits::linear, "CPU time for requests of ten times the size"),
+    workload("pause", expiry::pause, "the process is stopped for a minute and continued"),
     workload("restart", restart::run, "saving and loading 1 GiB against copying it"),
 ];
 

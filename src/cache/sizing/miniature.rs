@@ -5,7 +5,7 @@ use crate::cache::time::{Deadline, Time};
 
 const NONE: u16 = u16::MAX;
 /// The real index has about this many ghosts for each item.
-const GHOSTS_PER_ITEM: f32 = 0.67;
+const GHOSTS_PER_ITEM: f32 = 0.6;
 
 /// A deadline in sixteenths of a second. Beyond eight years it is never.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]

@@ -44,7 +44,8 @@ struct Counts {
 impl Counts {
     fn fade(&mut self, half_lives: f64) {
         let counts = self.simulated_misses.iter_mut().chain(&mut self.causes);
-        let factor = 0.5_f64.powf(half_lives);
+        // Near enough to a power of a half, and `powf` alone would map the whole maths library.
+        let factor = (1.0 + half_lives * std::f64::consts::LN_2 / 64.0).powi(-64);
         counts
             .chain([&mut self.reads, &mut self.misses, &mut self.sampled_reads])
             .for_each(|count| *count *= factor);
@@ -81,8 +82,8 @@ pub(super) struct Sample {
 
 impl Sample {
     pub(super) fn new(memory_bytes: usize) -> Self {
-        // About 0.3% of the memory, and more for a small cache, which needs as many keys.
-        let keys = (memory_bytes >> 15).max((memory_bytes >> 13).min(3072)).clamp(256, 16_384);
+        // About 0.2% of the memory, and more for a small cache, which needs as many keys.
+        let keys = (memory_bytes >> 16).max((memory_bytes >> 13).min(3072)).clamp(256, 16_384);
         let mut sample = Self {
             threshold: HIGHEST_THRESHOLD,
             memory_bytes,

@@ -48,7 +48,7 @@ pub(super) const SIZING: Table = Table::single(&[
         sized(now, |sizing| count(sizing.seconds_watched))
     }),
     figure("sampled_one_in", "", "One key in this many is sampled.", |now, _| {
-        sized(now, |sizing| count((1.0 / sizing.rate).round() as u64))
+        sized(now, |sizing| count((1.0 / sizing.rate + 0.5) as u64))
     }),
     figure("sampled_keys", "ebbcache_sizing_sampled_keys", "Keys in the sample.", |now, _| {
         sized(now, |sizing| count(sizing.sampled_keys))
