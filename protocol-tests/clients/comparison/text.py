@@ -140,7 +140,8 @@ def _bad_command(random: Random) -> list[Request]:
         [b"stats", b"bogus"],
         [b"delete", pick.TOO_LONG_KEY, *_noreply(random)],
         [random.choice([b"incr", b"decr", b"touch"]), pick.TOO_LONG_KEY, 1],
-        [random.choice([b"get", b"gets"]), *random.choice([[], [key]]), pick.TOO_LONG_KEY],
+        # memcached marks the items before a bad key as fetched, though it sends none of them.
+        [random.choice([b"get", b"gets"]), *random.choice([[], [b"absent"]]), pick.TOO_LONG_KEY],
     ]
     words = random.choice(forms)
     # On a bad key in a `get`, memcached also drops whichever earlier replies it has not yet sent.
