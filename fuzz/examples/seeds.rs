@@ -1,0 +1,147 @@
+//! Writes each target's first inputs and its dictionary under `corpus/`.
+
+use std::fs;
+use std::path::Path;
+
+use ebbcache_fuzz::REPEAT;
+
+const TEXT: &[&str] = &[
+    "set a 5 100 2\r\n10\r\n",
+    "add b 0 0 1 noreply\r\nx\r\n",
+    "replace a 0 -1 1\r\nx\r\n",
+    "append a 0 0 1\r\n1\r\n",
+    "prepend a 0 0 1\r\n2\r\n",
+    "cas a 0 1800000100 1 7\r\nx\r\n",
+    "get a b\r\n",
+    "gets a\r\n",
+    "gat 10 a\r\n",
+    "gats 2592001 a b\r\n",
+    "touch a 0\r\n",
+    "incr a 18446744073709551615\r\n",
+    "decr a 3\r\n",
+    "delete a 0\r\n",
+    "flush_all 5\r\n",
+    "ms a 1 T5 F1 E7 I C3 MA N9 c k Oxy\r\n1\r\n",
+    "mg a v t f s h l c k u N30 R20 T9\r\n",
+    "mg YQ== b k v q\r\n",
+    "md a I T3 x q\r\n",
+    "ma a N0 J4 D2 MD v t c\r\n",
+    "me a\r\n",
+    "mn\r\n",
+    "stats\r\n",
+    "stats items\r\nstats slabs\r\nstats sizes\r\nstats settings\r\nstats conns\r\n",
+    "stats detail on\r\nget p:a\r\nstats detail dump\r\nstats reset\r\n",
+    "stats cachedump 1 10\r\n",
+    "lru_crawler metadump all\r\nlru_crawler mgdump 1,2\r\n",
+    "slabs automove 1\r\nlru tune 1 2 0.1 0.2\r\nlru_crawler crawl 1\r\n",
+    "cache_memlimit 8\r\nverbosity 1\r\nversion\r\nrefresh_certs\r\n",
+    "watch fetchers mutations evictions deletions\r\n",
+    "shutdown graceful\r\n",
+    "quit\r\n",
+];
+const LOGIN: &str = "set u 0 0 11\r\nuser secret\r\n";
+const NUMBERS: &str = "0 -1 250 251 8192 16384 65536 2147483647 4294967296 9223372036854775808";
+
+/// `unit`, and then `times` squared more of it.
+fn repeated(unit: &[u8], times: u8) -> Vec<u8> {
+    [unit, REPEAT, &[times, unit.len() as u8]].concat()
+}
+
+fn text_seeds() -> Vec<Vec<u8>> {
+    let long = [
+        [b"get".as_slice(), &repeated(b" a", 70), b"\r\n"].concat(),
+        [b"set a 0 0 16901\r\n".as_slice(), &repeated(b"v", 130), b"\r\nget a\r\n"].concat(),
+    ];
+    let requests = TEXT.iter().map(|request| request.as_bytes().into()).chain(long);
+    let mut seeds: Vec<_> =
+        requests.map(|request: Vec<u8>| [b"\0", TEXT[0].as_bytes(), &request].concat()).collect();
+    seeds.push([b"\x01", LOGIN.as_bytes(), b"get a\r\n"].concat());
+    seeds
+}
+
+/// `value` may stand for a longer one of `value_bytes`.
+fn packet(opcode: u8, extras: &[u8], key: &[u8], value: &[u8], value_bytes: usize) -> Vec<u8> {
+    let body_bytes = (extras.len() + key.len() + value_bytes) as u32;
+    let start = [0x80, opcode, 0, key.len() as u8, extras.len() as u8, 0, 0, 0];
+    [&start, body_bytes.to_be_bytes().as_slice(), &[0; 12], extras, key, value].concat()
+}
+
+fn packets() -> Vec<Vec<u8>> {
+    let shaped = |opcode| match opcode {
+        0x01..=0x03 | 0x11..=0x13 => packet(opcode, &[0; 8], b"a", b"10", 2),
+        0x05 | 0x06 | 0x15 | 0x16 => packet(opcode, &[0; 20], b"a", b"", 0),
+        0x0e | 0x0f | 0x19 | 0x1a => packet(opcode, b"", b"a", b"1", 1),
+        0x1c..=0x1e | 0x23 | 0x24 => packet(opcode, &[0, 0, 0, 9], b"a", b"", 0),
+        0x07 | 0x08 | 0x0a | 0x0b | 0x10 | 0x17 | 0x18 | 0x20 => packet(opcode, b"", b"", b"", 0),
+        0x21 | 0x22 => packet(opcode, b"", b"PLAIN", b"\0user\0secret", 12),
+        _ => packet(opcode, b"", b"a", b"", 0),
+    };
+    let large = packet(0x01, &[0; 8], b"a", &repeated(b"v", 130), 16_901);
+    (0..=0x24).map(shaped).chain([large]).collect()
+}
+
+fn binary_seeds() -> Vec<Vec<u8>> {
+    let packets = packets();
+    let seed =
+        |style, packet: &[u8]| [&[style], packets[1].as_slice(), packet, &packets[0]].concat();
+    packets.iter().map(|packet| seed(0, packet)).chain([seed(1, &packets[0x21])]).collect()
+}
+
+/// The start of a record, by the layout in docs/restart.md.
+fn record(key: &[u8], value_bytes: u32, deadline: u64, weight: u32, marks: u8) -> Vec<u8> {
+    let cas = &[7; 8][..usize::from(marks & 8)];
+    let numbers = [&value_bytes.to_le_bytes(), [0; 4].as_slice(), &deadline.to_le_bytes()].concat();
+    [&numbers, weight.to_le_bytes().as_slice(), &[key.len() as u8, marks % 5, marks], cas, key]
+        .concat()
+}
+
+fn restart_seeds() -> Vec<Vec<u8>> {
+    const SOON: u64 = 1_800_000_100_000_000;
+    let small = (0..16).map(|nth: u8| {
+        let deadline = [0, 1, SOON][usize::from(nth % 3)];
+        [record(&[b'a' + nth], 1, deadline, 1 << (nth + 5), nth), b"v".into()].concat()
+    });
+    let small = small.collect::<Vec<_>>().concat();
+    let large = |key| [record(&[key], 7 * 65_026, 0, 5000, 0), repeated(b"1234567", 255)].concat();
+    let bodies = [small.clone(), [large(b'z'), small].concat(), b"kLMNO".map(large).concat()];
+    let mut seeds = Vec::new();
+    for (body, memory_bytes) in bodies.iter().flat_map(|body| [(body, 0), (body, u64::MAX)]) {
+        let mut header = [b"\x89ebbcache\r\n\x1a\x01".as_slice(), &[0; 83]].concat();
+        header[56..64].copy_from_slice(&SOON.to_le_bytes());
+        header[72..80].copy_from_slice(&memory_bytes.to_le_bytes());
+        seeds.extend((4..8).map(|style| [&[style], header.as_slice(), body].concat()));
+    }
+    seeds
+}
+
+/// For the targets that read their input as a list of choices.
+fn noise_seeds() -> Vec<Vec<u8>> {
+    let byte = |position: u32| crc32fast::hash(&position.pow(2).to_le_bytes()) as u8;
+    (0..32).map(|seed| (0..300).map(|nth| byte(seed * 300 + nth)).collect()).collect()
+}
+
+fn write(target: &str, seeds: &[Vec<u8>], words: &[Vec<u8>]) -> std::io::Result<()> {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
+    fs::create_dir_all(&folder)?;
+    for (number, seed) in seeds.iter().enumerate() {
+        fs::write(folder.join(format!("seed-{number}")), seed)?;
+    }
+    let line = |word: &[u8]| {
+        let escaped: String = word.iter().map(|byte| format!("\\x{byte:02x}")).collect();
+        format!("\"{escaped}\"\n")
+    };
+    // libFuzzer takes no longer words.
+    let words = words.iter().map(Vec::as_slice).filter(|word| word.len() <= 64).chain([REPEAT]);
+    fs::write(folder.with_extension("dict"), words.map(line).collect::<String>())
+}
+
+fn main() -> std::io::Result<()> {
+    let words = TEXT.iter().chain([&NUMBERS]).flat_map(|text| text.split_whitespace());
+    let mut text: Vec<Vec<u8>> = words.chain(TEXT.iter().copied()).map(Vec::from).collect();
+    text.push(b"\r\n".into());
+    write("text", &text_seeds(), &text)?;
+    write("meta", &noise_seeds(), &[])?;
+    write("binary", &binary_seeds(), &packets())?;
+    write("conversation", &noise_seeds(), &[text, packets()].concat())?;
+    write("restart_file", &restart_seeds(), &[record(b"k", 0, 0, 2000, 0)])
+}
