@@ -13,6 +13,7 @@ use std::fs::{self, File, Metadata, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::thread;
 
 use anyhow::{Context, bail, ensure};
 use nix::unistd::Uid;
@@ -45,9 +46,12 @@ impl Place {
     }
 
     pub(super) fn remove(&self) -> anyhow::Result<()> {
-        if self.open()?.is_some() {
+        if let Some(file) = self.open()? {
             fs::remove_file(&self.path)?;
             sync_folder(&self.path)?;
+            // The last close frees the blocks, which can take as long as a copy. Without a thread
+            // to spare, it happens here.
+            let _ = thread::Builder::new().spawn(move || drop(file));
         }
         Ok(())
     }
