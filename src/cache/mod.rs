@@ -53,7 +53,7 @@ pub use policy::doublings;
 pub use report::{HORIZON_SECONDS, Report};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
 pub use time::{Deadline, Time};
-pub use value::{OwnedValue, Pages, Value, ValueBuilder};
+pub use value::{Pages, Value, ValueBuilder};
 pub use walk::Cursor;
 
 use cost::LoadTimer;
