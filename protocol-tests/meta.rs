@@ -328,3 +328,9 @@ fn a_chosen_token_applies_to_dead_and_invalidated_items() {
     cache.expect("ms a 1\r\nx\r\nmg a\r\nmd a I E9\r\n", "HD\r\nHD\r\nHD\r\n");
     cache.expect("mg a c h\r\n", "HD c9 h1 X W\r\n");
 }
+
+#[test]
+fn a_new_servers_tokens_fit_in_32_bits() {
+    let reply = Conversation::start().ask("ms a 1 c\r\nx\r\n");
+    assert!(reply["HD c".len()..].parse::<u32>().is_ok(), "{reply}");
+}

@@ -85,8 +85,9 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     let now = control.clock.now();
     let service = Service::new(config, control.clone(), now.time);
     let config = &service.config;
-    // Tokens from before a crash are then unlikely to be issued again.
-    service.cache.issue_cas_above(now.wall.as_micros() as u64);
+    // An arbitrary start makes it unlikely that a token from before a crash comes up again. It is
+    // a low one, because meta-memcache drops a token above 32 bits and then writes without it.
+    service.cache.issue_cas_above(now.wall.as_micros() as u64 % (1 << 30));
 
     let _pid_file = config.process.pid_file.as_deref().and_then(PidFile::create);
     if let Some(file) = &restart_file {
