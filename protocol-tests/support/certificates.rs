@@ -62,6 +62,7 @@ impl Authority {
     ) -> ConfigBuilder<ClientConfig, WantsClientCert> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
+        #[allow(deprecated, reason = "the same provider as the server's")]
         ClientConfig::builder_with_protocol_versions(versions).with_root_certificates(roots)
     }
 }

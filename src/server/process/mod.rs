@@ -110,6 +110,7 @@ pub(super) fn publish_file(path: &Path, text: &str) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use std::os::unix::net::UnixListener;
+    use std::os::unix::process::ExitStatusExt;
 
     use super::*;
 
@@ -140,6 +141,25 @@ mod tests {
         let _socket = UnixListener::bind(&path).unwrap();
         assert!(PidFile::create(&path).is_none());
         assert!(!path.is_file());
+    }
+
+    /// Runs itself again in a process of its own, which is the one to die.
+    #[test]
+    fn a_panic_in_any_thread_ends_the_process_loudly() {
+        const VICTIM: &str = "EBBCACHE_TEST_PANIC";
+        if std::env::var_os(VICTIM).is_some() {
+            nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_CORE, 0, 0).unwrap();
+            abort_on_panic();
+            return drop(std::thread::spawn(|| panic!("out of the blue")).join());
+        }
+        let mut victim = process::Command::new(std::env::current_exe().unwrap());
+        let output = victim
+            .args(["a_panic_in_any_thread", "--nocapture"])
+            .env(VICTIM, "1")
+            .output()
+            .unwrap();
+        assert_eq!(output.status.signal(), Some(libc::SIGABRT));
+        assert!(String::from_utf8_lossy(&output.stderr).contains("out of the blue"));
     }
 
     #[test]
