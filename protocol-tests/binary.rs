@@ -298,3 +298,10 @@ fn text_on_a_binary_connection_ends_it() {
     cache.send("get a-key-long-enough-to-fill-a-header\r\n");
     cache.expect_closed();
 }
+
+#[test]
+fn a_key_with_line_breaks_forges_no_meta_reply() {
+    let mut cache = Conversation::start();
+    cache.server.connect().expect_success(Packet::store(SET, "a\r\nEN\r\nb", "x"));
+    cache.expect("mg YQ0KRU4NCmI= b k\r\n", "HD kYQ0KRU4NCmI= b\r\n");
+}

@@ -208,3 +208,59 @@ fn a_traced_key_cannot_forge_a_log_line() {
     cache.expect("ms YQpiIGM= 1 b\r\nx\r\n", "HD\r\n");
     cache.server.wait_for_log("trace key=a%0Ab%20c event=stored");
 }
+
+#[test]
+fn a_limit_too_small_for_the_shards_is_refused() {
+    let mut cache = Conversation::with_flags("-m 8192 -t 8");
+    let refusal = "MEMLIMIT_ADJUST_FAILED out of bounds or unable to adjust\r\n";
+    cache.expect("cache_memlimit 8\r\ncache_memlimit 32\r\n", format!("{refusal}OK\r\n"));
+    cache.fill("key", 0..1000, 100);
+    assert_eq!(cache.fetch("key", 0..1000), 1000);
+}
+
+#[test]
+fn a_large_value_that_is_changed_needs_no_room_for_its_old_self() {
+    let mut cache = Conversation::with_flags("-m 2");
+    cache.fill("small", 0..1000, 100);
+    cache.set("a", noise(1_000_000));
+    cache.expect("append a 0 0 1\r\nx\r\nmd a I E5\r\n", "STORED\r\nHD\r\n");
+    cache.expect_value("a", [&noise(1_000_000)[..], b"x"].concat());
+    cache.set("a", noise(1_010_000));
+    cache.stats().expect(&[("evictions", 0), ("curr_items", 1001), ("transfer_bytes", 0)]);
+}
+
+#[test]
+fn small_kept_items_do_not_starve_a_shard_of_large_ones() {
+    let mut cache = Conversation::with_flags("-m 64 --keep ^kept");
+    cache.fill("kept", 0..100_000, 10);
+    for number in (0..600).step_by(10) {
+        cache.fill("large", number..number + 10, 200_000);
+        assert_eq!(cache.count_held("large", number..number + 10), 10);
+    }
+}
+
+#[test]
+fn over_the_kept_share_the_newest_stay_and_a_new_write_protects_a_key_again() {
+    let mut cache = Conversation::with_flags("-m 64 --keep ^kept");
+    cache.fill("kept", 0..60_000, 900);
+    cache.fill("kept", 40_000..40_100, 900);
+    cache.fill("other", 0..100_000, 900);
+    assert_eq!(cache.count_held("kept", 50_000..60_000), 10_000);
+    assert_eq!(cache.count_held("kept", 40_000..40_100), 100);
+    assert_eq!(cache.count_held("kept", 0..30_000), 0);
+}
+
+#[test]
+fn a_write_that_meets_a_storm_frees_little_more_than_it_needs() {
+    let mut cache = Conversation::with_flags("-m 16");
+    let request = |number: usize| {
+        let ttl = if number.is_multiple_of(20) { 0 } else { 100 };
+        format!("set key{number} 0 {ttl} 50 noreply\r\n{:50}\r\n", "")
+    };
+    cache.expect((0..200_000).map(request).collect::<String>() + "mn\r\n", "MN\r\n");
+    cache.expect(
+        format!("debugtime 200\r\nset a 0 0 100000\r\n{}\r\n", "x".repeat(100_000)),
+        "OK\r\nSTORED\r\n",
+    );
+    assert!(cache.stat("reclaimed") < 20_000);
+}

@@ -10,7 +10,6 @@ use crate::support::{
 };
 
 const LARGE: usize = 1_000_000;
-const NO_MEMORY: &str = "SERVER_ERROR out of memory storing object";
 const TOO_LARGE: &str = "SERVER_ERROR object too large for cache\r\n";
 
 /// What `-m 64` and the default transfer budget allow.
@@ -135,29 +134,6 @@ fn a_connection_over_the_limit_is_told_so_until_another_leaves() {
     admitted.pop();
     cache.wait_for_stat("curr_connections", 49);
     cache.server.connect().expect_service();
-}
-
-#[test]
-fn an_upload_beyond_the_transfer_budget_is_refused_and_its_connection_stays_in_step() {
-    let mut cache = Conversation::with_flags("--transfer-budget 4m");
-    // On a slow machine the first uploaders may be closed as stalled, making room for the last.
-    eventually("an upload is refused", || {
-        let mut refusals = 0;
-        for mut uploader in stalled_uploaders(&cache.server, 12) {
-            match uploader.try_send("\r\n").ok().and_then(|()| uploader.try_read_line()).as_deref()
-            {
-                Some("STORED") | None => {}
-                Some(refusal) => {
-                    assert_eq!(refusal, NO_MEMORY);
-                    uploader.expect_service();
-                    refusals += 1;
-                }
-            }
-        }
-        refusals > 0
-    });
-    cache.wait_for_stat("transfer_bytes", 0);
-    cache.set("a", noise(LARGE));
 }
 
 #[test]

@@ -9,6 +9,7 @@
 mod admin;
 mod authentication;
 mod binary;
+mod budget;
 mod consistency;
 mod cost;
 mod eviction;

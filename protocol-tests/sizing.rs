@@ -277,3 +277,12 @@ fn the_shards_share_the_load_and_add_up_to_the_totals() {
         expect_within(&shards, &format!("{shard}:hit_ratio"), exact - 0.001..=exact + 0.001);
     }
 }
+
+#[test]
+fn the_sample_widens_again_when_the_keys_have_gone() {
+    let mut cache = Conversation::with_flags("-m 16");
+    cache.fill("key", 0..100_000, 10);
+    assert!(cache.stats_of("sizing").number("sampled_one_in") > 16);
+    cache.expect("flush_all\r\ndebugtime 60\r\n", "OK\r\nOK\r\n");
+    assert_eq!(cache.stats_of("sizing").number("sampled_one_in"), 8);
+}

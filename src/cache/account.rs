@@ -82,6 +82,12 @@ impl Claim {
         self.resize_leaving(amount, self.account.limit() / 8)
     }
 
+    /// Grows towards `amount` at the expense of another claim on the same account.
+    pub(super) fn top_up(&mut self, amount: usize, from: &mut Self) {
+        let moved = amount.saturating_sub(self.amount).min(from.amount);
+        (self.amount, from.amount) = (self.amount + moved, from.amount - moved);
+    }
+
     fn resize_leaving(&mut self, amount: usize, spare: usize) -> bool {
         if amount <= self.amount {
             self.account.refund(self.amount - amount);

@@ -16,7 +16,7 @@ use super::class::set_bits;
 use super::key::KeyHash;
 use super::pool::Pool;
 use super::slabs::SlotRef;
-use crate::sys::cpu;
+use crate::sys::cpu::{self, Lines};
 use crate::sys::memory::{PAGE_BYTES, Page};
 
 const PLACES: usize = 11;
@@ -117,10 +117,16 @@ impl Buckets {
 
     /// Waits for half a page more than it returns, so that a steady size trades no pages.
     fn shrink(&mut self, pool: &Pool) {
-        if self.len + BUCKETS_PER_PAGE * 3 / 2 <= self.pages.len() * BUCKETS_PER_PAGE {
-            self.pages.pop().into_iter().for_each(|page| pool.sell(page));
+        let is_roomy = self.len + BUCKETS_PER_PAGE * 3 / 2 <= self.pages.len() * BUCKETS_PER_PAGE;
+        if let Some(page) = self.pages.pop_if(|_| is_roomy) {
+            pool.sell(page);
         }
     }
+}
+
+pub(super) enum Lead {
+    Bucket(Lines),
+    Item(SlotRef),
 }
 
 pub(super) struct Index {
@@ -178,21 +184,22 @@ impl Index {
 
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
-        if let Some(home) = self.home(hash.bucket()) {
-            cpu::prefetch(self.first.get(home).as_ptr());
+        if let Some(Lead::Bucket(lines)) = self.lead(hash, 0) {
+            lines.prefetch();
         }
     }
 
-    /// The likeliest item for `hash`, going by the first bucket alone. Without one, this starts
-    /// loading the next bucket.
+    /// What a search for `hash` will need next, going by the first `known` buckets of its chain.
     #[inline]
-    pub(super) fn guess(&self, hash: KeyHash) -> Option<SlotRef> {
-        let bucket = self.first.get(self.home(hash.bucket())?);
-        let place = set_bits(places_with(bucket, hash.tag())).next();
-        if let (None, Some(id)) = (place, next(bucket)) {
-            cpu::prefetch(self.bucket(id).as_ptr());
+    pub(super) fn lead(&self, hash: KeyHash, known: usize) -> Option<Lead> {
+        let mut bucket = self.first.get(self.home(hash.bucket())?);
+        for _ in 0..known {
+            if let Some(place) = set_bits(places_with(bucket, hash.tag())).next() {
+                return reference(bucket, place).map(Lead::Item);
+            }
+            bucket = self.bucket(next(bucket)?);
         }
-        reference(bucket, place?)
+        Some(Lead::Bucket(Lines { start: bucket.as_ptr(), bytes: bucket.len() }))
     }
 
     /// Makes sure that one `insert` can follow. False only if the system refuses memory.

@@ -1,7 +1,7 @@
 //! The cache: no sockets, no clock and no protocol. docs/architecture.md gives the overview.
 //!
-//! A thread works through its own [`Handle`]. It holds at most one shard's lock at a time. The
-//! pool's, the observer's and the other locks in here are taken under a shard's, never around one.
+//! A thread works through its own [`Handle`]. It holds at most one shard's lock at a time.
+//! `administering` and `joining` come before a shard's lock, and every other lock after it.
 
 mod account;
 mod class;
@@ -171,8 +171,8 @@ impl Common {
 /// A shard, and what others may know of it without its lock.
 struct Member {
     lock: ReadMostlyLock<Shard>,
-    /// Roughly its number of items.
-    items: AtomicUsize,
+    /// Roughly its [`Queues::load`](queues::Queues::load).
+    load: AtomicU64,
     is_untidy: AtomicBool,
 }
 
@@ -184,9 +184,12 @@ pub struct Cache {
     untidy_shards: CachePadded<AtomicUsize>,
     /// The last time at which no shard had anything overdue, in microseconds.
     clean_at: AtomicU64,
-    /// The latest flush's deadline. The mutex keeps two flushes from interleaving.
+    /// The latest flush's deadline.
     flush_at: AtomicU64,
-    flushing: Mutex<()>,
+    /// Keeps flushes and resizes from interleaving.
+    administering: Mutex<()>,
+    /// Held while appending to a large value.
+    joining: Mutex<()>,
     sweeper: OnceLock<Thread>,
     /// Set from the low watermark until the high one is reached.
     is_refilling: AtomicBool,
@@ -215,7 +218,7 @@ impl Cache {
         let threads = common.options.threads;
         let member = |number| Member {
             lock: ReadMostlyLock::new(Shard::new(&common, number, now), threads),
-            items: AtomicUsize::new(0),
+            load: AtomicU64::new(0),
             is_untidy: AtomicBool::new(false),
         };
         let cache = Self {
@@ -226,7 +229,8 @@ impl Cache {
             untidy_shards: CachePadded::default(),
             clean_at: AtomicU64::new(now.micros()),
             flush_at: AtomicU64::new(Deadline::NEVER.0),
-            flushing: Mutex::new(()),
+            administering: Mutex::new(()),
+            joining: Mutex::new(()),
             sweeper: OnceLock::new(),
             is_refilling: AtomicBool::new(false),
         };
@@ -236,12 +240,14 @@ impl Cache {
 
     /// Ends the life of every item that is present at `at`, in place of any earlier request.
     pub fn flush(&self, at: Deadline, now: Time) {
-        let _flushing = self.flushing.lock();
+        let _turn = self.administering.lock();
         for shard in 0..self.shards.len() {
             self.change(shard, now, |shard| shard.schedule_flush(at, now));
         }
         self.flush_at.store(at.0, Relaxed);
-        self.sizing.iter().for_each(|sizing| sizing.flush(at, now));
+        if let Some(sizing) = &self.sizing {
+            sizing.flush(at, now);
+        }
         self.wake_sweeper();
     }
 
@@ -254,13 +260,22 @@ impl Cache {
         self.common.target_bytes.load(Relaxed)
     }
 
+    /// Below this there would be no room for items, since the tables that were sized at the start
+    /// stay, and each shard needs a few pages to hold anything.
+    pub fn least_memory(&self) -> usize {
+        self.fixed_bytes() + self.shards.len() * 8 * PAGE_COST_BYTES
+    }
+
     /// Growth is immediate. Shrinking is left to the sweeper, so that no write pays for it.
     pub fn set_memory_limit(&self, bytes: usize) {
+        let _turn = self.administering.lock();
         let Common { pool, target_bytes, kept, options, .. } = &*self.common;
         target_bytes.store(bytes, Relaxed);
         pool.memory.set_limit(bytes.max(pool.memory.used().min(pool.memory.limit())));
         kept.set_limit((bytes as f64 * options.keep_share) as usize);
-        self.sizing.iter().for_each(|sizing| sizing.resize(bytes));
+        if let Some(sizing) = &self.sizing {
+            sizing.resize(bytes);
+        }
         self.wake_sweeper();
     }
 
@@ -300,9 +315,9 @@ impl Cache {
             shard.flush_if_due(now);
             let outcome = change(shard);
             // Published only on a real change, to keep these lines shared between cores.
-            let (items, published) = (shard.index().len(), member.items.load(Relaxed));
-            if items.abs_diff(published) > published / 1024 {
-                member.items.store(items, Relaxed);
+            let (load, published) = (shard.queues.load(), member.load.load(Relaxed));
+            if load.abs_diff(published) > published / 1024 {
+                member.load.store(load, Relaxed);
             }
             let is_untidy = shard.is_untidy();
             if is_untidy != member.is_untidy.load(Relaxed) {

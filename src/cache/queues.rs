@@ -13,6 +13,10 @@ use super::slabs::{Slabs, SlotRef};
 /// rounds, and one that wraps only makes its item wait a round longer.
 const TICKS_PER_ROUND: u64 = 32;
 
+/// An item counts for at most this in its shard's load. Otherwise one huge item would make its
+/// shard evict all the others.
+pub(super) const MOST_LOAD_BYTES: u64 = 128 << 10;
+
 /// The memory that an item stands for.
 #[inline]
 pub(super) fn footprint(item: Item<'_>) -> Amount {
@@ -29,6 +33,7 @@ pub(super) struct Segment {
     clock: u8,
     bytes_since_tick: u64,
     pub(super) amount: Amount,
+    load: u64,
 }
 
 impl Default for Segment {
@@ -40,6 +45,7 @@ impl Default for Segment {
             clock: 0,
             bytes_since_tick: 0,
             amount: Amount::default(),
+            load: 0,
         }
     }
 }
@@ -85,6 +91,7 @@ impl Segment {
         }
         self.lists[class.index()].push(slabs, Links::QUEUE, at);
         self.amount += amount;
+        self.load += amount.bytes.min(MOST_LOAD_BYTES);
         self.bytes_since_tick += amount.bytes;
         if self.bytes_since_tick * TICKS_PER_ROUND >= self.amount.bytes {
             (self.clock, self.bytes_since_tick) = (self.clock.wrapping_add(1), 0);
@@ -93,8 +100,9 @@ impl Segment {
 
     #[inline]
     fn remove(&mut self, slabs: &mut Slabs, at: SlotRef) {
-        let class = slabs.item(at).class();
-        self.amount -= footprint(slabs.item(at));
+        let (class, amount) = (slabs.item(at).class(), footprint(slabs.item(at)));
+        self.amount -= amount;
+        self.load -= amount.bytes.min(MOST_LOAD_BYTES);
         self.lists[class.index()].remove(slabs, Links::QUEUE, at);
         self.occupied.set(class, self.lists[class.index()].oldest().is_some());
     }
@@ -110,6 +118,12 @@ pub(super) struct Queues {
 }
 
 impl Queues {
+    /// How much the shard could evict, for comparing with other shards.
+    #[inline]
+    pub(super) fn load(&self) -> u64 {
+        self.probation.load + self.main.load
+    }
+
     #[inline]
     pub(super) fn push(&mut self, slabs: &mut Slabs, at: SlotRef, queue: Queue) {
         let item = slabs.item(at);

@@ -136,7 +136,9 @@ impl Cache {
             member.lock.reset_waits();
         }
         self.tallies.iter().for_each(|tally| tally.reset());
-        self.sizing.iter().for_each(|sizing| sizing.reset());
+        if let Some(sizing) = &self.sizing {
+            sizing.reset();
+        }
     }
 }
 

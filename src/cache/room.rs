@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::Thread;
 
 use super::Cache;
-use super::shard::{Need, Shard, Tier};
+use super::queues::MOST_LOAD_BYTES;
+use super::shard::{Expirer, Need, Shard, Tier};
 use super::time::{Deadline, Time};
 
 impl Cache {
@@ -15,33 +16,50 @@ impl Cache {
     }
 
     pub fn wake_sweeper(&self) {
-        self.sweeper.get().into_iter().for_each(Thread::unpark);
+        if let Some(sweeper) = self.sweeper.get() {
+            sweeper.unpark();
+        }
     }
 
     /// One bounded round of background work. Returns whether there may be more to do at once;
     /// if not, there is none before the next second starts or the sweeper is unparked.
     pub fn sweep(&self, now: Time) -> bool {
-        let batch = self.common.options.sweep_batch;
-        let mut expired = false;
-        for shard in 0..self.shards.len() {
-            // A round that only refills the reserve need not lock every shard.
-            if self.may_hold_dead(now) {
-                expired |= self.change(shard, now, |shard| shard.expire(now, batch, true));
+        if self.expire_everywhere(now) {
+            // Compacting now may move items that are about to expire too, so only if need be.
+            if self.common.is_below_low_watermark() {
+                self.tidy(0, now);
             }
-        }
-        if expired && !self.common.is_below_low_watermark() {
-            // Compacting now would move items that are about to expire too.
             return true;
         }
+        let has_freed = self.tidy(0, now) || self.refill(now);
+        self.lower_limit();
+        let has_trimmed = self.common.pool.trim(self.common.options.sweep_batch);
+        has_freed || has_trimmed || self.move_down_early(now)
+    }
+
+    fn expire_everywhere(&self, now: Time) -> bool {
+        // A round that only refills the reserve need not lock every shard.
+        if !self.may_hold_dead(now) {
+            return false;
+        }
+        let batch = self.common.options.sweep_batch;
+        let busy_shards = self.round_from(0).filter(|&shard| {
+            self.change(shard, now, |shard| shard.expire(now, batch, Expirer::Sweeper))
+        });
+        let expired = busy_shards.count() > 0;
         if !expired {
             self.clean_at.fetch_max(now.micros(), Relaxed);
         }
-        let busy = self.tidy(0, now) || expired || self.refill(now);
+        expired
+    }
+
+    /// Brings the limit down towards a smaller `cache_memlimit`, as far as room has been made.
+    fn lower_limit(&self) {
         let memory = &self.common.pool.memory;
         if memory.limit() > self.memory_limit() {
-            memory.set_limit(self.memory_limit().max(memory.used().min(memory.limit())));
+            let _turn = self.administering.lock();
+            memory.set_limit(self.memory_limit().max(memory.used()).min(memory.limit()));
         }
-        self.common.pool.trim(batch) || busy || self.move_down_early(now)
     }
 
     /// For the sweeper to call once a second.
@@ -64,9 +82,9 @@ impl Cache {
         let batch = self.common.options.sweep_batch;
         let has_work =
             |&shard: &usize| self.shards[shard].lock.read(0, |shard| shard.wheel.can_move_down());
-        let moved = (0..self.shards.len())
-            .filter(has_work)
-            .map(|shard| self.change(shard, now, |shard| shard.expire(now, batch, true)));
+        let moved = (0..self.shards.len()).filter(has_work).map(|shard| {
+            self.change(shard, now, |shard| shard.expire(now, batch, Expirer::Sweeper))
+        });
         moved.fold(false, |any, moved| any | moved)
     }
 
@@ -103,13 +121,15 @@ impl Cache {
     /// Does one batch of work towards what a write to `home` needs. False if nothing can be done.
     /// `rival` is any other shard, and should differ from call to call.
     pub(super) fn make_room(&self, home: usize, rival: usize, need: Need, now: Time) -> bool {
-        if self.expire_anywhere(home, now) || self.tidy(home, now) {
+        // Tidying comes first, since expiry alone may go a long way before it empties a page.
+        if self.tidy(home, now) || self.expire_anywhere(home, now) {
             return true;
         }
-        // Keys spread evenly, so a shard with clearly more items has been keeping worse ones.
-        let items = |shard: usize| self.shards[shard].items.load(Relaxed);
+        // Keys spread evenly, so a shard with clearly more load has been keeping worse items.
+        let load = |shard: usize| self.shards[shard].load.load(Relaxed);
+        let slack = if let Need::Item(_) = need { 0 } else { MOST_LOAD_BYTES };
         let rival = rival & (self.shards.len() - 1);
-        let is_lopsided = items(rival) > items(home) + items(home) / 16 + 2;
+        let is_lopsided = load(rival) > load(home) + (load(home) / 16).max(slack);
         let (first, need) = if is_lopsided { (rival, need.elsewhere()) } else { (home, need) };
         self.common.options.evict && self.evict(first, &Tier::ALL, need, now)
     }
@@ -127,9 +147,9 @@ impl Cache {
             return false;
         }
         let batch = self.common.options.sweep_batch;
-        let expired = self
-            .round_from(home)
-            .any(|shard| self.change(shard, now, |shard| shard.expire(now, batch, false)));
+        let expired = self.round_from(home).any(|shard| {
+            self.change(shard, now, |shard| shard.expire(now, batch, Expirer::Writer))
+        });
         if !expired {
             self.clean_at.fetch_max(now.micros(), Relaxed);
         }
@@ -171,7 +191,7 @@ impl Cache {
 
     fn fullest(&self) -> usize {
         (0..self.shards.len())
-            .max_by_key(|&shard| self.shards[shard].items.load(Relaxed))
+            .max_by_key(|&shard| self.shards[shard].load.load(Relaxed))
             .unwrap_or(0)
     }
 

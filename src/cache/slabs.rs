@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::class::{ClassId, ClassSet, MAX_SLOT_BYTES};
 use super::item::{Item, ItemMut};
 use super::pool::Pool;
+use crate::sys::cpu::Lines;
 use crate::sys::memory::{PAGE_BYTES, SlottedPage};
 
 const SLOT_BITS: u32 = 9;
@@ -115,10 +116,16 @@ impl Slabs {
     }
 
     #[inline]
+    pub(super) fn lines(&self, at: SlotRef, most_bytes: usize) -> Lines {
+        self.pages[at.page()]
+            .as_ref()
+            .expect("a slot in use has a page")
+            .lines(at.slot(), most_bytes)
+    }
+
+    #[inline]
     pub(super) fn prefetch(&self, at: SlotRef, most_bytes: usize) {
-        if let Some(Some(page)) = self.pages.get(at.page()) {
-            page.prefetch(at.slot(), most_bytes);
-        }
+        self.lines(at, most_bytes).prefetch();
     }
 
     /// The item that a chunk belongs to.

@@ -4,6 +4,8 @@
 //! lock and shared with readers, who stream them without a copy. Only the tail goes into slabs.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -16,6 +18,8 @@ pub struct Pages {
     pages: Vec<Page>,
     pool: Arc<Pool>,
     claim: Mutex<Claim>,
+    /// How many items have them: two for a moment, when an item is laid out anew.
+    items: AtomicU8,
 }
 
 impl Pages {
@@ -34,12 +38,28 @@ impl Pages {
         self.pages.len() * PAGE_COST_BYTES + 96
     }
 
-    /// Has the cache pay as much as it can, and returns whether that is all. What is paid stays
-    /// paid, so small writes cannot starve a large one of the room that was made for it.
-    pub(super) fn pay(&self) -> bool {
+    /// Has the cache pay as much as it can, and returns whether that is enough, counting what
+    /// will come free of the pages that these replace. What is paid stays paid, so small writes
+    /// cannot starve a large one of the room that was made for it.
+    pub(super) fn pay(&self, replaced: Option<&Arc<Self>>) -> bool {
+        let credit = Self::unread(replaced).map_or(0, |replaced| replaced.cost_bytes());
         let mut claim = self.claim.lock();
-        let affordable = self.cost_bytes().min(claim.amount() + self.pool.memory.available());
-        claim.resize(affordable) && affordable == self.cost_bytes()
+        let owed = self.cost_bytes().saturating_sub(credit).max(claim.amount());
+        let affordable = owed.min(claim.amount() + self.pool.memory.available());
+        claim.resize(affordable) && affordable == owed
+    }
+
+    /// For once [`pay`](Self::pay) has succeeded, under the same hold of the shard's lock.
+    pub(super) fn enter_cache(&self, replaced: Option<&Arc<Self>>) {
+        self.items.fetch_add(1, Relaxed);
+        if let Some(replaced) = Self::unread(replaced) {
+            self.claim.lock().top_up(self.cost_bytes(), &mut replaced.claim.lock());
+        }
+    }
+
+    /// Pages that only their shard holds, so that they are free as soon as it lets go.
+    fn unread(pages: Option<&Arc<Self>>) -> Option<&Arc<Self>> {
+        pages.filter(|pages| Arc::strong_count(pages) == 1)
     }
 
     pub(super) fn refund(&self) {
@@ -49,7 +69,8 @@ impl Pages {
     /// Lets go on the cache's behalf. If readers remain, the transfer budget takes over the cost
     /// where it can, so that slow readers do not hold the cache's memory.
     pub(super) fn leave_cache(self: Arc<Self>) {
-        if Arc::strong_count(&self) > 1
+        if self.items.fetch_sub(1, Relaxed) == 1
+            && Arc::strong_count(&self) > 1
             && let Some(claim) = Claim::bulk(&self.pool.transfers, self.cost_bytes())
         {
             *self.claim.lock() = claim;
@@ -124,6 +145,7 @@ impl ValueBuilder {
             pages: Vec::with_capacity(total_bytes / PAGE_BYTES),
             pool: Arc::clone(pool),
             claim: Mutex::new(Claim::empty(&pool.memory)),
+            items: AtomicU8::new(0),
         };
         let tail = Vec::with_capacity(total_bytes % PAGE_BYTES);
         Self { pages, tail, filled_bytes: 0, total_bytes, failed: false }

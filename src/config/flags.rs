@@ -102,7 +102,7 @@ pub(super) struct Connections {
     #[arg(value_parser = number(1..=i32::MAX as usize))]
     pub(super) conn_limit: usize,
 
-    /// Memory for transfers in progress, on top of -m; raised to 2 x -I + 2m
+    /// Memory for transfers in progress, on top of -m; raised to hold two of -I
     #[arg(long, value_name = "SIZE", default_value = "32m")]
     #[arg(value_parser = size(1, MIB..=1024 * GIB))]
     pub(super) transfer_budget: usize,

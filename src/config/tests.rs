@@ -51,7 +51,7 @@ fn flags_that_contradict_each_other_are_refused_with_the_cause() {
 #[test]
 fn the_transfer_budget_has_room_for_the_largest_item_both_ways() {
     let budget = |flags| config(flags).unwrap().connections.transfer_budget_bytes >> 20;
-    assert_eq!([budget("-I 1m"), budget("-m 1g -I 100m")], [32, 202]);
+    assert_eq!([budget("-I 1m"), budget("-m 1g -I 100m")], [32, 230]);
 }
 
 #[test]

@@ -128,8 +128,8 @@ fn authentication(
 }
 
 fn connections(flags: &Flags, extended: &Extended) -> Connections {
-    // Room for the largest item to come in and go out at once, with small requests beside it.
-    let least_budget_bytes = 2 * flags.memory.max_item_size + 2 * MIB;
+    // Two of the largest items at once, and the eighth that those must leave to small requests.
+    let least_budget_bytes = (2 * flags.memory.max_item_size + 2 * MIB) / 7 * 8;
     Connections {
         threads: flags.connections.threads,
         limit: flags.connections.conn_limit,

@@ -7,8 +7,8 @@ use super::service::Service;
 use super::watch::Stream;
 use super::words::Percent;
 use crate::cache::{
-    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Mode,
-    Store, Stored, Value,
+    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, KeyHash,
+    Mode, Store, Stored, Value,
 };
 use crate::stats::{ClassCounters, PrefixEvent, WorkerCounters};
 
@@ -56,6 +56,14 @@ impl Context {
     /// For when the worker is about to wait.
     pub fn settle(&mut self) {
         self.cache.settle(self.now.time);
+    }
+
+    /// A lone key has nothing to overlap with.
+    #[inline]
+    pub fn prefetch(&self, hashes: &[KeyHash]) {
+        if hashes.len() > 1 {
+            self.cache.prefetch(hashes);
+        }
     }
 
     /// Whether it was a hit.
@@ -146,7 +154,7 @@ impl Context {
             Stored::NoMemory => return stored,
             Stored::Done { class, .. } => ("stored", class),
             Stored::Exists(class) => ("exists", class),
-            Stored::NotStored => ("not_stored", key.class_with(value)),
+            Stored::Declined => ("not_stored", key.class_with(value)),
             Stored::NotFound => ("not_found", key.class_with(value)),
         };
         self.class(class).sets.add(1);

@@ -17,9 +17,12 @@ use crate::config::Protocol;
 /// Requests are prefetched and then run in batches of this many.
 pub(super) const BATCH: usize = 32;
 /// How long a large value waits for the transfer budget. Stalled holders are closed sooner.
-const BUDGET_WAIT: Duration = Duration::from_millis(1500);
+const BUDGET_WAIT: Duration = Duration::from_secs(5);
 
-pub(super) type Hashes = ArrayVec<KeyHash, BATCH>;
+/// A longer input is a pipeline, which overlaps its own cache misses.
+const LOOK_AHEAD_BYTES: usize = 512;
+
+pub type Hashes = ArrayVec<KeyHash, BATCH>;
 
 /// What comes after the line or header of a request.
 pub(super) enum Next {
@@ -105,6 +108,19 @@ impl Session {
         }
     }
 
+    #[inline]
+    pub fn is_admitted(&self) -> bool {
+        self.is_admitted
+    }
+
+    /// Adds the keys of a short `input`, to be prefetched along with other clients'.
+    #[inline]
+    pub fn look_ahead(&self, context: &Context, input: &[u8], hashes: &mut Hashes) {
+        if input.len() <= LOOK_AHEAD_BYTES && matches!(self.state, State::Ready) {
+            self.scout(context, input, hashes);
+        }
+    }
+
     /// Serves requests from `input` in order. Returns how much of it was used; the caller passes
     /// the rest again, followed by whatever comes next.
     pub fn serve(
@@ -146,13 +162,8 @@ impl Session {
                 if input[0] == binary::REQUEST_MAGIC { Protocol::Binary } else { Protocol::Ascii };
         }
         let mut hashes = Hashes::new();
-        let scouted_bytes = match self.protocol {
-            Protocol::Binary => binary::scout(&context.cache, input, &mut hashes),
-            _ => text::scout(&context.cache, input, &mut hashes),
-        };
-        if hashes.len() > 1 {
-            context.cache.prefetch(&hashes);
-        }
+        let scouted_bytes = self.scout(context, input, &mut hashes);
+        context.prefetch(&hashes);
         let beyond_batch = input.len().saturating_sub(scouted_bytes);
         loop {
             let (request_bytes, next) = self.run(context, input, None, output);
@@ -179,6 +190,14 @@ impl Session {
         }
     }
 
+    #[inline]
+    fn scout(&self, context: &Context, input: &[u8], hashes: &mut Hashes) -> usize {
+        match self.protocol {
+            Protocol::Binary => binary::scout(&context.cache, input, hashes),
+            _ => text::scout(&context.cache, input, hashes),
+        }
+    }
+
     /// Runs the request at the start of `input`, and returns the length of its line or header.
     #[inline]
     fn run(
@@ -195,6 +214,18 @@ impl Session {
             (_, true) => text::run(context, input, body, output),
             (_, false) => text::log_in(context, &mut self.is_admitted, input, output),
         }
+    }
+
+    /// For a request that has waited for its value. All that it can ask for now is to have that
+    /// value skipped, which the caller sees to.
+    fn run_again(
+        &mut self,
+        context: &mut Context,
+        request: &[u8],
+        body: Body<'_>,
+        output: &mut Output,
+    ) {
+        self.run(context, request, Some(body), output);
     }
 
     #[inline]
@@ -237,7 +268,7 @@ impl Session {
             self.state = State::Waiting(since);
             return Some(Pause::Budget);
         }
-        self.run(context, request, Some(Body::Refused), output);
+        self.run_again(context, request, Body::Refused, output);
         self.skip(input, request_bytes + value_bytes + trailer_bytes);
         None
     }
@@ -249,35 +280,36 @@ impl Session {
         input: &mut &[u8],
         output: &mut Output,
     ) -> Option<Pause> {
-        let wants_input;
-        (self.state, wants_input) = match mem::replace(&mut self.state, State::Ready) {
+        self.state = match mem::replace(&mut self.state, State::Ready) {
             State::Skipping { bytes } => {
-                self.skip(input, bytes);
-                return input.is_empty().then_some(Pause::Input);
+                let skipped = bytes.min(input.len());
+                *input = &input[skipped..];
+                if skipped == bytes {
+                    State::Ready
+                } else {
+                    State::Skipping { bytes: bytes - skipped }
+                }
             }
             State::SkippingLine => {
                 let end = memchr::memchr(b'\n', input);
                 *input = &input[end.map_or(input.len(), |end| end + 1)..];
-                (if end.is_some() { State::Ready } else { State::SkippingLine }, true)
+                if end.is_some() { State::Ready } else { State::SkippingLine }
             }
-            State::Uploading(upload) => (self.receive(upload, context, input, output), true),
-            State::Gathering(retrieval) => {
-                let state = retrieval.gather(context, input, output);
-                let is_whole = matches!(state, State::Retrieving(_));
-                (state, !is_whole)
-            }
-            State::Retrieving(retrieval) => (retrieval.resume(context, output), false),
-            State::Dumping(dump) => (dump.resume(context, output), false),
+            State::Uploading(upload) => self.receive(upload, context, input, output),
+            State::Gathering(retrieval) => retrieval.gather(context, input, output),
+            State::Retrieving(retrieval) => retrieval.resume(context, output),
+            State::Dumping(dump) => dump.resume(context, output),
+            state => state,
+        };
+        match &self.state {
+            State::Retrieving(_) | State::Dumping(_) | State::Closed => None,
             State::Watching(watcher) => {
                 // A watcher has nothing more to say.
                 *input = &[];
-                let has_more = watcher.drain(output);
-                self.state = State::Watching(watcher);
-                return Some(if has_more { Pause::Turn } else { Pause::Watching });
+                Some(if watcher.drain(output) { Pause::Turn } else { Pause::Watching })
             }
-            state @ (State::Ready | State::Waiting(_) | State::Closed) => (state, false),
-        };
-        (wants_input && input.is_empty()).then_some(Pause::Input)
+            _ => input.is_empty().then_some(Pause::Input),
+        }
     }
 
     fn receive(
@@ -299,7 +331,7 @@ impl Session {
         let received = value
             .as_ref()
             .map(|value| Body::Received { value: value.as_value(), trailer: &upload.trailer });
-        self.run(context, &upload.request, Some(received.unwrap_or(Body::Refused)), output);
+        self.run_again(context, &upload.request, received.unwrap_or(Body::Refused), output);
         State::Ready
     }
 }

@@ -4,41 +4,58 @@
 //! the transfer budget, so an idle connection holds no buffer at all.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::budget::{FRUGAL_TURN_BYTES, Holding, PROGRESS_BYTES, Pressure, TURN_BYTES};
 use super::control::Control;
 use super::roster::{Activity, Peer};
 use super::transport::{TLS_RECORD_BYTES, Transport};
 use crate::cache::Claim;
-use crate::protocol::{Context, Output, Pause, Session};
+use crate::protocol::{Context, Hashes, Output, Pause, Session};
 
-/// The most that is read, and about the most that is copied for writing, in one turn.
-const TURN_BYTES: usize = 128 << 10;
-/// The same while the budget is short, so that a client that stalls is left holding little.
-const FRUGAL_TURN_BYTES: usize = 4 << 10;
-/// A transfer has made progress when it has moved this much. Less is a trickle that holds memory.
-const PROGRESS_BYTES: usize = 4 << 10;
+/// Further connections read into the same buffer until it holds this much.
+const SHARED_INPUT_BYTES: usize = 16 << 10;
 
 /// What a worker lends to each connection in turn.
 pub(super) struct Desk {
     pub(super) context: Context,
     pub(super) control: Arc<Control>,
     input: Box<[u8]>,
+    input_bytes: usize,
     encrypted: Vec<u8>,
     output: Output,
 }
 
 impl Desk {
     pub(super) fn new(context: Context, control: Arc<Control>) -> Self {
-        let input = vec![0; TURN_BYTES + TLS_RECORD_BYTES].into();
-        Self { context, control, input, encrypted: Vec::new(), output: Output::default() }
+        let input = vec![0; SHARED_INPUT_BYTES + TURN_BYTES + TLS_RECORD_BYTES].into();
+        Self {
+            context,
+            control,
+            input,
+            input_bytes: 0,
+            encrypted: Vec::new(),
+            output: Output::default(),
+        }
+    }
+
+    /// Whether another turn may begin before those begun have finished.
+    #[inline]
+    pub(super) fn has_room(&self) -> bool {
+        self.input_bytes <= SHARED_INPUT_BYTES
+    }
+
+    /// For when every turn that began has finished.
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        self.input_bytes = 0;
     }
 
     #[inline]
-    pub(super) fn is_budget_short(&self) -> bool {
-        let budget = self.context.service.cache.transfers();
-        budget.used() > budget.limit() / 2
+    pub(super) fn pressure(&self) -> Pressure {
+        Pressure::on(self.context.service.cache.transfers())
     }
 }
 
@@ -62,6 +79,17 @@ pub(super) enum Ending {
     Idle,
     /// It held memory without progress, or needed more than the budget had left.
     Stalled,
+}
+
+/// The first half of a turn.
+pub(super) struct Intake {
+    /// Where in the desk's buffer the new input is.
+    input: Range<usize>,
+    /// Of earlier replies.
+    sent_bytes: usize,
+    limit_bytes: usize,
+    /// Earlier replies are still waiting for the socket.
+    is_blocked: bool,
 }
 
 /// What a connection in mid-transfer holds between turns.
@@ -113,42 +141,72 @@ impl Connection {
         self.pause == Pause::Watching
     }
 
-    /// Since when it has held memory without progress, and whether that is more than a buffer's
-    /// worth. Waiting for the budget is not stalling.
-    pub(super) fn stall(&self) -> Option<(Duration, bool)> {
-        let leftovers = self.leftovers.as_ref().filter(|_| self.pause != Pause::Budget)?;
-        Some((
-            leftovers.progressed_at,
-            self.session.is_transferring()
-                || leftovers.output.pins_values()
-                || self.transport.is_handshaking(),
-        ))
+    /// What it holds, and when it last made progress.
+    #[inline]
+    pub(super) fn holding(&self) -> Option<(Holding, Duration)> {
+        let leftovers = self.leftovers.as_ref()?;
+        let is_stranger = self.transport.is_handshaking() || !self.session.is_admitted();
+        let holding =
+            if is_stranger || self.session.is_transferring() || leftovers.output.pins_values() {
+                Holding::Transfer
+            } else if leftovers.claim.amount() >= PROGRESS_BYTES {
+                Holding::Buffers
+            } else {
+                Holding::Scraps
+            };
+        Some((holding, leftovers.progressed_at))
     }
 
+    /// Sends what is left of earlier replies and, only once they have all gone, reads.
     #[inline]
-    pub(super) fn turn(&mut self, desk: &mut Desk) -> Wish {
-        self.try_turn(desk).unwrap_or_else(|error| {
-            log::debug!("client {}: {error}", self.peer.address);
-            desk.output.take_unsent();
-            Wish::Close(Ending::Error)
-        })
-    }
-
-    #[inline]
-    fn try_turn(&mut self, desk: &mut Desk) -> io::Result<Wish> {
-        // Nothing more is read or served until earlier replies have gone.
-        let mut moved_bytes = 0;
+    pub(super) fn begin_turn(&mut self, desk: &mut Desk) -> io::Result<Intake> {
+        let is_frugal = desk.pressure() > Pressure::Easy || !self.session.is_admitted();
+        let limit_bytes = if is_frugal { FRUGAL_TURN_BYTES } else { TURN_BYTES };
+        let mut sent_bytes = 0;
         if let Some(leftovers) = &mut self.leftovers {
-            moved_bytes = self.transport.write(&mut leftovers.output)?;
-            desk.context.counters.bytes_written.add(moved_bytes as u64);
+            sent_bytes = self.transport.write(&mut leftovers.output, limit_bytes)?;
         }
-        if !self.is_blocked() && self.pause != Pause::Close {
-            moved_bytes += self.serve(desk)?;
+        let (start, is_blocked) = (desk.input_bytes, self.is_blocked());
+        let wants_input = matches!(self.pause, Pause::Input | Pause::Watching) && !is_blocked;
+        if wants_input && self.is_readable && !self.is_ended {
+            // An upload has its memory already, and leaves nothing over.
+            let limit = self.session.awaited_bytes().clamp(limit_bytes, TURN_BYTES);
+            let received =
+                self.transport.read(&mut desk.input[start..], limit, &mut desk.encrypted)?;
+            self.is_readable = !received.is_drained;
+            self.is_ended = received.is_ended || (self.is_hung_up && received.is_drained);
+            desk.input_bytes += received.bytes;
         }
-        let is_blocked = self.is_blocked();
+        Ok(Intake { input: start..desk.input_bytes, sent_bytes, limit_bytes, is_blocked })
+    }
+
+    /// Adds the keys that it is about to ask for.
+    #[inline]
+    pub(super) fn look_ahead(&self, desk: &Desk, intake: &Intake, hashes: &mut Hashes) {
+        if self.leftovers.is_none() {
+            self.session.look_ahead(&desk.context, &desk.input[intake.input.clone()], hashes);
+        }
+    }
+
+    #[inline]
+    pub(super) fn finish_turn(&mut self, desk: &mut Desk, intake: Intake) -> io::Result<Wish> {
+        (desk.context.now, desk.context.client) = (desk.control.clock.now(), self.peer.number);
+        let mut sent_bytes = intake.sent_bytes;
+        if !intake.is_blocked && self.pause != Pause::Close {
+            sent_bytes +=
+                self.serve(desk, &intake).inspect_err(|_| drop(desk.output.take_unsent()))?;
+        }
+        desk.context.counters.bytes_read.add(intake.input.len() as u64);
+        desk.context.counters.bytes_written.add(sent_bytes as u64);
+        let moved_bytes = intake.input.len() + sent_bytes;
+        if moved_bytes > 0 {
+            self.peer.heard(desk.context.now.time);
+        }
         if !self.account(desk, moved_bytes) {
             return Ok(Wish::Close(Ending::Stalled));
         }
+
+        let is_blocked = self.is_blocked();
         self.peer.set_activity(match self.pause {
             _ if is_blocked => Activity::Sending,
             Pause::Watching => Activity::Watching,
@@ -166,64 +224,45 @@ impl Connection {
         })
     }
 
-    /// Returns the number of bytes that moved either way.
+    /// Returns the number of bytes sent.
     #[inline]
-    fn serve(&mut self, desk: &mut Desk) -> io::Result<usize> {
-        let limit = if desk.is_budget_short() { FRUGAL_TURN_BYTES } else { TURN_BYTES };
-        let mut read_bytes = 0;
-        if self.is_readable
-            && !self.is_ended
-            && matches!(self.pause, Pause::Input | Pause::Watching)
-        {
-            // An upload has its memory already, and leaves nothing over.
-            let limit = self.session.awaited_bytes().clamp(limit, TURN_BYTES);
-            let received = self.transport.read(&mut desk.input, limit, &mut desk.encrypted)?;
-            self.is_readable = !received.is_drained;
-            self.is_ended = received.is_ended || (self.is_hung_up && received.is_drained);
-            read_bytes = received.bytes;
-        }
+    fn serve(&mut self, desk: &mut Desk, intake: &Intake) -> io::Result<usize> {
         let Desk { context, output, .. } = desk;
-        (context.now, context.client) = (desk.control.clock.now(), self.peer.number);
-        context.counters.bytes_read.add(read_bytes as u64);
-        output.set_limit(limit);
-
-        let mut fresh = &desk.input[..read_bytes];
+        output.set_limit(intake.limit_bytes);
+        let fresh = &desk.input[intake.input.clone()];
         let used_bytes;
-        if let Some(Leftovers { input, .. }) =
-            self.leftovers.as_deref_mut().filter(|leftovers| !leftovers.input.is_empty())
-        {
-            input.extend_from_slice(std::mem::take(&mut fresh));
-            (used_bytes, self.pause) = self.session.serve(context, input, output);
-            input.drain(..used_bytes);
-        } else {
-            (used_bytes, self.pause) = self.session.serve(context, fresh, output);
-            fresh = &fresh[used_bytes..];
-        }
-
-        let written_bytes = self.transport.write(output)?;
-        context.counters.bytes_written.add(written_bytes as u64);
-        if read_bytes + written_bytes > 0 {
-            self.peer.heard(context.now.time);
-        }
-        if !fresh.is_empty() || !output.is_empty() || self.holds_more_than_buffers() {
+        let unused = match self.leftovers.as_deref_mut() {
+            Some(Leftovers { input, .. }) if !input.is_empty() => {
+                input.extend_from_slice(fresh);
+                (used_bytes, self.pause) = self.session.serve(context, input, output);
+                input.drain(..used_bytes);
+                &[]
+            }
+            _ => {
+                (used_bytes, self.pause) = self.session.serve(context, fresh, output);
+                &fresh[used_bytes..]
+            }
+        };
+        let sent_bytes = self.transport.write(output, intake.limit_bytes)?;
+        if !unused.is_empty() || !output.is_empty() || self.holds_more_than_buffers() {
             let leftovers =
                 self.leftovers.get_or_insert_with(|| Leftovers::new(context, &desk.control));
-            leftovers.input.extend_from_slice(fresh);
+            leftovers.input.extend_from_slice(unused);
             leftovers.output = output.take_unsent();
         }
-        Ok(read_bytes + written_bytes)
+        Ok(sent_bytes)
     }
 
     #[inline]
     fn is_blocked(&self) -> bool {
-        self.transport.unsent_bytes() > 0
+        self.transport.is_blocked()
             || self.leftovers.as_ref().is_some_and(|leftovers| !leftovers.output.is_empty())
     }
 
     #[inline]
     fn holds_more_than_buffers(&self) -> bool {
         self.session.is_transferring()
-            || self.transport.unsent_bytes() > 0
+            || self.transport.held_bytes() > 0
             || self.transport.is_handshaking()
     }
 
@@ -237,13 +276,14 @@ impl Connection {
         self.leftovers.take_if(|leftovers| !is_needed && leftovers.input.is_empty());
         let Some(leftovers) = &mut self.leftovers else { return true };
         leftovers.bytes_since_progress += moved_bytes;
+        // Waiting for the budget is not the client's fault.
         if leftovers.bytes_since_progress >= PROGRESS_BYTES || self.pause == Pause::Budget {
             (leftovers.progressed_at, leftovers.bytes_since_progress) =
                 (desk.control.clock.running(), 0);
         }
         leftovers.input.shrink_to(2 * leftovers.input.len());
         let buffers = leftovers.input.capacity() + leftovers.output.held_bytes();
-        leftovers.claim.resize(size_of::<Leftovers>() + buffers + self.transport.unsent_bytes())
+        leftovers.claim.resize(size_of::<Leftovers>() + buffers + self.transport.held_bytes())
     }
 }
 

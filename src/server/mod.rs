@@ -1,6 +1,7 @@
 //! Listeners, workers, connections, TLS, the sweeper, signals and the clock.
 
 mod acceptor;
+mod budget;
 mod clock;
 mod connection;
 mod control;

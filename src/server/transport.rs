@@ -17,7 +17,15 @@ const TLS_SEND_BYTES: usize = 64 << 10;
 
 pub(super) struct Transport {
     pub(super) socket: Socket,
-    tls: Option<Box<ServerConnection>>,
+    tls: Option<Box<Tls>>,
+}
+
+struct Tls {
+    connection: ServerConnection,
+    /// What has been taken in since anything last came of it.
+    undigested_bytes: usize,
+    /// The most that can be encrypted and unsent, as of the last write.
+    send_limit_bytes: usize,
 }
 
 /// The outcome of one read.
@@ -43,9 +51,9 @@ fn attempt(mut call: impl FnMut() -> io::Result<usize>) -> io::Result<Option<usi
 
 impl Transport {
     pub(super) fn new(socket: Socket, tls: Option<ServerConnection>) -> Self {
-        let mut tls = tls.map(Box::new);
-        tls.iter_mut().for_each(|tls| tls.set_buffer_limit(Some(TLS_SEND_BYTES)));
-        Self { socket, tls }
+        let wrap =
+            |connection| Box::new(Tls { connection, undigested_bytes: 0, send_limit_bytes: 0 });
+        Self { socket, tls: tls.map(wrap) }
     }
 
     /// Takes at most `limit` bytes from the socket. `buffer` is [`TLS_RECORD_BYTES`] longer.
@@ -66,15 +74,22 @@ impl Transport {
         let bytes = read.unwrap_or(0);
         let received = Received { bytes, is_drained: bytes < limit, is_ended: read == Some(0) };
         let Some(tls) = &mut self.tls else { return Ok(received) };
-        decrypt(tls, &encrypted[..bytes], buffer, received).inspect_err(|_| {
-            // The alert that tells the client why is a courtesy.
-            tls.write_tls(&mut self.socket).ok();
-        })
+        let Tls { connection, undigested_bytes, .. } = &mut **tls;
+        let was_handshaking = connection.is_handshaking();
+        let received =
+            decrypt(connection, &encrypted[..bytes], buffer, received).inspect_err(|_| {
+                // The alert that tells the client why is a courtesy.
+                connection.write_tls(&mut self.socket).ok();
+            })?;
+        let is_digested = received.bytes > 0 || was_handshaking != connection.is_handshaking();
+        *undigested_bytes = if is_digested { 0 } else { *undigested_bytes + bytes };
+        Ok(received)
     }
 
-    /// Sends as much of `output` as the socket takes, and returns how much that was.
+    /// Sends as much of `output` as the socket takes, and returns how much that was. TLS
+    /// encrypts no more than `limit` bytes ahead of the socket.
     #[inline]
-    pub(super) fn write(&mut self, output: &mut Output) -> io::Result<usize> {
+    pub(super) fn write(&mut self, output: &mut Output, limit: usize) -> io::Result<usize> {
         let mut total = 0;
         while self.flush_tls()? && !output.is_empty() {
             let slices = || {
@@ -87,8 +102,11 @@ impl Transport {
             let sent = match (&mut self.tls, output.as_one_slice()) {
                 (None, Some(bytes)) => attempt(|| self.socket.write(bytes))?,
                 (None, None) => attempt(|| self.socket.write_vectored(&slices()))?,
-                (Some(tls), Some(bytes)) => Some(tls.writer().write(bytes)?),
-                (Some(tls), None) => Some(tls.writer().write_vectored(&slices())?),
+                (Some(tls), _) => {
+                    tls.send_limit_bytes = limit.min(TLS_SEND_BYTES);
+                    tls.connection.set_buffer_limit(Some(tls.send_limit_bytes));
+                    Some(tls.connection.writer().write_vectored(&slices())?)
+                }
             };
             let Some(sent @ 1..) = sent else { break };
             output.advance(sent);
@@ -97,18 +115,28 @@ impl Transport {
         Ok(total)
     }
 
-    /// The memory that TLS may be holding because the socket is full.
+    /// Whether TLS has bytes that the socket would not take.
     #[inline]
-    pub(super) fn unsent_bytes(&self) -> usize {
-        if self.tls.as_ref().is_some_and(|tls| tls.wants_write()) { TLS_SEND_BYTES } else { 0 }
+    pub(super) fn is_blocked(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.connection.wants_write())
+    }
+
+    /// About how much memory TLS holds, either way.
+    #[inline]
+    pub(super) fn held_bytes(&self) -> usize {
+        let unsent_bytes =
+            |tls: &Tls| if self.is_blocked() { tls.send_limit_bytes.max(1) } else { 0 };
+        self.tls.as_deref().map_or(0, |tls| tls.undigested_bytes + unsent_bytes(tls))
     }
 
     pub(super) fn is_handshaking(&self) -> bool {
-        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+        self.tls.as_ref().is_some_and(|tls| tls.connection.is_handshaking())
     }
 
     pub(super) fn say_goodbye(&mut self) {
-        self.tls.iter_mut().for_each(|tls| tls.send_close_notify());
+        if let Some(tls) = &mut self.tls {
+            tls.connection.send_close_notify();
+        }
         // The connection is closing either way.
         self.flush_tls().ok();
     }
@@ -116,8 +144,9 @@ impl Transport {
     /// Whether nothing encrypted is left to send.
     #[inline]
     fn flush_tls(&mut self) -> io::Result<bool> {
-        while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
-            if attempt(|| tls.write_tls(&mut self.socket))?.is_none_or(|sent| sent == 0) {
+        while let Some(tls) = self.tls.as_mut().filter(|tls| tls.connection.wants_write()) {
+            if attempt(|| tls.connection.write_tls(&mut self.socket))?.is_none_or(|sent| sent == 0)
+            {
                 return Ok(false);
             }
         }

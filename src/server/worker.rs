@@ -6,22 +6,22 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use mio::{Events, Interest, Poll, Token, Waker};
+use arrayvec::ArrayVec;
+use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use parking_lot::Mutex;
 use slab::Slab;
 
 use super::connection::{Connection, Desk, Ending, Wish};
 use super::control::Control;
-use crate::protocol::Context;
+use crate::protocol::{Context, Hashes};
 
 const WAKER: Token = Token(usize::MAX);
 const EVENTS_PER_WAIT: usize = 256;
+const GROUP_CONNECTIONS: usize = 16;
 /// How often watchers are sent their lines, and uploads ask again for the budget.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// How often stalled and idle connections are looked for, while there may be any.
-const PATROL_INTERVAL: Duration = Duration::from_millis(200);
-/// While the budget is short, this takes the place of `--stall-timeout`.
-const SHORT_STALL: Duration = Duration::from_secs(1);
+const PATROL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// How new clients reach a worker.
 pub(super) struct Inbox {
@@ -50,6 +50,27 @@ struct Seat {
     connection: Connection,
     /// While this is a turn or a retry, the seat is in that queue.
     wish: Wish,
+}
+
+impl Seat {
+    #[inline]
+    fn awaits_client(&self) -> bool {
+        matches!(self.wish, Wish::Input | Wish::Room)
+    }
+
+    /// Room in the socket is listened for only while it is wanted.
+    #[inline]
+    fn listen_for(&mut self, wish: Wish, registry: &Registry, token: Token) -> io::Result<Wish> {
+        let socket = &mut self.connection.transport.socket;
+        match (self.wish == Wish::Room, wish == Wish::Room) {
+            (false, true) => {
+                registry.reregister(socket, token, Interest::READABLE | Interest::WRITABLE)?
+            }
+            (true, false) => registry.reregister(socket, token, Interest::READABLE)?,
+            _ => {}
+        }
+        Ok(wish)
+    }
 }
 
 pub(super) struct Worker {
@@ -89,29 +110,34 @@ impl Worker {
         while !self.desk.control.is_stopping.load(Relaxed) {
             let timeout = self.timeout();
             super::wait(&mut self.poll, &mut events, timeout);
-            std::mem::swap(&mut due, &mut self.turns);
             for event in &events {
                 match self.seats.get_mut(event.token().0) {
                     Some(seat) => {
                         seat.connection.notice(event);
-                        if matches!(seat.wish, Wish::Input | Wish::Room) {
-                            self.give_turn(event.token().0);
-                        }
+                        due.extend(seat.awaits_client().then_some(event.token().0));
                     }
                     None => self.seat_arrivals(),
                 }
             }
+            due.append(&mut self.turns);
+            self.give_turns(&due);
+            due.clear();
             if !self.retries.is_empty() && self.running() >= self.retry_at {
-                self.retry_at = self.running() + RETRY_INTERVAL;
-                // The newest first: an upload that has only just come is the likeliest to finish.
-                due.extend(self.retries.drain(..).rev());
+                self.retry();
             }
-            due.drain(..).for_each(|number| self.give_turn(number));
             if self.patrol_at.is_some_and(|at| self.running() >= at) {
                 self.patrol();
             }
             self.desk.context.settle();
         }
+    }
+
+    /// The newest go first: under overload, the oldest are the likeliest to have given up.
+    fn retry(&mut self) {
+        self.retry_at = self.running() + RETRY_INTERVAL;
+        let newest_first: Vec<_> = self.retries.drain(..).rev().collect();
+        self.give_turns(&newest_first);
+        self.retries.reverse();
     }
 
     fn running(&self) -> Duration {
@@ -131,12 +157,15 @@ impl Worker {
         let arrivals = std::mem::take(&mut *self.inbox.arrivals.lock());
         for connection in arrivals {
             let number = self.seats.insert(Seat { connection, wish: Wish::Input });
-            let socket = &mut self.seats[number].connection.transport.socket;
+            let transport = &mut self.seats[number].connection.transport;
+            let registry = self.poll.registry();
             if let Err(error) =
-                self.poll.registry().register(socket, Token(number), Interest::READABLE)
+                registry.register(&mut transport.socket, Token(number), Interest::READABLE)
             {
-                log::debug!("cannot wait for a new client: {error}");
-                self.close(number, Ending::Error);
+                self.grant(number, Err(error));
+            } else if transport.is_handshaking() {
+                // A first turn starts the clock on a client that never says anything.
+                self.grant(number, Ok(Wish::Turn));
             }
         }
         if self.desk.context.service.config.connections.idle_timeout.is_some() {
@@ -144,34 +173,55 @@ impl Worker {
         }
     }
 
+    /// A group of connections all read before any is served. Their keys can then be prefetched
+    /// together, and the kernel runs the same code many times in a row.
     #[inline]
-    fn give_turn(&mut self, number: usize) {
-        let seat = &mut self.seats[number];
-        let mut wish = seat.connection.turn(&mut self.desk);
-        if (wish == Wish::Room) != (seat.wish == Wish::Room) && !matches!(wish, Wish::Close(_)) {
-            let interest = if wish == Wish::Room {
-                Interest::READABLE | Interest::WRITABLE
-            } else {
-                Interest::READABLE
-            };
-            if self
-                .poll
-                .registry()
-                .reregister(&mut seat.connection.transport.socket, Token(number), interest)
-                .is_err()
+    fn give_turns(&mut self, numbers: &[usize]) {
+        let mut numbers = numbers.iter().copied().peekable();
+        while numbers.peek().is_some() {
+            let mut group = ArrayVec::<_, GROUP_CONNECTIONS>::new();
+            while !group.is_full()
+                && self.desk.has_room()
+                && let Some(number) = numbers.next()
             {
-                wish = Wish::Close(Ending::Error);
+                group.push((number, self.seats[number].connection.begin_turn(&mut self.desk)));
             }
+            if group.len() > 1 {
+                let mut hashes = Hashes::new();
+                for (number, intake) in group
+                    .iter()
+                    .filter_map(|(number, intake)| Some((*number, intake.as_ref().ok()?)))
+                {
+                    self.seats[number].connection.look_ahead(&self.desk, intake, &mut hashes);
+                }
+                self.desk.context.prefetch(&hashes);
+            }
+            for (number, intake) in group.drain(..) {
+                let connection = &mut self.seats[number].connection;
+                let wish = intake.and_then(|intake| connection.finish_turn(&mut self.desk, intake));
+                self.grant(number, wish);
+            }
+            self.desk.clear();
         }
-        seat.wish = wish;
-        if seat.connection.stall().is_some() {
-            self.schedule_patrol();
-        }
-        match wish {
+    }
+
+    #[inline]
+    fn grant(&mut self, number: usize, wish: io::Result<Wish>) {
+        let seat = &mut self.seats[number];
+        let wish = wish.and_then(|wish| seat.listen_for(wish, self.poll.registry(), Token(number)));
+        seat.wish = wish.unwrap_or_else(|error| {
+            log::debug!("client {}: {error}", seat.connection.peer.address);
+            Wish::Close(Ending::Error)
+        });
+        let is_holding = seat.connection.holding().is_some();
+        match seat.wish {
             Wish::Input | Wish::Room => {}
             Wish::Turn => self.turns.push(number),
             Wish::Retry => self.retries.push(number),
             Wish::Close(ending) => self.close(number, ending),
+        }
+        if is_holding {
+            self.schedule_patrol();
         }
     }
 
@@ -183,43 +233,51 @@ impl Worker {
 
     /// Closes the connections that have stalled or been idle for too long.
     fn patrol(&mut self) {
-        self.patrol_at = None;
-        let waiting =
-            self.seats.iter().filter(|(_, seat)| matches!(seat.wish, Wish::Input | Wish::Room));
-        let overdue: Vec<_> = waiting
-            .filter(|(_, seat)| self.overdue(&seat.connection).is_some())
-            .map(|(number, _)| number)
-            .collect();
-        for number in overdue {
-            // It gets a last turn: the socket may have room, or the whole process was stopped.
-            self.seats[number].connection.assume_readable();
-            self.give_turn(number);
-            let seat =
-                self.seats.get(number).filter(|seat| matches!(seat.wish, Wish::Input | Wish::Room));
-            if let Some(ending) = seat.and_then(|seat| self.overdue(&seat.connection)) {
+        let overdue: Vec<_> = self.overdue().map(|(number, _)| number).collect();
+        if !overdue.is_empty() {
+            // They get a last turn: a socket may have room, or the whole process was stopped.
+            overdue.iter().for_each(|&number| self.seats[number].connection.assume_readable());
+            self.give_turns(&overdue);
+            let still_overdue =
+                self.overdue().filter(|(number, _)| overdue.binary_search(number).is_ok());
+            for (number, ending) in still_overdue.collect::<Vec<_>>() {
                 self.close(number, ending);
             }
         }
+        self.patrol_at = None;
         let times_out = self.desk.context.service.config.connections.idle_timeout.is_some();
-        if self.seats.iter().any(|(_, seat)| times_out || seat.connection.stall().is_some()) {
+        if self.seats.iter().any(|(_, seat)| times_out || seat.connection.holding().is_some()) {
             self.schedule_patrol();
         }
     }
 
-    fn overdue(&self, connection: &Connection) -> Option<Ending> {
-        let (limits, clock) =
-            (&self.desk.context.service.config.connections, &self.desk.control.clock);
-        if let Some((since, is_bulky)) = connection.stall() {
-            // A half-typed command or a few unread replies harm no one while there is room.
-            let short = self.desk.is_budget_short().then_some(SHORT_STALL);
-            let limit = short.into_iter().chain(is_bulky.then_some(limits.stall_timeout)).min();
-            if limit.is_some_and(|limit| clock.running() >= since + limit) {
-                return Some(Ending::Stalled);
-            }
-        }
-        let timeout = limits.idle_timeout.filter(|_| !connection.is_watching())?;
-        (u64::from(connection.peer.idle_seconds(clock.now().time)) > timeout.as_secs())
-            .then_some(Ending::Idle)
+    /// In the order of their seats.
+    fn overdue(&self) -> impl Iterator<Item = (usize, Ending)> {
+        let limits = &self.desk.context.service.config.connections;
+        let (pressure, running, now) =
+            (self.desk.pressure(), self.running(), self.desk.control.clock.now());
+        let has_stalled = move |connection: &Connection| {
+            connection.holding().is_some_and(|(holding, since)| {
+                pressure
+                    .patience(holding, limits.stall_timeout)
+                    .is_some_and(|limit| running >= since + limit)
+            })
+        };
+        let is_idle = move |connection: &Connection| {
+            let timeout = limits.idle_timeout.filter(|_| !connection.is_watching());
+            timeout.is_some_and(|timeout| {
+                u64::from(connection.peer.idle_seconds(now.time)) > timeout.as_secs()
+            })
+        };
+        self.seats.iter().filter(|(_, seat)| seat.awaits_client()).filter_map(
+            move |(number, seat)| {
+                let stalled = has_stalled(&seat.connection).then_some(Ending::Stalled);
+                Some((
+                    number,
+                    stalled.or_else(|| is_idle(&seat.connection).then_some(Ending::Idle))?,
+                ))
+            },
+        )
     }
 
     fn close(&mut self, number: usize, ending: Ending) {

@@ -51,7 +51,9 @@ impl Prefixes {
         if counts.len() < MAX_PREFIXES && !counts.contains_key(&key[..end]) {
             counts.insert(key[..end].into(), [0; _]);
         }
-        counts.get_mut(&key[..end]).into_iter().for_each(|counts| counts[event as usize] += 1);
+        if let Some(counts) = counts.get_mut(&key[..end]) {
+            counts[event as usize] += 1;
+        }
     }
 
     pub(crate) fn dump(&self) -> Vec<u8> {

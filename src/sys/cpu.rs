@@ -2,9 +2,11 @@
 
 #![allow(unsafe_code)]
 
+const LINE_BYTES: usize = 64;
+
 /// Starts loading the cache line at `address`, which need not be valid.
 #[inline(always)]
-pub(crate) fn prefetch(address: *const u8) {
+fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: SSE is part of x86-64, and a prefetch never faults.
     unsafe {
@@ -13,6 +15,25 @@ pub(crate) fn prefetch(address: *const u8) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
+}
+
+/// Some memory that is worth loading. It grants no access, and may be out of date.
+#[derive(Clone, Copy)]
+pub(crate) struct Lines {
+    pub(crate) start: *const u8,
+    /// At least 1.
+    pub(crate) bytes: usize,
+}
+
+impl Lines {
+    #[inline(always)]
+    pub(crate) fn prefetch(self) {
+        let first = self.start.map_addr(|address| address & !(LINE_BYTES - 1));
+        let span = self.start.addr() - first.addr() + self.bytes;
+        for line in 0..span.div_ceil(LINE_BYTES) {
+            prefetch(first.wrapping_add(line * LINE_BYTES));
+        }
+    }
 }
 
 /// A mask with bit `n` set where `bytes[n]` is `wanted`.

@@ -9,7 +9,7 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU32;
 use std::{io, slice};
 
-use super::cpu;
+use super::cpu::Lines;
 
 pub(crate) const PAGE_BYTES: usize = 16 << 10;
 pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
@@ -118,15 +118,11 @@ impl SlottedPage {
         unsafe { (word.as_ref(), bytes.as_mut()) }
     }
 
-    /// Starts loading at most the first `most_bytes` of a slot.
+    /// At most the first `most_bytes` of a slot.
     #[inline]
-    pub(crate) fn prefetch(&self, index: u16, most_bytes: usize) {
-        let slot = self.start.as_ptr().wrapping_add(usize::from(index) * self.slot_bytes);
-        let last = self.slot_bytes.min(most_bytes) - 1;
-        for offset in (0..last).step_by(64) {
-            cpu::prefetch(slot.wrapping_add(offset));
-        }
-        cpu::prefetch(slot.wrapping_add(last));
+    pub(crate) fn lines(&self, index: u16, most_bytes: usize) -> Lines {
+        let start = self.start.as_ptr().wrapping_add(usize::from(index) * self.slot_bytes);
+        Lines { start, bytes: self.slot_bytes.min(most_bytes) }
     }
 
     #[inline]

@@ -91,7 +91,9 @@ impl Handle {
             access = Some(Access::Store { bytes: content.size_bytes(), deadline });
             Ok(Adjusted::Done { number, cas, deadline_before: old.map(|_| deadline_before), class })
         });
-        access.into_iter().for_each(|access| self.sample(key.hash, access, now));
+        if let Some(access) = access {
+            self.sample(key.hash, access, now);
+        }
         outcome.unwrap_or(Adjusted::NoMemory)
     }
 }

@@ -33,8 +33,6 @@ pub enum Deleted {
 impl Handle {
     pub fn delete(&mut self, key: Key<'_>, request: &Delete, now: Time) -> Deleted {
         let is_kept = request.invalidate || request.empty_with_flags.is_some();
-        let pool = is_kept.then(|| std::sync::Arc::clone(&self.cache.common.pool));
-        let mut copy = None;
         let outcome = self.write(key, None, now, |shard, old| {
             let Some(mut at) = old else { return Ok(Deleted::NotFound) };
             let found = shard.found(at);
@@ -42,10 +40,10 @@ impl Handle {
                 return Ok(Deleted::Exists);
             }
             let done = Deleted::Done { class: found.class(), value_bytes: found.value_bytes() };
-            let Some(pool) = &pool else {
+            if !is_kept {
                 shard.remove(key.hash, at, Reason::Deleted, now);
                 return Ok(done);
-            };
+            }
 
             let item = found.item;
             let deadline = request.deadline.unwrap_or(item.deadline());
@@ -59,12 +57,7 @@ impl Handle {
                 at = shard.put(key.hash, old, &Draft { content, deadline, marks, weight }, now)?;
             } else if request.chosen_cas.is_some() || item.chosen_cas().is_some() {
                 // A chosen token takes room of its own, so the item is laid out anew.
-                let serial = shard.serial_of(item);
-                if copy.as_ref().is_none_or(|&(copied, _)| copied != serial) {
-                    copy = Value::join(pool, [found.to_value().as_value()])
-                        .map(|value| (serial, value));
-                }
-                let Some((_, value)) = &copy else { return Ok(Deleted::NoMemory) };
+                let value = found.to_value();
                 let content = Content {
                     key: key.bytes,
                     flags: item.flags(),

@@ -8,8 +8,10 @@ mod store;
 
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
+
 use super::Cache;
-use super::class::ClassId;
+use super::index::Lead;
 use super::key::{Key, KeyHash, MAX_KEY_BYTES};
 use super::ledger::Count;
 use super::shard::{Need, Shard};
@@ -26,6 +28,9 @@ pub use store::{Mode, Restored, Store, Stored};
 pub(super) const PROBE_LENGTHS: usize = 4;
 /// How much of an item is fetched ahead. The processor follows on by itself from there.
 const PREFETCH_BYTES: usize = 256;
+const PREFETCH_KEYS: usize = 32;
+/// Hardly any chain is longer.
+const PREFETCH_BUCKETS: usize = 2;
 /// With nothing left to evict, the memory is held by other writes that are about to finish.
 const RETRIES_WHEN_EMPTY: u32 = 200;
 
@@ -98,17 +103,26 @@ impl Handle {
 
     /// Starts loading these keys' buckets and then their items, so that the misses overlap.
     pub fn prefetch(&self, hashes: &[KeyHash]) {
-        for &hash in hashes {
-            self.look(hash, |shard| shard.index().prefetch(hash));
-        }
-        for &hash in hashes {
-            self.look(hash, |shard| {
-                shard
-                    .index()
-                    .guess(hash)
-                    .into_iter()
-                    .for_each(|at| shard.slabs().prefetch(at, PREFETCH_BYTES));
-            });
+        for batch in hashes.chunks(PREFETCH_KEYS) {
+            let mut pending: ArrayVec<_, PREFETCH_KEYS> = batch.iter().copied().collect();
+            for known_buckets in 0..=PREFETCH_BUCKETS {
+                // Gathered first, since taking a lock would wait for the prefetch before it.
+                let mut wanted = ArrayVec::<_, PREFETCH_KEYS>::new();
+                pending.retain(|&mut hash| {
+                    self.look(hash, |shard| {
+                        let lead = shard.index().lead(hash, known_buckets);
+                        match lead {
+                            Some(Lead::Bucket(lines)) => wanted.push(lines),
+                            Some(Lead::Item(at)) => {
+                                wanted.push(shard.slabs().lines(at, PREFETCH_BYTES))
+                            }
+                            None => {}
+                        }
+                        matches!(lead, Some(Lead::Bucket(_)))
+                    })
+                });
+                wanted.iter().for_each(|lines| lines.prefetch());
+            }
         }
     }
 
@@ -167,7 +181,9 @@ impl Handle {
                 continue;
             }
             // Two large values that have each paid for half must not wait for one another.
-            pages.into_iter().for_each(|pages| pages.refund());
+            if let Some(pages) = pages {
+                pages.refund();
+            }
             retries += 1;
             if retries > RETRIES_WHEN_EMPTY || !cache.common.options.evict {
                 cache.change(home, now, |shard| {
@@ -177,11 +193,5 @@ impl Handle {
             }
             std::thread::yield_now();
         }
-    }
-}
-
-impl Need {
-    fn class(self) -> ClassId {
-        if let Self::Slots(class, _) = self { class } else { ClassId::LARGE }
     }
 }

@@ -112,10 +112,17 @@ impl Handle {
                     outcome
                 })
             });
-            if outcome.as_ref().map_or(request.create.is_none(), Option::is_some) {
-                let (seen, reply) = outcome.flatten().unzip();
-                self.count_read(key, seen, now);
-                return reply;
+            match outcome {
+                Some(Some((seen, reply))) => {
+                    self.count_read(key, Some(seen), now);
+                    return Some(reply);
+                }
+                None if request.create.is_none() => {
+                    self.count_read(key, None, now);
+                    return None;
+                }
+                // There is a lease to win, or an item to create.
+                Some(None) | None => {}
             }
         }
         self.fetch_and_change(key, request, now, reply)
@@ -153,11 +160,9 @@ impl Handle {
                 deadline_before: (!created).then(|| item.deadline()),
                 won: created || request.wins(item),
             };
-            request
-                .touch
-                .filter(|_| !created)
-                .into_iter()
-                .for_each(|deadline| shard.set_deadline(at, deadline));
+            if let Some(deadline) = request.touch.filter(|_| !created) {
+                shard.set_deadline(at, deadline);
+            }
             let (item, reply) = (shard.item(at), reply(shard.found(at), hit));
             if hit.won {
                 item.set_marks(item.marks().with(Mark::Leased, true));

@@ -1,9 +1,11 @@
 //! Storing a value, in each of the modes.
 
-use super::{Handle, NoMemory};
+use std::sync::Arc;
+
+use super::Handle;
 use crate::cache::class::ClassId;
 use crate::cache::cost::Weight;
-use crate::cache::found::Facts;
+use crate::cache::found::{Facts, Found};
 use crate::cache::item::{Content, Mark, Marks};
 use crate::cache::key::Key;
 use crate::cache::ledger::Reason;
@@ -11,8 +13,10 @@ use crate::cache::shard::{Draft, Need, Shard};
 use crate::cache::sizing::Access;
 use crate::cache::slabs::SlotRef;
 use crate::cache::time::{Deadline, Time};
-use crate::cache::value::Value;
+use crate::cache::value::{OwnedValue, Value};
 use crate::sys::memory::PAGE_BYTES;
+
+const LARGE_JOIN_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
@@ -65,7 +69,7 @@ pub enum Stored {
         class: ClassId,
     },
     /// The mode's condition does not hold.
-    NotStored,
+    Declined,
     /// The token does not match this class's item.
     Exists(ClassId),
     /// There is no item to compare the token with.
@@ -85,6 +89,28 @@ pub struct Restored<'a> {
     pub binary_key: bool,
     pub fetched: bool,
     pub stale: bool,
+}
+
+/// The item that is being appended to.
+struct Original {
+    value: OwnedValue,
+    serial: u64,
+    cas: u64,
+    flags: u32,
+    class: ClassId,
+}
+
+impl Original {
+    fn of(found: Found<'_>) -> Self {
+        let serial = found.shard.serial_of(found.item);
+        Self {
+            value: found.to_value(),
+            serial,
+            cas: found.cas(),
+            flags: found.flags(),
+            class: found.class(),
+        }
+    }
 }
 
 impl Handle {
@@ -117,10 +143,10 @@ impl Handle {
                     item.set_marks(
                         item.marks().accessed(now).with_uses(item.marks().uses().max(1)),
                     );
-                    return Ok(Stored::NotStored);
+                    return Ok(Stored::Declined);
                 }
                 (Mode::Add, None, _) | (_, Some(_), None) | (Mode::Set, None, None) => {}
-                (_, None, None) => return Ok(Stored::NotStored),
+                (_, None, None) => return Ok(Stored::Declined),
                 (_, None, Some(_)) => return Ok(Stored::NotFound),
                 (_, Some(item), Some(0)) => return Ok(Stored::Exists(item.class())),
                 (_, Some(item), Some(cas)) if cas == shard.cas_of(item) => {}
@@ -145,79 +171,78 @@ impl Handle {
         stored
     }
 
-    /// Joins the values outside any lock, and starts again if the item changed meanwhile.
+    /// Joins the values outside any shard's lock, and starts again if the item changed meanwhile.
     fn extend(&mut self, key: Key<'_>, more: Value<'_>, request: &Store, now: Time) -> Stored {
+        // The joined copy is paid for only once it is stored, so one large one is made at a time.
+        let value_bytes =
+            self.peek(key, now, |found| found.value_bytes()).unwrap_or(0) + more.bytes();
+        let cache = (value_bytes >= LARGE_JOIN_BYTES).then(|| Arc::clone(&self.cache));
+        let _turn = cache.as_ref().map(|cache| cache.joining.lock());
         loop {
-            let old = self.peek(key, now, |found| {
-                (
-                    found.to_value(),
-                    found.shard.serial_of(found.item),
-                    found.cas(),
-                    found.flags(),
-                    found.class(),
-                )
-            });
-            let Some((old, serial, cas, flags, class)) = old else {
-                if !request.create {
-                    return Stored::NotStored;
-                }
-                match self.store(key, more, &Store { mode: Mode::Add, ..*request }, now) {
-                    Stored::NotStored => continue,
-                    stored => return stored,
-                }
+            let stored = match self.peek(key, now, Original::of) {
+                Some(original) => self.try_extend(key, original, more, request, now),
+                None if !request.create => Some(Stored::Declined),
+                None => Some(self.store(key, more, &Store { mode: Mode::Add, ..*request }, now))
+                    .filter(|&stored| stored != Stored::Declined),
             };
-            if request.compare.is_some_and(|wanted| wanted != 0 && wanted != cas) {
-                return Stored::Exists(class);
-            }
-            if old.as_value().bytes() + more.bytes() + 4 * usize::from(flags != 0)
-                > request.max_value_bytes
-            {
-                return Stored::NotStored;
-            }
-            let parts = if request.mode == Mode::Append {
-                [old.as_value(), more]
-            } else {
-                [more, old.as_value()]
-            };
-            let Some(joined) = Value::join(&self.cache.common.pool, parts) else {
-                return Stored::NoMemory;
-            };
-            drop(old);
-            let content = Content {
-                key: key.bytes,
-                flags,
-                chosen_cas: request.chosen_cas,
-                value: joined.as_value(),
-            };
-            let outcome = self.write(key, content.value.pages, now, |shard, old| {
-                let unchanged =
-                    old.map(|at| shard.item(at)).filter(|&item| shard.serial_of(item) == serial);
-                let Some(deadline) = unchanged.map(|item| item.deadline()) else { return Ok(None) };
-                let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
-                Ok(Some((
-                    commit(
-                        shard,
-                        key,
-                        old,
-                        &Draft { content, deadline, marks, weight: None },
-                        now,
-                    )?,
-                    deadline,
-                )))
-            });
-            match outcome {
-                Ok(None) => {}
-                Ok(Some((stored, deadline))) => {
-                    self.sample(
-                        key.hash,
-                        Access::Store { bytes: content.size_bytes(), deadline },
-                        now,
-                    );
-                    return stored;
-                }
-                Err(NoMemory) => return Stored::NoMemory,
+            if let Some(stored) = stored {
+                return stored;
             }
         }
+    }
+
+    /// `None` if the item is no longer the original.
+    fn try_extend(
+        &mut self,
+        key: Key<'_>,
+        original: Original,
+        more: Value<'_>,
+        request: &Store,
+        now: Time,
+    ) -> Option<Stored> {
+        let Original { value, serial, cas, flags, class } = original;
+        if request.compare.is_some_and(|wanted| wanted != 0 && wanted != cas) {
+            return Some(Stored::Exists(class));
+        }
+        let mut parts = [value.as_value(), more];
+        if parts[0].bytes() + more.bytes() + 4 * usize::from(flags != 0) > request.max_value_bytes {
+            return Some(Stored::Declined);
+        }
+        if request.mode == Mode::Prepend {
+            parts.reverse();
+        }
+        let Some(joined) = Value::join(&self.cache.common.pool, parts) else {
+            return Some(Stored::NoMemory);
+        };
+        // With no reader left, the old pages can pay for the new.
+        drop(value);
+
+        let content = Content {
+            key: key.bytes,
+            flags,
+            chosen_cas: request.chosen_cas,
+            value: joined.as_value(),
+        };
+        let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
+        let mut draft = Draft { content, deadline: Deadline::NEVER, marks, weight: None };
+        let outcome = self.write(key, content.value.pages, now, |shard, old| {
+            let Some(item) =
+                old.map(|at| shard.item(at)).filter(|&item| shard.serial_of(item) == serial)
+            else {
+                return Ok(None);
+            };
+            draft.deadline = item.deadline();
+            commit(shard, key, old, &draft, now).map(Some)
+        });
+        let stored = outcome.unwrap_or(Some(Stored::NoMemory))?;
+        if let Stored::Done { .. } = stored {
+            self.sample(
+                key.hash,
+                Access::Store { bytes: content.size_bytes(), deadline: draft.deadline },
+                now,
+            );
+        }
+        Some(stored)
     }
 
     /// Adds an item if there is room for it without evicting anything.
@@ -266,7 +291,9 @@ fn commit(
             class: shard.item(at).class(),
         });
     }
-    old.into_iter().for_each(|at| shard.remove(key.hash, at, Reason::Replaced, now));
+    if let Some(at) = old {
+        shard.remove(key.hash, at, Reason::Replaced, now);
+    }
     let facts = Facts::of_draft(draft);
     let issued = shard.pass_through(&facts, now);
     // Zero means that tokens are turned off.

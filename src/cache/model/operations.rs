@@ -152,12 +152,12 @@ impl Model {
         let mut new = Entry { value, flags, deadline: request.deadline, cas: 0 };
         match (mode, old) {
             (Mode::Add, Some(_)) | (Mode::Append | Mode::Prepend, None) => {
-                return assert_eq!(stored, Stored::NotStored);
+                return assert_eq!(stored, Stored::Declined);
             }
             (Mode::Set | Mode::Replace, None) if request.compare.is_some() => {
                 return assert_eq!(stored, Stored::NotFound);
             }
-            (Mode::Replace, None) => return assert_eq!(stored, Stored::NotStored),
+            (Mode::Replace, None) => return assert_eq!(stored, Stored::Declined),
             _ if is_mismatch => return assert!(matches!(stored, Stored::Exists(_))),
             (Mode::Append | Mode::Prepend, Some(old)) => {
                 let parts = if mode == Mode::Append {
@@ -167,7 +167,7 @@ impl Model {
                 };
                 new = Entry { value: parts.concat(), ..old.clone() };
                 if new.value.len() + 4 * usize::from(new.flags != 0) > request.max_value_bytes {
-                    return assert_eq!(stored, Stored::NotStored);
+                    return assert_eq!(stored, Stored::Declined);
                 }
             }
             _ => {}

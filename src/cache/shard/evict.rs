@@ -10,6 +10,8 @@ use crate::cache::pool::PAGE_COST_BYTES;
 use crate::cache::slabs::SlotRef;
 use crate::cache::time::Time;
 
+const DEMOTIONS_PER_STEP: usize = 4;
+
 /// Which items may go. No shard moves on to a tier while another has items in an earlier one.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::cache) enum Tier {
@@ -39,10 +41,11 @@ impl Shard {
         budget: usize,
     ) -> bool {
         let preferred = if let Need::Slots(class, _) = need { Some(class) } else { None };
+        self.trim_kept();
         for done in 0..budget {
             let step = match tier {
                 Tier::Ordinary => self.step(preferred, now),
-                Tier::Kept => self.step_kept(false, now),
+                Tier::Kept => self.step_kept(now),
                 Tier::Preserved => self
                     .lightest_preserved()
                     .map_or(Step::Nothing, |(_, at)| self.push_out(at, now)),
@@ -51,7 +54,7 @@ impl Shard {
                 Step::Nothing => return done > 0,
                 Step::Requeued => {}
                 // The next lightest may be in another shard.
-                Step::Evicted if tier == Tier::Preserved || self.meets(need) => break,
+                Step::Evicted if tier == Tier::Preserved || self.compact_for(need) => break,
                 Step::Evicted => {}
             }
         }
@@ -63,7 +66,8 @@ impl Shard {
         items.map(|at| (self.item(at).weight(), at)).min_by_key(|&(weight, _)| weight)
     }
 
-    fn meets(&mut self, need: Need) -> bool {
+    /// Empties a page if that is called for, and returns whether the need is now met.
+    fn compact_for(&mut self, need: Need) -> bool {
         if let Need::Slots(class, count) = need
             && self.live.slabs.free_slots(class) >= count
         {
@@ -72,20 +76,17 @@ impl Shard {
         self.compact();
         match need {
             Need::Slots(..) | Need::Page => self.common.pool.memory.available() >= PAGE_COST_BYTES,
-            Need::Item => true,
+            Need::Item(_) => true,
             Need::Reserve => !self.common.is_below_high_watermark(),
         }
     }
 
     fn step(&mut self, preferred: Option<ClassId>, now: Time) -> Step {
-        if self.queues.kept.amount.items > 0 && self.common.kept.is_overdrawn() {
-            return self.step_kept(true, now);
-        }
         if let Some(displaced) = self.common.heaviest.displaced()
             && let Some((_, at)) =
                 self.lightest_preserved().filter(|&(weight, _)| weight <= displaced)
         {
-            return self.push_out(at, now);
+            return self.requeue(at, Queue::Main);
         }
         let slabs = &self.live.slabs;
         let on_probation = self.queues.probation.next(slabs, preferred);
@@ -97,9 +98,9 @@ impl Shard {
         };
         let Some(at) = at else { return Step::Nothing };
         let item = self.live.slabs.item(at);
-        item.link(Links::QUEUE.newer)
-            .into_iter()
-            .for_each(|next| self.live.slabs.prefetch(next, 64));
+        if let Some(next) = item.link(Links::QUEUE.newer) {
+            self.live.slabs.prefetch(next, 64);
+        }
         if item.deadline().has_passed(now) {
             return self.push_out(at, now);
         }
@@ -116,15 +117,25 @@ impl Shard {
         }
     }
 
-    /// Takes the oldest kept item. Over the share it only loses its protection.
-    fn step_kept(&mut self, over_share: bool, now: Time) -> Step {
-        let Some(at) = self.queues.kept.next(&self.live.slabs, None) else { return Step::Nothing };
-        if over_share {
-            self.requeue(at, Queue::Probation)
-        } else if self.common.heaviest.admits(self.item(at).weight()) {
-            self.requeue(at, Queue::Preserved)
-        } else {
-            self.push_out(at, now)
+    fn step_kept(&mut self, now: Time) -> Step {
+        match self.queues.kept.next(&self.live.slabs, None) {
+            None => Step::Nothing,
+            Some(at) if self.common.heaviest.admits(self.item(at).weight()) => {
+                self.requeue(at, Queue::Preserved)
+            }
+            Some(at) => self.push_out(at, now),
+        }
+    }
+
+    /// While `--keep` is over its share, a few of the oldest kept items become ordinary. Each
+    /// shard does this as often as it takes in kept items or evicts, so they give way alike.
+    pub(super) fn trim_kept(&mut self) {
+        for _ in 0..DEMOTIONS_PER_STEP {
+            if self.common.kept.is_overdrawn()
+                && let Some(at) = self.queues.kept.next(&self.live.slabs, None)
+            {
+                self.requeue(at, Queue::Probation);
+            }
         }
     }
 

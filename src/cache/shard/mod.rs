@@ -22,6 +22,7 @@ use super::slabs::{Slabs, SlotRef};
 use super::time::{Deadline, Time};
 use super::value::Pages;
 pub(super) use evict::Tier;
+pub(super) use reclaim::Expirer;
 pub(super) use write::{Draft, Need};
 
 /// What a flush leaves behind whole, to be returned to the pool a page at a time.

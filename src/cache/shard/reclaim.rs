@@ -13,10 +13,18 @@ use crate::cache::queues::Queues;
 use crate::cache::slabs::SlotRef;
 use crate::cache::time::{Deadline, Time};
 
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::cache) enum Expirer {
+    /// Also prepares for the seconds to come.
+    Sweeper,
+    Writer,
+}
+
 impl Shard {
     /// Frees at most `budget` items whose second has passed, and returns whether there was
-    /// anything to do. The sweeper also prepares for the seconds to come; a writer does not.
-    pub(in crate::cache) fn expire(&mut self, now: Time, budget: usize, is_sweeper: bool) -> bool {
+    /// anything to do.
+    pub(in crate::cache) fn expire(&mut self, now: Time, budget: usize, by: Expirer) -> bool {
+        let is_sweeper = by == Expirer::Sweeper;
         for done in 0..budget {
             match self.wheel.step(&mut self.live.slabs, now, is_sweeper) {
                 Step::Idle => return done > 0,
@@ -68,7 +76,9 @@ impl Shard {
             self.common.heaviest.count(self.item(at).weight(), -1);
         }
         self.common.kept.refund(self.queues.kept.amount.bytes as usize);
-        self.common.item_count.iter().for_each(|count| count.refund(self.live.index.len()));
+        if let Some(count) = &self.common.item_count {
+            count.refund(self.live.index.len());
+        }
         (self.queues, self.wheel) = (Queues::default(), Wheel::new(now));
         self.flushed
             .push((mem::replace(&mut self.live, Generation::new(&self.common)), flushed_at));
@@ -100,7 +110,9 @@ impl Shard {
             }
         });
         if let Some(pages) = generation.pages.pop() {
-            pages.into_iter().for_each(|pages| pages.leave_cache());
+            if let Some(pages) = pages {
+                pages.leave_cache();
+            }
         } else if !generation.slabs.abandon_page(announce) && !generation.index.abandon_page() {
             self.flushed.pop();
         }

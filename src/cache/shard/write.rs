@@ -16,6 +16,7 @@ use crate::cache::ledger::{Count, Reason};
 use crate::cache::queues::footprint;
 use crate::cache::slabs::SlotRef;
 use crate::cache::time::{Deadline, Time};
+use crate::cache::value::Pages;
 
 /// An item that is about to be stored.
 #[derive(Clone, Copy)]
@@ -34,12 +35,20 @@ pub(in crate::cache) enum Need {
     Slots(ClassId, usize),
     Page,
     /// Room under `--max-items`.
-    Item,
+    Item(ClassId),
     /// The sweeper's: as much as one batch frees.
     Reserve,
 }
 
 impl Need {
+    /// The class under which it is counted.
+    pub(in crate::cache) fn class(self) -> ClassId {
+        match self {
+            Self::Slots(class, _) | Self::Item(class) => class,
+            Self::Page | Self::Reserve => ClassId::LARGE,
+        }
+    }
+
     /// Slots are of use only in the write's own shard.
     pub(in crate::cache) fn elsewhere(self) -> Self {
         if let Self::Slots(..) = self { Self::Page } else { self }
@@ -83,10 +92,15 @@ impl Shard {
         Ok(at)
     }
 
-    /// A leased item is about to get a new weight, which may move it between queues.
+    /// Not where the item may change queues: a leased one is about to get a new weight, and one
+    /// that had lost its place among the kept gets it back.
     #[inline]
     fn can_overwrite(&self, old: Item<'_>, shape: Shape) -> bool {
-        !shape.is_large && old.class() == shape.slot_class && !old.marks().has(Mark::Leased)
+        let is_due_keeping = || old.marks().queue() != Queue::Kept && self.common.keeps(old.key());
+        !shape.is_large
+            && old.class() == shape.slot_class
+            && !old.marks().has(Mark::Leased)
+            && !is_due_keeping()
     }
 
     /// Reuses the slot, which spares the index and usually both lists.
@@ -123,7 +137,7 @@ impl Shard {
         shape: Shape,
         now: Time,
     ) -> Result<SlotRef, Need> {
-        let at = self.build(&draft.content, shape, old.is_none())?;
+        let at = self.build(&draft.content, shape, old)?;
         let before = old.map(|old| (self.item(old).marks(), self.item(old).weight()));
         let was_loaded = before.is_none_or(|(marks, _)| marks.has(Mark::Leased));
         let timed = || was_loaded.then(|| self.common.load_timer.stop(hash, now))?;
@@ -147,10 +161,14 @@ impl Shard {
             self.live
                 .index
                 .grow(|at| slabs.prefetch(at, 64), |at| hasher.hash(slabs.item(at).key()));
-            let queue = self.policy.admit(slabs.item(at), is_proven);
-            if self.common.keeps(draft.content.key) { Queue::Kept } else { queue }
+            self.policy.admit(slabs.item(at), is_proven)
         };
-        self.enqueue(at, queue);
+        if self.common.keeps(draft.content.key) {
+            self.enqueue(at, Queue::Kept);
+            self.trim_kept();
+        } else {
+            self.enqueue(at, queue);
+        }
         self.wheel.insert(&mut self.live.slabs, at);
         Ok(at)
     }
@@ -160,11 +178,13 @@ impl Shard {
         &mut self,
         content: &Content<'_>,
         shape: Shape,
-        is_new_key: bool,
+        old: Option<SlotRef>,
     ) -> Result<SlotRef, Need> {
-        if (is_new_key && !self.live.index.reserve())
-            || content.value.pages.is_some_and(|pages| !pages.pay())
-        {
+        let is_new_key = old.is_none();
+        let old_pages = old.and_then(|old| self.item(old).extent()?.pages);
+        let is_paid =
+            |pages: &Arc<Pages>| pages.pay(old_pages.map(|number| self.live.pages.get(number)));
+        if !content.value.pages.is_none_or(is_paid) || (is_new_key && !self.live.index.reserve()) {
             return Err(Need::Page);
         }
         let mut chunks = Chunks::new();
@@ -180,8 +200,10 @@ impl Shard {
             slabs.set_owner(chunk, at);
             slabs.slot_mut(chunk).1[..bytes.len()].copy_from_slice(bytes);
         }
-        let pages =
-            content.value.pages.map_or(0, |pages| self.live.pages.insert(Arc::clone(pages)));
+        let pages = content.value.pages.map_or(0, |pages| {
+            pages.enter_cache(old_pages.map(|number| self.live.pages.get(number)));
+            self.live.pages.insert(Arc::clone(pages))
+        });
         slabs.item_mut(at).write(content, shape.is_large.then_some((pages, &chunks)));
         Ok(at)
     }
@@ -192,7 +214,7 @@ impl Shard {
             && self.common.item_count.as_ref().is_some_and(|count| !count.try_charge(1, 0))
         {
             self.live.slabs.free(at);
-            return Err(Need::Item);
+            return Err(Need::Item(class));
         }
         Ok(at)
     }
@@ -205,7 +227,9 @@ impl Shard {
         now: Time,
     ) {
         self.live.index.remove(hash, at);
-        self.common.item_count.iter().for_each(|count| count.refund(1));
+        if let Some(count) = &self.common.item_count {
+            count.refund(1);
+        }
         self.dismantle(at, reason, now);
     }
 
@@ -236,7 +260,9 @@ impl Shard {
         if let Some(extent) = self.item(at).extent() {
             let (pages, chunks) = (extent.pages, extent.chunks().collect::<Chunks>());
             chunks.into_iter().for_each(|chunk| self.live.slabs.free(chunk));
-            pages.into_iter().for_each(|pages| self.live.pages.remove(pages).leave_cache());
+            if let Some(pages) = pages {
+                self.live.pages.remove(pages).leave_cache();
+            }
         }
         self.live.slabs.free(at);
     }

@@ -31,7 +31,7 @@ enum Place {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Copy {
+struct Entry {
     /// For a ghost, the number of evictions before its own.
     due: Due,
     bytes: u32,
@@ -50,7 +50,7 @@ struct Queue {
 
 pub(super) struct Miniature {
     /// By the key's number in the sample.
-    copies: Box<[Copy]>,
+    entries: Box<[Entry]>,
     /// Probation and main.
     queues: [Queue; 2],
     items: u32,
@@ -59,12 +59,12 @@ pub(super) struct Miniature {
 }
 
 impl Miniature {
-    pub(super) const BYTES_PER_KEY: usize = size_of::<Copy>();
+    pub(super) const BYTES_PER_KEY: usize = size_of::<Entry>();
 
     pub(super) fn new(keys: usize) -> Self {
         let queues = [Queue { oldest: NONE, newest: NONE, bytes: 0 }; 2];
         Self {
-            copies: vec![Copy::default(); keys].into(),
+            entries: vec![Entry::default(); keys].into(),
             queues,
             items: 0,
             evictions: 0,
@@ -81,18 +81,18 @@ impl Miniature {
     }
 
     pub(super) fn holds(&self, key: usize) -> bool {
-        matches!(self.copies[key].place, Place::Probation | Place::Main)
+        matches!(self.entries[key].place, Place::Probation | Place::Main)
     }
 
     /// Whether the read is a hit.
     pub(super) fn read(&mut self, key: usize, now: Due) -> bool {
         self.expire(key, now);
-        self.copies[key].uses = (self.copies[key].uses + 1).min(3);
+        self.entries[key].uses = (self.entries[key].uses + 1).min(3);
         self.holds(key)
     }
 
     pub(super) fn store(&mut self, key: usize, bytes: u32, due: Due) {
-        let old = self.copies[key];
+        let old = self.entries[key];
         let evictions_since = self.evictions.wrapping_sub(old.due.0) as f32;
         let (place, uses) = match old.place {
             Place::Probation | Place::Main => (old.place, old.uses),
@@ -102,50 +102,50 @@ impl Miniature {
             Place::Ghost | Place::Absent => (Place::Probation, 0),
         };
         self.remove(key);
-        self.copies[key] = Copy { due, bytes, uses, ..old };
+        self.entries[key] = Entry { due, bytes, uses, ..old };
         self.push(key, place);
         self.shrink();
     }
 
     pub(super) fn touch(&mut self, key: usize, due: Due) {
         if self.holds(key) {
-            self.copies[key].due = due;
+            self.entries[key].due = due;
         }
     }
 
     pub(super) fn expire(&mut self, key: usize, now: Due) {
-        if self.holds(key) && self.copies[key].due <= now {
+        if self.holds(key) && self.entries[key].due <= now {
             self.remove(key);
         }
     }
 
     pub(super) fn remove(&mut self, key: usize) {
         if self.holds(key) {
-            let Copy { older, newer, place, bytes, .. } = self.copies[key];
+            let Entry { older, newer, place, bytes, .. } = self.entries[key];
             let queue = &mut self.queues[place as usize];
             *self
-                .copies
+                .entries
                 .get_mut(usize::from(older))
-                .map_or(&mut queue.oldest, |copy| &mut copy.newer) = newer;
+                .map_or(&mut queue.oldest, |entry| &mut entry.newer) = newer;
             *self
-                .copies
+                .entries
                 .get_mut(usize::from(newer))
-                .map_or(&mut queue.newest, |copy| &mut copy.older) = older;
+                .map_or(&mut queue.newest, |entry| &mut entry.older) = older;
             queue.bytes -= u64::from(bytes);
             self.items -= 1;
         }
-        self.copies[key].place = Place::Absent;
+        self.entries[key].place = Place::Absent;
     }
 
     fn push(&mut self, key: usize, place: Place) {
         let queue = &mut self.queues[place as usize];
-        self.copies[key] = Copy { older: queue.newest, newer: NONE, place, ..self.copies[key] };
+        self.entries[key] = Entry { older: queue.newest, newer: NONE, place, ..self.entries[key] };
         *self
-            .copies
+            .entries
             .get_mut(usize::from(queue.newest))
-            .map_or(&mut queue.oldest, |copy| &mut copy.newer) = key as u16;
+            .map_or(&mut queue.oldest, |entry| &mut entry.newer) = key as u16;
         queue.newest = key as u16;
-        queue.bytes += u64::from(self.copies[key].bytes);
+        queue.bytes += u64::from(self.entries[key].bytes);
         self.items += 1;
     }
 
@@ -155,14 +155,14 @@ impl Miniature {
                 self.queues[0].bytes as f32 > self.bytes() as f32 * PROBATION_SHARE;
             let key = usize::from(self.queues[usize::from(!from_probation)].oldest);
             self.remove(key);
-            let copy = &mut self.copies[key];
-            if copy.uses > 0 {
-                copy.uses -= 1;
+            let entry = &mut self.entries[key];
+            if entry.uses > 0 {
+                entry.uses -= 1;
                 self.push(key, Place::Main);
                 continue;
             }
             if from_probation {
-                (copy.place, copy.due) = (Place::Ghost, Due(self.evictions));
+                (entry.place, entry.due) = (Place::Ghost, Due(self.evictions));
             }
             self.evictions = self.evictions.wrapping_add(1);
         }

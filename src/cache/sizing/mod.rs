@@ -21,6 +21,7 @@ const ACTUAL: usize = 2;
 /// A batch is passed on when it has this many accesses, or stands for this many reads.
 const BATCH_ACCESSES: usize = 64;
 const BATCH_READS: u32 = 4096;
+const MOST_WAITING_ACCESSES: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Access {
@@ -92,7 +93,7 @@ impl Sizing {
         batch.reads += u32::from(matches!(access, Access::Hit { .. } | Access::Miss));
         batch.misses += u32::from(matches!(access, Access::Miss));
         let name = (hash.remixed() >> 24) as u32;
-        if name < self.threshold.load(Relaxed) || batch.reads >= BATCH_READS {
+        if name < self.threshold.load(Relaxed) || batch.reads == BATCH_READS {
             self.note_sampled(batch, (name, access), now);
         }
     }
@@ -109,16 +110,23 @@ impl Sizing {
         }
     }
 
-    /// Reads with no sampled key among them can wait for the next batch.
+    /// The batch waits if it has no sampled key, or if it can and the sample is busy.
     pub(super) fn take(&self, batch: &mut Batch, now: Time) {
-        if !batch.accesses.is_empty() {
-            let mut sample = self.sample.lock();
-            sample.play(batch, now);
-            if self.threshold.load(Relaxed) != sample.threshold() {
-                self.threshold.store(sample.threshold(), Relaxed);
-            }
-            batch.accesses.clear();
-            (batch.reads, batch.misses) = (0, 0);
+        let sample = match batch.accesses.len() {
+            0 => None,
+            1..MOST_WAITING_ACCESSES => self.sample.try_lock(),
+            _ => Some(self.sample.lock()),
+        };
+        let Some(mut sample) = sample else { return };
+        sample.play(batch, now);
+        self.publish(&sample);
+        batch.accesses.clear();
+        (batch.reads, batch.misses) = (0, 0);
+    }
+
+    fn publish(&self, sample: &Sample) {
+        if self.threshold.load(Relaxed) != sample.threshold() {
+            self.threshold.store(sample.threshold(), Relaxed);
         }
     }
 
@@ -131,7 +139,9 @@ impl Sizing {
     }
 
     pub(super) fn take_stock(&self, used_bytes: usize, evictions: u64, now: Time) {
-        self.sample.lock().take_stock(used_bytes, evictions, now);
+        let mut sample = self.sample.lock();
+        sample.take_stock(used_bytes, evictions, now);
+        self.publish(&sample);
     }
 
     /// `reserve` is the share of the memory that the sweeper keeps free.

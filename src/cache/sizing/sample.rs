@@ -126,7 +126,6 @@ impl Sample {
         }
         if self.largest().evictions != evictions_before {
             self.peaks[0].largest_evicted = true;
-            self.widen_if_sparse();
         }
         self.unfaded_reads += f64::from(batch.reads);
         let half_life =
@@ -246,10 +245,12 @@ impl Sample {
         }
     }
 
-    /// Few keys fill the largest miniature when items have grown. More keys can then be sampled.
+    /// When items have grown or gone, few keys fill the largest miniature. More are then sampled.
     fn widen_if_sparse(&mut self) {
-        if self.largest().items() < self.keys.len() / 4 && self.threshold < HIGHEST_THRESHOLD {
-            self.threshold = (2 * self.threshold + 1).min(HIGHEST_THRESHOLD);
+        let factor = self.keys.len() / 2 / self.largest().items().max(1);
+        if factor >= 2 && self.threshold < HIGHEST_THRESHOLD {
+            self.threshold =
+                self.threshold.max(1).saturating_mul(factor as u32).min(HIGHEST_THRESHOLD);
             self.set_limits();
         }
     }
@@ -270,6 +271,9 @@ impl Sample {
         self.counts.fade(f64::from(self.second - before) / HALF_LIFE_SECONDS);
         for miniature in self.miniatures.iter_mut().filter(|miniature| miniature.items() > 0) {
             (0..self.keys.len()).for_each(|key| miniature.expire(key, Due::now(now)));
+        }
+        if self.second / 60 != before / 60 {
+            self.widen_if_sparse();
         }
     }
 

@@ -61,7 +61,9 @@ pub(super) fn run(
             return (HEADER_BYTES, Next::Skip(header.body_bytes));
         }
         Err(status) => {
-            status.into_iter().for_each(|status| header.fail(status, output));
+            if let Some(status) = status {
+                header.fail(status, output);
+            }
             return (0, Next::Become(State::Closed));
         }
     };
@@ -249,9 +251,9 @@ fn store(
         (Stored::Done { cas, .. }, _) => {
             request.succeed(cas, &[], output).map(|()| Next::Skip(request.value_bytes))
         }
-        (Stored::Exists(_), _) | (Stored::NotStored, Mode::Add) => Err(Status::Exists),
-        (Stored::NotFound, _) | (Stored::NotStored, Mode::Replace) => Err(Status::NotFound),
-        (Stored::NotStored, _) => Err(Status::NotStored),
+        (Stored::Exists(_), _) | (Stored::Declined, Mode::Add) => Err(Status::Exists),
+        (Stored::NotFound, _) | (Stored::Declined, Mode::Replace) => Err(Status::NotFound),
+        (Stored::Declined, _) => Err(Status::NotStored),
         (Stored::NoMemory, _) => refuse(context, Refusal::NoMemory, Status::NoMemory),
     }
 }

@@ -8,7 +8,7 @@ use super::now::Now;
 use super::output::Output;
 use super::session::Next;
 use super::text::{BAD_CHUNK, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER, Outcome, answer, value_length};
-use super::words::Words;
+use super::words::{self, Words};
 use crate::cache::{
     Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Hit, Key, Mode, Store, Stored,
 };
@@ -67,7 +67,9 @@ fn write_hit(found: Found<'_>, hit: Hit, flags: &Flags<'_>, now: Now, output: &m
     } else {
         output.push(b"HD")
     }
-    flags.answer(item.key, item.binary_key, output, |letter, output| match letter {
+    // A key from the binary protocol may hold anything, and must not forge a line.
+    let binary_key = item.binary_key || (flags.has(b'b') && !words::is_plain(item.key));
+    flags.answer(item.key, binary_key, output, |letter, output| match letter {
         b'f' => output.number(b" f", item.flags),
         b'c' => output.number(b" c", found.cas()),
         b's' => output.number(b" s", item.value_bytes),
@@ -162,7 +164,7 @@ fn write_stored(
         Stored::NoMemory => return Err(Refusal::NoMemory),
         Stored::Done { .. } if flags.has(b'q') => return Ok(()),
         Stored::Done { cas, value_bytes, .. } => (b"HD", cas, value_bytes),
-        Stored::NotStored => (b"NS", 0, sent_bytes),
+        Stored::Declined => (b"NS", 0, sent_bytes),
         Stored::Exists(_) => (b"EX", 0, sent_bytes),
         Stored::NotFound => (b"NF", 0, sent_bytes),
     };

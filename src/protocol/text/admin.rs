@@ -95,14 +95,16 @@ fn set_verbosity(context: &Context, level: &[u8]) -> &'static str {
 }
 
 fn set_memory_limit(context: &Context, megabytes: &[u8]) -> &'static str {
-    let least_bytes = 2 * context.service.config.cache.max_item_bytes as u64;
+    let service = &context.service;
+    let least_bytes =
+        (service.cache.least_memory() + 2 * service.config.cache.max_item_bytes) as u64;
     match words::unsigned(megabytes).filter(|&megabytes| megabytes <= u32::MAX.into()) {
         None => ERROR,
         Some(..8) => "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m",
         Some(1_000_000_001..) => "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes",
         Some(megabytes) => match usize::try_from(megabytes << 20) {
             Ok(bytes) if megabytes << 20 >= least_bytes => {
-                context.service.cache.set_memory_limit(bytes);
+                service.cache.set_memory_limit(bytes);
                 OK
             }
             _ => "MEMLIMIT_ADJUST_FAILED out of bounds or unable to adjust",

@@ -74,7 +74,7 @@ pub(super) fn cachedump(context: &Context, arguments: &[&[u8]], output: &mut Out
                 return start(
                     Style::Cachedump,
                     1 << class,
-                    limit.wrapping_sub(1).saturating_add(1),
+                    if limit == 0 { u64::MAX } else { limit },
                 );
             }
             _ => BAD_FORMAT,

@@ -64,15 +64,11 @@ pub(super) fn value_length(word: &[u8]) -> Option<usize> {
 /// prefetching, so it may misread a bad request.
 pub(super) fn scout(cache: &Handle, input: &[u8], hashes: &mut Hashes) -> usize {
     let mut position = 0;
-    for _ in 0..BATCH {
+    for _ in hashes.len()..BATCH {
         let Some((line, line_bytes)) = input.get(position..).and_then(words::first_line) else {
             break;
         };
         position += line_bytes;
-        // A lone request has nothing to overlap with.
-        if hashes.is_empty() && position == input.len() {
-            break;
-        }
         let mut words = Words(line);
         let Some([command, key]) = words.exactly() else { continue };
         hashes.push(cache.hash(key));

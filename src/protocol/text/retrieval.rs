@@ -9,6 +9,8 @@ use crate::protocol::output::Output;
 use crate::protocol::session::{BATCH, Hashes, Next, State};
 use crate::protocol::words::{self, Words};
 
+/// A shorter line does not compete with uploads for the transfer budget.
+const BULK_LINE_BYTES: usize = 1 << 20;
 const NO_MEMORY: &str = "SERVER_ERROR out of memory reading request";
 
 #[derive(Clone, Copy)]
@@ -21,8 +23,14 @@ impl Verb {
     pub(super) const GET: Self = Self { shows_cas: false, touches: false };
 
     pub(super) fn named(command: &[u8]) -> Option<Self> {
-        matches!(command, b"get" | b"gets" | b"gat" | b"gats")
-            .then(|| Self { shows_cas: command.len() == 4, touches: command[1] == b'a' })
+        let (shows_cas, touches) = match command {
+            b"get" => (false, false),
+            b"gets" => (true, false),
+            b"gat" => (false, true),
+            b"gats" => (true, true),
+            _ => return None,
+        };
+        Some(Self { shows_cas, touches })
     }
 }
 
@@ -157,7 +165,13 @@ impl Retrieval {
         let end = memchr::memchr(b'\n', input);
         let piece;
         (piece, *input) = input.split_at(end.unwrap_or(input.len()));
-        if !self.claim.resize_in_bulk(self.line.len() + piece.len()) {
+        let bytes = self.line.len() + piece.len();
+        let is_granted = if bytes < BULK_LINE_BYTES {
+            self.claim.resize(bytes)
+        } else {
+            self.claim.resize_in_bulk(bytes)
+        };
+        if !is_granted {
             output.line(NO_MEMORY);
             return State::SkippingLine;
         }

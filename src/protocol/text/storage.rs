@@ -45,7 +45,7 @@ pub(super) fn store(
             Arrival::Refused => Err(Refusal::NoMemory),
             Arrival::Whole(value) => match context.store(key, value, &request) {
                 Stored::Done { .. } => Ok("STORED"),
-                Stored::NotStored => Ok("NOT_STORED"),
+                Stored::Declined => Ok("NOT_STORED"),
                 Stored::Exists(_) => Ok("EXISTS"),
                 Stored::NotFound => Ok("NOT_FOUND"),
                 Stored::NoMemory => Err(Refusal::NoMemory),

@@ -1,6 +1,7 @@
 //! What is found at each path.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::page::PAGE;
 use super::response::{PLAIN_TEXT, Response};
@@ -21,6 +22,9 @@ impl Site {
     pub(super) fn get(&self, target: &str) -> Response {
         match target.split_once('?').map_or(target, |(path, _)| path) {
             "/" => Response::ok("text/html; charset=utf-8", PAGE.html.as_str()),
+            "/healthz" if self.control.is_stopping.load(Relaxed) => {
+                Response::refusal("503 Service Unavailable")
+            }
             "/healthz" => Response::ok(PLAIN_TEXT, "ok\n"),
             "/metrics" => {
                 Response::ok(prometheus::CONTENT_TYPE, prometheus::render(&self.snapshot()))
