@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::class::ClassId;
 use super::cost::Weight;
-use super::item::{CHUNK_BYTES, Item, Mark};
+use super::item::{CHUNK_BYTES, Extent, Item, Mark};
 use super::ledger::Reason;
 use super::shard::{Draft, Shard};
 use super::time::{Deadline, Time};
@@ -126,19 +126,23 @@ impl<'a> Found<'a> {
     }
 
     /// Appends what follows the [`pages`](Self::pages): less than a page, and usually everything.
-    #[inline]
+    #[inline(always)]
     pub fn copy_tail(self, to: &mut Vec<u8>) {
         if let Some(extent) = self.item.extent() {
-            let slabs = self.shard.slabs();
-            extent.chunks().for_each(|chunk| slabs.prefetch(chunk, 128));
-            let mut missing = extent.value_bytes % PAGE_BYTES;
-            for chunk in extent.chunks() {
-                let bytes = missing.min(CHUNK_BYTES);
-                to.extend_from_slice(&slabs.slot(chunk).1[..bytes]);
-                missing -= bytes;
-            }
+            self.copy_chunks(&extent, to);
         }
         to.extend_from_slice(self.item.inline_value());
+    }
+
+    fn copy_chunks(self, extent: &Extent<'_>, to: &mut Vec<u8>) {
+        let slabs = self.shard.slabs();
+        extent.chunks().for_each(|chunk| slabs.prefetch(chunk, 128));
+        let mut missing = extent.value_bytes % PAGE_BYTES;
+        for chunk in extent.chunks() {
+            let bytes = missing.min(CHUNK_BYTES);
+            to.extend_from_slice(&slabs.slot(chunk).1[..bytes]);
+            missing -= bytes;
+        }
     }
 
     pub fn to_value(self) -> OwnedValue {

@@ -163,7 +163,7 @@ impl Index {
     }
 
     /// The first entry for `hash` that `is_match` accepts, and the number of buckets looked at.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(
         &self,
         hash: KeyHash,

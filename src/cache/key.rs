@@ -32,6 +32,20 @@ impl<'a> Key<'a> {
         self.hash
     }
 
+    /// Compares a word at a time, since keys are too short to repay a call to `memcmp`.
+    #[inline(always)]
+    pub(super) fn is(self, other: &[u8]) -> bool {
+        let (Some(our_last), Some(their_last)) =
+            (self.bytes.last_chunk::<8>(), other.last_chunk::<8>())
+        else {
+            return self.bytes == other;
+        };
+        let mut words = self.bytes.as_chunks::<8>().0.iter().zip(other.as_chunks::<8>().0);
+        self.bytes.len() == other.len()
+            && our_last == their_last
+            && words.all(|(ours, theirs)| ours == theirs)
+    }
+
     /// The class of a plain item with this key and value.
     pub fn class_with(self, value: Value<'_>) -> ClassId {
         Content { key: self.bytes, flags: 0, chosen_cas: None, value }.shape().class()

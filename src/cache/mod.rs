@@ -45,7 +45,7 @@ pub use class::ClassId;
 pub use cost::Weight;
 pub use found::{Event, Facts, Found, Observer};
 pub use handle::{
-    Adjust, Adjusted, Delete, Deleted, Fetch, Handle, Hit, Mode, Restored, Store, Stored,
+    Adjust, Adjusted, Delete, Deleted, Fetch, Handle, Hit, Lookahead, Mode, Restored, Store, Stored,
 };
 pub use key::{Key, KeyHash, MAX_KEY_BYTES};
 pub use ledger::{Count, Reason};

@@ -7,8 +7,8 @@ use super::service::Service;
 use super::watch::Stream;
 use super::words::Percent;
 use crate::cache::{
-    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, KeyHash,
-    Mode, Store, Stored, Value,
+    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Mode,
+    Store, Stored, Value,
 };
 use crate::stats::{ClassCounters, PrefixEvent, WorkerCounters};
 
@@ -35,7 +35,7 @@ impl Refusal {
 pub struct Context {
     pub(crate) service: Arc<Service>,
     pub(crate) counters: Arc<WorkerCounters>,
-    pub(super) cache: Handle,
+    pub(crate) cache: Handle,
     pub now: Now,
     /// The number by which watchers know the client that is being served.
     pub(crate) client: i32,
@@ -56,14 +56,6 @@ impl Context {
     /// For when the worker is about to wait.
     pub fn settle(&mut self) {
         self.cache.settle(self.now.time);
-    }
-
-    /// A lone key has nothing to overlap with.
-    #[inline]
-    pub fn prefetch(&self, hashes: &[KeyHash]) {
-        if hashes.len() > 1 {
-            self.cache.prefetch(hashes);
-        }
     }
 
     /// Whether it was a hit.
@@ -92,7 +84,7 @@ impl Context {
         hit.is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     fn count_read(&self, key: Key<'_>, hit: Option<(ClassId, usize)>, is_touch: bool) {
         match (hit, is_touch) {
             (Some((class, _)), false) => self.class(class).get_hits.add(1),

@@ -20,5 +20,5 @@ pub use context::Context;
 pub use now::Now;
 pub use output::Output;
 pub use service::{Host, Service};
-pub use session::{Hashes, Pause, Session};
+pub use session::{Pause, Session};
 pub(crate) use watch::Stream;

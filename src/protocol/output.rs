@@ -74,7 +74,7 @@ impl Output {
         std::io::Write::write_fmt(&mut self.bytes, text).expect("a vector takes anything");
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn value(&mut self, found: Found<'_>) {
         if let Some(pages) = found.pages() {
             self.pinned_bytes += pages.bytes();

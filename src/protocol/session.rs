@@ -8,21 +8,17 @@ use arrayvec::ArrayVec;
 use super::body::Body;
 use super::context::Context;
 use super::output::Output;
-use super::text::{Dump, Retrieval};
+use super::text::{Dump, PlainGets, Retrieval};
 use super::watch::Watcher;
 use super::{binary, text};
-use crate::cache::{Claim, KeyHash, Time, ValueBuilder};
+use crate::cache::{Claim, Lookahead, Time, ValueBuilder};
 use crate::config::Protocol;
 
-/// Requests are prefetched and then run in batches of this many.
-pub(super) const BATCH: usize = 32;
 /// How long a large value waits for the transfer budget. Stalled holders are closed sooner.
 const BUDGET_WAIT: Duration = Duration::from_secs(5);
 
 /// A longer input is a pipeline, which overlaps its own cache misses.
 const LOOK_AHEAD_BYTES: usize = 512;
-
-pub type Hashes = ArrayVec<KeyHash, BATCH>;
 
 /// What comes after the line or header of a request.
 pub(super) enum Next {
@@ -115,9 +111,9 @@ impl Session {
 
     /// Adds the keys of a short `input`, to be prefetched along with other clients'.
     #[inline]
-    pub fn look_ahead(&self, context: &Context, input: &[u8], hashes: &mut Hashes) {
+    pub fn look_ahead(&self, context: &Context, input: &[u8], ahead: &mut Lookahead) {
         if input.len() <= LOOK_AHEAD_BYTES && matches!(self.state, State::Ready) {
-            self.scout(context, input, hashes);
+            self.scout(context, input, ahead, &mut PlainGets::new());
         }
     }
 
@@ -151,6 +147,7 @@ impl Session {
         (input.len() - rest.len(), pause)
     }
 
+    /// Scouts some requests, and then runs them while their items are being fetched.
     fn serve_batch(
         &mut self,
         context: &mut Context,
@@ -161,40 +158,65 @@ impl Session {
             self.protocol =
                 if input[0] == binary::REQUEST_MAGIC { Protocol::Binary } else { Protocol::Ascii };
         }
-        let mut hashes = Hashes::new();
-        let scouted_bytes = self.scout(context, input, &mut hashes);
-        context.prefetch(&hashes);
-        let beyond_batch = input.len().saturating_sub(scouted_bytes);
-        loop {
-            let (request_bytes, next) = self.run(context, input, None, output);
-            match next {
-                Next::Incomplete => return Some(Pause::Input),
-                Next::Upload { value_bytes, trailer_bytes } => {
-                    return self.start_upload(
-                        context,
-                        input,
-                        request_bytes,
-                        (value_bytes, trailer_bytes),
-                        output,
-                    );
-                }
-                Next::Skip(bytes) => self.skip(input, request_bytes + bytes),
-                Next::Become(state) => (*input, self.state) = (&input[request_bytes..], state),
+        let (mut ahead, mut gets) = (Lookahead::default(), PlainGets::new());
+        let beyond_batch =
+            input.len().saturating_sub(self.scout(context, input, &mut ahead, &mut gets));
+        let mut gets = gets.iter().peekable();
+        for served in 0..Lookahead::KEYS {
+            context.cache.keep_ahead(&mut ahead, served);
+            if let Some(get) = gets.next_if(|get| get.input_bytes == input.len()) {
+                text::get_one(context, get.key, output);
+                *input = &input[get.line_bytes()..];
+            } else if let Some(pause) = self.serve_request(context, input, output) {
+                return Some(pause);
             }
             if input.len() <= beyond_batch
                 || output.is_full()
                 || !matches!(self.state, State::Ready)
             {
-                return None;
+                break;
             }
         }
+        None
     }
 
     #[inline]
-    fn scout(&self, context: &Context, input: &[u8], hashes: &mut Hashes) -> usize {
+    fn serve_request(
+        &mut self,
+        context: &mut Context,
+        input: &mut &[u8],
+        output: &mut Output,
+    ) -> Option<Pause> {
+        let (request_bytes, next) = self.run(context, input, None, output);
+        match next {
+            Next::Incomplete => return Some(Pause::Input),
+            Next::Upload { value_bytes, trailer_bytes } => {
+                return self.start_upload(
+                    context,
+                    input,
+                    request_bytes,
+                    (value_bytes, trailer_bytes),
+                    output,
+                );
+            }
+            Next::Skip(bytes) => self.skip(input, request_bytes + bytes),
+            Next::Become(state) => (*input, self.state) = (&input[request_bytes..], state),
+        }
+        None
+    }
+
+    #[inline]
+    fn scout<'a>(
+        &self,
+        context: &Context,
+        input: &'a [u8],
+        ahead: &mut Lookahead,
+        gets: &mut PlainGets<'a>,
+    ) -> usize {
         match self.protocol {
-            Protocol::Binary => binary::scout(&context.cache, input, hashes),
-            _ => text::scout(&context.cache, input, hashes),
+            _ if !self.is_admitted => 0,
+            Protocol::Binary => binary::scout(&context.cache, input, ahead),
+            _ => text::scout(&context.cache, input, ahead, gets),
         }
     }
 

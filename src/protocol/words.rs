@@ -15,7 +15,7 @@ impl<'a> Iterator for Words<'a> {
             self.0 = rest;
         }
         let word;
-        (word, self.0) = self.0.split_at(first_space(self.0));
+        (word, self.0) = self.0.split_at(first_below(self.0, b' ', 1));
         (!word.is_empty()).then_some(word)
     }
 }
@@ -41,19 +41,26 @@ impl<'a> Words<'a> {
     }
 }
 
-/// Eight bytes at a time: words are too short to repay a call to `memchr`.
+/// Where the first byte is that is below `limit` once XORed with `mask`, or else the end. It goes
+/// eight bytes at a time: words are too short to repay a call to `memchr`.
 #[inline]
-fn first_space(bytes: &[u8]) -> usize {
+fn first_below(bytes: &[u8], mask: u8, limit: u8) -> usize {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);
     let (eights, rest) = bytes.as_chunks::<8>();
     for (nth, &eight) in eights.iter().enumerate() {
-        let spaces_zeroed = u64::from_le_bytes(eight) ^ (ONES * u64::from(b' '));
-        let zeros = spaces_zeroed.wrapping_sub(ONES) & !spaces_zeroed & ONES << 7;
-        if zeros != 0 {
-            return 8 * nth + zeros.trailing_zeros() as usize / 8;
+        let eight = u64::from_le_bytes(eight) ^ (ONES * u64::from(mask));
+        let below = eight.wrapping_sub(ONES * u64::from(limit)) & !eight & ONES << 7;
+        if below != 0 {
+            return 8 * nth + below.trailing_zeros() as usize / 8;
         }
     }
-    8 * eights.len() + rest.iter().position(|&byte| byte == b' ').unwrap_or(rest.len())
+    8 * eights.len() + rest.iter().position(|&byte| byte ^ mask < limit).unwrap_or(rest.len())
+}
+
+/// Where the first space or control character is, or else the end.
+#[inline]
+pub(super) fn first_blank(bytes: &[u8]) -> usize {
+    first_below(bytes, 0, b' ' + 1)
 }
 
 /// A line without its ending, and its length with it.
@@ -121,6 +128,7 @@ mod tests {
             assert!(
                 Words(&line).eq(line.split(|&byte| byte == b' ').filter(|word| !word.is_empty()))
             );
+            assert_eq!(first_blank(&line), line.iter().take_while(|&&byte| byte > b' ').count());
         }
     }
 

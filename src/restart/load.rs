@@ -15,7 +15,7 @@ use super::downtime::Moment;
 use super::format::Record;
 use super::rank::{Load, Ranker, Survey};
 use super::reader::{BATCH, Failure, LargeValue, Reader, Visitor};
-use crate::cache::{Cache, Deadline, Handle, Key, Restored, Time, Value, Weight};
+use crate::cache::{Cache, Deadline, Handle, Key, Lookahead, Restored, Time, Value, Weight};
 use crate::protocol::{Now, Service};
 use crate::sys::memory::PAGE_BYTES;
 
@@ -251,8 +251,8 @@ impl Visitor for Restorer<'_> {
     fn small(&mut self, batch: &[(Record<'_>, &[u8])]) {
         let chosen: ArrayVec<_, BATCH> =
             batch.iter().filter_map(|item| Some((self.choose(&item.0)?, item))).collect();
-        let hashes: ArrayVec<_, BATCH> = chosen.iter().map(|((key, _), _)| key.hash()).collect();
-        self.handle.prefetch(&hashes);
+        let mut ahead = Lookahead::default();
+        chosen.iter().for_each(|((key, _), _)| self.handle.expect(&mut ahead, key.hash()));
         for (choice, (record, value)) in chosen {
             self.put(choice, record, Value::from(*value));
         }

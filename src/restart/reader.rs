@@ -19,7 +19,7 @@ const BLOCKS: usize = 4;
 /// Each block has this much room before it for the end of the last one, so that a record with a
 /// small value is always seen in one piece.
 const CARRY_BYTES: usize = MAX_HEAD_BYTES + PAGE_BYTES;
-pub(super) const BATCH: usize = 32;
+pub(super) const BATCH: usize = crate::cache::Lookahead::KEYS;
 const BAD_RECORD: Failure = Failure::Damaged("a record is not valid");
 
 /// Why a file was not loaded.

@@ -12,8 +12,8 @@ use super::budget::{FRUGAL_TURN_BYTES, Holding, PROGRESS_BYTES, Pressure, TURN_B
 use super::control::Control;
 use super::roster::{Activity, Peer};
 use super::transport::{TLS_RECORD_BYTES, Transport};
-use crate::cache::Claim;
-use crate::protocol::{Context, Hashes, Output, Pause, Session};
+use crate::cache::{Claim, Lookahead};
+use crate::protocol::{Context, Output, Pause, Session};
 
 /// Further connections read into the same buffer until it holds this much.
 const SHARED_INPUT_BYTES: usize = 16 << 10;
@@ -182,9 +182,9 @@ impl Connection {
 
     /// Adds the keys that it is about to ask for.
     #[inline]
-    pub(super) fn look_ahead(&self, desk: &Desk, intake: &Intake, hashes: &mut Hashes) {
+    pub(super) fn look_ahead(&self, desk: &Desk, intake: &Intake, ahead: &mut Lookahead) {
         if self.leftovers.is_none() {
-            self.session.look_ahead(&desk.context, &desk.input[intake.input.clone()], hashes);
+            self.session.look_ahead(&desk.context, &desk.input[intake.input.clone()], ahead);
         }
     }
 

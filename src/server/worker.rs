@@ -13,7 +13,8 @@ use slab::Slab;
 
 use super::connection::{Connection, Desk, Ending, Wish};
 use super::control::Control;
-use crate::protocol::{Context, Hashes};
+use crate::cache::Lookahead;
+use crate::protocol::Context;
 
 const WAKER: Token = Token(usize::MAX);
 const EVENTS_PER_WAIT: usize = 256;
@@ -187,14 +188,14 @@ impl Worker {
                 group.push((number, self.seats[number].connection.begin_turn(&mut self.desk)));
             }
             if group.len() > 1 {
-                let mut hashes = Hashes::new();
+                let mut ahead = Lookahead::default();
                 for (number, intake) in group
                     .iter()
                     .filter_map(|(number, intake)| Some((*number, intake.as_ref().ok()?)))
                 {
-                    self.seats[number].connection.look_ahead(&self.desk, intake, &mut hashes);
+                    self.seats[number].connection.look_ahead(&self.desk, intake, &mut ahead);
                 }
-                self.desk.context.prefetch(&hashes);
+                self.desk.context.cache.load_ahead(&mut ahead);
             }
             for (number, intake) in group.drain(..) {
                 let connection = &mut self.seats[number].connection;

@@ -11,7 +11,8 @@ use crate::report::{Report, Target, Unit, at_least, at_most};
 use crate::server::{Contender, Kind, Launch};
 use crate::wire::Protocol;
 
-const ROUND: Duration = Duration::from_millis(500);
+/// Short, so that the machine's speed changes little between one server's round and the next's.
+const ROUND: Duration = Duration::from_millis(125);
 
 const fn of_memcached(factor: f64) -> Target {
     at_least(factor).times(Kind::Memcached)
@@ -61,7 +62,7 @@ fn compare(
     targets: &[Target],
 ) {
     let prepare = |contender: &Contender| Load::prepare(contender, scenario);
-    let rates = bench.alternate(who, bench.rounds, prepare, |load| load.run(ROUND));
+    let rates = bench.alternate(who, bench.rounds * 6, prepare, |load| load.run(ROUND));
     let by_cpu = rates.median(|rate| rate.per_cpu_second);
     report.row(&format!("{name}: operations per CPU second"), Unit::Count, by_cpu, targets);
     let by_wall = rates.median(|rate| rate.per_wall_second);
@@ -69,12 +70,12 @@ fn compare(
 }
 
 /// ebbcache's operations per CPU second in two scenarios. The difference may be a few percent,
-/// so the rounds are many and short.
+/// so there are more rounds.
 fn paired(bench: &Bench, first: Scenario, second: Scenario) -> Outcomes<Vec<(f64, f64)>> {
-    let rate = |load: &mut Load| anyhow::Ok(load.run(ROUND / 4)?.per_cpu_second);
+    let rate = |load: &mut Load| anyhow::Ok(load.run(ROUND)?.per_cpu_second);
     bench.alternate(
         Who::Own,
-        bench.rounds * 8,
+        bench.rounds * 12,
         |contender| Ok((Load::prepare(contender, first)?, Load::prepare(contender, second)?)),
         |(first, second)| Ok((rate(first)?, rate(second)?)),
     )

@@ -3,15 +3,13 @@
 
 mod adjust;
 mod delete;
+mod prefetch;
 mod read;
 mod store;
 
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
-
 use super::Cache;
-use super::index::Lead;
 use super::key::{Key, KeyHash, MAX_KEY_BYTES};
 use super::ledger::Count;
 use super::shard::{Need, Shard};
@@ -22,15 +20,11 @@ use super::value::{Pages, ValueBuilder};
 use crate::counter::Counter;
 pub use adjust::{Adjust, Adjusted};
 pub use delete::{Delete, Deleted};
+pub use prefetch::Lookahead;
 pub use read::{Fetch, Hit};
 pub use store::{Mode, Restored, Store, Stored};
 
 pub(super) const PROBE_LENGTHS: usize = 4;
-/// How much of an item is fetched ahead. The processor follows on by itself from there.
-const PREFETCH_BYTES: usize = 256;
-const PREFETCH_KEYS: usize = 32;
-/// Hardly any chain is longer.
-const PREFETCH_BUCKETS: usize = 2;
 /// With nothing left to evict, the memory is held by other writes that are about to finish.
 const RETRIES_WHEN_EMPTY: u32 = 200;
 
@@ -101,31 +95,6 @@ impl Handle {
         self.cache.common.hasher.hash(bytes)
     }
 
-    /// Starts loading these keys' buckets and then their items, so that the misses overlap.
-    pub fn prefetch(&self, hashes: &[KeyHash]) {
-        for batch in hashes.chunks(PREFETCH_KEYS) {
-            let mut pending: ArrayVec<_, PREFETCH_KEYS> = batch.iter().copied().collect();
-            for known_buckets in 0..=PREFETCH_BUCKETS {
-                // Gathered first, since taking a lock would wait for the prefetch before it.
-                let mut wanted = ArrayVec::<_, PREFETCH_KEYS>::new();
-                pending.retain(|&mut hash| {
-                    self.look(hash, |shard| {
-                        let lead = shard.index().lead(hash, known_buckets);
-                        match lead {
-                            Some(Lead::Bucket(lines)) => wanted.push(lines),
-                            Some(Lead::Item(at)) => {
-                                wanted.push(shard.slabs().lines(at, PREFETCH_BYTES))
-                            }
-                            None => {}
-                        }
-                        matches!(lead, Some(Lead::Bucket(_)))
-                    })
-                });
-                wanted.iter().for_each(|lines| lines.prefetch());
-            }
-        }
-    }
-
     /// Room for a value that arrives in pieces. The caller answers for it until it is stored.
     pub fn start_value(&self, bytes: usize) -> ValueBuilder {
         ValueBuilder::new(&self.cache.common.pool, bytes)
@@ -145,7 +114,7 @@ impl Handle {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn look<R>(&self, hash: KeyHash, look: impl FnOnce(&Shard) -> R) -> R {
         self.cache.shards[self.cache.shard_of(hash)].lock.read(self.thread, look)
     }

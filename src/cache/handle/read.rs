@@ -212,7 +212,7 @@ impl Handle {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn count_read(&mut self, key: Key<'_>, seen: Option<Seen>, now: Time) {
         let reads = &self.tally.shards[self.cache.shard_of(key.hash)];
         if let Some(seen) = seen {

@@ -88,7 +88,7 @@ impl Shard {
     /// Also returns the number of index buckets looked at.
     #[inline]
     pub(super) fn find(&self, key: Key<'_>, now: Time) -> (Lookup, usize) {
-        let (at, probes) = self.live.index.find(key.hash, |at| self.item(at).key() == key.bytes);
+        let (at, probes) = self.live.index.find(key.hash, |at| key.is(self.item(at).key()));
         let lookup =
             at.map_or(Lookup::Absent, |at| match self.cause_of_death(self.item(at), now) {
                 None => Lookup::Live(at),

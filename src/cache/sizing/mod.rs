@@ -88,7 +88,7 @@ impl Sizing {
         self.sample.lock().bytes()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn note(&self, batch: &mut Batch, hash: KeyHash, access: Access, now: Time) {
         batch.reads += u32::from(matches!(access, Access::Hit { .. } | Access::Miss));
         batch.misses += u32::from(matches!(access, Access::Miss));
@@ -98,6 +98,7 @@ impl Sizing {
         }
     }
 
+    #[cold]
     fn note_sampled(&self, batch: &mut Batch, noted: (u32, Access), now: Time) {
         // A run of hits on one key teaches nothing new, and would make the lock a hot spot.
         let is_repeat =

@@ -5,10 +5,10 @@ mod packet;
 use super::body::{Arrival, Body};
 use super::context::{Context, Refusal};
 use super::output::Output;
-use super::session::{Hashes, Next, State};
+use super::session::{Next, State};
 use crate::cache::{
-    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Handle, Key, MAX_KEY_BYTES, Mode,
-    Store, Stored,
+    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Handle, Key, Lookahead,
+    MAX_KEY_BYTES, Mode, Store, Stored,
 };
 use crate::config::AuthScheme;
 use crate::stats::PROTOCOL_VERSION;
@@ -21,16 +21,16 @@ const MAX_LOGIN_BYTES: usize = 4096;
 /// As the expiry of a counter: do not create it.
 const NO_CREATION: u64 = 0xffff_ffff;
 
-/// Hashes the keys of the next few requests, and returns how far those reach.
-pub(super) fn scout(cache: &Handle, input: &[u8], hashes: &mut Hashes) -> usize {
+/// Finds the keys of the next few requests, and returns how far those reach.
+pub(super) fn scout(cache: &Handle, input: &[u8], ahead: &mut Lookahead) -> usize {
     let mut position = 0;
-    while !hashes.is_full()
+    while ahead.room() > 0
         && let Some(header) = input.get(position..).and_then(Header::read)
     {
         let key = input
             .get(position + HEADER_BYTES + header.extras_bytes..)
             .and_then(|rest| rest.get(..header.key_bytes));
-        hashes.push(cache.hash(key.unwrap_or_default()));
+        cache.expect(ahead, cache.hash(key.unwrap_or_default()));
         position = position.saturating_add(HEADER_BYTES).saturating_add(header.body_bytes);
     }
     position

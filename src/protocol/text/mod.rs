@@ -4,6 +4,7 @@ mod admin;
 mod dump;
 mod login;
 mod retrieval;
+mod scout;
 mod stats;
 mod storage;
 
@@ -11,13 +12,14 @@ use super::body::Body;
 use super::context::Context;
 use super::meta;
 use super::output::Output;
-use super::session::{BATCH, Hashes, Next, State};
+use super::session::{Next, State};
 use super::words::{self, Words};
-use crate::cache::{Handle, Mode};
+use crate::cache::Mode;
 pub(super) use dump::Dump;
 pub(super) use login::log_in;
-pub(super) use retrieval::Retrieval;
 use retrieval::Verb;
+pub(super) use retrieval::{Retrieval, get_one};
+pub(super) use scout::{PlainGets, scout};
 
 /// For every command but the retrievals.
 const MAX_LINE_BYTES: usize = 8192;
@@ -58,29 +60,6 @@ pub(super) fn value_length(word: &[u8]) -> Option<usize> {
     words::signed(word)
         .filter(|bytes| (0..=i64::from(i32::MAX) - 2).contains(bytes))
         .map(|bytes| bytes as usize)
-}
-
-/// Hashes the keys of the next few requests, and returns how far those reach. It only guides
-/// prefetching, so it may misread a bad request.
-pub(super) fn scout(cache: &Handle, input: &[u8], hashes: &mut Hashes) -> usize {
-    let mut position = 0;
-    for _ in hashes.len()..BATCH {
-        let Some((line, line_bytes)) = input.get(position..).and_then(words::first_line) else {
-            break;
-        };
-        position += line_bytes;
-        let mut words = Words(line);
-        let Some([command, key]) = words.exactly() else { continue };
-        hashes.push(cache.hash(key));
-        let length = match command {
-            b"get" | b"mg" => None,
-            b"ms" => words.next(),
-            b"set" | b"add" | b"cas" | b"replace" | b"append" | b"prepend" => words.nth(2),
-            _ => None,
-        };
-        position += length.and_then(value_length).map_or(0, |bytes| bytes + 2);
-    }
-    position
 }
 
 /// Runs the request at the start of `input`, and returns the length of its line.

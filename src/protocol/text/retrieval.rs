@@ -3,10 +3,10 @@
 use arrayvec::ArrayVec;
 
 use super::{BAD_EXPIRY, BAD_FORMAT, Outcome, answer};
-use crate::cache::{Claim, Deadline, Fetch, Found, Key, MAX_KEY_BYTES};
+use crate::cache::{Claim, Deadline, Fetch, Found, Key, Lookahead, MAX_KEY_BYTES};
 use crate::protocol::context::Context;
 use crate::protocol::output::Output;
-use crate::protocol::session::{BATCH, Hashes, Next, State};
+use crate::protocol::session::{Next, State};
 use crate::protocol::words::{self, Words};
 
 /// A shorter line does not compete with uploads for the transfer budget.
@@ -63,6 +63,29 @@ pub(super) fn run(
     Some(Next::DONE)
 }
 
+#[inline]
+pub(in crate::protocol) fn get_one(context: &mut Context, key: Key<'_>, output: &mut Output) {
+    context.get(key, |found| write_item(key, found, false, output));
+    output.push(b"END\r\n");
+}
+
+#[inline(always)]
+fn write_item(key: Key<'_>, found: Found<'_>, shows_cas: bool, output: &mut Output) {
+    output.push(b"VALUE ");
+    output.push(key.bytes());
+    match found.flags() {
+        0 => output.push(b" 0"),
+        flags => output.number(b" ", flags),
+    }
+    output.number(b" ", found.value_bytes() as u32);
+    if shows_cas {
+        output.number(b" ", found.cas());
+    }
+    output.push(b"\r\n");
+    output.value(found);
+    output.push(b"\r\n");
+}
+
 impl Request {
     /// Leaves only the keys in `words`. One bad key fails the whole request.
     #[inline]
@@ -79,23 +102,22 @@ impl Request {
     }
 
     /// Serves some of the keys, and returns whether the reply is complete.
-    #[inline]
     fn serve_batch(
         self,
         context: &mut Context,
         words: &mut Words<'_>,
         output: &mut Output,
     ) -> bool {
-        let mut keys = ArrayVec::<(Key<'_>, Words<'_>), BATCH>::new();
+        let mut ahead = Lookahead::default();
+        let mut keys = ArrayVec::<(Key<'_>, Words<'_>), { Lookahead::KEYS }>::new();
         while !keys.is_full()
             && let Some(key) = words.next().and_then(|key| context.cache.key(key))
         {
+            context.cache.expect(&mut ahead, key.hash());
             keys.push((key, *words));
         }
-        if keys.len() > 1 {
-            context.cache.prefetch(&keys.iter().map(|(key, _)| key.hash()).collect::<Hashes>());
-        }
-        for &(key, rest) in &keys {
+        for (served, &(key, rest)) in keys.iter().enumerate() {
+            context.cache.keep_ahead(&mut ahead, served);
             self.serve_key(context, key, output);
             if output.is_full() && !rest.0.is_empty() {
                 *words = rest;
@@ -110,21 +132,7 @@ impl Request {
 
     #[inline]
     fn serve_key(self, context: &mut Context, key: Key<'_>, output: &mut Output) {
-        let mut reply = |found: Found<'_>| {
-            output.push(b"VALUE ");
-            output.push(key.bytes());
-            match found.flags() {
-                0 => output.push(b" 0"),
-                flags => output.number(b" ", flags),
-            }
-            output.number(b" ", found.value_bytes());
-            if self.verb.shows_cas {
-                output.number(b" ", found.cas());
-            }
-            output.push(b"\r\n");
-            output.value(found);
-            output.push(b"\r\n");
-        };
+        let mut reply = |found: Found<'_>| write_item(key, found, self.verb.shows_cas, output);
         match self.touch {
             None => context.get(key, reply),
             touch => {

@@ -53,7 +53,7 @@ impl<T> ReadMostlyLock<T> {
     }
 
     /// Threads that give different numbers do not slow one another. Not reentrant.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read<R>(&self, thread: usize, look: impl FnOnce(&T) -> R) -> R {
         let _reading = self.gate.read(thread);
         // SAFETY: no writer is inside until `_reading` drops, and the borrow ends before that.

@@ -1,0 +1,64 @@
+//! A first pass over the next few requests, which finds their keys so that they can be prefetched.
+
+use arrayvec::ArrayVec;
+
+use super::value_length;
+use crate::cache::{Handle, Key, Lookahead};
+use crate::protocol::words::{self, Words};
+
+/// `get KEY`, by far the commonest request. The first pass reads it whole, so it needs no second.
+#[derive(Clone, Copy)]
+pub(in crate::protocol) struct PlainGet<'a> {
+    /// The length of the input from this request on, which says where it is.
+    pub(in crate::protocol) input_bytes: usize,
+    pub(in crate::protocol) key: Key<'a>,
+}
+
+pub(in crate::protocol) type PlainGets<'a> = ArrayVec<PlainGet<'a>, { Lookahead::KEYS }>;
+
+impl<'a> PlainGet<'a> {
+    #[inline]
+    fn read(cache: &Handle, input: &'a [u8]) -> Option<Self> {
+        let rest = input.strip_prefix(b"get ")?;
+        let (key, ending) = rest.split_at(words::first_blank(rest));
+        let key = cache.key(key).filter(|_| !key.is_empty() && ending.starts_with(b"\r\n"))?;
+        Some(Self { input_bytes: input.len(), key })
+    }
+
+    #[inline]
+    pub(in crate::protocol) fn line_bytes(self) -> usize {
+        "get \r\n".len() + self.key.bytes().len()
+    }
+}
+
+/// Returns how far the requests reach. It may lose its place after a bad request, which costs
+/// only some prefetching.
+#[inline]
+pub(in crate::protocol) fn scout<'a>(
+    cache: &Handle,
+    input: &'a [u8],
+    ahead: &mut Lookahead,
+    gets: &mut PlainGets<'a>,
+) -> usize {
+    let mut position = 0;
+    for _ in 0..ahead.room() {
+        let Some(rest @ [_, ..]) = input.get(position..) else { break };
+        if let Some(get) = PlainGet::read(cache, rest) {
+            cache.expect(ahead, get.key.hash());
+            gets.push(get);
+            position += get.line_bytes();
+            continue;
+        }
+        let Some((line, line_bytes)) = words::first_line(rest) else { break };
+        let mut words = Words(line);
+        let (command, key) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+        cache.expect(ahead, cache.hash(key));
+        let length = match command {
+            b"ms" => words.next(),
+            b"set" | b"add" | b"cas" | b"replace" | b"append" | b"prepend" => words.nth(2),
+            _ => None,
+        };
+        position += line_bytes + length.and_then(value_length).map_or(0, |bytes| bytes + 2);
+    }
+    position
+}
