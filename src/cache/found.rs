@@ -136,9 +136,13 @@ impl<'a> Found<'a> {
 
     fn copy_chunks(self, extent: &Extent<'_>, to: &mut Vec<u8>) {
         let slabs = self.shard.slabs();
-        extent.chunks().for_each(|chunk| slabs.prefetch(chunk, 128));
+        extent.chunks().for_each(|chunk| slabs.prefetch(chunk, 1));
         let mut missing = extent.value_bytes % PAGE_BYTES;
+        let mut following = extent.chunks().skip(1);
         for chunk in extent.chunks() {
+            if let Some(next) = following.next() {
+                slabs.prefetch(next, CHUNK_BYTES);
+            }
             let bytes = missing.min(CHUNK_BYTES);
             to.extend_from_slice(&slabs.slot(chunk).1[..bytes]);
             missing -= bytes;

@@ -279,6 +279,12 @@ impl Cache {
         self.wake_sweeper();
     }
 
+    /// Takes the page faults for about `bytes` of items. For a spare thread, while a cache loads.
+    pub fn warm_up(&self, bytes: usize) {
+        // Short of the limit, since the loader may map pages of its own meanwhile.
+        self.common.pool.warm_up(bytes.min(self.memory_limit() / 8 * 7));
+    }
+
     /// The budget for transfers in progress.
     pub fn transfers(&self) -> &Arc<Account> {
         &self.common.pool.transfers

@@ -90,6 +90,24 @@ impl Pool {
         supply.untouched.split_off_first_mut()
     }
 
+    /// Makes pages resident ahead of use, until `bytes` have been in all.
+    pub(super) fn warm_up(&self, bytes: usize) {
+        loop {
+            let mut supply = self.supply.lock();
+            let wanted = bytes
+                .saturating_sub(supply.mapped_bytes - supply.untouched.len() * PAGE_BYTES)
+                / PAGE_BYTES;
+            if wanted > 0 && supply.untouched.is_empty() {
+                self.map_region(&mut supply);
+            }
+            let count = wanted.min(supply.untouched.len()).min(HUGE_PAGE_BYTES / PAGE_BYTES);
+            let Some(pages @ [_, ..]) = supply.untouched.split_off_mut(..count) else { return };
+            drop(supply);
+            pages.as_flattened_mut().iter_mut().step_by(4096).for_each(|byte| *byte = 1);
+            self.put_back(pages.iter_mut().rev());
+        }
+    }
+
     pub(super) fn put_back(&self, pages: impl IntoIterator<Item = Page>) {
         self.supply.lock().warm.extend(pages);
     }

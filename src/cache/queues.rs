@@ -141,6 +141,9 @@ impl Queues {
     pub(super) fn refresh(&mut self, slabs: &mut Slabs, at: SlotRef) {
         let segment = self.segment(slabs.item(at).marks().queue());
         if !segment.is_in_newer_half(slabs.item(at)) {
+            let neighbours =
+                [Links::QUEUE.newer, Links::QUEUE.older].map(|link| slabs.item(at).link(link));
+            neighbours.into_iter().flatten().for_each(|neighbour| slabs.prefetch(neighbour, 16));
             segment.remove(slabs, at);
             segment.push(slabs, at);
         }

@@ -155,27 +155,40 @@ impl ValueBuilder {
         self.total_bytes - self.filled_bytes
     }
 
+    /// The empty parts of the next `count` whole pages, to be read into directly. None of the
+    /// tail is among them. [`advance`](Self::advance) says how much was.
+    pub fn vacancies(&mut self, count: usize) -> impl Iterator<Item = &mut [u8]> {
+        let (first, offset) = (self.filled_bytes / PAGE_BYTES, self.filled_bytes % PAGE_BYTES);
+        let Pages { pages, pool, .. } = &mut self.pages;
+        while !self.failed && pages.len() < (first + count).min(self.total_bytes / PAGE_BYTES) {
+            let page = pool.take();
+            self.failed = page.is_none();
+            pages.extend(page);
+        }
+        let vacant = pages.iter_mut().skip(first).take(count).enumerate();
+        vacant.map(move |(nth, page)| &mut page[if nth == 0 { offset } else { 0 }..])
+    }
+
+    pub fn advance(&mut self, bytes: usize) {
+        self.filled_bytes += bytes;
+    }
+
     /// Takes as much of `bytes` as is missing, and returns how much that was.
     pub fn fill(&mut self, bytes: &[u8]) -> usize {
         let taken = bytes.len().min(self.missing_bytes());
         let paged_bytes = self.total_bytes - self.total_bytes % PAGE_BYTES;
         let mut rest = &bytes[..taken];
         while !rest.is_empty() && self.filled_bytes < paged_bytes {
-            let offset = self.filled_bytes % PAGE_BYTES;
-            if offset == 0 && !self.failed {
-                let page = self.pages.pool.take();
-                self.failed = page.is_none();
-                self.pages.pages.extend(page);
-            }
             let piece;
-            (piece, rest) = rest.split_at(rest.len().min(PAGE_BYTES - offset));
-            if let Some(page) = self.pages.pages.get_mut(self.filled_bytes / PAGE_BYTES) {
-                page[offset..][..piece.len()].copy_from_slice(piece);
+            (piece, rest) =
+                rest.split_at(rest.len().min(PAGE_BYTES - self.filled_bytes % PAGE_BYTES));
+            if let Some(vacancy) = self.vacancies(1).next() {
+                vacancy[..piece.len()].copy_from_slice(piece);
             }
-            self.filled_bytes += piece.len();
+            self.advance(piece.len());
         }
         self.tail.extend_from_slice(rest);
-        self.filled_bytes += rest.len();
+        self.advance(rest.len());
         taken
     }
 

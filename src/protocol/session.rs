@@ -104,6 +104,12 @@ impl Session {
         }
     }
 
+    /// The value that the next input belongs to, for reading straight into it.
+    #[inline]
+    pub fn upload(&mut self) -> Option<&mut ValueBuilder> {
+        if let State::Uploading(upload) = &mut self.state { Some(&mut upload.value) } else { None }
+    }
+
     #[inline]
     pub fn is_admitted(&self) -> bool {
         self.is_admitted

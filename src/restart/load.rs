@@ -7,6 +7,7 @@ use std::fmt;
 use std::io::{Read, Seek};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
+use std::thread;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -102,7 +103,12 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         if header.memory_bytes <= options.memory_bytes as u64
             && options.max_items.is_none_or(|most| header.items <= most)
         {
-            let loaded = self.restore(None)?;
+            let loaded = thread::scope(|scope| {
+                // Page faults are a quarter of the work. Without the thread they are taken here.
+                let warm_up = || cache.warm_up(header.body_bytes as usize);
+                thread::Builder::new().spawn_scoped(scope, warm_up).ok();
+                self.restore(None)
+            })?;
             if loaded.without_room() == 0 {
                 return Ok(loaded);
             }

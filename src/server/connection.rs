@@ -85,6 +85,8 @@ pub(super) enum Ending {
 pub(super) struct Intake {
     /// Where in the desk's buffer the new input is.
     input: Range<usize>,
+    /// That input, or what went straight into an upload.
+    read_bytes: usize,
     /// Of earlier replies.
     sent_bytes: usize,
     limit_bytes: usize,
@@ -168,16 +170,38 @@ impl Connection {
         }
         let (start, is_blocked) = (desk.input_bytes, self.is_blocked());
         let wants_input = matches!(self.pause, Pause::Input | Pause::Watching) && !is_blocked;
-        if wants_input && self.is_readable && !self.is_ended {
-            // An upload has its memory already, and leaves nothing over.
-            let limit = self.session.awaited_bytes().clamp(limit_bytes, TURN_BYTES);
-            let received =
-                self.transport.read(&mut desk.input[start..], limit, &mut desk.encrypted)?;
-            self.is_readable = !received.is_drained;
-            self.is_ended = received.is_ended || (self.is_hung_up && received.is_drained);
-            desk.input_bytes += received.bytes;
-        }
-        Ok(Intake { input: start..desk.input_bytes, sent_bytes, limit_bytes, is_blocked })
+        let reads = wants_input && self.is_readable && !self.is_ended;
+        let read_bytes = if reads { self.read(desk, limit_bytes)? } else { 0 };
+        Ok(Intake {
+            input: start..desk.input_bytes,
+            read_bytes,
+            sent_bytes,
+            limit_bytes,
+            is_blocked,
+        })
+    }
+
+    #[inline]
+    fn read(&mut self, desk: &mut Desk, limit_bytes: usize) -> io::Result<usize> {
+        // An upload has used up all earlier input, or the session would not be asking for more.
+        let received = match self.session.upload().and_then(|value| self.transport.read_into(value))
+        {
+            Some(received) => received?,
+            None => {
+                // What is awaited leaves nothing over, so it need not be read frugally.
+                let limit = self.session.awaited_bytes().clamp(limit_bytes, TURN_BYTES);
+                let received = self.transport.read(
+                    &mut desk.input[desk.input_bytes..],
+                    limit,
+                    &mut desk.encrypted,
+                )?;
+                desk.input_bytes += received.bytes;
+                received
+            }
+        };
+        self.is_readable = !received.is_drained;
+        self.is_ended = received.is_ended || (self.is_hung_up && received.is_drained);
+        Ok(received.bytes)
     }
 
     /// Adds the keys that it is about to ask for.
@@ -196,9 +220,9 @@ impl Connection {
             sent_bytes +=
                 self.serve(desk, &intake).inspect_err(|_| drop(desk.output.take_unsent()))?;
         }
-        desk.context.counters.bytes_read.add(intake.input.len() as u64);
+        desk.context.counters.bytes_read.add(intake.read_bytes as u64);
         desk.context.counters.bytes_written.add(sent_bytes as u64);
-        let moved_bytes = intake.input.len() + sent_bytes;
+        let moved_bytes = intake.read_bytes + sent_bytes;
         if moved_bytes > 0 {
             self.peer.heard(desk.context.now.time);
         }

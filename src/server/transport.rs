@@ -1,14 +1,16 @@
 //! A client's stream of plain bytes, with or without TLS beneath it.
 
-use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 
 use arrayvec::ArrayVec;
 use rustls::ServerConnection;
 
 use super::listener::Socket;
+use crate::cache::ValueBuilder;
 use crate::protocol::Output;
 
 const SLICES_PER_WRITE: usize = 128;
+const PAGES_PER_READ: usize = 32;
 /// What a read through TLS may give beyond what it took from the socket: the start of a record
 /// that arrived earlier.
 pub(super) const TLS_RECORD_BYTES: usize = 17 << 10;
@@ -34,6 +36,14 @@ pub(super) struct Received {
     /// The socket had less than there was room for, so there is no need to ask it again.
     pub(super) is_drained: bool,
     pub(super) is_ended: bool,
+}
+
+impl Received {
+    #[inline]
+    fn of(read: Option<usize>, limit: usize) -> Self {
+        let bytes = read.unwrap_or(0);
+        Self { bytes, is_drained: bytes < limit, is_ended: read == Some(0) }
+    }
 }
 
 /// Turns "would block" into `None`.
@@ -71,8 +81,7 @@ impl Transport {
             &mut buffer[..limit]
         };
         let read = attempt(|| self.socket.read(target))?;
-        let bytes = read.unwrap_or(0);
-        let received = Received { bytes, is_drained: bytes < limit, is_ended: read == Some(0) };
+        let received @ Received { bytes, .. } = Received::of(read, limit);
         let Some(tls) = &mut self.tls else { return Ok(received) };
         let Tls { connection, undigested_bytes, .. } = &mut **tls;
         let was_handshaking = connection.is_handshaking();
@@ -84,6 +93,22 @@ impl Transport {
         let is_digested = received.bytes > 0 || was_handshaking != connection.is_handshaking();
         *undigested_bytes = if is_digested { 0 } else { *undigested_bytes + bytes };
         Ok(received)
+    }
+
+    /// Reads straight into a value's pages. `None` if that is not possible.
+    pub(super) fn read_into(&mut self, value: &mut ValueBuilder) -> Option<io::Result<Received>> {
+        if self.tls.is_some() {
+            return None;
+        }
+        let mut slices: ArrayVec<_, PAGES_PER_READ> =
+            value.vacancies(PAGES_PER_READ).map(IoSliceMut::new).collect();
+        let limit = slices.iter().map(|slice| slice.len()).sum();
+        let read = (limit > 0).then(|| attempt(|| self.socket.read_vectored(&mut slices)))?;
+        drop(slices);
+        Some(
+            read.map(|read| Received::of(read, limit))
+                .inspect(|received| value.advance(received.bytes)),
+        )
     }
 
     /// Sends as much of `output` as the socket takes, and returns how much that was. TLS

@@ -77,8 +77,9 @@ pub(crate) fn discard(page: &mut Page) {
 
 /// A page cut into equal slots. Each is an atomic word, which sharers may change, and then bytes.
 pub(crate) struct SlottedPage {
-    start: NonNull<u8>,
-    slot_bytes: usize,
+    /// The page's address, with the slot size in the low bits that alignment leaves free. Every
+    /// read goes through a table of these, so halving it saves cache misses.
+    tagged: NonNull<u8>,
 }
 
 // SAFETY: it owns its page, and a shared borrow can change only atomics.
@@ -91,47 +92,56 @@ impl SlottedPage {
 
     pub(crate) fn new(page: Page, slot_bytes: usize) -> Self {
         let start = NonNull::from(page).cast::<u8>();
-        assert!(start.cast::<AtomicU32>().is_aligned());
+        assert!(start.addr().get().is_multiple_of(PAGE_BYTES));
         assert!(
-            (1..=PAGE_BYTES).contains(&slot_bytes) && slot_bytes.is_multiple_of(Self::WORD_BYTES)
+            (1..PAGE_BYTES).contains(&slot_bytes) && slot_bytes.is_multiple_of(Self::WORD_BYTES)
         );
-        Self { start, slot_bytes }
+        Self { tagged: start.map_addr(|address| address | slot_bytes) }
     }
 
     pub(crate) fn into_page(self) -> Page {
         // SAFETY: this is the page that `new` took, and no borrow of a slot outlives `self`.
-        unsafe { self.start.cast().as_mut() }
+        unsafe { &mut *self.start().cast() }
     }
 
     #[inline]
     pub(crate) fn slot(&self, index: u16) -> (&AtomicU32, &[u8]) {
         let (word, bytes) = self.locate(index);
-        // SAFETY: `locate` stays inside the page. Slots have one size for as long as `self`
+        // SAFETY: `locate` stays inside the page, on a word boundary. Slots have one size for as long as `self`
         // lives, so no slice of bytes ever covers a word.
-        unsafe { (word.as_ref(), bytes.as_ref()) }
+        unsafe { (&*word, &*bytes) }
     }
 
     #[inline]
     pub(crate) fn slot_mut(&mut self, index: u16) -> (&AtomicU32, &mut [u8]) {
-        let (word, mut bytes) = self.locate(index);
+        let (word, bytes) = self.locate(index);
         // SAFETY: as in `slot`, and the whole page is borrowed exclusively.
-        unsafe { (word.as_ref(), bytes.as_mut()) }
+        unsafe { (&*word, &mut *bytes) }
     }
 
     /// At most the first `most_bytes` of a slot.
     #[inline]
     pub(crate) fn lines(&self, index: u16, most_bytes: usize) -> Lines {
-        let start = self.start.as_ptr().wrapping_add(usize::from(index) * self.slot_bytes);
-        Lines { start, bytes: self.slot_bytes.min(most_bytes) }
+        let start = self.start().wrapping_add(usize::from(index) * self.slot_bytes());
+        Lines { start, bytes: self.slot_bytes().min(most_bytes) }
     }
 
     #[inline]
-    fn locate(&self, index: u16) -> (NonNull<AtomicU32>, NonNull<[u8]>) {
-        let offset = usize::from(index) * self.slot_bytes;
-        assert!(offset + self.slot_bytes <= PAGE_BYTES);
-        // SAFETY: the slot, which is at least a word long, was just checked to be in the page.
-        let (word, bytes) =
-            unsafe { (self.start.add(offset), self.start.add(offset + Self::WORD_BYTES)) };
-        (word.cast(), NonNull::slice_from_raw_parts(bytes, self.slot_bytes - Self::WORD_BYTES))
+    fn start(&self) -> *mut u8 {
+        self.tagged.as_ptr().map_addr(|address| address & !(PAGE_BYTES - 1))
+    }
+
+    #[inline]
+    fn slot_bytes(&self) -> usize {
+        self.tagged.addr().get() % PAGE_BYTES
+    }
+
+    #[inline]
+    fn locate(&self, index: u16) -> (*const AtomicU32, *mut [u8]) {
+        let offset = usize::from(index) * self.slot_bytes();
+        assert!(offset + self.slot_bytes() <= PAGE_BYTES);
+        let word = self.start().wrapping_add(offset);
+        let bytes = self.slot_bytes() - Self::WORD_BYTES;
+        (word.cast(), ptr::slice_from_raw_parts_mut(word.wrapping_add(Self::WORD_BYTES), bytes))
     }
 }

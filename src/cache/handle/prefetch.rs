@@ -11,7 +11,7 @@ use crate::cache::key::KeyHash;
 const ITEM_BYTES: usize = 256;
 /// How many keys ahead an item is fetched: far enough to hide the wait, and near enough that the
 /// processor has room for all the loads.
-const DISTANCE: usize = 6;
+const DISTANCE: usize = 8;
 
 /// Keys that are about to be asked for, in order.
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! Pushing out live items, once nothing dead is left.
 
 use super::{Need, Shard};
-use crate::cache::class::ClassId;
+use crate::cache::class::{ClassId, MAX_SLOT_BYTES};
 use crate::cache::cost::Weight;
 use crate::cache::item::{Field, Links, Queue};
 use crate::cache::ledger::Reason;
@@ -40,7 +40,13 @@ impl Shard {
         now: Time,
         budget: usize,
     ) -> bool {
-        let preferred = if let Need::Slots(class, _) = need { Some(class) } else { None };
+        let (preferred, need) = match need {
+            // A few small slots at a time, so that the next writes need not come back for more.
+            Need::Slots(class, count) if tier == Tier::Ordinary => {
+                (Some(class), Need::Slots(class, count.max(MAX_SLOT_BYTES / class.slot_bytes())))
+            }
+            _ => (None, need),
+        };
         self.trim_kept();
         for done in 0..budget {
             let step = match tier {
@@ -98,9 +104,7 @@ impl Shard {
         };
         let Some(at) = at else { return Step::Nothing };
         let item = self.live.slabs.item(at);
-        if let Some(next) = item.link(Links::QUEUE.newer) {
-            self.live.slabs.prefetch(next, 64);
-        }
+        self.prefetch_after(at, Links::QUEUE);
         if item.deadline().has_passed(now) {
             return self.push_out(at, now);
         }

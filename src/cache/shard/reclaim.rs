@@ -30,7 +30,7 @@ impl Shard {
                 Step::Idle => return done > 0,
                 Step::Moved => {}
                 Step::Due(at) => {
-                    self.prefetch_after(at);
+                    self.prefetch_after(at, Links::EXPIRY);
                     if !is_sweeper {
                         self.ledger.count(self.item(at).class(), Count::Reclaimed);
                     }
@@ -41,12 +41,17 @@ impl Shard {
         true
     }
 
-    /// Overlaps the cache misses of the next two items to expire with the work on this one.
-    fn prefetch_after(&self, at: SlotRef) {
-        let Some(next) = self.item(at).link(Links::EXPIRY.newer) else { return };
+    /// Overlaps the cache misses of the next two items in a list with the work on this one.
+    pub(super) fn prefetch_after(&self, at: SlotRef, list: Links) {
+        let Some(next) = self.item(at).link(list.newer) else { return };
         self.live.index.prefetch(self.hash_of(next));
-        let links = [Links::EXPIRY.newer, Links::QUEUE.newer, Links::QUEUE.older];
-        for neighbour in links.into_iter().filter_map(|link| self.item(next).link(link)) {
+        // An item that never expires has no expiry links to follow.
+        let links = [list.newer, Links::QUEUE.newer, Links::QUEUE.older];
+        for neighbour in links
+            .into_iter()
+            .filter_map(|link| self.item(next).link(link))
+            .filter(|&neighbour| neighbour != at)
+        {
             self.live.slabs.prefetch(neighbour, 64);
         }
     }

@@ -1,6 +1,6 @@
 //! A client's stream, over TCP or a unix socket.
 
-use std::io::{self, IoSlice, Read, Write};
+use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 
 use mio::event::Source;
@@ -27,6 +27,10 @@ impl Read for Socket {
     #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         on_stream!(self, stream => stream.read(buffer))
+    }
+
+    fn read_vectored(&mut self, slices: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
+        on_stream!(self, stream => stream.read_vectored(slices))
     }
 }
 
