@@ -10,8 +10,8 @@ from servers import Server
 
 MISMATCHES_SHOWN = 5
 # memcached pads a shrinking counter only if nothing else refers to the item at that instant, and
-# its background threads sometimes do.
-FLAGS = ["-o", "no_lru_maintainer,no_lru_crawler"]
+# its background threads, or a worker that has just sent the item, sometimes do.
+FLAGS = ["-t", "1", "-o", "no_lru_maintainer,no_lru_crawler"]
 
 
 @pytest.mark.parametrize("protocol", GENERATORS)
