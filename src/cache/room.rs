@@ -1,5 +1,5 @@
-//! Making room, for a write that lacks it or in the background. Both go in the same order: dead
-//! items in any shard, then pages that hold nothing living, and only then the living.
+//! Making room, for a write that lacks it or in the background. Both first take dead items in any
+//! shard and pages that can be emptied, and only then the living.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::Thread;

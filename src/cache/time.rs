@@ -57,6 +57,11 @@ impl Deadline {
         Self((micros * TICKS_PER_SECOND / MICROS_PER_SECOND).min(Self::NEVER.0 - 1))
     }
 
+    /// The latest deadline that has passed at `now`.
+    pub(super) fn at(now: Time) -> Self {
+        Self::after(now, Duration::ZERO)
+    }
+
     #[inline]
     pub fn has_passed(self, now: Time) -> bool {
         self.0 * MICROS_PER_SECOND <= now.0 * TICKS_PER_SECOND

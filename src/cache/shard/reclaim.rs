@@ -58,7 +58,7 @@ impl Shard {
 
     /// Replaces any flush that is still to come.
     pub(in crate::cache) fn schedule_flush(&mut self, at: Deadline, now: Time) {
-        self.flush_at = at.max(Deadline::after(now, std::time::Duration::ZERO));
+        self.flush_at = at.max(Deadline::at(now));
         self.flush_if_due(now);
     }
 

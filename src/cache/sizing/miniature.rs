@@ -17,7 +17,7 @@ impl Due {
     }
 
     pub(super) fn now(now: Time) -> Self {
-        Self(Self::of(Deadline::after(now, std::time::Duration::ZERO)).0.min(u32::MAX - 1))
+        Self(Self::of(Deadline::at(now)).0.min(u32::MAX - 1))
     }
 }
 

@@ -279,7 +279,7 @@ impl Sample {
 
     pub(super) fn schedule_flush(&mut self, at: Deadline, now: Time) {
         self.catch_up(now);
-        self.flush_at = at.max(Deadline::after(now, std::time::Duration::ZERO));
+        self.flush_at = at.max(Deadline::at(now));
     }
 
     pub(super) fn resize(&mut self, memory_bytes: usize) {
