@@ -116,6 +116,8 @@ fn random_bytes_harm_no_other_client() {
         // The server may hang up at any point.
         client.try_send([opening, &noise(random.usize(1..5000))].concat()).ok();
     }
+    // Clients are accepted in order, so once this one is served the count can only fall.
+    cache.server.connect().expect_service();
     cache.wait_for_stat("curr_connections", 1);
     cache.expect_value("bystander", "x");
 }
