@@ -1,5 +1,6 @@
 //! Runs a measurement on each server, so that one server's failure costs only its own cell.
 
+use std::ops::Range;
 use std::thread;
 
 use anyhow::Result;
@@ -11,6 +12,7 @@ pub struct Bench {
     pub contenders: Vec<Contender>,
     pub traces: Vec<Trace>,
     pub rounds: usize,
+    pub seeds: Range<u64>,
     pub quick: bool,
 }
 
@@ -21,6 +23,7 @@ pub enum Who {
     /// ebbcache and its baseline.
     Own,
     Peers,
+    Memcached,
     AllButPogocache,
 }
 
@@ -30,6 +33,7 @@ impl Who {
             Who::All => true,
             Who::Own => kind.is_own(),
             Who::Peers => !kind.is_own(),
+            Who::Memcached => kind == Kind::Memcached,
             Who::AllButPogocache => kind != Kind::Pogocache,
         }
     }

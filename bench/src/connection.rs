@@ -44,6 +44,7 @@ impl Tally {
             Reply::Miss(_) => self.misses += 1,
             Reply::Stored => self.stored += 1,
             Reply::Refused => self.refused += 1,
+            Reply::Found(_) => {}
         }
     }
 

@@ -11,7 +11,9 @@ use fastrand::Rng;
 
 pub const KEY_BYTES: usize = 20;
 pub const MIB: u64 = 1 << 20;
+/// Under the default `-I`.
 pub const LARGEST_VALUE: u32 = 1_000_000;
+const HUGE_VALUE_BYTES: usize = 32 << 20;
 
 /// Ids from here up belong to no workload's main key set.
 pub const FRESH_IDS: u64 = 1 << 40;
@@ -21,7 +23,7 @@ pub const FRESH_IDS: u64 = 1 << 40;
 const VALUE_OFFSETS: usize = 1 << 15;
 
 static RANDOM_BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    let mut bytes = vec![0; VALUE_OFFSETS + LARGEST_VALUE as usize];
+    let mut bytes = vec![0; VALUE_OFFSETS + HUGE_VALUE_BYTES];
     seeded().fill(&mut bytes);
     bytes
 });
@@ -74,7 +76,11 @@ impl Item {
         key
     }
 
+    /// A value of one byte is a number, so that it can be a counter.
     pub fn value(self) -> &'static [u8] {
+        if self.size == 1 {
+            return b"0";
+        }
         &RANDOM_BYTES[scramble(self.id) as usize % VALUE_OFFSETS..][..self.size as usize]
     }
 

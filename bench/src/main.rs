@@ -9,6 +9,7 @@ mod process;
 mod report;
 mod server;
 mod tls;
+mod traffic;
 mod wire;
 mod workloads;
 
@@ -48,6 +49,12 @@ struct Options {
     /// How often timed figures are taken [default: 5, or 2 with --quick]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
+    /// The first seed of `mixed`
+    #[arg(long, value_name = "N", default_value = "0")]
+    first_seed: u32,
+    /// How many seeds `mixed` runs
+    #[arg(long, value_name = "N", default_value = "200", value_parser = clap::value_parser!(u16).range(1..))]
+    seeds: u16,
     /// Shorter and smaller runs, whose figures are only indicative
     #[arg(long)]
     quick: bool,
@@ -88,10 +95,12 @@ fn main() -> Result<()> {
     }
 
     process::raise_open_file_limit()?;
+    let first_seed = u64::from(options.first_seed);
     let bench = Bench {
         contenders: options.contenders()?,
         traces: options.trace.iter().map(|path| Trace::read(path)).collect::<Result<_>>()?,
         rounds: options.rounds.unwrap_or(if options.quick { 2 } else { 5 }).into(),
+        seeds: first_seed..first_seed + u64::from(options.seeds),
         quick: options.quick,
     };
     let mut report = Report::new(&bench.contenders);

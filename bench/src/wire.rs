@@ -20,6 +20,8 @@ pub enum Reply {
     Miss(Item),
     Stored,
     Refused,
+    /// Whether a command that returns no value found its key.
+    Found(bool),
 }
 
 #[derive(Clone, Copy)]
@@ -28,6 +30,9 @@ enum Awaited {
     /// The `END` that closes a text retrieval.
     End,
     Stored,
+    Added,
+    /// A line that tells whether the key was there.
+    Line,
 }
 
 /// A reply and its length in bytes, or `None` while it is incomplete.
@@ -90,6 +95,18 @@ impl Pipeline {
         self.awaited.push_back(Awaited::Stored);
     }
 
+    /// In the text protocol only, as is [`ask`](Self::ask).
+    pub fn add(&mut self, item: Item) {
+        let line = format!(" 0 {} {}\r\n", item.expiry, item.size);
+        self.put([b"add ", &item.key(), line.as_bytes(), item.value(), b"\r\n"]);
+        self.awaited.push_back(Awaited::Added);
+    }
+
+    pub fn ask(&mut self, command: &str, item: Item, arguments: &str) {
+        self.put([command.as_bytes(), b" ", &item.key(), arguments.as_bytes(), b"\r\n"]);
+        self.awaited.push_back(Awaited::Line);
+    }
+
     /// Inlined so that the parts of constant length become plain stores.
     #[inline(always)]
     fn put<const N: usize>(&mut self, parts: [&[u8]; N]) {
@@ -110,6 +127,7 @@ impl Pipeline {
                     self.awaited.pop_front();
                     continue;
                 }
+                (_, Awaited::Added | Awaited::Line) => found(rest, awaited)?,
                 (Protocol::Text, Awaited::Value(item)) => text_value(rest, item)?,
                 (Protocol::Meta, Awaited::Value(item)) => meta_value(rest, item)?,
                 (Protocol::Text, Awaited::Stored) => stored(rest, b"STORED\r\n")?,
@@ -180,6 +198,20 @@ fn stored(input: &[u8], success: &[u8]) -> Result<Parsed> {
     } else {
         incomplete_line(input)
     }
+}
+
+fn found(input: &[u8], awaited: Awaited) -> Result<Parsed> {
+    let Some(end) = memchr::memchr(b'\n', input) else { return Ok(None) };
+    let reply = match (awaited, input[..end].trim_ascii_end()) {
+        (_, line) if line.starts_with(b"SERVER_ERROR") => Reply::Refused,
+        (Awaited::Added, line @ (b"STORED" | b"NOT_STORED")) => Reply::Found(line != b"STORED"),
+        (Awaited::Line, b"NOT_FOUND" | b"NOT_STORED") => Reply::Found(false),
+        (Awaited::Line, b"STORED" | b"TOUCHED" | b"DELETED" | [b'0'..=b'9', ..]) => {
+            Reply::Found(true)
+        }
+        _ => return Err(unexpected(input)),
+    };
+    Ok(Some((reply, end + 1)))
 }
 
 fn binary_reply(input: &[u8], awaited: Awaited) -> Result<Parsed> {

@@ -7,6 +7,7 @@ mod latency;
 mod limits;
 mod memory;
 mod memtier;
+mod parity;
 mod restart;
 mod sizing;
 mod speed;
@@ -39,6 +40,8 @@ const ALL: &[Workload] = &[
     workload("zipf", eviction::zipf, "misses on skewed keys, in equal resident memory"),
     workload("trace", eviction::trace, "misses on each --trace, in equal resident memory"),
     workload("scan", eviction::scan, "a hot set under a one-off scan"),
+    workload("cases", parity::cases, "hand-offs, locks, logins and more, beside memcached"),
+    workload("mixed", parity::mixed, "seeded mixes of traffic, beside memcached"),
     workload("cost", cost::by_key, "load time spent when some keys are slow to compute"),
     workload("cost-controls", cost::controls, "misses when load times say nothing of a key"),
     workload("speed", speed::text, "operations a second on one core, at depth 1 and 32"),
