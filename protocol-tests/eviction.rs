@@ -1,7 +1,7 @@
 //! What a full cache keeps, and how it follows a change of sizes or of its limit.
 
 use crate::support::{
-    Client, Conversation, MIB, OVERHEAD_BYTES, eventually, field, noise, seeded_random,
+    Client, Conversation, MIB, OVERHEAD_BYTES, eventually, field, noise, seeded_random, set_request,
 };
 
 /// Stores items of 1000 bytes and reads each a few times.
@@ -263,4 +263,39 @@ fn a_write_that_meets_a_storm_frees_little_more_than_it_needs() {
         "OK\r\nSTORED\r\n",
     );
     assert!(cache.stat("reclaimed") < 20_000);
+}
+
+#[test]
+fn a_full_cache_that_may_not_evict_lets_its_items_grow_a_little() {
+    let mut cache = Conversation::with_flags("-m 16 -M");
+    // Keys of every length, so that some items fill their slots exactly.
+    let keys: Vec<_> = (1..=64).map(|length| "k".repeat(length)).collect();
+    keys.iter().for_each(|key| cache.set(key, "999"));
+    for value_bytes in [3000, 100, 3] {
+        let request = |number| set_request(&format!("{value_bytes}-{number}"), &noise(value_bytes));
+        assert!((0..).map(request).any(|request| cache.ask(request) != "STORED"));
+    }
+    for key in &keys {
+        cache.expect(format!("incr {key} 1\r\n"), "1000\r\n");
+        cache.set(key, "twelve bytes");
+    }
+    cache.set("3000-0", noise(3008));
+    assert_eq!(cache.stat("evictions"), 0);
+}
+
+#[test]
+fn stats_show_misses_on_evicted_keys_and_the_shares() {
+    let mut cache = Conversation::with_flags("-m 4");
+    cache.fill("key", 0..4000, 1000);
+    let evicted = 4000 - cache.count_held("key", 0..4000) as u64;
+    assert_eq!(cache.stat("evicted_misses"), 0);
+    cache.fetch("key", 0..4000);
+    // Traces overwrite one another.
+    assert!((evicted * 3 / 4..=evicted + 50).contains(&cache.stat("evicted_misses")));
+    assert_eq!(cache.stats().text("written_share"), "0.600");
+    let bands = cache.stats_of("eviction");
+    bands.expect(&[("12:largest_item_bytes", 1159), ("12:loaded_bytes", 0)]);
+    assert!((3 * MIB..4 * MIB).contains(&bands.number("12:written_bytes")));
+    cache.expect("stats reset\r\n", "RESET\r\n");
+    assert_eq!(cache.stat("evicted_misses"), 0);
 }

@@ -43,7 +43,7 @@ pub struct ClassId(u8);
 
 impl ClassId {
     pub const COUNT: usize = SIZES.1 + 1;
-    /// Its slots are the chunks of large items, and its queues hold those items.
+    /// Its slots are the chunks of large items, and those items are counted under it.
     pub const LARGE: Self = Self(SIZES.1 as u8);
 
     pub fn all() -> impl Iterator<Item = Self> {
@@ -85,7 +85,7 @@ impl ClassSet {
         self.0 = self.0 & !(1 << class.0) | u64::from(present) << class.0;
     }
 
-    #[inline]
+    #[cfg(test)]
     pub(super) fn contains(self, class: ClassId) -> bool {
         self.0 >> class.0 & 1 == 1
     }

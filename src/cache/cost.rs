@@ -23,6 +23,7 @@ impl Weight {
     /// Anything under a millisecond.
     pub(super) const NOISE: Self = Self(1);
     pub(super) const LEVELS: usize = 64;
+    pub(super) const DOUBLINGS: usize = 16;
 
     const MICROS: [u32; Self::LEVELS] = {
         let mut micros = [0; _];
@@ -61,6 +62,12 @@ impl Weight {
     #[inline]
     pub(super) fn level(self) -> u8 {
         self.0
+    }
+
+    /// Below [`DOUBLINGS`](Self::DOUBLINGS).
+    #[inline]
+    pub(super) fn whole_doublings(self) -> usize {
+        usize::from(self.0.saturating_sub(2) / LEVELS_PER_DOUBLING as u8) % Self::DOUBLINGS
     }
 
     /// Doublings above a millisecond. What is unknown counts as cheap.

@@ -6,7 +6,7 @@
 
 use std::ops::{AddAssign, Range, SubAssign};
 
-use super::item::{Field, Item, Links};
+use super::item::{Item, Links};
 use super::list::List;
 use super::slabs::{Slabs, SlotRef};
 use super::time::{Deadline, Time};
@@ -86,7 +86,7 @@ impl Wheel {
         let fits = |level: &usize| span(second, level + 1) <= span(self.cursor, level + 1) + 1;
         let level = (0..LEVELS).find(fits).expect("the top level spans every deadline");
         let mut item = slabs.item_mut(at);
-        item.set(Field::EXPIRY_LEVEL, level as u64);
+        item.set_expiry_level(level);
         let bucket = &mut self.levels[level][span(second, level) as usize % BUCKETS];
         bucket.amount += Amount::of(item.view());
         bucket.list.push(slabs, Links::EXPIRY, at);
@@ -199,7 +199,7 @@ impl Wheel {
 
     #[inline]
     fn bucket_of(&mut self, item: Item<'_>) -> Option<(usize, &mut Bucket)> {
-        let (second, level) = (self.second_of(item)?, item.get(Field::EXPIRY_LEVEL) as usize);
+        let (second, level) = (self.second_of(item)?, item.expiry_level());
         Some((level, &mut self.levels[level][span(second, level) as usize % BUCKETS]))
     }
 
@@ -215,10 +215,7 @@ impl Wheel {
                     let (item, first) = (slabs.item(at), span(self.cursor, level));
                     let span = span(self.second_of(item).unwrap(), level);
                     assert!((first + u64::from(level > 0)..first + BUCKETS as u64).contains(&span));
-                    assert_eq!(
-                        (item.get(Field::EXPIRY_LEVEL) as usize, span as usize % BUCKETS),
-                        (level, number)
-                    );
+                    assert_eq!((item.expiry_level(), span as usize % BUCKETS), (level, number));
                     amount += Amount::of(item);
                     all.push(at);
                 }

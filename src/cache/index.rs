@@ -272,13 +272,18 @@ impl Index {
         }
     }
 
-    /// Whether the key was probably evicted not long ago. Forgets that it was.
-    pub(super) fn take_ghost(&mut self, hash: KeyHash) -> bool {
-        let Some(home) = self.home(hash.bucket()) else { return false };
+    /// Whether the key was probably evicted not long ago.
+    #[inline]
+    pub(super) fn has_ghost(&self, hash: KeyHash) -> bool {
         let (at, trace) = ghost(hash);
-        let found = self.first.get(home)[at] == trace;
-        if found {
-            self.first.get_mut(home)[at] = 0;
+        self.home(hash.bucket()).is_some_and(|home| self.first.get(home)[at] == trace)
+    }
+
+    /// Like [`has_ghost`](Self::has_ghost), but forgets that it was.
+    pub(super) fn take_ghost(&mut self, hash: KeyHash) -> bool {
+        let found = self.has_ghost(hash);
+        if let Some(home) = self.home(hash.bucket()).filter(|_| found) {
+            self.first.get_mut(home)[ghost(hash).0] = 0;
         }
         found
     }

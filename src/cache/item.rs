@@ -1,11 +1,11 @@
 //! The layout of an item in its slot.
 //!
 //! ```text
-//! byte  0  marks, atomic: last access 24, uses 2, queue 2, fetched, stale, leased, binary key
-//!       4  queue links: newer, older
-//!      12  expiry links: newer, older
-//!      20  deadline 38, key length 8, slack 6, weight 6, laps 3, has flags, has CAS, is large
-//!      28  serial 37, stamp 8, expiry level 3
+//! byte  0  marks, atomic: last access 24, queue 3, active, fetched, stale, leased, binary key
+//!       4  atomic: stamp 13, expiry level 3
+//!       6  queue links: newer, older
+//!      14  expiry links: newer, older
+//!      22  deadline 38, key length 8, slack 6, weight 6, has flags, has CAS, is large, serial 35
 //!      34  key
 //!          client flags (4)   only if not zero
 //!          client's CAS (8)   only if one was chosen
@@ -15,22 +15,22 @@
 //!
 //! A chunk's slot is its item's reference and then [`CHUNK_BYTES`] of the value.
 
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::band::Band;
 use super::class::{ClassId, MAX_SLOT_BYTES};
 use super::cost::Weight;
 use super::slabs::SlotRef;
 use super::time::{Deadline, Time};
 use super::value::Value;
-use crate::sys::memory::{PAGE_BYTES, SlottedPage};
+use crate::sys::memory::{Atomics, PAGE_BYTES};
 
 pub(super) const HEADER_BYTES: usize = 34;
 pub(super) const CHUNK_BYTES: usize = MAX_SLOT_BYTES - WORD;
 pub(super) const MAX_CHUNKS: usize = PAGE_BYTES.div_ceil(CHUNK_BYTES);
 const EXTENT_BYTES: usize = 9;
-/// Offsets below leave out the atomic word.
-const WORD: usize = SlottedPage::WORD_BYTES;
+/// Offsets below leave out the atomics.
+const WORD: usize = Atomics::BYTES;
 const KEY_AT: usize = HEADER_BYTES - WORD;
 
 /// Some bits of the eight bytes at `at`.
@@ -47,16 +47,11 @@ impl Field {
     /// The unused end of the slot, which gives the value's length in fewer bits.
     const SLACK: Self = Self::new(16, 46, 6);
     const WEIGHT: Self = Self::new(16, 52, 6);
-    /// Turns of the main queue since the item was last read.
-    pub(super) const LAPS: Self = Self::new(16, 58, 3);
-    const HAS_FLAGS: Self = Self::new(16, 61, 1);
-    const HAS_CAS: Self = Self::new(16, 62, 1);
-    const IS_LARGE: Self = Self::new(16, 63, 1);
+    const HAS_FLAGS: Self = Self::new(16, 58, 1);
+    const HAS_CAS: Self = Self::new(16, 59, 1);
+    const IS_LARGE: Self = Self::new(16, 60, 1);
     /// The low bits of the shard's write count, from which the CAS token comes.
-    pub(super) const SERIAL: Self = Self::new(22, 16, 37);
-    /// When the item joined its queue, on that queue's own clock.
-    pub(super) const STAMP: Self = Self::new(22, 53, 8);
-    pub(super) const EXPIRY_LEVEL: Self = Self::new(22, 61, 3);
+    pub(super) const SERIAL: Self = Self::new(20, 29, 35);
 
     const fn new(at: usize, shift: u32, bits: u32) -> Self {
         Self { at, shift, max: (1 << bits) - 1 }
@@ -81,10 +76,53 @@ impl Links {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Queue {
-    Probation,
+    /// New, and stored before anyone asked for it: its first read is still to come.
+    Written,
+    /// New, and stored after a miss, which was its first read.
+    Loaded,
     Main,
     Kept,
     Preserved,
+}
+
+impl Queue {
+    pub(super) const NEW: [Self; 2] = [Self::Written, Self::Loaded];
+    pub(super) const ORDINARY: [Self; 3] = [Self::Written, Self::Loaded, Self::Main];
+
+    #[inline]
+    pub(super) fn is_pinned(self) -> bool {
+        matches!(self, Self::Kept | Self::Preserved)
+    }
+}
+
+/// The low bits of its band's clock when an item arrived or, once it is active, was last used.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Stamp(u16);
+
+impl Stamp {
+    const BITS: u32 = 13;
+    const MASK: u16 = (1 << Self::BITS) - 1;
+
+    #[inline]
+    pub(super) fn of(tick: u64) -> Self {
+        Self(tick as u16 & Self::MASK)
+    }
+
+    /// Right if it is under 2^13 ticks, and otherwise too low.
+    #[inline]
+    pub(super) fn age(self, clock: u64) -> u32 {
+        // Another reader may have seen a later clock, and `clock` itself may still be low.
+        const SKEW: u16 = 64;
+        let age = ((clock as u16).wrapping_add(SKEW).wrapping_sub(self.0) & Self::MASK)
+            .saturating_sub(SKEW);
+        u64::from(age).min(clock) as u32
+    }
+
+    /// The first tick from `start` on that has this stamp.
+    #[inline]
+    pub(super) fn first_tick_from(self, start: u64) -> u64 {
+        start + u64::from(self.0.wrapping_sub(start as u16) & Self::MASK)
+    }
 }
 
 /// The part of the header that readers change. Two readers may race and lose one use, harmlessly.
@@ -94,6 +132,8 @@ pub(super) struct Marks(u32);
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub(super) enum Mark {
+    /// Read at least twice, or in the main queue.
+    Active = 1 << 27,
     Fetched = 1 << 28,
     Stale = 1 << 29,
     Leased = 1 << 30,
@@ -102,9 +142,7 @@ pub(super) enum Mark {
 
 impl Marks {
     const ACCESS_MASK: u32 = (1 << 24) - 1;
-    const USES_SHIFT: u32 = 24;
-    const QUEUE_SHIFT: u32 = 26;
-    const MAX_USES: u32 = 3;
+    const QUEUE_SHIFT: u32 = 24;
 
     #[inline]
     pub(super) fn has(self, mark: Mark) -> bool {
@@ -128,24 +166,25 @@ impl Marks {
     }
 
     #[inline]
-    pub(super) fn uses(self) -> u32 {
-        self.0 >> Self::USES_SHIFT & 3
-    }
-
-    #[inline]
-    pub(super) fn with_uses(self, uses: u32) -> Self {
-        Self(self.0 & !(3 << Self::USES_SHIFT) | uses.min(Self::MAX_USES) << Self::USES_SHIFT)
-    }
-
-    #[inline]
     pub(super) fn queue(self) -> Queue {
-        [Queue::Probation, Queue::Main, Queue::Kept, Queue::Preserved]
-            [(self.0 >> Self::QUEUE_SHIFT & 3) as usize]
+        match self.0 >> Self::QUEUE_SHIFT & 7 {
+            0 => Queue::Written,
+            1 => Queue::Loaded,
+            2 => Queue::Main,
+            3 => Queue::Kept,
+            _ => Queue::Preserved,
+        }
     }
 
     #[inline]
     pub(super) fn with_queue(self, queue: Queue) -> Self {
-        Self(self.0 & !(3 << Self::QUEUE_SHIFT) | (queue as u32) << Self::QUEUE_SHIFT)
+        Self(self.0 & !(7 << Self::QUEUE_SHIFT) | (queue as u32) << Self::QUEUE_SHIFT)
+    }
+
+    /// Whether it has been read often enough for the main queue.
+    #[inline]
+    pub(super) fn is_proven(self) -> bool {
+        self.has(Mark::Active) || self.queue() == Queue::Main
     }
 }
 
@@ -165,15 +204,15 @@ impl<'a> Extent<'a> {
 
 #[derive(Clone, Copy)]
 pub(super) struct Item<'a> {
-    marks: &'a AtomicU32,
+    atomics: Atomics<'a>,
     bytes: &'a [u8],
 }
 
 impl<'a> Item<'a> {
     #[inline]
-    pub(super) fn new((marks, bytes): (&'a AtomicU32, &'a [u8])) -> Self {
+    pub(super) fn new((atomics, bytes): (Atomics<'a>, &'a [u8])) -> Self {
         assert!(bytes.len() > KEY_AT);
-        Self { marks, bytes }
+        Self { atomics, bytes }
     }
 
     #[inline]
@@ -193,22 +232,27 @@ impl<'a> Item<'a> {
 
     #[inline]
     pub(super) fn marks(self) -> Marks {
-        Marks(self.marks.load(Relaxed))
+        Marks(self.atomics.word.load(Relaxed))
     }
 
     #[inline]
     pub(super) fn set_marks(self, marks: Marks) {
-        self.marks.store(marks.0, Relaxed);
+        self.atomics.word.store(marks.0, Relaxed);
     }
 
-    /// Records a read. A hot item is not written to, so its line stays shared between cores.
     #[inline]
-    pub(super) fn mark_read(self, now: Time) {
-        let old = self.marks();
-        let new = old.accessed(now).with_uses(old.uses() + 1).with(Mark::Fetched, true);
-        if new != old {
-            self.set_marks(new);
-        }
+    pub(super) fn stamp(self) -> Stamp {
+        Stamp(self.atomics.half.load(Relaxed) & Stamp::MASK)
+    }
+
+    #[inline]
+    pub(super) fn set_stamp(self, stamp: Stamp) {
+        self.atomics.half.store(self.atomics.half.load(Relaxed) & !Stamp::MASK | stamp.0, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn expiry_level(self) -> usize {
+        (self.atomics.half.load(Relaxed) >> Stamp::BITS).into()
     }
 
     #[inline]
@@ -231,7 +275,12 @@ impl<'a> Item<'a> {
         ClassId::holding(WORD + self.bytes.len())
     }
 
-    /// The class whose queues and figures the item belongs to.
+    #[inline]
+    pub(super) fn band(self) -> Band {
+        Band::holding(self.size_bytes())
+    }
+
+    /// The class whose figures the item belongs to.
     #[inline]
     pub(super) fn class(self) -> ClassId {
         if self.is_large() { ClassId::LARGE } else { self.slot_class() }
@@ -362,20 +411,20 @@ impl Content<'_> {
 }
 
 pub(super) struct ItemMut<'a> {
-    marks: &'a AtomicU32,
+    atomics: Atomics<'a>,
     bytes: &'a mut [u8],
 }
 
 impl<'a> ItemMut<'a> {
     #[inline]
-    pub(super) fn new((marks, bytes): (&'a AtomicU32, &'a mut [u8])) -> Self {
+    pub(super) fn new((atomics, bytes): (Atomics<'a>, &'a mut [u8])) -> Self {
         assert!(bytes.len() > KEY_AT);
-        Self { marks, bytes }
+        Self { atomics, bytes }
     }
 
     #[inline]
     pub(super) fn view(&self) -> Item<'_> {
-        Item { marks: self.marks, bytes: self.bytes }
+        Item { atomics: self.atomics, bytes: self.bytes }
     }
 
     /// Keeps the low bits of `value`.
@@ -393,6 +442,11 @@ impl<'a> ItemMut<'a> {
     #[inline]
     pub(super) fn set_deadline(&mut self, deadline: Deadline) {
         self.set(Field::DEADLINE, deadline.0);
+    }
+
+    #[inline]
+    pub(super) fn set_expiry_level(&mut self, level: usize) {
+        self.atomics.half.store(self.view().stamp().0 | (level as u16) << Stamp::BITS, Relaxed);
     }
 
     #[inline]

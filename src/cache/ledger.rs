@@ -158,7 +158,7 @@ impl Ledger {
             class.counts.bump(Count::Evicted, true);
             class.counts.bump(Count::EvictedWithTtl, item.deadline() != Deadline::NEVER);
             class.counts.bump(Count::EvictedUnfetched, !marks.has(Mark::Fetched));
-            class.counts.bump(Count::EvictedActive, marks.uses() > 0);
+            class.counts.bump(Count::EvictedActive, marks.has(Mark::Active));
             class.evicted_idle_seconds = marks.idle_seconds(now);
         } else if reason == Reason::Expired {
             class.counts.bump(Count::ExpiredUnfetched, !marks.has(Mark::Fetched));

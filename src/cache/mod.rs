@@ -4,12 +4,13 @@
 //! `administering` and `joining` come before a shard's lock, and every other lock after it.
 
 mod account;
+mod band;
 mod class;
 mod cost;
+mod eviction;
 mod expiry;
 mod found;
 mod handle;
-mod heaviest;
 mod index;
 mod item;
 mod key;
@@ -17,9 +18,9 @@ mod ledger;
 mod list;
 #[cfg(test)]
 mod model;
-mod policy;
+#[cfg(test)]
+mod parity;
 mod pool;
-mod queues;
 mod report;
 mod room;
 mod shard;
@@ -43,13 +44,13 @@ use crate::sys::lock::ReadMostlyLock;
 pub use account::{Account, Claim};
 pub use class::ClassId;
 pub use cost::Weight;
+pub use eviction::{BandReport, doublings};
 pub use found::{Event, Facts, Found, Observer};
 pub use handle::{
     Adjust, Adjusted, Delete, Deleted, Fetch, Handle, Hit, Lookahead, Mode, Restored, Store, Stored,
 };
 pub use key::{Key, KeyHash, MAX_KEY_BYTES};
 pub use ledger::{Count, Reason};
-pub use policy::doublings;
 pub use report::{HORIZON_SECONDS, Report};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
 pub use time::{Deadline, Time};
@@ -57,8 +58,8 @@ pub use value::{Pages, Value, ValueBuilder};
 pub use walk::Cursor;
 
 use cost::LoadTimer;
+use eviction::Policy;
 use handle::Tally;
-use heaviest::Heaviest;
 use key::{KeyHasher, MAX_SHARDS};
 use pool::{PAGE_COST_BYTES, Pool};
 use shard::Shard;
@@ -131,7 +132,7 @@ struct Common {
     item_count: Option<Account>,
     /// The bytes that `--keep` protects.
     kept: Account,
-    heaviest: Heaviest,
+    policy: Arc<Policy>,
     load_timer: LoadTimer,
     observer: Option<Arc<dyn Observer>>,
 }
@@ -171,8 +172,6 @@ impl Common {
 /// A shard, and what others may know of it without its lock.
 struct Member {
     lock: ReadMostlyLock<Shard>,
-    /// Roughly its [`Queues::load`](queues::Queues::load).
-    load: AtomicU64,
     is_untidy: AtomicBool,
 }
 
@@ -193,6 +192,10 @@ pub struct Cache {
     sweeper: OnceLock<Thread>,
     /// Set from the low watermark until the high one is reached.
     is_refilling: AtomicBool,
+    /// Set while the sweeper finds only items that have to be spared.
+    is_passing_over: AtomicBool,
+    /// The shard in which the sweeper looks first for its next victims.
+    next_shard: CachePadded<AtomicUsize>,
 }
 
 impl Cache {
@@ -203,14 +206,15 @@ impl Cache {
         let wanted = affordable.min(MOST_SHARDS_PER_THREAD * options.threads);
         let addressable = (2 * memory_bytes).div_ceil(slabs::MAX_SHARD_BYTES).next_power_of_two();
         let shard_bits = wanted.clamp(addressable, MAX_SHARDS).ilog2();
+        let pool = Arc::new(Pool::new(memory_bytes, options.transfer_bytes, options.huge_pages));
         let common = Arc::new(Common {
             hasher: KeyHasher::new(options.hash_seed),
             shard_bits,
-            pool: Arc::new(Pool::new(memory_bytes, options.transfer_bytes, options.huge_pages)),
             target_bytes: AtomicUsize::new(memory_bytes),
             item_count: options.max_items.map(Account::new),
             kept: Account::new((memory_bytes as f64 * options.keep_share) as usize),
-            heaviest: Heaviest::new(options.preserve),
+            policy: Arc::new(Policy::new(&pool.memory, 1 << shard_bits, options.preserve)),
+            pool,
             load_timer: LoadTimer::new(memory_bytes),
             observer,
             options,
@@ -218,7 +222,6 @@ impl Cache {
         let threads = common.options.threads;
         let member = |number| Member {
             lock: ReadMostlyLock::new(Shard::new(&common, number, now), threads),
-            load: AtomicU64::new(0),
             is_untidy: AtomicBool::new(false),
         };
         let cache = Self {
@@ -233,6 +236,8 @@ impl Cache {
             joining: Mutex::new(()),
             sweeper: OnceLock::new(),
             is_refilling: AtomicBool::new(false),
+            is_passing_over: AtomicBool::new(false),
+            next_shard: CachePadded::default(),
         };
         cache.common.pool.memory.charge(cache.fixed_bytes());
         Arc::new(cache)
@@ -272,6 +277,7 @@ impl Cache {
         let Common { pool, target_bytes, kept, options, .. } = &*self.common;
         target_bytes.store(bytes, Relaxed);
         pool.memory.set_limit(bytes.max(pool.memory.used().min(pool.memory.limit())));
+        self.common.policy.resize(bytes);
         kept.set_limit((bytes as f64 * options.keep_share) as usize);
         if let Some(sizing) = &self.sizing {
             sizing.resize(bytes);
@@ -305,6 +311,7 @@ impl Cache {
         self.shards.len() * Shard::FIXED_BYTES
             + self.tallies.iter().map(|tally| tally.bytes()).sum::<usize>()
             + self.common.load_timer.bytes()
+            + self.common.policy.bytes()
             + self.sizing.as_ref().map_or(0, Sizing::bytes)
     }
 
@@ -320,11 +327,7 @@ impl Cache {
         member.lock.write(|shard| {
             shard.flush_if_due(now);
             let outcome = change(shard);
-            // Published only on a real change, to keep these lines shared between cores.
-            let (load, published) = (shard.queues.load(), member.load.load(Relaxed));
-            if load.abs_diff(published) > published / 1024 {
-                member.load.store(load, Relaxed);
-            }
+            // Published only on a real change, to keep this line shared between cores.
             let is_untidy = shard.is_untidy();
             if is_untidy != member.is_untidy.load(Relaxed) {
                 member.is_untidy.store(is_untidy, Relaxed);

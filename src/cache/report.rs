@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::Cache;
+use super::band::Band;
 use super::class::ClassId;
+use super::eviction::PolicyReport;
 use super::expiry::Amount;
 use super::handle::PROBE_LENGTHS;
+use super::item::Queue;
 use super::ledger::{Counts, Flow, Holdings};
 use super::shard::Shard;
 use super::sizing::SizingReport;
@@ -49,6 +52,7 @@ pub struct Report {
     pub probes: [u64; PROBE_LENGTHS],
     pub reads_of_expired: u64,
     pub reads_of_flushed: u64,
+    pub reads_of_evicted: u64,
     pub saved_micros: u64,
     pub index_buckets: usize,
     pub index_bytes: usize,
@@ -59,6 +63,7 @@ pub struct Report {
     pub compacted_pages: u64,
     pub memory_refusals: u64,
     pub cost_trust: f32,
+    pub policy: PolicyReport,
 }
 
 impl Cache {
@@ -70,6 +75,7 @@ impl Cache {
             free_pages: pool.free_pages(),
             memory_refusals: pool.refusals(),
             cost_trust: self.common.trust(),
+            policy: self.common.policy.report(),
             ..Report::default()
         };
         for (number, member) in self.shards.iter().enumerate() {
@@ -97,6 +103,7 @@ impl Cache {
                 .for_each(|(sum, count)| *sum += count.get());
             report.reads_of_expired += tally.expired.get();
             report.reads_of_flushed += tally.flushed.get();
+            report.reads_of_evicted += tally.evicted.get();
             report.saved_micros += tally.saved_micros.get();
         }
         report
@@ -157,13 +164,8 @@ impl Report {
             report.free_slots += shard.slabs().free_slots(class);
             report.evicted_idle_seconds =
                 report.evicted_idle_seconds.max(ledger.evicted_idle_seconds);
-            let next_in_line = [&shard.queues.probation, &shard.queues.main]
-                .map(|segment| segment.oldest_of(class));
-            for at in next_in_line.into_iter().flatten() {
-                report.idle_seconds =
-                    report.idle_seconds.max(shard.item(at).marks().idle_seconds(now));
-            }
         }
+        self.add_idle_times(shard, now);
         self.flow.add(&shard.ledger.flow);
         self.compacted_pages += shard.ledger.compacted_pages;
         self.value_pages += shard.ledger.value_pages;
@@ -171,6 +173,25 @@ impl Report {
         self.index_bytes += shard.index().pages() * PAGE_BYTES;
         self.add_forecast(shard, held, now);
         held
+    }
+
+    /// A class is as idle as what is next in line in the bands that its items can be in.
+    fn add_idle_times(&mut self, shard: &Shard, now: Time) {
+        let idle_seconds = Vec::from_iter(Band::all().map(|band| {
+            let next = Queue::ORDINARY.map(|queue| shard.queues.next_in_line(band, queue));
+            next.into_iter().flatten().map(|at| shard.item(at).marks().idle_seconds(now)).max()
+        }));
+        let mut least_bytes = 0;
+        for (class, report) in ClassId::all().zip(&mut self.classes) {
+            let most_bytes =
+                if class == ClassId::LARGE { u32::MAX as usize } else { class.slot_bytes() };
+            let bands = Band::holding(least_bytes).index()..=Band::holding(most_bytes).index();
+            if shard.ledger.classes[class.index()].holdings.amount.items > 0 {
+                let idlest = idle_seconds[bands].iter().flatten().max();
+                report.idle_seconds = report.idle_seconds.max(idlest.copied().unwrap_or(0));
+            }
+            least_bytes = most_bytes + 1;
+        }
     }
 
     /// A coarse bucket counts from its first second, so a far deadline may be put a little early.

@@ -1,13 +1,18 @@
 //! Making room, for a write that lacks it or in the background. Both first take dead items in any
 //! shard and pages that can be emptied, and only then the living.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::Thread;
 
 use super::Cache;
-use super::queues::MOST_LOAD_BYTES;
-use super::shard::{Expirer, Need, Shard, Tier};
+use super::eviction::Purpose;
+use super::shard::{Expirer, Need, Shard};
 use super::time::{Deadline, Time};
+
+/// How many items a write passes over for a sweeper that has fallen behind. It is enough to get
+/// through all of the memory before the default reserve is used up.
+const HELP_ITEMS: usize = 1024;
 
 impl Cache {
     /// Names the thread that calls [`sweep`](Self::sweep), to be unparked when there is work.
@@ -65,7 +70,18 @@ impl Cache {
     /// For the sweeper to call once a second.
     pub fn take_stock(&self, now: Time) {
         self.common.pool.take_stock();
+        self.common.policy.pass_second();
+        self.review_policy();
         self.update_sizing(now);
+    }
+
+    fn review_policy(&self) {
+        let witnesses = self.tallies.iter().map(|tally| &tally.witness);
+        if let Some(split) = self.common.policy.review(witnesses, self.common.trust())
+            && let Some(sizing) = &self.sizing
+        {
+            sizing.follow(split);
+        }
     }
 
     /// Lets the sizing sample follow the time and the cache's real use.
@@ -95,43 +111,63 @@ impl Cache {
         let is_wanted = common.options.evict
             && (common.is_below_low_watermark()
                 || (self.is_refilling.load(Relaxed) && common.is_below_high_watermark()));
+        let first = self.next_shard.fetch_add(1, Relaxed) & (self.shards.len() - 1);
         // A reserve is not worth a kept or preserved item, but staying within the limit is.
-        let tiers: &[_] = if common.pool.memory.used() > self.memory_limit() {
-            &Tier::ALL
-        } else {
-            &[Tier::Ordinary]
-        };
-        let evicted = is_wanted && self.evict(self.fullest(), tiers, Need::Reserve, now);
-        self.is_refilling.store(evicted, Relaxed);
-        evicted
+        let is_over = || common.pool.memory.used() > self.memory_limit();
+        let has_freed = is_wanted
+            .then(|| self.evict_ordinary(first, Need::Reserve, Purpose::Reserve, now))
+            .flatten();
+        let has_worked = has_freed.is_some()
+            || (is_wanted && is_over() && self.evict_pinned(first, Need::Reserve, now));
+        set_flag(&self.is_passing_over, has_freed == Some(false));
+        set_flag(&self.is_refilling, has_worked);
+        has_worked
     }
 
     /// For after a write that may have used memory.
     #[inline]
-    pub(super) fn watch_reserve(&self) {
-        if !self.is_refilling.load(Relaxed)
-            && self.common.options.evict
-            && self.common.is_below_low_watermark()
-        {
+    pub(super) fn after_write(&self, home: usize, now: Time) {
+        if self.common.policy.is_review_due() {
+            self.review_policy();
+        }
+        if self.is_refilling.load(Relaxed) {
+            if self.is_passing_over.load(Relaxed) {
+                self.help_sweeper(home, now);
+            }
+        } else if self.common.options.evict && self.common.is_below_low_watermark() {
             self.is_refilling.store(true, Relaxed);
             self.wake_sweeper();
         }
     }
 
-    /// Does one batch of work towards what a write to `home` needs. False if nothing can be done.
-    /// `rival` is any other shard, and should differ from call to call.
-    pub(super) fn make_room(&self, home: usize, rival: usize, need: Need, now: Time) -> bool {
-        // Tidying comes first, since expiry alone may go a long way before it empties a page.
-        if self.tidy(home, now) || self.expire_anywhere(home, now) {
-            return true;
+    /// No item is lost for being in a long run of items that are in use. So that no write has to
+    /// wait for the whole of such a run, each takes a bounded part of it.
+    #[cold]
+    fn help_sweeper(&self, home: usize, now: Time) {
+        for _ in 0..HELP_ITEMS.div_ceil(self.common.options.sweep_batch) {
+            if !self.common.is_below_low_watermark()
+                || self.may_hold_dead(now)
+                || self.untidy_shards.load(Relaxed) > 0
+                || self.evict_ordinary(home, Need::Reserve, Purpose::Reserve, now) != Some(false)
+            {
+                return set_flag(&self.is_passing_over, false);
+            }
         }
-        // Keys spread evenly, so a shard with clearly more load has been keeping worse items.
-        let load = |shard: usize| self.shards[shard].load.load(Relaxed);
-        let slack = if let Need::Item(_) = need { 0 } else { MOST_LOAD_BYTES };
-        let rival = rival & (self.shards.len() - 1);
-        let is_lopsided = load(rival) > load(home) + (load(home) / 16).max(slack);
-        let (first, need) = if is_lopsided { (rival, need.elsewhere()) } else { (home, need) };
-        self.common.options.evict && self.evict(first, &Tier::ALL, need, now)
+    }
+
+    /// Does one batch of work towards what a write to `home` needs. False if nothing can be done.
+    pub(super) fn make_room(&self, home: usize, need: Need, size_bytes: usize, now: Time) -> bool {
+        let purpose = if let Need::Item(_) = need {
+            Purpose::FewerItems
+        } else {
+            Purpose::Store { size_bytes }
+        };
+        // Tidying comes first, since expiry alone may go a long way before it empties a page.
+        self.tidy(home, now)
+            || self.expire_anywhere(home, now)
+            || (self.common.options.evict
+                && (self.evict_ordinary(home, need, purpose, now).is_some()
+                    || self.evict_pinned(home, need, now)))
     }
 
     #[inline]
@@ -166,36 +202,47 @@ impl Cache {
         untidy.map(|shard| self.change(shard, now, |shard| shard.tidy(now, batch))).is_some()
     }
 
-    fn evict(&self, first: usize, tiers: &[Tier], need: Need, now: Time) -> bool {
-        let evict_in = |shard, tier| {
-            let need = if shard == first { need } else { need.elsewhere() };
-            self.change(shard, now, |shard| {
-                shard.evict(tier, need, now, self.common.options.sweep_batch)
-            })
-        };
-        tiers.iter().any(|&tier| match tier {
-            Tier::Ordinary | Tier::Kept => {
-                self.round_from(first).any(|shard| evict_in(shard, tier))
-            }
-            Tier::Preserved => {
-                let lightest = |shard: usize| {
-                    Some((self.shards[shard].lock.read(0, Shard::lightest_preserved)?.0, shard))
-                };
-                self.round_from(first)
-                    .filter_map(lightest)
-                    .min()
-                    .is_some_and(|(_, shard)| evict_in(shard, tier))
-            }
-        })
+    /// Whether the batch freed anything, or `None` if there is no ordinary item.
+    fn evict_ordinary(&self, home: usize, need: Need, purpose: Purpose, now: Time) -> Option<bool> {
+        let policy = &self.common.policy;
+        if policy.pins.displaced().is_some()
+            && let Some(shard) = self.shard_of_lightest_preserved()
+        {
+            self.change(shard, now, Shard::release_displaced);
+        }
+        let order = policy.pick(home, purpose)?;
+        let need = if order.shard == home { need } else { need.elsewhere() };
+        let batch = self.common.options.sweep_batch;
+        Some(self.change(order.shard, now, |shard| shard.evict(&order, need, now, batch)))
     }
 
-    fn fullest(&self) -> usize {
-        (0..self.shards.len())
-            .max_by_key(|&shard| self.shards[shard].load.load(Relaxed))
-            .unwrap_or(0)
+    fn evict_pinned(&self, home: usize, need: Need, now: Time) -> bool {
+        let batch = self.common.options.sweep_batch;
+        let evict_kept = |number| {
+            let need = if number == home { need } else { need.elsewhere() };
+            self.change(number, now, |shard| shard.evict_kept(need, now, batch))
+        };
+        let evict_preserved =
+            |shard| self.change(shard, now, |shard| shard.evict_lightest_preserved(now));
+        self.round_from(home).any(evict_kept)
+            || self.shard_of_lightest_preserved().map(evict_preserved).is_some()
+    }
+
+    fn shard_of_lightest_preserved(&self) -> Option<usize> {
+        let lightest = |shard: usize| {
+            Some((self.shards[shard].lock.read(0, Shard::lightest_preserved)?.0, shard))
+        };
+        self.round_from(0).filter_map(lightest).min().map(|(_, shard)| shard)
     }
 
     fn round_from(&self, first: usize) -> impl Iterator<Item = usize> {
         (first..self.shards.len()).chain(0..first)
+    }
+}
+
+/// Leaves the flag's line shared between cores if nothing changes.
+fn set_flag(flag: &AtomicBool, value: bool) {
+    if flag.load(Relaxed) != value {
+        flag.store(value, Relaxed);
     }
 }

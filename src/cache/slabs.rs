@@ -2,14 +2,13 @@
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::class::{ClassId, ClassSet, MAX_SLOT_BYTES};
 use super::item::{Item, ItemMut};
 use super::pool::Pool;
 use crate::sys::cpu::Lines;
-use crate::sys::memory::{PAGE_BYTES, SlottedPage};
+use crate::sys::memory::{Atomics, PAGE_BYTES, SlottedPage};
 
 const SLOT_BITS: u32 = 9;
 const MAX_PAGES: usize = 1 << (u32::BITS - SLOT_BITS);
@@ -96,12 +95,12 @@ impl Slabs {
     }
 
     #[inline]
-    pub(super) fn slot(&self, at: SlotRef) -> (&AtomicU32, &[u8]) {
+    pub(super) fn slot(&self, at: SlotRef) -> (Atomics<'_>, &[u8]) {
         self.pages[at.page()].as_ref().expect("a slot in use has a page").slot(at.slot())
     }
 
     #[inline]
-    pub(super) fn slot_mut(&mut self, at: SlotRef) -> (&AtomicU32, &mut [u8]) {
+    pub(super) fn slot_mut(&mut self, at: SlotRef) -> (Atomics<'_>, &mut [u8]) {
         self.pages[at.page()].as_mut().expect("a slot in use has a page").slot_mut(at.slot())
     }
 
@@ -130,11 +129,13 @@ impl Slabs {
 
     /// The item that a chunk belongs to.
     pub(super) fn owner(&self, chunk: SlotRef) -> SlotRef {
-        SlotRef(NonZeroU32::new(self.slot(chunk).0.load(Relaxed)).expect("a chunk has an item"))
+        SlotRef(
+            NonZeroU32::new(self.slot(chunk).0.word.load(Relaxed)).expect("a chunk has an item"),
+        )
     }
 
     pub(super) fn set_owner(&mut self, chunk: SlotRef, item: SlotRef) {
-        self.slot(chunk).0.store(item.0.get(), Relaxed);
+        self.slot(chunk).0.word.store(item.0.get(), Relaxed);
     }
 
     /// A slot with unspecified contents, or `None` if the class is full and the pool has no page.
@@ -149,7 +150,7 @@ impl Slabs {
             SlotRef::new(page, usage.untouched - 1)
         } else {
             let slot = SlotRef::new(page, usage.first_free);
-            usage.first_free = self.slot(slot).0.load(Relaxed) as u16;
+            usage.first_free = self.slot(slot).0.word.load(Relaxed) as u16;
             slot
         };
         usage.used += 1;
@@ -164,7 +165,7 @@ impl Slabs {
     /// A page that this empties goes back to the pool.
     pub(super) fn free(&mut self, at: SlotRef) {
         let (page, usage) = (at.page(), self.usage[at.page()]);
-        self.slot(at).0.store(usage.first_free.into(), Relaxed);
+        self.slot(at).0.word.store(usage.first_free.into(), Relaxed);
         self.usage[page] = Usage { used: usage.used - 1, first_free: at.slot(), ..usage };
         self.count_free_slots(usage.class, 1);
         if usage.used == 1 {
@@ -203,11 +204,13 @@ impl Slabs {
         let to =
             self.allocate(self.usage[from.page()].class).expect("a loose class has free slots");
         let mut copy = [0; MAX_SLOT_BYTES];
-        let (word, bytes) = self.slot(from);
-        let (word, copy) = (word.load(Relaxed), &mut copy[..bytes.len()]);
+        let (atomics, bytes) = self.slot(from);
+        let (word, half) = (atomics.word.load(Relaxed), atomics.half.load(Relaxed));
+        let copy = &mut copy[..bytes.len()];
         copy.copy_from_slice(bytes);
         let target = self.slot_mut(to);
-        target.0.store(word, Relaxed);
+        target.0.word.store(word, Relaxed);
+        target.0.half.store(half, Relaxed);
         target.1.copy_from_slice(copy);
         to
     }
@@ -237,7 +240,7 @@ impl Slabs {
         let mut slot = usage.first_free;
         while slot != NO_SLOT {
             is_free[usize::from(slot)] = true;
-            slot = self.slot(SlotRef::new(page, slot)).0.load(Relaxed) as u16;
+            slot = self.slot(SlotRef::new(page, slot)).0.word.load(Relaxed) as u16;
         }
         let slots = (0..usage.untouched).filter(|&slot| !is_free[usize::from(slot)]);
         slots.map(|slot| SlotRef::new(page, slot)).collect()

@@ -2,7 +2,7 @@
 
 use super::Cache;
 use super::found::Found;
-use super::item::Queue;
+use super::item::Mark;
 use super::time::Time;
 
 /// Where a walk has got to.
@@ -56,7 +56,12 @@ impl Cache {
                     .filter(|found| shard.cause_of_death(found.item, now).is_none());
                 live.try_for_each(|found| {
                     let marks = found.item.marks();
-                    visit(found, marks.uses() as u8 + u8::from(marks.queue() == Queue::Main))
+                    visit(
+                        found,
+                        u8::from(marks.has(Mark::Fetched))
+                            + u8::from(marks.has(Mark::Active))
+                            + 2 * u8::from(marks.is_proven()),
+                    )
                 })
             })
         })

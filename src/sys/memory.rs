@@ -6,7 +6,7 @@
 #![allow(unsafe_code)]
 
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU16, AtomicU32};
 use std::{io, slice};
 
 use super::cpu::Lines;
@@ -75,7 +75,18 @@ pub(crate) fn discard(page: &mut Page) {
     }
 }
 
-/// A page cut into equal slots. Each is an atomic word, which sharers may change, and then bytes.
+/// The start of a slot, which sharers may change.
+#[derive(Clone, Copy)]
+pub(crate) struct Atomics<'a> {
+    pub(crate) word: &'a AtomicU32,
+    pub(crate) half: &'a AtomicU16,
+}
+
+impl Atomics<'_> {
+    pub(crate) const BYTES: usize = size_of::<AtomicU32>() + size_of::<AtomicU16>();
+}
+
+/// A page cut into equal slots. Each is its [`Atomics`] and then bytes.
 pub(crate) struct SlottedPage {
     /// The page's address, with the slot size in the low bits that alignment leaves free. Every
     /// read goes through a table of these, so halving it saves cache misses.
@@ -88,13 +99,12 @@ unsafe impl Send for SlottedPage {}
 unsafe impl Sync for SlottedPage {}
 
 impl SlottedPage {
-    pub(crate) const WORD_BYTES: usize = size_of::<AtomicU32>();
-
     pub(crate) fn new(page: Page, slot_bytes: usize) -> Self {
         let start = NonNull::from(page).cast::<u8>();
         assert!(start.addr().get().is_multiple_of(PAGE_BYTES));
         assert!(
-            (1..PAGE_BYTES).contains(&slot_bytes) && slot_bytes.is_multiple_of(Self::WORD_BYTES)
+            (Atomics::BYTES..PAGE_BYTES).contains(&slot_bytes)
+                && slot_bytes.is_multiple_of(align_of::<AtomicU32>())
         );
         Self { tagged: start.map_addr(|address| address | slot_bytes) }
     }
@@ -105,18 +115,17 @@ impl SlottedPage {
     }
 
     #[inline]
-    pub(crate) fn slot(&self, index: u16) -> (&AtomicU32, &[u8]) {
-        let (word, bytes) = self.locate(index);
-        // SAFETY: `locate` stays inside the page, on a word boundary. Slots have one size for as long as `self`
-        // lives, so no slice of bytes ever covers a word.
-        unsafe { (&*word, &*bytes) }
+    pub(crate) fn slot(&self, index: u16) -> (Atomics<'_>, &[u8]) {
+        let (atomics, bytes) = self.locate(index);
+        // SAFETY: the bytes lie in the page, and only an exclusive borrow of it can change them.
+        (atomics, unsafe { &*bytes })
     }
 
     #[inline]
-    pub(crate) fn slot_mut(&mut self, index: u16) -> (&AtomicU32, &mut [u8]) {
-        let (word, bytes) = self.locate(index);
-        // SAFETY: as in `slot`, and the whole page is borrowed exclusively.
-        unsafe { (&*word, &mut *bytes) }
+    pub(crate) fn slot_mut(&mut self, index: u16) -> (Atomics<'_>, &mut [u8]) {
+        let (atomics, bytes) = self.locate(index);
+        // SAFETY: the bytes lie in the page, and the whole page is borrowed exclusively.
+        (atomics, unsafe { &mut *bytes })
     }
 
     /// At most the first `most_bytes` of a slot.
@@ -137,11 +146,15 @@ impl SlottedPage {
     }
 
     #[inline]
-    fn locate(&self, index: u16) -> (*const AtomicU32, *mut [u8]) {
+    fn locate(&self, index: u16) -> (Atomics<'_>, *mut [u8]) {
         let offset = usize::from(index) * self.slot_bytes();
         assert!(offset + self.slot_bytes() <= PAGE_BYTES);
-        let word = self.start().wrapping_add(offset);
-        let bytes = self.slot_bytes() - Self::WORD_BYTES;
-        (word.cast(), ptr::slice_from_raw_parts_mut(word.wrapping_add(Self::WORD_BYTES), bytes))
+        let slot = self.start().wrapping_add(offset);
+        let half = slot.wrapping_add(size_of::<AtomicU32>());
+        // SAFETY: the slot lies in the page, on a word boundary. Slots have one size for as long as
+        // `self` lives, so no slice of bytes ever covers an atomic.
+        let atomics = unsafe { Atomics { word: &*slot.cast(), half: &*half.cast() } };
+        let bytes = self.slot_bytes() - Atomics::BYTES;
+        (atomics, ptr::slice_from_raw_parts_mut(slot.wrapping_add(Atomics::BYTES), bytes))
     }
 }

@@ -5,55 +5,88 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::cost::Weight;
+use crate::cache::cost::Weight;
 
-/// The weights of the items that are set aside as the heaviest.
+/// The preserved items may have between these parts of the memory.
+const LEAST_PART: u64 = 100;
+const MOST_PART: u64 = 10;
+
+/// The items that are set aside as the heaviest.
 ///
-/// Nothing is ranked until it is about to be evicted. It is then set aside unless `limit` items at
-/// least as heavy already are, so the `limit` heaviest are never the ones to go.
-pub(super) struct Heaviest {
-    limit: u32,
-    counts: Mutex<[u32; Weight::LEVELS]>,
+/// Nothing is ranked until it is about to be evicted. It is then set aside unless items at least
+/// as heavy have used up the count or the share, so the heaviest are never the ones to go.
+pub(in crate::cache) struct Pins {
+    most_items: u64,
+    tally: Mutex<Tally>,
     /// The weight to beat.
     bar: AtomicU8,
     /// The weight of an item that has lost its place, or 0.
     displaced: AtomicU8,
 }
 
-impl Heaviest {
-    pub(super) fn new(limit: usize) -> Self {
-        let bar = if limit == 0 { u8::MAX } else { Weight::NOISE.level() };
-        Self {
-            limit: limit as u32,
-            counts: Mutex::new([0; _]),
-            bar: bar.into(),
+struct Tally {
+    /// The number of items and their bytes, by weight.
+    levels: [(u64, u64); Weight::LEVELS],
+    most_bytes: u64,
+}
+
+impl Pins {
+    pub(super) fn new(most_items: usize, memory_bytes: u64) -> Self {
+        let tally = Tally { levels: [(0, 0); _], most_bytes: memory_bytes / MOST_PART };
+        let pins = Self {
+            most_items: most_items as u64,
+            tally: tally.into(),
+            bar: 0.into(),
             displaced: 0.into(),
+        };
+        pins.publish(&pins.tally.lock());
+        pins
+    }
+
+    #[inline]
+    pub(in crate::cache) fn admits(&self, weight: Weight, bytes: u64) -> bool {
+        weight.level() > self.bar.load(Relaxed) && {
+            let tally = self.tally.lock();
+            let as_heavy = tally.levels[weight.level().into()..].iter().map(|&(_, bytes)| bytes);
+            as_heavy.sum::<u64>() + bytes <= tally.most_bytes
         }
     }
 
+    /// The lightest weight, while too much is set aside.
     #[inline]
-    pub(super) fn admits(&self, weight: Weight) -> bool {
-        weight.level() > self.bar.load(Relaxed)
-    }
-
-    /// The lightest weight, while more than `limit` items are set aside.
-    #[inline]
-    pub(super) fn displaced(&self) -> Option<Weight> {
+    pub(in crate::cache) fn displaced(&self) -> Option<Weight> {
         Some(Weight::from_level(self.displaced.load(Relaxed)))
             .filter(|&weight| weight != Weight::UNKNOWN)
     }
 
-    pub(super) fn count(&self, weight: Weight, change: i32) {
-        let mut counts = self.counts.lock();
-        let count = &mut counts[usize::from(weight.level())];
-        *count = count.strict_add_signed(change);
-        let (mut total, mut bar, mut displaced) = (0, Weight::NOISE.level(), 0);
-        for (level, &count) in counts.iter().enumerate().rev().filter(|&(_, &count)| count > 0) {
-            if total < self.limit && total + count >= self.limit {
+    /// `change` is 1 or -1.
+    pub(in crate::cache) fn count(&self, weight: Weight, bytes: u64, change: i64) {
+        let mut tally = self.tally.lock();
+        let level = &mut tally.levels[usize::from(weight.level())];
+        *level =
+            (level.0.strict_add_signed(change), level.1.strict_add_signed(change * bytes as i64));
+        self.publish(&tally);
+    }
+
+    /// `affordable_bytes` is what the other items can spare without many more misses.
+    pub(super) fn set_share(&self, memory_bytes: u64, affordable_bytes: u64) {
+        let mut tally = self.tally.lock();
+        tally.most_bytes =
+            affordable_bytes.clamp(memory_bytes / LEAST_PART, memory_bytes / MOST_PART);
+        self.publish(&tally);
+    }
+
+    fn publish(&self, tally: &Tally) {
+        let mut bar = if self.most_items == 0 { u8::MAX } else { Weight::NOISE.level() };
+        let (mut items, mut bytes, mut displaced) = (0, 0, 0);
+        for (level, amount) in
+            tally.levels.iter().enumerate().rev().filter(|(_, amount)| amount.0 > 0)
+        {
+            if items < self.most_items && items + amount.0 >= self.most_items {
                 bar = level as u8;
             }
-            total += count;
-            if total > self.limit {
+            (items, bytes) = (items + amount.0, bytes + amount.1);
+            if items > self.most_items || bytes > tally.most_bytes {
                 displaced = level as u8;
             }
         }

@@ -1,121 +1,256 @@
-//! What is worth keeping: S3-FIFO, with extra laps of the main queue for costly items.
-//! docs/eviction.md explains it to users.
+//! The cache-wide view: which band, queue and shard the next victims come from.
 
-use super::item::{Field, Item, Queue};
-use super::queues::{Queues, footprint};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
-/// Probation is drawn on while it holds more than this share of a shard.
-pub(super) const PROBATION_SHARE: f32 = 0.1;
-/// After this many reprieves in a row the next item goes regardless, so no write waits long.
-const PATIENCE: u32 = 1024;
-/// The typical item is a running mean over about this many arrivals.
-const TYPICAL_ITEMS: f32 = 256.0;
-/// However little the main queue is drawn on, it laps once while the memory turns over this often.
-const TURNOVERS_PER_LAP: f32 = 2.0;
-/// When the main queue laps only to age, an unread item gets at least this many laps.
-const AGEING_LAPS: u64 = 3;
+use crossbeam_utils::CachePadded;
+use parking_lot::RwLock;
 
-/// Why an item has come up.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Turn {
-    Probation,
-    Main,
-    /// Room is not needed from the main queue, but what no one reads must leave it in the end.
-    Ageing,
+use super::evidence::Witness;
+use super::gauges::Gauges;
+use super::history::History;
+use super::payoff::Payoff;
+use super::pins::Pins;
+use super::plan::{Plan, Purpose};
+use super::split::{Split, TICKS_PER_TURNOVER};
+use crate::cache::account::Account;
+use crate::cache::band::Band;
+use crate::cache::cost::Weight;
+use crate::cache::item::{Item, Mark, Queue, Stamp};
+use crate::cache::key::KeyHash;
+use crate::cache::time::Time;
+
+/// The plan is reviewed this often while as much is written as the cache holds.
+const REVIEWS_PER_TURNOVER: u64 = 256;
+/// The most that `--preserve` may cost, as a share of all reads.
+const PINS_MISS_SHARE: f32 = 0.005;
+
+/// What to evict.
+#[derive(Clone, Copy)]
+pub(in crate::cache) struct Order {
+    pub(in crate::cache) shard: usize,
+    pub(in crate::cache) band: Band,
+    pub(in crate::cache) queue: Queue,
+    /// After this much, the choice may no longer be the right one.
+    pub(in crate::cache) most_bytes: u64,
+    pub(super) least_age: u32,
+    pub(super) promotes_read_once: bool,
 }
 
-pub(super) enum Verdict {
-    Evict,
-    /// Join the main queue anew.
-    Spare {
-        uses: u32,
-        laps: u64,
-    },
+pub struct BandReport {
+    pub band: Band,
+    pub claim_bytes: u64,
+    /// Written, loaded and main.
+    pub queue_bytes: [u64; 3],
+    /// Written and loaded.
+    pub shares: [f32; 2],
 }
 
-/// One shard's view of its traffic.
 #[derive(Default)]
-pub(super) struct Policy {
-    /// In doublings, as is the size.
-    typical_cost: f32,
-    typical_size: f32,
-    laps_due: f32,
-    spared_in_a_row: u32,
+pub struct PolicyReport {
+    /// Those that have items.
+    pub bands: Vec<BandReport>,
+    /// The mean of the bands' shares.
+    pub shares: [f32; 2],
+    pub cost_payoff: f32,
 }
 
-/// Close enough to `log2` for ranking, and needs no maths library.
-#[inline]
-pub fn doublings(number: f32) -> f32 {
-    number.to_bits() as f32 / (1 << 23) as f32 - 127.0
+pub(in crate::cache) struct Policy {
+    pub(super) gauges: Gauges,
+    pub(super) payoff: Payoff,
+    pub(in crate::cache) pins: Pins,
+    history: History,
+    memory: Arc<Account>,
+    /// By band and queue. Every hit reads these, and only a review changes them.
+    late_ages: CachePadded<[[AtomicU32; 3]; Band::COUNT]>,
+    /// The bands that [promote returning keys](Split::promotes_returning), as a mask.
+    welcoming: AtomicU64,
+    /// The count of arrived bytes at which the next review is due.
+    review_at: AtomicU64,
+    plan: RwLock<Plan>,
 }
 
 impl Policy {
-    /// Where a new item starts. One that was evicted not long ago has proved itself already.
+    pub(in crate::cache) fn new(memory: &Arc<Account>, shards: usize, preserve: usize) -> Self {
+        let memory_bytes = memory.limit() as u64;
+        Self {
+            gauges: Gauges::new(shards),
+            payoff: Payoff::default(),
+            pins: Pins::new(preserve, memory_bytes),
+            history: History::new(memory.limit()),
+            memory: Arc::clone(memory),
+            late_ages: std::array::from_fn(|_| [u32::MAX; 3].map(AtomicU32::new)).into(),
+            welcoming: AtomicU64::new(0),
+            review_at: AtomicU64::new(0),
+            plan: RwLock::new(Plan::new(memory_bytes)),
+        }
+    }
+
+    pub(in crate::cache) fn bytes(&self) -> usize {
+        size_of::<Self>() + self.gauges.heap_bytes() + self.history.heap_bytes()
+    }
+
+    /// Records a use of an item. A hot one is not written to, so its line stays shared.
+    #[inline(always)]
+    pub(in crate::cache) fn note_hit(&self, item: Item<'_>, witness: &Witness, now: Time) {
+        let old = item.marks();
+        let (band, queue) = (item.band(), old.queue());
+        // As in memcached, it is the second read that counts.
+        let is_active = old.has(Mark::Fetched) || old.has(Mark::Active) || queue == Queue::Main;
+        if let Some(hits) = witness.hits[band.index()].get(queue as usize) {
+            hits.all.add(1);
+            let clock = self.gauges.clock(band);
+            let age = item.stamp().age(clock);
+            if age > 0 {
+                hits.waits.add(age);
+                let is_at_risk = queue == Queue::Main || !old.has(Mark::Active);
+                if is_at_risk && age >= self.late_ages[band.index()][queue as usize].load(Relaxed) {
+                    hits.late.add(1);
+                    witness.late_by_cost[item.weight().whole_doublings()].add(1);
+                }
+                if is_active {
+                    item.set_stamp(Stamp::of(clock));
+                }
+            }
+        }
+        let new = old.accessed(now).with(Mark::Fetched, true).with(Mark::Active, is_active);
+        if new != old {
+            item.set_marks(new);
+        }
+    }
+
     #[inline]
-    pub(super) fn admit(&mut self, item: Item<'_>, has_ghost: bool) -> Queue {
-        let size = doublings(footprint(item).bytes as f32);
-        if self.typical_size == 0.0 {
-            self.typical_size = size;
-        }
-        self.typical_size += (size - self.typical_size) / TYPICAL_ITEMS;
-        // The floor keeps the mean from decaying into denormals, which are slow.
-        self.typical_cost +=
-            (item.weight().doublings().max(1e-3) - self.typical_cost) / TYPICAL_ITEMS;
-        if has_ghost { Queue::Main } else { Queue::Probation }
+    pub(in crate::cache) fn note_miss(&self, hash: KeyHash, witness: &Witness) {
+        witness.misses.add(1);
+        self.history.recall(hash, |band, queue| {
+            let held = self.gauges.band(band).bytes[queue].load(Relaxed);
+            (self.memory.limit() as u64).saturating_sub(held)
+        });
     }
 
-    /// `oldest` is the next in line on probation. Its own size does not count towards the share,
-    /// or a large item would be evicted as soon as it was stored.
-    pub(super) fn next_turn(&self, queues: &Queues, oldest: Option<Item<'_>>) -> Turn {
-        let (probation, main) = (queues.probation.amount, queues.main.amount);
-        let newer_bytes = probation.bytes - oldest.map_or(0, |item| footprint(item).bytes);
-        if main.items > 0
-            && newer_bytes as f32 <= (probation.bytes + main.bytes) as f32 * PROBATION_SHARE
-        {
-            Turn::Main
-        } else if self.laps_due * main.items as f32 >= 1.0 {
-            Turn::Ageing
-        } else {
-            Turn::Probation
+    #[inline]
+    pub(in crate::cache) fn note_eviction(&self, hash: KeyHash, order: &Order, bytes: u64) {
+        self.history.remember(hash, order.band, order.queue, bytes);
+    }
+
+    pub(in crate::cache) fn promotes_returning(&self, band: Band) -> bool {
+        self.welcoming.load(Relaxed) >> band.index() & 1 == 1
+    }
+
+    pub(super) fn arrive(&self, band: Band, bytes: [u64; 2]) {
+        self.gauges.arrive(band, bytes, self.memory.available() as u64);
+    }
+
+    /// The next victims, in shard `first` if it has some. `None` if no ordinary item is left.
+    pub(in crate::cache) fn pick(&self, first: usize, purpose: Purpose) -> Option<Order> {
+        let plan = self.plan.read();
+        let mut passed_over = 0_u64;
+        loop {
+            let ranked = Band::all()
+                .filter(|band| passed_over >> band.index() & 1 == 0)
+                .filter_map(|band| Some((plan.rank(&self.gauges, band, purpose)?, band)));
+            let (_, band) = ranked
+                .max_by(|one, other| one.0.0.cmp(&other.0.0).then(one.0.1.total_cmp(&other.0.1)))?;
+            let (standings, split) = (self.gauges.standings(band), &plan.bands[band.index()].split);
+            if let Some((queue, least_age)) = split.choose(&standings) {
+                // Shards whose main queues are about as old take turns.
+                let shard_age = least_age.max(standings[queue as usize].age.unwrap_or(0) * 3 / 4);
+                let shard = self.gauges.shard_with(band, queue, shard_age, first).unwrap_or(first);
+                let gauge = self.gauges.band(band);
+                gauge.evictions.fetch_add(1, Relaxed);
+                return Some(Order {
+                    shard,
+                    band,
+                    queue,
+                    most_bytes: gauge.total_bytes() / u64::from(TICKS_PER_TURNOVER),
+                    least_age,
+                    promotes_read_once: queue != Queue::Main
+                        && split.promotes_read_once(queue, &standings),
+                });
+            }
+            // Another thread has emptied it meanwhile.
+            passed_over |= 1 << band.index();
         }
     }
 
-    /// `trust` scales the part that load time plays, from none at 0 to all at 1.
-    pub(super) fn judge(
-        &mut self,
-        item: Item<'_>,
-        turn: Turn,
-        queues: &Queues,
+    #[inline]
+    pub(in crate::cache) fn is_review_due(&self) -> bool {
+        self.gauges.arrived.load(Relaxed) >= self.review_at.load(Relaxed)
+    }
+
+    /// Brings the plan up to date, and returns the bands' mean split. `trust` is in load times.
+    pub(in crate::cache) fn review<'a>(
+        &self,
+        witnesses: impl Iterator<Item = &'a Witness> + Clone,
         trust: f32,
-    ) -> Verdict {
-        let bytes = footprint(item).bytes;
-        let (probation, main) = (queues.probation.amount, queues.main.amount);
-        let laps_done = match turn {
-            Turn::Probation => {
-                -(bytes as f32) / ((probation.bytes + main.bytes) as f32 * TURNOVERS_PER_LAP)
-            }
-            Turn::Main | Turn::Ageing => 1.0 / main.items as f32,
-        };
-        self.laps_due = (self.laps_due - laps_done).clamp(0.0, 1.0);
+    ) -> Option<Split> {
+        // If the plan is in use, the next write will come back to this.
+        let plan = &mut *self.plan.try_write()?;
+        if !self.is_review_due() {
+            return None;
+        }
+        let arrived = self.gauges.arrived.load(Relaxed);
+        self.review_at.store(arrived + plan.memory_bytes / REVIEWS_PER_TURNOVER, Relaxed);
+        let is_nearly_full = self.memory.available() as u64 <= plan.memory_bytes / 64;
+        plan.review(&self.gauges, &witnesses, &self.history.take_regrets(), is_nearly_full);
+        plan.rank_surplus(&self.gauges, trust);
+        for (published, band) in self.late_ages.iter().zip(&plan.bands) {
+            let changes =
+                published.iter().zip(band.late_ages).filter(|(old, new)| old.load(Relaxed) != *new);
+            changes.for_each(|(old, new)| old.store(new, Relaxed));
+        }
 
-        // A lap for each doubling of load time per byte above the typical. Size can cancel what
-        // cost has earned, but being small earns nothing by itself.
-        let cost = (item.weight().doublings() - self.typical_cost) * trust;
-        let earned = cost - (doublings(bytes as f32) - self.typical_size).max(0.0);
-        let allowed_laps = (earned as u64).min(Field::LAPS.max);
-        let (uses, laps) = (item.marks().uses(), item.get(Field::LAPS));
-        let verdict = match turn {
-            _ if self.spared_in_a_row >= PATIENCE => Verdict::Evict,
-            _ if uses > 0 => Verdict::Spare { uses: uses - 1, laps: 0 },
-            Turn::Probation if allowed_laps >= 2 => Verdict::Spare { uses, laps: 2 },
-            Turn::Main if laps < allowed_laps => Verdict::Spare { uses, laps: laps + 1 },
-            Turn::Ageing if laps < allowed_laps.max(AGEING_LAPS) => {
-                Verdict::Spare { uses, laps: laps + 1 }
+        let bytes_by_cost =
+            self.gauges.bytes_by_cost.each_ref().map(|bytes| bytes.load(Relaxed) as f32);
+        self.payoff.learn(&plan.evidence.late_by_cost, &bytes_by_cost);
+        let affordable =
+            PINS_MISS_SHARE * plan.evidence.reads.max(1.0) / plan.evidence.regret_per_byte();
+        self.pins.set_share(plan.memory_bytes, affordable as u64);
+        let welcoming =
+            plan.bands.iter().rev().map(|band| u64::from(band.split.promotes_returning()));
+        self.welcoming.store(welcoming.fold(0, |mask, bit| mask << 1 | bit), Relaxed);
+        Some(plan.mean_split())
+    }
+
+    /// For the sweeper to call once a second.
+    pub(in crate::cache) fn pass_second(&self) {
+        self.plan.write().pass_second();
+        self.review_at.store(0, Relaxed);
+    }
+
+    pub(in crate::cache) fn resize(&self, memory_bytes: usize) {
+        let mut plan = self.plan.write();
+        plan.memory_bytes = memory_bytes as u64;
+        plan.claims.resize(memory_bytes as u64);
+        self.pins.set_share(memory_bytes as u64, u64::MAX);
+    }
+
+    pub(in crate::cache) fn report(&self) -> PolicyReport {
+        let plan = self.plan.read();
+        let in_use = Band::all().filter(|&band| self.gauges.band(band).total_bytes() > 0);
+        let bands = in_use.map(|band| {
+            let gauge = self.gauges.band(band);
+            let bytes = gauge.total_bytes();
+            let nominal_bytes = band.nominal_bytes(gauge.items.load(Relaxed), bytes).max(1);
+            BandReport {
+                band,
+                claim_bytes: (plan.claims.of(band) as f64 * bytes as f64 / nominal_bytes as f64)
+                    as u64,
+                queue_bytes: gauge.bytes.each_ref().map(|bytes| bytes.load(Relaxed)),
+                shares: Queue::NEW.map(|queue| plan.bands[band.index()].split.share(queue)),
             }
-            _ => Verdict::Evict,
-        };
-        self.spared_in_a_row =
-            if let Verdict::Evict = verdict { 0 } else { self.spared_in_a_row + 1 };
-        verdict
+        });
+        let costly = (1..Weight::DOUBLINGS).map(|level| {
+            (self.gauges.bytes_by_cost[level].load(Relaxed) as f32, self.payoff.at(level))
+        });
+        let (bytes, paying) =
+            costly.fold((0.0, 0.0), |sum, (bytes, payoff)| (sum.0 + bytes, sum.1 + bytes * payoff));
+        let mean = plan.mean_split();
+        PolicyReport {
+            bands: bands.collect(),
+            shares: Queue::NEW.map(|queue| mean.share(queue)),
+            cost_payoff: paying / f32::max(bytes, 1.0),
+        }
     }
 }

@@ -4,9 +4,10 @@ use super::Handle;
 use crate::cache::class::{ClassId, MAX_SLOT_BYTES};
 use crate::cache::item::{Content, Mark, Marks};
 use crate::cache::key::Key;
-use crate::cache::shard::Draft;
+use crate::cache::shard::{Draft, Origin};
 use crate::cache::sizing::Access;
 use crate::cache::time::{Deadline, Time};
+use crate::cache::value::Value;
 
 #[derive(Clone, Copy, Default)]
 pub struct Adjust {
@@ -39,8 +40,11 @@ pub enum Adjusted {
 impl Handle {
     pub fn adjust(&mut self, key: Key<'_>, request: &Adjust, now: Time) -> Adjusted {
         let mut access = None;
-        let outcome = self.write(key, None, now, |shard, old| {
+        let outcome = self.write(key, Value::default(), now, |shard, old| {
             let mut marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
+            if old.is_none() {
+                self.note_miss(shard, key.hash);
+            }
             let (number, width, flags, deadline_before) =
                 match (old.map(|at| shard.found(at)), request.create) {
                     (None, None) => return Ok(Adjusted::NotFound),
@@ -56,7 +60,7 @@ impl Handle {
                         let Some(number) = parse(item.inline_value()) else {
                             return Ok(Adjusted::NotANumber);
                         };
-                        item.set_marks(item.marks().with_uses(item.marks().uses() + 1));
+                        self.note_use(item, now);
                         marks = item.marks();
                         let number = if request.down {
                             number.saturating_sub(request.delta)
@@ -84,8 +88,12 @@ impl Handle {
                 value: text.as_slice().into(),
             };
             let deadline = request.touch.filter(|_| old.is_some()).unwrap_or(deadline_before);
-            let at =
-                shard.put(key.hash, old, &Draft { content, deadline, marks, weight: None }, now)?;
+            let at = shard.put(
+                key.hash,
+                old,
+                &Draft { origin: Origin::Added, ..Draft::new(content, deadline, marks) },
+                now,
+            )?;
             let (cas, class) = (shard.found(at).cas(), shard.item(at).class());
             shard.remove_if_dead(key.hash, at, now);
             access = Some(Access::Store { bytes: content.size_bytes(), deadline });

@@ -33,7 +33,7 @@ pub enum Deleted {
 impl Handle {
     pub fn delete(&mut self, key: Key<'_>, request: &Delete, now: Time) -> Deleted {
         let is_kept = request.invalidate || request.empty_with_flags.is_some();
-        let outcome = self.write(key, None, now, |shard, old| {
+        let outcome = self.write(key, Value::default(), now, |shard, old| {
             let Some(mut at) = old else { return Ok(Deleted::NotFound) };
             let found = shard.found(at);
             if request.compare.is_some_and(|cas| cas != found.cas()) {
@@ -54,7 +54,12 @@ impl Handle {
                 let chosen_cas = request.chosen_cas.or((!request.invalidate).then(|| found.cas()));
                 let content =
                     Content { key: key.bytes, flags, chosen_cas, value: Value::default() };
-                at = shard.put(key.hash, old, &Draft { content, deadline, marks, weight }, now)?;
+                at = shard.put(
+                    key.hash,
+                    old,
+                    &Draft { weight, ..Draft::new(content, deadline, marks) },
+                    now,
+                )?;
             } else if request.chosen_cas.is_some() || item.chosen_cas().is_some() {
                 // A chosen token takes room of its own, so the item is laid out anew.
                 let value = found.to_value();
@@ -65,7 +70,12 @@ impl Handle {
                     value: value.as_value(),
                 };
                 let marks = item.marks();
-                at = shard.put(key.hash, old, &Draft { content, deadline, marks, weight }, now)?;
+                at = shard.put(
+                    key.hash,
+                    old,
+                    &Draft { weight, ..Draft::new(content, deadline, marks) },
+                    now,
+                )?;
             } else {
                 shard.set_deadline(at, deadline);
                 shard.renew_cas(at);

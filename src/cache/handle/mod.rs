@@ -10,13 +10,15 @@ mod store;
 use std::sync::Arc;
 
 use super::Cache;
+use super::eviction::Witness;
+use super::item::{HEADER_BYTES, Item, Mark};
 use super::key::{Key, KeyHash, MAX_KEY_BYTES};
 use super::ledger::Count;
 use super::shard::{Need, Shard};
 use super::sizing::{Access, Batch};
 use super::slabs::SlotRef;
 use super::time::Time;
-use super::value::{Pages, ValueBuilder};
+use super::value::{Value, ValueBuilder};
 use crate::counter::Counter;
 pub use adjust::{Adjust, Adjusted};
 pub use delete::{Delete, Deleted};
@@ -42,7 +44,10 @@ pub(super) struct Tally {
     pub(super) probes: [Counter; PROBE_LENGTHS],
     pub(super) expired: Counter,
     pub(super) flushed: Counter,
+    /// Misses on keys that were evicted a short while before.
+    pub(super) evicted: Counter,
     pub(super) saved_micros: Counter,
+    pub(super) witness: Witness,
 }
 
 impl Tally {
@@ -59,7 +64,7 @@ impl Tally {
         let reads = self.shards.iter().flat_map(|reads| [&reads.hits, &reads.misses]);
         reads
             .chain(&self.probes)
-            .chain([&self.expired, &self.flushed, &self.saved_micros])
+            .chain([&self.expired, &self.flushed, &self.evicted, &self.saved_micros])
             .for_each(Counter::reset);
     }
 }
@@ -73,15 +78,13 @@ pub struct Handle {
     thread: usize,
     tally: Arc<Tally>,
     samples: Batch,
-    /// The shard that the next eviction compares its own with.
-    rival: usize,
 }
 
 impl Handle {
     /// `thread` is below the cache's number of threads, and no other handle in use has it.
     pub fn new(cache: &Arc<Cache>, thread: usize) -> Self {
         let tally = Arc::clone(&cache.tallies[thread]);
-        Self { cache: Arc::clone(cache), thread, tally, samples: Batch::default(), rival: 0 }
+        Self { cache: Arc::clone(cache), thread, tally, samples: Batch::default() }
     }
 
     /// `None` if the key is too long.
@@ -115,17 +118,36 @@ impl Handle {
     }
 
     #[inline(always)]
+    fn note_hit(&self, item: Item<'_>, now: Time) {
+        self.cache.common.policy.note_hit(item, &self.tally.witness, now);
+    }
+
+    /// For a command that relies on an item without fetching it, as on a counter or a lock.
+    fn note_use(&self, item: Item<'_>, now: Time) {
+        let was_fetched = item.marks().has(Mark::Fetched);
+        self.note_hit(item, now);
+        item.set_marks(item.marks().with(Mark::Fetched, was_fetched).with(Mark::Active, true));
+    }
+
+    /// For a command that needed the key's item and found none.
+    #[inline]
+    fn note_miss(&self, shard: &Shard, hash: KeyHash) {
+        self.tally.evicted.add(shard.index().has_ghost(hash).into());
+        self.cache.common.policy.note_miss(hash, &self.tally.witness);
+    }
+
+    #[inline(always)]
     fn look<R>(&self, hash: KeyHash, look: impl FnOnce(&Shard) -> R) -> R {
         self.cache.shards[self.cache.shard_of(hash)].lock.read(self.thread, look)
     }
 
     /// Gives `attempt` the key's live item under the exclusive lock, again and again until there
-    /// is room for what it wants to store. `pages` are that value's.
+    /// is room for what it wants to store. `value` is that, unless it is a few bytes.
     #[inline]
     fn write<R>(
-        &mut self,
+        &self,
         key: Key<'_>,
-        pages: Option<&Arc<Pages>>,
+        value: Value<'_>,
         now: Time,
         mut attempt: impl FnMut(&mut Shard, Option<SlotRef>) -> Result<R, Need>,
     ) -> Result<R, NoMemory> {
@@ -140,17 +162,17 @@ impl Handle {
                     }
                 })
             });
-            cache.watch_reserve();
+            cache.after_write(home, now);
             let need = match outcome {
                 Ok(outcome) => return Ok(outcome),
                 Err(need) => need,
             };
-            (is_first, self.rival) = (false, self.rival.wrapping_add(1));
-            if cache.make_room(home, self.rival, need, now) {
+            is_first = false;
+            if cache.make_room(home, need, HEADER_BYTES + key.bytes.len() + value.bytes(), now) {
                 continue;
             }
             // Two large values that have each paid for half must not wait for one another.
-            if let Some(pages) = pages {
+            if let Some(pages) = value.pages {
                 pages.refund();
             }
             retries += 1;

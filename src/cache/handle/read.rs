@@ -76,7 +76,7 @@ impl Handle {
         reply: impl FnOnce(Found<'_>) -> R,
     ) -> Option<R> {
         let outcome = self.find(key, now, |found| {
-            found.item.mark_read(now);
+            self.note_hit(found.item, now);
             (Seen::of(found.item), reply(found))
         });
         self.count_read(key, outcome.as_ref().map(|&(seen, _)| seen), now);
@@ -107,7 +107,7 @@ impl Handle {
                     let hit = Hit { deadline_before: Some(found.item.deadline()), won: false };
                     let outcome = (Seen::of(found.item), reply(found, hit));
                     if !request.unmarked {
-                        found.item.mark_read(now);
+                        self.note_hit(found.item, now);
                     }
                     outcome
                 })
@@ -135,7 +135,11 @@ impl Handle {
         now: Time,
         mut reply: impl FnMut(Found<'_>, Hit) -> R,
     ) -> Option<R> {
-        let outcome = self.write(key, None, now, |shard, old| {
+        let outcome = self.write(key, Value::default(), now, |shard, old| {
+            // Without a touch, the look under the shared lock has noted the miss.
+            if old.is_none() && request.touch.is_some() {
+                self.note_miss(shard, key.hash);
+            }
             let at = match (old, request.create) {
                 (Some(at), _) => at,
                 (None, None) => return Ok(None),
@@ -150,7 +154,10 @@ impl Handle {
                     shard.put(
                         key.hash,
                         None,
-                        &Draft { content, deadline, marks, weight: Some(Weight::UNKNOWN) },
+                        &Draft {
+                            weight: Some(Weight::UNKNOWN),
+                            ..Draft::new(content, deadline, marks)
+                        },
                         now,
                     )?
                 }
@@ -167,12 +174,10 @@ impl Handle {
             if hit.won {
                 item.set_marks(item.marks().with(Mark::Leased, true));
             }
-            if !request.unmarked {
-                // Creating an item is no sign that it will be read again.
-                let uses = item.marks().uses() + u32::from(!created);
-                item.set_marks(
-                    item.marks().accessed(now).with(Mark::Fetched, true).with_uses(uses),
-                );
+            match (request.unmarked, created) {
+                (true, _) => {}
+                (false, true) => item.set_marks(item.marks().with(Mark::Fetched, true)),
+                (false, false) => self.note_hit(item, now),
             }
             let seen = Seen::of(item);
             shard.remove_if_dead(key.hash, at, now);
@@ -206,7 +211,7 @@ impl Handle {
                 Lookup::Live(at) => return Some(look(shard.found(at))),
                 Lookup::Dead(_, Reason::Expired) => self.tally.expired.add(1),
                 Lookup::Dead(..) => self.tally.flushed.add(1),
-                Lookup::Absent => {}
+                Lookup::Absent => self.note_miss(shard, key.hash),
             }
             None
         })

@@ -9,7 +9,7 @@ use crate::cache::found::{Facts, Found};
 use crate::cache::item::{Content, Mark, Marks};
 use crate::cache::key::Key;
 use crate::cache::ledger::Reason;
-use crate::cache::shard::{Draft, Need, Shard};
+use crate::cache::shard::{Draft, Need, Origin, Shard};
 use crate::cache::sizing::Access;
 use crate::cache::slabs::SlotRef;
 use crate::cache::time::{Deadline, Time};
@@ -136,16 +136,19 @@ impl Handle {
         let content =
             Content { key: key.bytes, flags: request.flags, chosen_cas: request.chosen_cas, value };
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
-        let outcome = self.write(key, value.pages, now, |shard, old| {
-            let mut draft = Draft { content, deadline: request.deadline, marks, weight: None };
+        let origin = if request.mode == Mode::Add { Origin::Added } else { Origin::Stored };
+        let outcome = self.write(key, value, now, |shard, old| {
+            let mut draft = Draft { origin, ..Draft::new(content, request.deadline, marks) };
             match (request.mode, old.map(|at| shard.item(at)), request.compare) {
                 (Mode::Add, Some(item), _) => {
-                    item.set_marks(
-                        item.marks().accessed(now).with_uses(item.marks().uses().max(1)),
-                    );
+                    self.note_use(item, now);
                     return Ok(Stored::Declined);
                 }
-                (Mode::Add, None, _) | (_, Some(_), None) | (Mode::Set, None, None) => {}
+                // It may be a lock that was lost.
+                (Mode::Add, None, _) => {
+                    self.cache.common.policy.note_miss(key.hash, &self.tally.witness)
+                }
+                (_, Some(_), None) | (Mode::Set, None, None) => {}
                 (_, None, None) => return Ok(Stored::Declined),
                 (_, None, Some(_)) => return Ok(Stored::NotFound),
                 (_, Some(item), Some(0)) => return Ok(Stored::Exists(item.class())),
@@ -224,8 +227,8 @@ impl Handle {
             value: joined.as_value(),
         };
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
-        let mut draft = Draft { content, deadline: Deadline::NEVER, marks, weight: None };
-        let outcome = self.write(key, content.value.pages, now, |shard, old| {
+        let mut draft = Draft::new(content, Deadline::NEVER, marks);
+        let outcome = self.write(key, content.value, now, |shard, old| {
             let Some(item) =
                 old.map(|at| shard.item(at)).filter(|&item| shard.serial_of(item) == serial)
             else {
@@ -253,10 +256,15 @@ impl Handle {
             chosen_cas: item.chosen_cas,
             value: item.value,
         };
-        let marks =
-            Marks::default().with_uses(item.uses.into()).with(Mark::BinaryKey, item.binary_key);
+        let marks = Marks::default()
+            .with(Mark::Active, item.uses >= 2)
+            .with(Mark::BinaryKey, item.binary_key);
         let marks = marks.with(Mark::Fetched, item.fetched).with(Mark::Stale, item.stale);
-        let draft = Draft { content, deadline: item.deadline, marks, weight: Some(item.weight) };
+        let draft = Draft {
+            weight: Some(item.weight),
+            origin: Origin::Restored,
+            ..Draft::new(content, item.deadline, marks)
+        };
         let restored = item.value.tail.len() < PAGE_BYTES
             && self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
                 shard.find_to_change(key, now).is_none()

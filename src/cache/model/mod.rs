@@ -126,9 +126,15 @@ impl Model {
         if weight > Weight::NOISE {
             let as_heavy = self.living.keys().filter(|key| self.weights[*key] >= weight).count();
             let is_only_heavy_left = as_heavy == self.living.len();
+            let heavy = self.living.iter().filter(|(key, _)| self.weights[*key] >= weight);
+            let heavy_bytes: usize =
+                heavy.map(|(key, entry)| key.len() + entry.value.len() + 128).sum();
+            let has_used_share = heavy_bytes > self.cache.memory_limit() / 100;
             // One that died within the second may still have its place among the preserved.
             assert!(
-                as_heavy + self.newly_dead > options.preserve || is_only_heavy_left,
+                as_heavy + self.newly_dead > options.preserve
+                    || is_only_heavy_left
+                    || has_used_share,
                 "one of the heaviest was evicted"
             );
         }
@@ -207,7 +213,7 @@ fn run(options: &Options, keys: usize, largest_value_bytes: usize, resizes: bool
         model.audit();
         assert_eq!(model.cache.common.pool.memory.used(), model.cache.fixed_bytes());
         assert_eq!(
-            (model.cache.common.kept.used(), model.cache.common.heaviest.displaced()),
+            (model.cache.common.kept.used(), model.cache.common.policy.pins.displaced()),
             (0, None)
         );
     }

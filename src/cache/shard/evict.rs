@@ -1,75 +1,103 @@
 //! Pushing out live items, once nothing dead is left.
 
 use super::{Need, Shard};
-use crate::cache::class::{ClassId, MAX_SLOT_BYTES};
+use crate::cache::class::MAX_SLOT_BYTES;
 use crate::cache::cost::Weight;
-use crate::cache::item::{Field, Links, Queue};
+use crate::cache::eviction::{Order, Verdict, footprint};
+use crate::cache::item::{Links, Queue};
 use crate::cache::ledger::Reason;
-use crate::cache::policy::{Turn, Verdict};
 use crate::cache::pool::PAGE_COST_BYTES;
 use crate::cache::slabs::SlotRef;
 use crate::cache::time::Time;
 
 const DEMOTIONS_PER_STEP: usize = 4;
-
-/// Which items may go. No shard moves on to a tier while another has items in an earlier one.
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::cache) enum Tier {
-    Ordinary,
-    Kept,
-    Preserved,
-}
-
-impl Tier {
-    pub(in crate::cache) const ALL: [Self; 3] = [Self::Ordinary, Self::Kept, Self::Preserved];
-}
-
-enum Step {
-    Evicted,
-    Requeued,
-    Nothing,
-}
+/// A write frees this much at least, so that the next ones need not come back for more.
+const LEAST_FREED_BYTES: usize = 4 * MAX_SLOT_BYTES;
 
 impl Shard {
-    /// Looks at no more than `budget` items, and stops once `need` is met. False if the tier was
-    /// empty.
+    /// Looks at no more than `budget` items, and stops once `need` is met. Returns whether
+    /// anything was freed.
     pub(in crate::cache) fn evict(
         &mut self,
-        tier: Tier,
+        order: &Order,
         need: Need,
         now: Time,
         budget: usize,
     ) -> bool {
-        let (preferred, need) = match need {
-            // A few small slots at a time, so that the next writes need not come back for more.
-            Need::Slots(class, count) if tier == Tier::Ordinary => {
-                (Some(class), Need::Slots(class, count.max(MAX_SLOT_BYTES / class.slot_bytes())))
+        let need = match need {
+            Need::Slots(class, count) => {
+                let least_bytes = LEAST_FREED_BYTES.min(order.most_bytes as usize);
+                Need::Slots(class, count.max(least_bytes / class.slot_bytes()))
             }
-            _ => (None, need),
+            _ => need,
         };
         self.trim_kept();
-        for done in 0..budget {
-            let step = match tier {
-                Tier::Ordinary => self.step(preferred, now),
-                Tier::Kept => self.step_kept(now),
-                Tier::Preserved => self
-                    .lightest_preserved()
-                    .map_or(Step::Nothing, |(_, at)| self.push_out(at, now)),
+        let (trust, mut freed_bytes) = (self.common.trust(), 0);
+        for _ in 0..budget {
+            let Some(next) = self.queues.next_in_line(order.band, order.queue) else { break };
+            self.prefetch_after(next, Links::QUEUE);
+            let at = if self.item(next).deadline().has_passed(now) {
+                next
+            } else {
+                match self.queues.judge(&mut self.live.slabs, order, trust) {
+                    Verdict::Done => break,
+                    Verdict::Evict(at) if !self.try_to_preserve(at, now) => at,
+                    Verdict::Evict(_) | Verdict::Spared => continue,
+                }
             };
-            match step {
-                Step::Nothing => return done > 0,
-                Step::Requeued => {}
-                // The next lightest may be in another shard.
-                Step::Evicted if tier == Tier::Preserved || self.compact_for(need) => break,
-                Step::Evicted => {}
+            freed_bytes += footprint(self.item(at));
+            self.push_out(at, Some(order), now);
+            if self.compact_for(need) || freed_bytes >= order.most_bytes {
+                break;
+            }
+        }
+        freed_bytes > 0
+    }
+
+    /// The oldest first. False if there is none.
+    pub(in crate::cache) fn evict_kept(&mut self, need: Need, now: Time, budget: usize) -> bool {
+        for done in 0..budget {
+            let Some(at) = self.queues.kept.oldest() else { return done > 0 };
+            if !self.try_to_preserve(at, now) {
+                self.push_out(at, None, now);
+                if self.compact_for(need) {
+                    break;
+                }
             }
         }
         true
     }
 
+    pub(in crate::cache) fn evict_lightest_preserved(&mut self, now: Time) {
+        if let Some((_, at)) = self.lightest_preserved() {
+            self.push_out(at, None, now);
+        }
+    }
+
+    /// Makes the lightest preserved item ordinary, if it has lost its place.
+    pub(in crate::cache) fn release_displaced(&mut self) {
+        if let Some((weight, at)) = self.lightest_preserved()
+            && Some(weight) <= self.common.policy.pins.displaced()
+        {
+            self.requeue(at, Queue::Loaded);
+        }
+    }
+
     pub(in crate::cache) fn lightest_preserved(&self) -> Option<(Weight, SlotRef)> {
-        let items = self.queues.preserved_items(&self.live.slabs);
+        let items = self.queues.preserved.iter(&self.live.slabs, Links::QUEUE);
         items.map(|at| (self.item(at).weight(), at)).min_by_key(|&(weight, _)| weight)
+    }
+
+    /// While `--keep` is over its share, a few of the oldest kept items become ordinary. Each
+    /// shard does this as often as it takes in kept items or evicts, so they give way alike.
+    pub(super) fn trim_kept(&mut self) {
+        for _ in 0..DEMOTIONS_PER_STEP {
+            if self.common.kept.is_overdrawn()
+                && let Some(at) = self.queues.kept.oldest()
+            {
+                self.requeue(at, Queue::Written);
+            }
+        }
     }
 
     /// Empties a page if that is called for, and returns whether the need is now met.
@@ -87,78 +115,27 @@ impl Shard {
         }
     }
 
-    fn step(&mut self, preferred: Option<ClassId>, now: Time) -> Step {
-        if let Some(displaced) = self.common.heaviest.displaced()
-            && let Some((_, at)) =
-                self.lightest_preserved().filter(|&(weight, _)| weight <= displaced)
-        {
-            return self.requeue(at, Queue::Main);
-        }
-        let slabs = &self.live.slabs;
-        let on_probation = self.queues.probation.next(slabs, preferred);
-        let turn = self.policy.next_turn(&self.queues, on_probation.map(|at| slabs.item(at)));
-        let at = if turn == Turn::Probation {
-            on_probation
-        } else {
-            self.queues.main.next(slabs, preferred)
-        };
-        let Some(at) = at else { return Step::Nothing };
-        let item = self.live.slabs.item(at);
-        self.prefetch_after(at, Links::QUEUE);
-        if item.deadline().has_passed(now) {
-            return self.push_out(at, now);
-        }
-        match self.policy.judge(item, turn, &self.queues, self.common.trust()) {
-            Verdict::Spare { uses, laps } => {
-                item.set_marks(item.marks().with_uses(uses));
-                self.live.slabs.item_mut(at).set(Field::LAPS, laps);
-                self.requeue(at, Queue::Main)
-            }
-            Verdict::Evict if self.common.heaviest.admits(item.weight()) => {
-                self.requeue(at, Queue::Preserved)
-            }
-            Verdict::Evict => self.push_out(at, now),
-        }
-    }
-
-    fn step_kept(&mut self, now: Time) -> Step {
-        match self.queues.kept.next(&self.live.slabs, None) {
-            None => Step::Nothing,
-            Some(at) if self.common.heaviest.admits(self.item(at).weight()) => {
-                self.requeue(at, Queue::Preserved)
-            }
-            Some(at) => self.push_out(at, now),
-        }
-    }
-
-    /// While `--keep` is over its share, a few of the oldest kept items become ordinary. Each
-    /// shard does this as often as it takes in kept items or evicts, so they give way alike.
-    pub(super) fn trim_kept(&mut self) {
-        for _ in 0..DEMOTIONS_PER_STEP {
-            if self.common.kept.is_overdrawn()
-                && let Some(at) = self.queues.kept.next(&self.live.slabs, None)
-            {
-                self.requeue(at, Queue::Probation);
-            }
-        }
-    }
-
     #[inline]
-    fn requeue(&mut self, at: SlotRef, queue: Queue) -> Step {
-        self.dequeue(at);
-        self.enqueue(at, queue);
-        Step::Requeued
+    fn try_to_preserve(&mut self, at: SlotRef, now: Time) -> bool {
+        let item = self.item(at);
+        let is_admitted = self.common.policy.pins.admits(item.weight(), footprint(item))
+            && !item.deadline().has_passed(now);
+        if is_admitted {
+            self.requeue(at, Queue::Preserved);
+        }
+        is_admitted
     }
 
-    fn push_out(&mut self, at: SlotRef, now: Time) -> Step {
+    fn push_out(&mut self, at: SlotRef, order: Option<&Order>, now: Time) {
         let (hash, item) = (self.hash_of(at), self.item(at));
         // Its deadline may have passed within the running second.
         let reason = self.cause_of_death(item, now).unwrap_or(Reason::Evicted);
-        let leaves_ghost = reason == Reason::Evicted && item.marks().queue() == Queue::Probation;
+        if let (Reason::Evicted, Some(order)) = (reason, order) {
+            self.common.policy.note_eviction(hash, order, footprint(item));
+        }
         self.remove(hash, at, reason, now);
-        if leaves_ghost {
+        if reason == Reason::Evicted {
             self.live.index.leave_ghost(hash);
         }
-        Step::Evicted
     }
 }

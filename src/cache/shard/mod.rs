@@ -9,21 +9,19 @@ mod write;
 use std::sync::Arc;
 
 use super::Common;
+use super::eviction::Queues;
 use super::expiry::Wheel;
 use super::found::{Event, Facts, Found};
 use super::index::Index;
 use super::item::{Field, Item};
 use super::key::{Key, KeyHash};
 use super::ledger::{Ledger, Reason};
-use super::policy::Policy;
-use super::queues::Queues;
 use super::shelf::Shelf;
 use super::slabs::{Slabs, SlotRef};
 use super::time::{Deadline, Time};
 use super::value::Pages;
-pub(super) use evict::Tier;
 pub(super) use reclaim::Expirer;
-pub(super) use write::{Draft, Need};
+pub(super) use write::{Draft, Need, Origin};
 
 /// What a flush leaves behind whole, to be returned to the pool a page at a time.
 struct Generation {
@@ -62,7 +60,6 @@ pub(super) struct Shard {
     pub(super) queues: Queues,
     pub(super) wheel: Wheel,
     pub(super) ledger: Ledger,
-    policy: Policy,
     /// Each with the time of its flush.
     flushed: Vec<(Generation, Time)>,
 }
@@ -77,10 +74,9 @@ impl Shard {
             serial: 0,
             number,
             common: Arc::clone(common),
-            queues: Queues::default(),
+            queues: Queues::new(&common.policy, number),
             wheel: Wheel::new(now),
             ledger: Ledger::new(common.options.track_sizes),
-            policy: Policy::default(),
             flushed: Vec::new(),
         }
     }
@@ -146,7 +142,7 @@ impl Shard {
         item.chosen_cas().unwrap_or_else(|| self.token(self.serial_of(item)))
     }
 
-    /// Only the low bits are stored. An item that outlives 2^37 writes to its shard seems to have
+    /// Only the low bits are stored. An item that outlives 2^35 writes to its shard seems to have
     /// been rewritten, which can fail a CAS but never lets a wrong one through.
     #[inline]
     pub(super) fn serial_of(&self, item: Item<'_>) -> u64 {

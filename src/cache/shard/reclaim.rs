@@ -5,11 +5,11 @@ use std::mem;
 use super::write::Chunks;
 use super::{Generation, Shard};
 use crate::cache::class::ClassId;
+use crate::cache::eviction::footprint;
 use crate::cache::expiry::{Step, Wheel};
 use crate::cache::found::{Event, Facts};
 use crate::cache::item::{Item, Links};
 use crate::cache::ledger::{Count, Reason};
-use crate::cache::queues::Queues;
 use crate::cache::slabs::SlotRef;
 use crate::cache::time::{Deadline, Time};
 
@@ -77,14 +77,17 @@ impl Shard {
             return;
         }
         self.ledger.flush(self.wheel.expired_by(&self.live.slabs, flushed_at));
-        for at in self.queues.preserved_items(&self.live.slabs) {
-            self.common.heaviest.count(self.item(at).weight(), -1);
+        for item in
+            self.queues.preserved.iter(&self.live.slabs, Links::QUEUE).map(|at| self.item(at))
+        {
+            self.common.policy.pins.count(item.weight(), footprint(item), -1);
         }
-        self.common.kept.refund(self.queues.kept.amount.bytes as usize);
+        self.common.kept.refund(self.queues.kept_bytes as usize);
         if let Some(count) = &self.common.item_count {
             count.refund(self.live.index.len());
         }
-        (self.queues, self.wheel) = (Queues::default(), Wheel::new(now));
+        self.queues.clear();
+        self.wheel = Wheel::new(now);
         self.flushed
             .push((mem::replace(&mut self.live, Generation::new(&self.common)), flushed_at));
     }

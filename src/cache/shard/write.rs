@@ -5,15 +5,17 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 
 use super::{Lookup, Shard};
+use crate::cache::band::Band;
 use crate::cache::class::ClassId;
 use crate::cache::cost::Weight;
+use crate::cache::eviction::footprint;
 use crate::cache::found::{Event, Facts};
 use crate::cache::item::{
     CHUNK_BYTES, Content, Field, Item, MAX_CHUNKS, Mark, Marks, Queue, Shape,
 };
 use crate::cache::key::{Key, KeyHash};
 use crate::cache::ledger::{Count, Reason};
-use crate::cache::queues::footprint;
+use crate::cache::pool::PAGE_COST_BYTES;
 use crate::cache::slabs::SlotRef;
 use crate::cache::time::{Deadline, Time};
 use crate::cache::value::Pages;
@@ -23,10 +25,26 @@ use crate::cache::value::Pages;
 pub(in crate::cache) struct Draft<'a> {
     pub(in crate::cache) content: Content<'a>,
     pub(in crate::cache) deadline: Deadline,
-    /// With uses, the item is known to have been read and starts in the main queue.
+    /// An active item is known to have been read, and starts in the main queue.
     pub(in crate::cache) marks: Marks,
     /// Where it is known without timing a load.
     pub(in crate::cache) weight: Option<Weight>,
+    pub(in crate::cache) origin: Origin,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::cache) enum Origin {
+    Stored,
+    /// Only because the key was absent, as a lock is. A miss before that was no read of it.
+    Added,
+    Restored,
+}
+
+impl<'a> Draft<'a> {
+    #[inline]
+    pub(in crate::cache) fn new(content: Content<'a>, deadline: Deadline, marks: Marks) -> Self {
+        Self { content, deadline, marks, weight: None, origin: Origin::Stored }
+    }
 }
 
 /// What a write lacks.
@@ -83,7 +101,9 @@ impl Shard {
     ) -> Result<SlotRef, Need> {
         let shape = draft.content.shape();
         let at = match old {
-            Some(at) if self.can_overwrite(self.item(at), shape) => self.overwrite(at, draft, now),
+            Some(at) if self.can_overwrite(self.item(at), &draft.content, shape) => {
+                self.overwrite(at, draft, now)
+            }
             _ => self.put_in_new_slot(hash, old, draft, shape, now)?,
         };
         self.renew_cas(at);
@@ -95,10 +115,11 @@ impl Shard {
     /// Not where the item may change queues: a leased one is about to get a new weight, and one
     /// that had lost its place among the kept gets it back.
     #[inline]
-    fn can_overwrite(&self, old: Item<'_>, shape: Shape) -> bool {
+    fn can_overwrite(&self, old: Item<'_>, content: &Content<'_>, shape: Shape) -> bool {
         let is_due_keeping = || old.marks().queue() != Queue::Kept && self.common.keeps(old.key());
         !shape.is_large
             && old.class() == shape.slot_class
+            && old.band() == Band::holding(content.size_bytes())
             && !old.marks().has(Mark::Leased)
             && !is_due_keeping()
     }
@@ -110,8 +131,13 @@ impl Shard {
         let slabs = &mut self.live.slabs;
         let old = slabs.item(at);
         self.ledger.depart(old, Reason::Replaced, now);
+        let before = old.marks();
         old.set_marks(
-            draft.marks.accessed(now).with_uses(old.marks().uses()).with_queue(old.marks().queue()),
+            draft
+                .marks
+                .accessed(now)
+                .with(Mark::Active, before.is_proven())
+                .with_queue(before.queue()),
         );
         let keeps_bucket = old.deadline().second() == draft.deadline.second()
             && (old.deadline() == Deadline::NEVER) == (draft.deadline == Deadline::NEVER)
@@ -125,7 +151,13 @@ impl Shard {
         if !keeps_bucket {
             self.wheel.insert(slabs, at);
         }
-        self.queues.refresh(slabs, at);
+        match before.queue() {
+            Queue::Main | Queue::Preserved => self.queues.restamp(slabs.item(at)),
+            Queue::Kept => self.requeue(at, Queue::Kept),
+            Queue::Written | Queue::Loaded => {
+                self.requeue(at, if before.is_proven() { Queue::Main } else { Queue::Written })
+            }
+        }
         at
     }
 
@@ -137,31 +169,40 @@ impl Shard {
         shape: Shape,
         now: Time,
     ) -> Result<SlotRef, Need> {
+        if old.is_none() && !self.common.options.evict && draft.origin != Origin::Restored {
+            self.spare_room_to_grow(&draft.content, shape)?;
+        }
         let at = self.build(&draft.content, shape, old)?;
         let before = old.map(|old| (self.item(old).marks(), self.item(old).weight()));
         let was_loaded = before.is_none_or(|(marks, _)| marks.has(Mark::Leased));
-        let timed = || was_loaded.then(|| self.common.load_timer.stop(hash, now))?;
-        let weight = draft.weight.or_else(timed).or(before.map(|(_, weight)| weight));
-        let uses = before.map_or(draft.marks, |(marks, _)| marks).uses();
+        let timed = (was_loaded && draft.weight.is_none())
+            .then(|| self.common.load_timer.stop(hash, now))
+            .flatten();
+        let weight = draft.weight.or(timed).or(before.map(|(_, weight)| weight));
+        let mut is_proven = before.map_or(draft.marks, |(marks, _)| marks).is_proven();
         let mut item = self.live.slabs.item_mut(at);
         item.set_deadline(draft.deadline);
         item.set_weight(weight.unwrap_or_default());
-        item.set(Field::LAPS, 0);
-        item.view().set_marks(draft.marks.accessed(now).with_uses(uses));
+        item.view().set_marks(draft.marks.accessed(now).with(Mark::Active, is_proven));
 
-        let queue = if let Some(old) = old {
-            let queue = self.item(old).marks().queue();
+        let is_loaded = timed.is_some() && draft.origin == Origin::Stored;
+        if let Some(old) = old {
             self.live.index.replace(hash, old, at);
             self.dismantle(old, Reason::Replaced, now);
-            if queue == Queue::Preserved { Queue::Main } else { queue }
         } else {
             self.live.index.insert(hash, at);
-            let is_proven = self.live.index.take_ghost(hash) || uses > 0;
+            let has_returned = self.live.index.take_ghost(hash) && is_loaded;
             let (slabs, hasher) = (&self.live.slabs, &self.common.hasher);
+            is_proven |=
+                has_returned && self.common.policy.promotes_returning(slabs.item(at).band());
             self.live
                 .index
                 .grow(|at| slabs.prefetch(at, 64), |at| hasher.hash(slabs.item(at).key()));
-            self.policy.admit(slabs.item(at), is_proven)
+        }
+        let queue = match (is_proven, is_loaded) {
+            (true, _) => Queue::Main,
+            (false, true) => Queue::Loaded,
+            (false, false) => Queue::Written,
         };
         if self.common.keeps(draft.content.key) {
             self.enqueue(at, Queue::Kept);
@@ -171,6 +212,18 @@ impl Shard {
         }
         self.wheel.insert(&mut self.live.slabs, at);
         Ok(at)
+    }
+
+    /// Slots fit tightly, so a few more bytes can take a page of another class. Where nothing may
+    /// be evicted for that, new keys leave some pages to the items that are present.
+    #[cold]
+    fn spare_room_to_grow(&self, content: &Content<'_>, shape: Shape) -> Result<(), Need> {
+        let memory = &self.common.pool.memory;
+        let spared_bytes =
+            (memory.limit() / 64).max((3 * PAGE_COST_BYTES) << self.common.shard_bits);
+        let has_slot = !shape.is_large && self.live.slabs.free_slots(shape.slot_class) > 0;
+        let fits = has_slot || memory.available() >= spared_bytes + content.size_bytes();
+        if fits { Ok(()) } else { Err(Need::Slots(shape.class(), 1)) }
     }
 
     /// Takes all that the content needs and writes it there, or takes nothing.
@@ -280,22 +333,29 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn enqueue(&mut self, at: SlotRef, queue: Queue) {
+    pub(super) fn requeue(&mut self, at: SlotRef, queue: Queue) {
+        self.dequeue(at);
+        self.enqueue(at, queue);
+    }
+
+    #[inline]
+    fn enqueue(&mut self, at: SlotRef, queue: Queue) {
+        let item = self.item(at);
         match queue {
-            Queue::Kept => self.common.kept.charge(footprint(self.item(at)).bytes as usize),
-            Queue::Preserved => self.common.heaviest.count(self.item(at).weight(), 1),
-            Queue::Probation | Queue::Main => {}
+            Queue::Kept => self.common.kept.charge(footprint(item) as usize),
+            Queue::Preserved => self.common.policy.pins.count(item.weight(), footprint(item), 1),
+            Queue::Written | Queue::Loaded | Queue::Main => {}
         }
         self.queues.push(&mut self.live.slabs, at, queue);
     }
 
     #[inline]
-    pub(super) fn dequeue(&mut self, at: SlotRef) {
+    fn dequeue(&mut self, at: SlotRef) {
         let item = self.item(at);
         match item.marks().queue() {
-            Queue::Kept => self.common.kept.refund(footprint(item).bytes as usize),
-            Queue::Preserved => self.common.heaviest.count(item.weight(), -1),
-            Queue::Probation | Queue::Main => {}
+            Queue::Kept => self.common.kept.refund(footprint(item) as usize),
+            Queue::Preserved => self.common.policy.pins.count(item.weight(), footprint(item), -1),
+            Queue::Written | Queue::Loaded | Queue::Main => {}
         }
         self.queues.remove(&mut self.live.slabs, at);
     }

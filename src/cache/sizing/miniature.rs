@@ -1,6 +1,8 @@
-//! A cache of sampled keys that holds no values and evicts as the real one does, cost aside.
+//! A cache of sampled keys that holds no values and evicts as one band of the real one
+//! does, cost aside. It has too few reads to steer by, so it takes the real cache's split.
 
-use crate::cache::policy::PROBATION_SHARE;
+use crate::cache::eviction::{Split, Standing, TICKS_PER_TURNOVER};
+use crate::cache::item::{Queue, Stamp};
 use crate::cache::time::{Deadline, Time};
 
 const NONE: u16 = u16::MAX;
@@ -23,8 +25,7 @@ impl Due {
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Place {
-    Probation,
-    Main,
+    Held(Queue),
     #[default]
     Absent,
     Ghost,
@@ -37,12 +38,13 @@ struct Entry {
     bytes: u32,
     older: u16,
     newer: u16,
+    stamp: Stamp,
     place: Place,
-    uses: u8,
+    is_fetched: bool,
 }
 
 #[derive(Clone, Copy)]
-struct Queue {
+struct Line {
     oldest: u16,
     newest: u16,
     bytes: u64,
@@ -51,24 +53,28 @@ struct Queue {
 pub(super) struct Miniature {
     /// By the key's number in the sample.
     entries: Box<[Entry]>,
-    /// Probation and main.
-    queues: [Queue; 2],
+    /// By [`Queue::ORDINARY`]. Here a read may move an entry, so each is in exact order.
+    lines: [Line; 3],
+    /// In ticks.
+    clock: f64,
     items: u32,
     pub(super) evictions: u32,
     pub(super) limit_bytes: u64,
+    pub(super) split: Split,
 }
 
 impl Miniature {
     pub(super) const BYTES_PER_KEY: usize = size_of::<Entry>();
 
     pub(super) fn new(keys: usize) -> Self {
-        let queues = [Queue { oldest: NONE, newest: NONE, bytes: 0 }; 2];
         Self {
             entries: vec![Entry::default(); keys].into(),
-            queues,
+            lines: [Line { oldest: NONE, newest: NONE, bytes: 0 }; 3],
+            clock: 0.0,
             items: 0,
             evictions: 0,
             limit_bytes: 0,
+            split: Split::default(),
         }
     }
 
@@ -77,33 +83,42 @@ impl Miniature {
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        self.queues[0].bytes + self.queues[1].bytes
+        self.lines.iter().map(|line| line.bytes).sum()
     }
 
     pub(super) fn holds(&self, key: usize) -> bool {
-        matches!(self.entries[key].place, Place::Probation | Place::Main)
+        matches!(self.entries[key].place, Place::Held(_))
     }
 
     /// Whether the read is a hit.
     pub(super) fn read(&mut self, key: usize, now: Due) -> bool {
         self.expire(key, now);
-        self.entries[key].uses = (self.entries[key].uses + 1).min(3);
-        self.holds(key)
+        let Entry { place: Place::Held(queue), is_fetched, .. } = self.entries[key] else {
+            return false;
+        };
+        self.entries[key].is_fetched = true;
+        if is_fetched || queue == Queue::Main {
+            self.remove(key);
+            self.push(key, Queue::Main);
+        }
+        true
     }
 
-    pub(super) fn store(&mut self, key: usize, bytes: u32, due: Due) {
+    pub(super) fn store(&mut self, key: usize, bytes: u32, due: Due, is_load: bool) {
         let old = self.entries[key];
-        let evictions_since = self.evictions.wrapping_sub(old.due.0) as f32;
-        let (place, uses) = match old.place {
-            Place::Probation | Place::Main => (old.place, old.uses),
-            Place::Ghost if evictions_since < self.items as f32 * GHOSTS_PER_ITEM => {
-                (Place::Main, 0)
-            }
-            Place::Ghost | Place::Absent => (Place::Probation, 0),
+        let is_recent =
+            (self.evictions.wrapping_sub(old.due.0) as f32) < self.items as f32 * GHOSTS_PER_ITEM;
+        let queue = match old.place {
+            Place::Held(Queue::Main) => Queue::Main,
+            Place::Ghost if is_load && is_recent && self.split.promotes_returning() => Queue::Main,
+            _ if is_load => Queue::Loaded,
+            _ => Queue::Written,
         };
         self.remove(key);
-        self.entries[key] = Entry { due, bytes, uses, ..old };
-        self.push(key, place);
+        self.entries[key] = Entry { due, bytes, is_fetched: false, ..old };
+        self.push(key, queue);
+        let turnovers = f64::from(bytes) / self.limit_bytes.max(bytes.into()) as f64;
+        self.clock += turnovers * f64::from(TICKS_PER_TURNOVER);
         self.shrink();
     }
 
@@ -120,9 +135,8 @@ impl Miniature {
     }
 
     pub(super) fn remove(&mut self, key: usize) {
-        if self.holds(key) {
-            let Entry { older, newer, place, bytes, .. } = self.entries[key];
-            let queue = &mut self.queues[place as usize];
+        if let Entry { older, newer, place: Place::Held(place), bytes, .. } = self.entries[key] {
+            let queue = &mut self.lines[place as usize];
             *self
                 .entries
                 .get_mut(usize::from(older))
@@ -137,9 +151,11 @@ impl Miniature {
         self.entries[key].place = Place::Absent;
     }
 
-    fn push(&mut self, key: usize, place: Place) {
-        let queue = &mut self.queues[place as usize];
-        self.entries[key] = Entry { older: queue.newest, newer: NONE, place, ..self.entries[key] };
+    fn push(&mut self, key: usize, place: Queue) {
+        let queue = &mut self.lines[place as usize];
+        let (place, stamp) = (Place::Held(place), Stamp::of(self.clock as u64));
+        self.entries[key] =
+            Entry { older: queue.newest, newer: NONE, place, stamp, ..self.entries[key] };
         *self
             .entries
             .get_mut(usize::from(queue.newest))
@@ -151,20 +167,26 @@ impl Miniature {
 
     fn shrink(&mut self) {
         while self.bytes() > self.limit_bytes {
-            let from_probation =
-                self.queues[0].bytes as f32 > self.bytes() as f32 * PROBATION_SHARE;
-            let key = usize::from(self.queues[usize::from(!from_probation)].oldest);
+            let standings = self.lines.map(|line| {
+                let oldest = self.entries.get(usize::from(line.oldest));
+                Standing {
+                    bytes: line.bytes,
+                    age: oldest.map(|entry| entry.stamp.age(self.clock as u64)),
+                }
+            });
+            let Some((queue, _)) = self.split.choose(&standings) else { return };
+            let key = usize::from(self.lines[queue as usize].oldest);
             self.remove(key);
             let entry = &mut self.entries[key];
-            if entry.uses > 0 {
-                entry.uses -= 1;
-                self.push(key, Place::Main);
-                continue;
-            }
-            if from_probation {
+            if entry.is_fetched
+                && queue != Queue::Main
+                && self.split.promotes_read_once(queue, &standings)
+            {
+                self.push(key, Queue::Main);
+            } else {
                 (entry.place, entry.due) = (Place::Ghost, Due(self.evictions));
+                self.evictions = self.evictions.wrapping_add(1);
             }
-            self.evictions = self.evictions.wrapping_add(1);
         }
     }
 }

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::eviction::Split;
 use super::key::KeyHash;
 use super::time::{Deadline, Time};
 use sample::Sample;
@@ -133,6 +134,13 @@ impl Sizing {
 
     pub(super) fn flush(&self, at: Deadline, now: Time) {
         self.sample.lock().schedule_flush(at, now);
+    }
+
+    /// If the sample is busy, the next call will do.
+    pub(super) fn follow(&self, split: Split) {
+        if let Some(mut sample) = self.sample.try_lock() {
+            sample.follow(split);
+        }
     }
 
     pub(super) fn resize(&self, memory_bytes: usize) {

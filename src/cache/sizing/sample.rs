@@ -2,6 +2,7 @@
 
 use super::miniature::{Due, Miniature};
 use super::{ACTUAL, Access, Batch, MissCause, Prediction, SCALES, SCALES_PERCENT, SizingReport};
+use crate::cache::eviction::Split;
 use crate::cache::time::{Deadline, Time};
 
 /// One key in eight at most, which bounds the cost to a request.
@@ -68,6 +69,8 @@ pub(super) struct Sample {
     /// Where the search for a key to forget goes on.
     hand: usize,
     miniatures: [Miniature; SCALES],
+    /// Recent misses on keys that have no number yet, by their names' low bits.
+    unknown_misses: [u32; 64],
     flush_at: Deadline,
     counts: Counts,
     unfaded_reads: f64,
@@ -91,6 +94,7 @@ impl Sample {
             keys: vec![Known::default(); keys].into(),
             hand: 0,
             miniatures: std::array::from_fn(|_| Miniature::new(keys)),
+            unknown_misses: [0; _],
             flush_at: Deadline::NEVER,
             counts: Counts::default(),
             unfaded_reads: 0.0,
@@ -145,6 +149,7 @@ impl Sample {
         }
         match (access, number) {
             (Access::Miss, None) => {
+                self.unknown_misses[name as usize % 64] = name;
                 self.counts.causes[MissCause::NeverStored as usize] += weight;
                 self.counts.simulated_misses.iter_mut().for_each(|misses| *misses += weight);
             }
@@ -171,19 +176,20 @@ impl Sample {
                 {
                     if !miniature.read(key, now) {
                         *misses += weight;
-                        miniature.store(key, footprint(bytes), due);
+                        miniature.store(key, footprint(bytes), due, true);
                     }
                 }
             }
             (Access::Hit { bytes, deadline } | Access::Store { bytes, deadline }, _) => {
                 let Some(key) = number.or_else(|| self.admit(name)) else { return };
-                let is_load = self.keys[key].missed;
+                let is_load = self.keys[key].missed
+                    || (number.is_none() && self.unknown_misses[name as usize % 64] == name);
                 let due = self.renew(key, name, deadline, now);
                 for miniature in &mut self.miniatures {
                     if due <= now {
                         miniature.remove(key);
                     } else if !(is_load && miniature.holds(key)) {
-                        miniature.store(key, footprint(bytes), due);
+                        miniature.store(key, footprint(bytes), due, is_load);
                     }
                 }
             }
@@ -280,6 +286,10 @@ impl Sample {
     pub(super) fn schedule_flush(&mut self, at: Deadline, now: Time) {
         self.catch_up(now);
         self.flush_at = at.max(Deadline::at(now));
+    }
+
+    pub(super) fn follow(&mut self, split: Split) {
+        self.miniatures.iter_mut().for_each(|miniature| miniature.split = split);
     }
 
     pub(super) fn resize(&mut self, memory_bytes: usize) {

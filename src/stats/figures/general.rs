@@ -438,8 +438,32 @@ pub(super) const MEMORY: Table = Table::single(&[
     figure(
         "load_time_trust",
         "ebbcache_load_time_trust_ratio",
-        "How far eviction relies on load times, from 0 to 1.",
+        "How well a key's load time predicts its next one, from 0 to 1.",
         |now, _| Value::Ratio(now.cache.cost_trust.into()),
+    ),
+    figure(
+        "load_time_payoff",
+        "ebbcache_load_time_payoff_ratio",
+        "How far the costly items that are present earn a longer stay by being read, from 0 to 1.",
+        |now, _| Value::Ratio(now.cache.policy.cost_payoff.into()),
+    ),
+    figure(
+        "evicted_misses",
+        "ebbcache_evicted_misses_total",
+        "Reads, touches and increments that found the trace of a recent eviction of their key. In a full cache, one other miss in 255 finds one by chance.",
+        |now, _| count(now.cache.reads_of_evicted),
+    ),
+    figure(
+        "written_share",
+        r#"ebbcache_eviction_share_ratio{queue="written"}"#,
+        "The share of the memory that eviction has settled on for new items that no one has asked for yet. A mean over stats eviction.",
+        |now, _| Value::Ratio(now.cache.policy.shares[0].into()),
+    ),
+    figure(
+        "loaded_share",
+        r#"ebbcache_eviction_share_ratio{queue="loaded"}"#,
+        "The same for new items that were stored after a miss.",
+        |now, _| Value::Ratio(now.cache.policy.shares[1].into()),
     ),
 ]);
 

@@ -1,6 +1,7 @@
 //! The one list of figures behind `stats`, `/metrics`, the status page and docs/stats.md.
 
 mod classes;
+mod eviction;
 mod general;
 mod insight;
 
@@ -14,6 +15,7 @@ pub(crate) const GROUPS: &[Group] = &[
     Group { name: "items", tables: &[classes::ITEMS] },
     Group { name: "slabs", tables: &[classes::SLABS, classes::SLAB_TOTALS] },
     Group { name: "sizing", tables: &[insight::SIZING, insight::CURVE] },
+    Group { name: "eviction", tables: &[eviction::BANDS] },
     Group { name: "expiry", tables: &[insight::EXPIRY] },
     Group { name: "shards", tables: &[insight::SHARDS, insight::PROBES] },
 ];
@@ -22,6 +24,9 @@ pub(crate) const GROUPS: &[Group] = &[
 const SHARED_HELP: &[(&str, &str)] = &[
     ("memcached_commands_total", "Requests by command and outcome. Each key of a get counts."),
     ("memcached_slab_commands_total", "Requests by size class, command and outcome."),
+    ("ebbcache_band_bytes", "The items of a size band, by eviction queue."),
+    ("ebbcache_band_share_ratio", "The share of a size band that new items of each kind get."),
+    ("ebbcache_eviction_share_ratio", "The share of the memory that new items of each kind get."),
     ("ebbcache_sizing_miss_share_ratio", "The estimated share of recent misses, by cause."),
 ];
 

@@ -24,6 +24,7 @@ const CAUSES = {
   evicted: ["Evicted", "More memory would help more than longer TTLs."],
   deleted: ["Deleted", "Most misses follow a delete or a flush."],
 };
+const QUEUES = { written: "New, not asked for", loaded: "New, after a miss", main: "Read again" };
 const NO_PREDICTION = {
   off: "Sampling is turned off by --no-sizing.",
   too_little_traffic: "Too few recent reads to estimate from.",
@@ -181,7 +182,8 @@ let polls = [];
 
 function remember(general) {
   const last = polls.at(-1);
-  const counters = ["uptime", "total_items", "evictions", "expired_items", ...REQUEST_COUNTERS];
+  const counters = ["uptime", "total_items", "evictions", "expired_items", "evicted_misses",
+    ...REQUEST_COUNTERS];
   const wasReset = last && counters.some((name) => general[name] < last[name]);
   polls = wasReset ? [] : polls.slice(1 - HISTORY_POLLS);
   polls.push({ ...general, seconds: performance.now() / 1000 });
@@ -273,6 +275,19 @@ function drawDepartures(general) {
   drawLines("#departures", fates.map(([, name]) => trend(rateOf(name))));
 }
 
+function drawPolicy(general, bands) {
+  const rows = Object.entries(QUEUES).map(([queue, label]) => {
+    const sizes = Object.entries(bands).filter(([name]) => name.endsWith(`:${queue}_bytes`));
+    const amount = sum(sizes.map(([, bytes]) => bytes));
+    const share = general[`${queue}_share`];
+    const stay = share === undefined ? "stay while in use" : `outlast ${percent(share)} of memory`;
+    return { label, amount, texts: [size(amount), stay] };
+  });
+  const rate = recent(rateOf("evicted_misses"), number);
+  const regret = `${number(general.evicted_misses)} (${rate}/s)`;
+  drawBars("#policy", rows, `Misses on keys that were evicted a short while before: ${regret}.`);
+}
+
 function amountRow(label, bytes, items, tone) {
   return { label, amount: bytes, texts: [size(bytes), counted(items, "item")], tone };
 }
@@ -311,6 +326,7 @@ function draw(stats) {
   drawCurve(sizing);
   drawCauses(sizing);
   drawDepartures(general);
+  drawPolicy(general, stats.eviction);
   drawForecast(stats.expiry);
   drawClasses(stats.items, stats.slabs);
 }
