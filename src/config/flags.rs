@@ -103,9 +103,10 @@ pub(super) struct Connections {
     pub(super) conn_limit: usize,
 
     /// Memory for transfers in progress, on top of -m; raised to hold two of -I
-    #[arg(long, value_name = "SIZE", default_value = "32m")]
+    /// [default: grows with -m, from 32m]
+    #[arg(long, value_name = "SIZE")]
     #[arg(value_parser = size(1, MIB..=1024 * GIB))]
-    pub(super) transfer_budget: usize,
+    pub(super) transfer_budget: Option<usize>,
 
     /// Close a connection that stalls in mid-transfer for this long
     #[arg(long, value_name = "SECONDS", default_value = "30")]

@@ -1,5 +1,6 @@
 //! Flags, environment and files in; one validated [`Config`] out.
 
+mod budget;
 mod extended;
 mod flags;
 mod generate;

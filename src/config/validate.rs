@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use regex::bytes::{RegexSet, RegexSetBuilder};
 
+use super::budget;
 use super::extended::Extended;
 use super::flags::Flags;
 use super::values::{KIB, MIB, size_text};
@@ -128,8 +129,6 @@ fn authentication(
 }
 
 fn connections(flags: &Flags, extended: &Extended) -> Connections {
-    // Two of the largest items at once, and the eighth that those must leave to small requests.
-    let least_budget_bytes = (2 * flags.memory.max_item_size + 2 * MIB) / 7 * 8;
     Connections {
         threads: flags.connections.threads,
         limit: flags.connections.conn_limit,
@@ -137,7 +136,11 @@ fn connections(flags: &Flags, extended: &Extended) -> Connections {
         requests_per_event: flags.connections.max_reqs_per_event,
         idle_timeout: extended.idle_timeout,
         stall_timeout: Duration::from_secs_f64(flags.connections.stall_timeout),
-        transfer_budget_bytes: flags.connections.transfer_budget.max(least_budget_bytes),
+        transfer_budget_bytes: budget::transfer_bytes(
+            flags.connections.transfer_budget,
+            flags.memory.memory_limit,
+            flags.memory.max_item_size,
+        ),
     }
 }
 
