@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use crate::support::binary::{Packet, opcode};
 use crate::support::{Conversation, Server, eventually, unix_time};
 
 const DAY: u64 = 24 * 60 * 60;
@@ -66,6 +67,52 @@ fn a_negative_or_past_expiry_is_accepted_and_removes_the_old_value() {
         cache.expect(format!("touch a {expiry}\r\n"), "TOUCHED\r\n");
         cache.expect_miss("a");
     }
+}
+
+#[test]
+fn a_negative_expiry_that_was_wrapped_to_32_bits_is_past_in_every_command() {
+    let mut cache = Conversation::start();
+    let mut binary = cache.server.connect();
+    for seconds_ago in [1, 60, 30 * DAY, 5 * 365 * DAY] {
+        let expiry = u32::try_from((1 << 32) - seconds_ago).unwrap();
+        for (request, last_line) in [
+            (format!("set a 0 {expiry} 1\r\n1\r\n"), "STORED"),
+            (format!("touch a {expiry}\r\n"), "TOUCHED"),
+            (format!("gat {expiry} a\r\n"), "END"),
+            (format!("ms a 1 T{expiry}\r\n1\r\n"), "HD"),
+            (format!("mg a T{expiry}\r\n"), "HD"),
+            (format!("ma a T{expiry}\r\n"), "HD"),
+            (format!("flush_all {expiry}\r\n"), "OK"),
+        ] {
+            cache.set("a", "1");
+            cache.ask_lines(&request, last_line);
+            assert_eq!(cache.get("a"), None, "{request}");
+        }
+        for request in [
+            Packet::keyed(opcode::SET, "a").extras(&[0, expiry]).value("1"),
+            Packet::keyed(opcode::TOUCH, "a").extras(&[expiry]),
+            Packet::keyed(opcode::GAT, "a").extras(&[expiry]),
+        ] {
+            cache.set("a", "1");
+            binary.expect_success(request);
+            cache.expect_miss("a");
+        }
+    }
+}
+
+#[test]
+fn dates_beyond_2038_are_still_dates() {
+    const IN_2040: u64 = 2_208_988_800;
+    let mut cache = Conversation::start();
+    let later = [4_102_444_800_u64, 4_133_980_799, 1 << 32, 9_999_999_999];
+    for expiry in later.into_iter().chain([IN_2040]) {
+        cache.expect(format!("set {expiry} 0 {expiry} 1\r\nx\r\n"), "STORED\r\n");
+    }
+    cache.advance_seconds(IN_2040 - unix_time() - DAY);
+    cache.expect_value(&IN_2040.to_string(), "x");
+    cache.advance_seconds(2 * DAY);
+    cache.expect_miss(&IN_2040.to_string());
+    later.iter().for_each(|expiry| cache.expect_value(&expiry.to_string(), "x"));
 }
 
 #[test]

@@ -28,6 +28,11 @@ def log_in(server: Server, **credentials: str) -> pylibmc.Client:
     return pylibmc.Client([server.endpoint], binary=True, behaviors=BEHAVIORS, **credentials)
 
 
+def test_a_wrapped_negative_expiry_is_past(client: pylibmc.Client) -> None:
+    assert client.set("at-once", "value", time=2**32 - 1)
+    assert client.get("at-once") is None
+
+
 def test_values_come_back(client: pylibmc.Client) -> None:
     values = {f"key:{number}": [number] for number in range(500)}
     assert client.set_multi(values) == []

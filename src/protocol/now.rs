@@ -1,11 +1,15 @@
 //! The time of a request, and memcached's way of naming a deadline.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::cache::{Deadline, Time};
 
 /// An expiry time above this is a Unix time.
 const LONGEST_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
+/// Some clients send a negative expiry as 32 unsigned bits, which reads as a date up to 2106. The
+/// range starts with 2101, because a day in 2100 is a common way to say "for good".
+const WRAPPED_NEGATIVE: RangeInclusive<i64> = 4_133_980_800..=u32::MAX as i64;
 
 /// One moment, on the cache's clock and on the wall's.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,6 +27,7 @@ impl Now {
             0 => Deadline::NEVER,
             ..0 => Deadline::PAST,
             1..=LONGEST_RELATIVE_SECONDS => Deadline::after(self.time, seconds),
+            _ if WRAPPED_NEGATIVE.contains(&expiry) => Deadline::PAST,
             _ => self.deadline_at(seconds),
         }
     }
