@@ -321,3 +321,22 @@ fn the_delimiter_flag_turns_detail_on() {
     cache.set("page/a:b", "x");
     cache.expect("stats detail dump\r\n", "PREFIX page get 0 hit 0 set 1 del 0\r\nEND\r\n");
 }
+
+#[test]
+fn waste_as_dashboards_work_it_out_is_true_in_every_class() {
+    for (items, value_bytes) in [(10_000, 500), (10_000, 1500), (10_000, 2500), (2000, 17_000)] {
+        let mut cache = Conversation::with_flags("-t 1");
+        cache.fill("item", 0..items, value_bytes);
+        let (items, slabs) = (cache.stats_of("items"), cache.stats_of("slabs"));
+        for class in slabs.classes() {
+            let slab = |name| slabs.number(&format!("{class}:{name}"));
+            let requested = items.number(&format!("items:{class}:mem_requested"));
+            let used = slab("used_chunks") * slab("chunk_size");
+            assert!(
+                (used * 9 / 10..=used).contains(&requested),
+                "values of {value_bytes} B ask for {requested} of {used} in class {class}"
+            );
+        }
+        assert_eq!(items.sum("mem_requested"), cache.stat("bytes"));
+    }
+}

@@ -24,8 +24,8 @@ pub(super) const ITEMS: Table = Table {
         figure(
             "items:{}:mem_requested",
             "memcached_slab_mem_requested_bytes",
-            "The headers, keys and values of the items present.",
-            |now, class| count(now.cache.classes[class].holdings.amount.bytes),
+            "The bytes of items that lie in this class. A large item begins in a smaller one.",
+            |now, class| count(requested_bytes(now, class)),
         ),
         figure(
             "items:{}:evicted",
@@ -216,6 +216,23 @@ fn pages(now: &Snapshot<'_>, class: usize) -> usize {
 
 fn slots(now: &Snapshot<'_>, class: usize) -> usize {
     pages(now, class) * id(class).slots_per_page()
+}
+
+/// Dashboards subtract this from the size of the class's slots, so each byte counts where it lies.
+fn requested_bytes(now: &Snapshot<'_>, class: usize) -> u64 {
+    let own = now.cache.classes[class].holdings.amount.bytes;
+    if id(class) == ClassId::LARGE {
+        own.saturating_sub((0..class).map(|smaller| lent_bytes(now, smaller)).sum())
+    } else {
+        own + lent_bytes(now, class)
+    }
+}
+
+/// The slots of a small class that are in use and hold none of its items: large items begin there.
+fn lent_bytes(now: &Snapshot<'_>, class: usize) -> u64 {
+    let report = &now.cache.classes[class];
+    let used = (slots(now, class) - report.free_slots) as u64;
+    used.saturating_sub(report.holdings.amount.items) * id(class).slot_bytes() as u64
 }
 
 fn plain_sets(now: &Snapshot<'_>, class: usize) -> u64 {
