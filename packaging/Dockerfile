@@ -13,4 +13,4 @@ ENV EBBCACHE_LISTEN=*
 USER 11211:11211
 EXPOSE 11211
 # Takes the flags with or without a leading `memcached`, as memcached's own image does.
-ENTRYPOINT ["sh", "-c", "case $1 in memcached | ebbcache) shift ;; esac; exec ebbcache \"$@\"", "--"]
+ENTRYPOINT ["sh", "-c", "case $1 in memcached | ebbcache) exec \"$@\" ;; esac; exec ebbcache \"$@\"", "--"]

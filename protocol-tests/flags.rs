@@ -1,7 +1,14 @@
 //! Command lines: what they switch on and off, and what is refused.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
 use crate::support::binary::{Packet, opcode};
 use crate::support::{Conversation, Launch, MIB, Server, eventually, noise, set_request};
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_ebbcache");
 
 #[test]
 fn short_and_long_flags_set_the_same_things() {
@@ -32,6 +39,50 @@ fn a_helm_chart_may_pass_a_flag_and_its_value_as_one_word() {
 }
 
 #[test]
+fn a_launch_line_with_slips_starts_and_warns_of_each() {
+    let words =
+        ["", "-P", "", "-m 512Mi -I 1.5m", "-c", "99.5", "--verbose=2", "::1", "-U", "11211"];
+    let server = Launch::new("").words(&words).start();
+    let settings = server.connect().stats_of("settings");
+    settings.expect(&[("maxbytes", 512 * MIB), ("item_size_max", 3 * MIB / 2), ("maxconns", 99)]);
+    settings.expect(&[("verbosity", 2), ("udpport", 0)]);
+    for slip in ["empty argument", "-P", "\".5\"", "\"::1\"", "UDP is not served"] {
+        assert!(server.wait_for_log(slip).contains("WARN"), "{slip}");
+    }
+}
+
+#[test]
+fn an_empty_address_is_loopback_whatever_the_environment_says() {
+    let launch = Launch::exactly("-p -1").words(&["-l", ""]);
+    let server = launch.variable("EBBCACHE_LISTEN", "127.0.0.2").start();
+    assert_eq!(server.address().ip().to_string(), "127.0.0.1");
+}
+
+#[test]
+fn a_file_name_need_not_be_utf8() {
+    let output =
+        Command::new(PROGRAM).arg("-P").arg(OsStr::from_bytes(b"caf\xe9")).arg("-i").output();
+    assert!(output.unwrap().status.success());
+}
+
+#[test]
+fn under_the_name_memcached_help_and_version_begin_as_its_do() {
+    let output = |flag| {
+        let output = Command::new(PROGRAM).arg0("/usr/bin/memcached").arg(flag).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    for help in ["-h", "--help"].map(output) {
+        assert!(help.starts_with("memcached 1.6.45\n") && help.contains("--sweep-batch"), "{help}");
+    }
+    assert_eq!(
+        output("-V"),
+        format!("memcached 1.6.45 (ebbcache {})\n", env!("CARGO_PKG_VERSION"))
+    );
+    assert!(Launch::new("-h").output().starts_with("A drop-in replacement"));
+}
+
+#[test]
 fn a_limit_of_half_a_terabyte_is_addressable() {
     let mut cache = Conversation::with_flags("-m 500000");
     assert_eq!(cache.stat("limit_maxbytes"), 500_000 * MIB);
@@ -48,7 +99,7 @@ fn options_that_tune_memcacheds_internals_are_accepted_and_named_in_one_line() {
 
 #[test]
 fn features_that_ebbcache_lacks_are_refused_by_name() {
-    Launch::new("-U 11211").expect_refusal("UDP");
+    Launch::new("-p 0 -U 11211").expect_refusal("UDP");
     Launch::new("-o ext_path={dir}/extstore:64M").expect_refusal("extstore");
     Launch::new("-o proxy_config={dir}/routes.lua").expect_refusal("proxy");
 }

@@ -13,7 +13,7 @@ mod server;
 mod stats;
 mod sys;
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use config::Invocation;
@@ -31,9 +31,14 @@ pub mod internals {
 /// Does what the command line asks, which is usually to serve until told to stop.
 pub fn run() -> ExitCode {
     server::process::abort_on_panic();
-    let outcome = Invocation::from_command_line().and_then(|invocation| match invocation {
+    let invocation = Invocation::from_command_line(stats::PROTOCOL_VERSION);
+    let outcome = invocation.and_then(|invocation| match invocation {
         Invocation::Serve(config) => server::run(*config),
-        Invocation::Print(text) => Ok(std::io::stdout().write_all(&text)?),
+        Invocation::Print(text) => match std::io::stdout().write_all(&text) {
+            // Whoever runs `memcached -h | head -1` has what they came for.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            outcome => Ok(outcome?),
+        },
     });
     if let Err(error) = &outcome {
         server::logging::report_fatal(error);

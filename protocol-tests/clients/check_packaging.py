@@ -26,9 +26,11 @@ def test_the_images_entry_point_passes_flags_on(
     program: Path, tmp_path: Path, command: list[str]
 ) -> None:
     (line,) = re.findall(r"(?m)^ENTRYPOINT (.*)", (PACKAGING / "Dockerfile").read_text())
-    (tmp_path / "ebbcache").symlink_to(program)
+    for name in ("ebbcache", "memcached"):
+        (tmp_path / name).symlink_to(program)
     path = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    assert run(*json.loads(line), *command, "-m 64", "-V", environment=path).startswith("ebbcache ")
+    version = run(*json.loads(line), *command, "-m 64", "-V", environment=path)
+    assert version.split()[:1] == (command or ["ebbcache"])
 
 
 def test_the_man_page_shows_every_flag(program: Path) -> None:

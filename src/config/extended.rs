@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 
-use super::values::{GIB, KIB, number, path, size};
+use super::values::{GIB, KIB, number, numeric_starts, path, size};
 use super::{ClientCertificates, KeyFormat, TlsOptions};
 
 /// Options that tune parts of memcached which ebbcache does not have. Their values are not read.
@@ -49,6 +49,8 @@ const WITHOUT_EFFECT: &[&str] = &[
     "worker_logbuf_size",
 ];
 
+const TLS_FILES: [&str; 3] = ["ssl_chain_cert", "ssl_key", "ssl_ca_cert"];
+
 #[derive(Debug, Default)]
 pub(super) struct Extended {
     pub(super) idle_timeout: Option<Duration>,
@@ -56,6 +58,7 @@ pub(super) struct Extended {
     pub(super) track_sizes: bool,
     pub(super) watcher_buffer_bytes: Option<usize>,
     pub(super) ignored: Vec<String>,
+    pub(super) warnings: Vec<String>,
     tls: TlsChoices,
 }
 
@@ -79,6 +82,12 @@ impl Extended {
         let options = lists.iter().flat_map(|list| list.split(',')).map(str::trim);
         for option in options.filter(|option| !option.is_empty()) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
+            if option.ends_with('=')
+                && (name == "idle_timeout" || !tls && TLS_FILES.contains(&name))
+            {
+                extended.warnings.push(format!("ignoring -o {name}, whose value is empty"));
+                continue;
+            }
             extended.apply(name, value).map_err(|why| anyhow!("-o {option}: {why}"))?;
             if !tls && name.starts_with("ssl_") {
                 extended.ignore(&format!("{name} (without -Z)"));
@@ -89,10 +98,7 @@ impl Extended {
 
     fn apply(&mut self, name: &str, value: &str) -> Result<(), String> {
         match name {
-            "idle_timeout" => {
-                let seconds = number(0..=u64::from(u32::MAX))(value)?;
-                self.idle_timeout = (seconds > 0).then(|| Duration::from_secs(seconds));
-            }
+            "idle_timeout" => self.read_idle_timeout(value)?,
             "maxconns_fast" => self.queue_over_limit = false,
             "no_maxconns_fast" => self.queue_over_limit = true,
             "track_sizes" => self.track_sizes = true,
@@ -120,6 +126,23 @@ impl Extended {
             _ if name.starts_with("proxy_") => return Err("the proxy is not supported".into()),
             _ => return Err("unknown option; see --help".into()),
         }
+        Ok(())
+    }
+
+    /// As with memcached's flags, the number may have other text after it.
+    fn read_idle_timeout(&mut self, value: &str) -> Result<(), String> {
+        let parse = number(0..=u64::from(u32::MAX));
+        let seconds = parse(value).or_else(|why| {
+            // Another option or a flag is not text to drop.
+            let fits =
+                |&(start, rest): &(&str, &str)| parse(start).is_ok() && !rest.contains(['-', '_']);
+            let (start, dropped) = numeric_starts(value).find(fits).ok_or(why)?;
+            self.warnings.push(format!(
+                "-o idle_timeout={value:?} is read as {start} seconds, dropping {dropped:?}"
+            ));
+            parse(start)
+        })?;
+        self.idle_timeout = (seconds > 0).then(|| Duration::from_secs(seconds));
         Ok(())
     }
 

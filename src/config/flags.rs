@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::{ArgAction, Args, Parser};
 
 use super::generate::Document;
-use super::values::{self, GIB, KIB, MIB, choice, number, path, size};
+use super::values::{self, GIB, KIB, MIB, choice, file, number, size};
 use super::{Eviction, Protocol};
 
 const AFTER_HELP: &str = "\
@@ -61,10 +61,10 @@ pub(super) struct Flags {
 
 #[derive(Debug, Args)]
 pub(super) struct Listening {
-    /// TCP port; -1 picks a free one and 0 turns TCP off
-    #[arg(short, long, value_name = "PORT", default_value = "11211")]
+    /// TCP port; -1 picks a free one and 0 turns TCP off [default: 11211]
+    #[arg(short, long, value_name = "PORT")]
     #[arg(allow_negative_numbers = true, value_parser = number(-1..=65535))]
-    pub(super) port: i32,
+    pub(super) port: Option<i32>,
 
     /// HOST, HOST:PORT or * for every interface; repeat it or use commas. Prefixes: notls:, btls:,
     /// mtls:, proto[ascii]:, proto[binary]: [default: 127.0.0.1]
@@ -72,7 +72,7 @@ pub(super) struct Listening {
     pub(super) listen: Vec<String>,
 
     /// Listen on a unix socket instead of TCP
-    #[arg(short = 's', long, value_name = "FILE", value_parser = path)]
+    #[arg(short = 's', long, value_name = "FILE", value_parser = file())]
     pub(super) unix_socket: Option<PathBuf>,
 
     /// Permissions of the unix socket, in octal
@@ -82,7 +82,7 @@ pub(super) struct Listening {
 
     /// Connections that may wait to be accepted
     #[arg(short = 'b', long, value_name = "N", default_value = "1024")]
-    #[arg(value_parser = number(0..=i32::MAX))]
+    #[arg(value_parser = number(-1..=i32::MAX))]
     pub(super) listen_backlog: i32,
 
     /// Serve only this protocol; ascii includes meta [default: auto]
@@ -123,7 +123,7 @@ pub(super) struct Connections {
 pub(super) struct Memory {
     /// Memory for items and their index, in megabytes or with a suffix (4g)
     #[arg(short, long, value_name = "MB", default_value = "64")]
-    #[arg(value_parser = size(MIB, MIB..=4096 * GIB))]
+    #[arg(value_parser = size(MIB, MIB..=values::MOST_MEMORY_BYTES))]
     pub(super) memory_limit: usize,
 
     /// Largest item, from 1k to 1024m and at most half of -m
@@ -136,7 +136,7 @@ pub(super) struct Memory {
     pub(super) max_items: Option<u64>,
 
     /// Save the items here on a graceful stop and load them at the next start
-    #[arg(short = 'e', long, value_name = "FILE", value_parser = path)]
+    #[arg(short = 'e', long, value_name = "FILE", value_parser = file())]
     pub(super) memory_file: Option<PathBuf>,
 
     /// Keep the process out of swap
@@ -198,7 +198,7 @@ pub(super) struct Access {
     pub(super) enable_ssl: bool,
 
     /// Require a login from this file of user:password lines (text protocol)
-    #[arg(short = 'Y', long, value_name = "FILE", value_parser = path)]
+    #[arg(short = 'Y', long, value_name = "FILE", value_parser = file())]
     pub(super) auth_file: Option<PathBuf>,
 
     /// Require a SASL PLAIN login from $MEMCACHED_SASL_PWDB (binary protocol)
@@ -228,7 +228,7 @@ pub(super) struct Access {
 
 #[derive(Debug, Args)]
 pub(super) struct Monitoring {
-    /// Serve /metrics, /healthz and a status page here
+    /// Serve /metrics, /healthz, /readyz and a status page here
     #[arg(long, value_name = "HOST:PORT", value_parser = values::socket_address)]
     pub(super) http: Option<SocketAddr>,
 
@@ -256,7 +256,7 @@ pub(super) struct Process {
     pub(super) daemon: bool,
 
     /// Write the process id here
-    #[arg(short = 'P', long, value_name = "FILE", value_parser = path)]
+    #[arg(short = 'P', long, value_name = "FILE", value_parser = file())]
     pub(super) pidfile: Option<PathBuf>,
 
     /// When started as root, run as this user
@@ -274,7 +274,7 @@ pub(super) struct Compatibility {
     #[arg(short = 'o', long, value_name = "OPTIONS")]
     pub(super) extended: Vec<String>,
 
-    /// Must be 0: UDP is not served
+    /// UDP is not served; without -p, this is the TCP port
     #[arg(short = 'U', long, value_name = "PORT")]
     #[arg(allow_negative_numbers = true, value_parser = number(-1..=65535))]
     pub(super) udp_port: Option<i32>,

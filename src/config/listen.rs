@@ -13,9 +13,12 @@ pub(super) struct Defaults {
     pub(super) tls: Option<ClientCertificates>,
 }
 
+pub(super) fn entries(list: &str) -> impl Iterator<Item = &str> {
+    list.split([',', ';']).map(str::trim).filter(|entry| !entry.is_empty())
+}
+
 pub(super) fn endpoints(list: &str, defaults: &Defaults) -> anyhow::Result<Vec<Endpoint>> {
-    let entries = list.split([',', ';']).map(str::trim).filter(|entry| !entry.is_empty());
-    let endpoints = entries
+    let endpoints = entries(list)
         .map(|entry| endpoint(entry, defaults).with_context(|| format!("-l {entry}")))
         .collect::<anyhow::Result<Vec<_>>>()?;
     ensure!(!endpoints.is_empty(), "-l names no address");

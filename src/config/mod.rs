@@ -4,6 +4,7 @@ mod budget;
 mod extended;
 mod flags;
 mod generate;
+mod launch;
 mod listen;
 mod passwords;
 #[cfg(test)]
@@ -11,12 +12,14 @@ mod tests;
 mod validate;
 mod values;
 
+use std::env;
+use std::ffi::OsString;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use clap::{Parser, ValueEnum};
+use clap::{CommandFactory, FromArgMatches, ValueEnum};
 use regex::bytes::RegexSet;
 
 use flags::Flags;
@@ -31,17 +34,41 @@ pub(crate) enum Invocation {
 
 impl Invocation {
     /// Exits by itself after `--help`, `--version` or a flag that does not parse.
-    pub(crate) fn from_command_line() -> anyhow::Result<Self> {
-        let flags = Flags::parse();
+    ///
+    /// `protocol_version` is the release of memcached that ebbcache answers as.
+    pub(crate) fn from_command_line(protocol_version: &str) -> anyhow::Result<Self> {
+        let mut words = env::args_os();
+        let program = PathBuf::from(words.next().unwrap_or_default());
+        let (parsed, warnings) = parse(&program, words)?;
+        let flags = match parsed {
+            Ok(flags) => flags,
+            Err(answer) => {
+                match generate::in_memcacheds_name(&program, &answer, protocol_version) {
+                    Some(text) => return Ok(Self::Print(text.into())),
+                    None => answer.exit(),
+                }
+            }
+        };
         if flags.about.license {
             return Ok(Self::Print(generate::LICENSE.into()));
         }
         if let Some(document) = flags.about.generate {
             return Ok(Self::Print(document.render()?));
         }
-        let config = validate::config(flags, &validate::Environment::of_process())?;
+        let config = validate::config(flags, warnings, &validate::Environment::of_process())?;
         Ok(Self::Serve(Box::new(config)))
     }
+}
+
+/// What clap makes of a launch line once it is repaired, and the warnings about the repairs.
+fn parse(
+    program: &Path,
+    words: impl IntoIterator<Item = OsString>,
+) -> anyhow::Result<(Result<Flags, clap::Error>, Vec<String>)> {
+    let command = Flags::command();
+    let repaired = launch::repair(&command, words)?;
+    let matches = command.try_get_matches_from([program.into()].into_iter().chain(repaired.words));
+    Ok((matches.and_then(|matches| Flags::from_arg_matches(&matches)), repaired.warnings))
 }
 
 #[derive(Debug)]
@@ -56,16 +83,16 @@ pub struct Config {
     pub(crate) tls: Option<TlsOptions>,
     /// Present with `-Y` or `-S`.
     pub(crate) authentication: Option<Authentication>,
-    /// The options that were given and have no effect, as the user would name them.
-    pub(crate) ignored: Vec<String>,
+    /// What was ignored or repaired, for the log.
+    pub(crate) warnings: Vec<String>,
 }
 
 #[cfg(any(test, feature = "internals"))]
 impl Config {
     /// From flags alone, whatever the environment says.
     pub fn from_flags(flags: &[&str]) -> anyhow::Result<Self> {
-        let flags = Flags::try_parse_from(["ebbcache"].iter().chain(flags))?;
-        validate::config(flags, &validate::Environment::default())
+        let (flags, warnings) = parse(Path::new("ebbcache"), flags.iter().map(OsString::from))?;
+        validate::config(flags?, warnings, &validate::Environment::default())
     }
 }
 
@@ -74,7 +101,7 @@ impl Config {
 pub(crate) struct Network {
     /// Never empty.
     pub(crate) endpoints: Vec<Endpoint>,
-    /// `-p` as given: 0 is no TCP and -1 any free port.
+    /// `-p`, or else `-U`: 0 is no TCP and -1 any free port.
     pub(crate) port: i32,
     /// `-l` as given, joined by commas.
     pub(crate) interfaces: String,

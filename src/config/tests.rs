@@ -56,14 +56,134 @@ fn the_transfer_budget_has_room_for_the_largest_item_both_ways() {
 
 #[test]
 fn an_option_without_effect_is_named_once() {
-    let ignored = config("-f 2 -o modern,hashpower=20,track_sizes -o modern").unwrap().ignored;
-    assert_eq!(ignored, ["-f", "-o modern", "-o hashpower"]);
+    let warnings = config("-f 2 -o modern,hashpower=20,track_sizes -o modern").unwrap().warnings;
+    assert_eq!(warnings, ["these options have no effect in ebbcache: -f, -o modern, -o hashpower"]);
+}
+
+/// `line` has a `|` between its words. Returns all the settings, as text, and the warnings.
+fn launch(line: &str) -> (String, String) {
+    let mut config = Config::from_flags(&line.split('|').collect::<Vec<_>>()).expect(line);
+    let warnings = std::mem::take(&mut config.warnings).join("\n");
+    (format!("{config:?}"), warnings)
+}
+
+#[test]
+fn an_evident_meaning_is_taken_without_a_warning() {
+    for (line, plainly) in [
+        ("-m|512Mi", "-m512"),
+        ("-m|1024.0", "-m1024"),
+        ("-m|1.5GiB", "-m1536"),
+        ("-m|512 MB", "-m512"),
+        ("-m|+2,048\r", "-m2048"),
+        ("-m=128", "-m128"),
+        ("-I|1.5m", "-I1536k"),
+        ("-I|2.097152e+06", "-I2m"),
+        ("-c|10_000|-t|2.0", "-c10000|-t2"),
+        ("-a|0o770", "-a770"),
+        ("-m 128 -I 4m", "-m128|-I4m"),
+        ("-m|128 -I4m\t--threads 2", "-m128|-I4m|-t2"),
+        (" -vv -m 128 ", "-v|-v|-m128"),
+        ("--daemon --memory-limit=128 -M", "-d|-m128|-M"),
+        ("-l ::1 -u cache -P /run/a b -F", "-l::1|-ucache|-P/run/a b|-F"),
+        ("--verbose=2", "-vv"),
+        ("--verbose=0|-t2", "-t2"),
+        ("--max-item=2m|--lo|--t|2|--pr=ascii", "-I2m|-k|-t2|-Bascii"),
+        ("--sweep=7", "--sweep-batch|7"),
+    ] {
+        assert_eq!(launch(line), (launch(plainly).0, String::new()), "{line}");
+    }
+}
+
+#[test]
+fn what_is_dropped_from_a_launch_line_is_named() {
+    for (line, plainly, warning) in [
+        ("-l|127.0.0.1,|::1", "-l127.0.0.1,", "stray word \"::1\""),
+        ("memcached|-t2", "-t2", "stray word \"memcached\""),
+        ("-t2|--|-m|8", "-t2", "stray word \"-m\""),
+        ("|-t2", "-t2", "empty argument"),
+        ("-P||-t2", "-t2", "ignoring -P"),
+        ("-P|-t2", "-t2", "ignoring -P"),
+        ("-U||-t2", "-t2", "ignoring -U"),
+        ("-U -F", "-F", "ignoring -U"),
+        ("-U|off|-t2", "-t2", "ignoring -U \"off\""),
+        ("--port=|-t2", "-t2", "ignoring -p"),
+        ("-l|", "-l127.0.0.1", "-l names no address"),
+        ("-o|idle_timeout=,ssl_key=|-t2", "-t2", "ignoring -o ssl_key"),
+        ("-o|idle_timeout=60s", "-oidle_timeout=60", "dropping \"s\""),
+        ("-m|1g # was -m 8", "-m1024", "dropping \" # was -m 8\""),
+        ("-U|{{ udp }}|-t2", "-t2", "ignoring -U"),
+        ("-m|1073741824", "-m4096g", "counts megabytes"),
+        ("-m|64k", "-m64", "dropping \"k\""),
+        ("-m|512megs", "-m512", "dropping \"megs\""),
+        ("-t|2.5", "-t2", "dropping \".5\""),
+        ("-p|11212/tcp", "-p11212", "dropping \"/tcp\""),
+        ("-D|::", "-D:", "dropping \":\""),
+        ("--verbose=yes", "-v", "read as -v"),
+        ("-U|11212", "-p11212", "UDP is not served"),
+        ("-p|7|-U|11212", "-p7", "UDP is not served"),
+    ] {
+        let (settings, warnings) = launch(line);
+        assert_eq!(settings, launch(plainly).0, "{line}");
+        assert!(warnings.contains(warning), "{line}: {warnings}");
+    }
+}
+
+#[test]
+fn a_file_name_or_a_pattern_stays_whole() {
+    let flags = [
+        "-P",
+        "a -t 2",
+        "-e b -backup",
+        "--keep=c -t 3",
+        "-Zossl_chain_cert=c,ssl_ciphers=ALL -aNULL",
+    ];
+    let config = Config::from_flags(&flags).unwrap();
+    assert_eq!(config.process.pid_file.unwrap(), Path::new("a -t 2"));
+    assert_eq!(config.cache.restart_file.unwrap(), Path::new("b -backup"));
+    assert_eq!(config.cache.keep.unwrap().patterns(), ["c -t 3"]);
+    assert_eq!(config.tls.unwrap().ciphers.unwrap(), "ALL -aNULL");
+}
+
+#[test]
+fn no_guard_and_no_misspelt_flag_is_ignored() {
+    for (line, cause) in [
+        ("-Y|", "--auth-file"),
+        ("-Y|-t2", "--auth-file"),
+        ("-s|", "--unix-socket"),
+        ("-u|-F", "--user"),
+        ("-l|-t2", "--listen"),
+        ("-a|77x", "octal"),
+        ("-m 64 -S", "MEMCACHED_SASL_PWDB"),
+        ("-P /run/pid -S", "MEMCACHED_SASL_PWDB"),
+        ("-P /run/pid -vS", "MEMCACHED_SASL_PWDB"),
+        ("-m 64 –S", "--memory-limit"),
+        ("-o|idle_timeout=60 ssl_verify_mode=2", "idle_timeout"),
+        ("-P|-S", "MEMCACHED_SASL_PWDB"),
+        ("-Z|-o|ssl_chain_cert=c,|ssl_verify_mode=2", "guard access"),
+        ("-Z|-o|ssl_chain_cert=c,ssl_ca_cert=", "name of a file"),
+        ("-Z|-o|ssl_chain_cert=c,ssl_verify_mode=", "from 0 to 3"),
+        ("--|-vS", "guard access"),
+        ("–Y|file", "guard access"),
+        ("—enable-sasl", "guard access"),
+        ("--enable-sals", "--enable-sals"),
+        ("--enable-s", "--enable-s"),
+        ("-vq", "-q"),
+        ("-m|", "--memory-limit"),
+        ("-I|1025.5m|-m8g", "1025.5m"),
+        ("-m|nan", "nan"),
+        ("-p|700000", "700000"),
+        ("-P", "--pidfile"),
+        ("--preserve|5x", "5x"),
+    ] {
+        let error = Config::from_flags(&line.split('|').collect::<Vec<_>>()).expect_err(line);
+        assert!(format!("{error:#}").contains(cause), "{line}: {error:#}");
+    }
 }
 
 #[test]
 fn the_reference_names_every_flag() {
     let reference = include_str!("../../docs/flags.md");
-    for flag in <Flags as clap::CommandFactory>::command().get_arguments() {
+    for flag in Flags::command().get_arguments() {
         let short = flag.get_short().map(|letter| format!("`-{letter}"));
         for name in short.into_iter().chain(flag.get_long().map(|long| format!("`--{long}"))) {
             assert!(reference.contains(&name), "docs/flags.md lacks {name}`");

@@ -11,11 +11,14 @@ use regex::bytes::{RegexSet, RegexSetBuilder};
 use super::budget;
 use super::extended::Extended;
 use super::flags::Flags;
-use super::values::{KIB, MIB, size_text};
+use super::values::{KIB, size_text};
 use super::{
     AuthScheme, Authentication, CacheOptions, ClientCertificates, Commands, Config, Connections,
     Endpoint, Monitoring, Network, Passwords, Place, ProcessOptions, Protocol, TlsOptions, listen,
 };
+
+const DEFAULT_PORT: i32 = 11211;
+const LOOPBACK: &str = "127.0.0.1";
 
 /// The environment variables that count. An empty one is as good as unset.
 #[derive(Default)]
@@ -36,9 +39,12 @@ impl Environment {
     }
 }
 
-pub(super) fn config(flags: Flags, environment: &Environment) -> anyhow::Result<Config> {
-    let udp_port = flags.compatibility.udp_port.unwrap_or(0);
-    ensure!(udp_port == 0, "-U {udp_port}: UDP is not supported; use -U 0 or leave it out");
+/// `repairs` are the warnings about the launch line so far.
+pub(super) fn config(
+    flags: Flags,
+    repairs: Vec<String>,
+    environment: &Environment,
+) -> anyhow::Result<Config> {
     let extended = Extended::parse(&flags.compatibility.extended, flags.access.enable_ssl)?;
     let tls = flags.access.enable_ssl.then(|| extended.tls_options()).transpose()?;
     Ok(Config {
@@ -50,7 +56,7 @@ pub(super) fn config(flags: Flags, environment: &Environment) -> anyhow::Result<
         process: process(&flags),
         tls,
         authentication: authentication(&flags, environment)?,
-        ignored: ignored(&flags, extended),
+        warnings: [repairs, warnings(&flags, extended)].concat(),
     })
 }
 
@@ -62,8 +68,12 @@ fn network(
     let listening = &flags.listening;
     let login_protocol = login_protocol(flags)?;
     let protocol = login_protocol.or(listening.protocol).unwrap_or(Protocol::Auto);
+    let port = listening.port.or(udp_port(flags)).unwrap_or(DEFAULT_PORT);
     let interfaces = if listening.listen.is_empty() {
-        environment.listen.as_deref().unwrap_or("127.0.0.1").replace(' ', "")
+        environment.listen.as_deref().unwrap_or(LOOPBACK).replace(' ', "")
+    } else if has_empty_listen(flags) {
+        // The address that went missing may be narrower than the environment's.
+        LOOPBACK.into()
     } else {
         listening.listen.join(",").replace(' ', "")
     };
@@ -71,9 +81,12 @@ fn network(
     let endpoints = if let Some(path) = &listening.unix_socket {
         vec![Endpoint { place: Place::Unix(path.clone()), protocol, tls: None }]
     } else {
-        ensure!(listening.port != 0, "-p 0 turns TCP off, and without -s nothing else listens");
+        ensure!(
+            port != 0,
+            "-p 0 turns TCP off and UDP is not served, so without -s nothing else listens"
+        );
         let defaults = listen::Defaults {
-            port: u16::try_from(listening.port).unwrap_or(0),
+            port: u16::try_from(port).unwrap_or(0),
             protocol,
             protocol_is_fixed: login_protocol.is_some(),
             tls: tls.map(|tls| tls.client_certificates),
@@ -89,7 +102,7 @@ fn network(
 
     Ok(Network {
         endpoints,
-        port: listening.port,
+        port,
         interfaces,
         unix_socket: listening.unix_socket.clone(),
         unix_mode: listening.unix_mask,
@@ -97,6 +110,16 @@ fn network(
         protocol,
         port_file: environment.port_file.clone(),
     })
+}
+
+fn udp_port(flags: &Flags) -> Option<i32> {
+    flags.compatibility.udp_port.filter(|&port| port != 0)
+}
+
+/// Whether `-l` was given and names no address.
+fn has_empty_listen(flags: &Flags) -> bool {
+    let lists = &flags.listening.listen;
+    !lists.is_empty() && lists.iter().all(|list| listen::entries(list).next().is_none())
 }
 
 /// The one protocol in which clients can log in, if they must.
@@ -219,7 +242,23 @@ fn process(flags: &Flags) -> ProcessOptions {
     }
 }
 
-fn ignored(flags: &Flags, extended: Extended) -> Vec<String> {
+fn warnings(flags: &Flags, extended: Extended) -> Vec<String> {
+    let mut warnings = extended.warnings;
+    if let Some(port) = udp_port(flags) {
+        warnings.push(format!("-U {port}: UDP is not served; clients must use TCP"));
+    }
+    if has_empty_listen(flags) {
+        warnings.push(format!("-l names no address, so it is read as {LOOPBACK}"));
+    }
+    let ignored = ignored(flags, extended.ignored).join(", ");
+    if !ignored.is_empty() {
+        warnings.push(format!("these options have no effect in ebbcache: {ignored}"));
+    }
+    warnings
+}
+
+/// The options that were given and have no effect, as the user would name them.
+fn ignored(flags: &Flags, of_extended: Vec<String>) -> Vec<String> {
     let on_unix_socket = flags.listening.unix_socket.is_some();
     let given = [
         ("-f", flags.compatibility.slab_growth_factor.is_some()),
@@ -229,5 +268,5 @@ fn ignored(flags: &Flags, extended: Extended) -> Vec<String> {
         ("-Z (with -s)", on_unix_socket && flags.access.enable_ssl),
     ];
     let names = given.into_iter().filter(|&(_, given)| given).map(|(name, _)| name.to_owned());
-    names.chain(extended.ignored).collect()
+    names.chain(of_extended).collect()
 }

@@ -2,30 +2,59 @@
 //!
 //! Each trims its input, because Helm charts pass a flag and its value as one word: `"-m 8192"`.
 
+use std::ffi::OsStr;
 use std::fmt::Display;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::ops::RangeInclusive;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use clap::builder::{EnumValueParser, PossibleValue, TypedValueParser};
+use clap::builder::{EnumValueParser, OsStringValueParser, PossibleValue, TypedValueParser};
 use clap::{Arg, Command, ValueEnum};
 
 pub(super) const KIB: usize = 1 << 10;
 pub(super) const MIB: usize = 1 << 20;
 pub(super) const GIB: usize = 1 << 30;
+pub(super) const MOST_MEMORY_BYTES: usize = 4096 * GIB;
 
+/// A whole number may be written with a fraction of zero or an exponent, as templates do.
 pub(super) fn number<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone
 where
     T: FromStr + PartialOrd + Display + Clone,
 {
     move |text| {
-        let number = text.trim().parse().ok().filter(|number| range.contains(number));
+        let text = ungrouped(text.trim());
+        let number = text.parse().ok().or_else(|| decimal(&text)?.to_string().parse().ok());
+        let number = number.filter(|number| range.contains(number));
         number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
     }
 }
 
-/// A count of bytes with a suffix of k, m or g. A bare number counts `bare_unit`s.
+fn decimal(text: &str) -> Option<f64> {
+    text.parse().ok().filter(|number: &f64| number.is_finite())
+}
+
+/// `10,000` and `10_000` without their separators. Any other text stays as it is.
+fn ungrouped(text: &str) -> String {
+    let mut groups = text.split([',', '_']);
+    let is_grouped = groups.next().is_some_and(|first| (1..=3).contains(&first.len()))
+        && groups.all(|group| group.len() == 3 && group.bytes().all(|byte| byte.is_ascii_digit()));
+    if is_grouped { text.replace([',', '_'], "") } else { text.into() }
+}
+
+/// The ways to cut `text` after a number, with or without its unit or fraction, longest first.
+pub(super) fn numeric_starts(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    let cuts = text.char_indices().rev().map(|(at, _)| text.split_at(at));
+    cuts.filter(|(start, rest)| {
+        let ends_run = |is_in_run: fn(char) -> bool| {
+            start.ends_with(is_in_run) && !rest.starts_with(is_in_run)
+        };
+        ends_run(|last| last.is_ascii_digit()) || ends_run(|last| last.is_ascii_alphabetic())
+    })
+}
+
+/// A count of bytes with a unit such as k, MB or Gi, all in powers of two. A bare number counts `bare_unit`s.
 pub(super) fn size(
     bare_unit: usize,
     range: RangeInclusive<usize>,
@@ -42,12 +71,15 @@ fn bytes(text: &str, bare_unit: usize) -> Option<usize> {
     let digits = text.trim_end_matches(|letter: char| letter.is_ascii_alphabetic());
     let unit = match text[digits.len()..].to_ascii_lowercase().as_str() {
         "" => bare_unit,
-        "k" | "kb" => KIB,
-        "m" | "mb" => MIB,
-        "g" | "gb" => GIB,
+        "b" => 1,
+        "k" | "kb" | "ki" | "kib" => KIB,
+        "m" | "mb" | "mi" | "mib" => MIB,
+        "g" | "gb" | "gi" | "gib" => GIB,
+        "t" | "tb" | "ti" | "tib" => 1024 * GIB,
         _ => return None,
     };
-    digits.parse::<usize>().ok()?.checked_mul(unit)
+    // The cast saturates, and every range leaves out both ends.
+    Some((decimal(&ungrouped(digits.trim_end()))? * unit as f64) as usize)
 }
 
 /// `bytes` as a user would write it in a flag.
@@ -59,15 +91,22 @@ pub(super) fn size_text(bytes: usize) -> String {
     }
 }
 
-pub(super) fn path(text: &str) -> Result<PathBuf, String> {
-    match text.trim_start() {
-        "" => Err("expected the name of a file".into()),
-        name => Ok(name.into()),
+pub(super) fn path(text: impl AsRef<OsStr>) -> Result<PathBuf, String> {
+    match text.as_ref().as_bytes().trim_ascii_start() {
+        [] => Err("expected the name of a file".into()),
+        name => Ok(OsStr::from_bytes(name).into()),
     }
 }
 
+/// For a flag, whose [`path`] need not be UTF-8.
+pub(super) fn file() -> impl TypedValueParser<Value = PathBuf> {
+    OsStringValueParser::new().try_map(path)
+}
+
 pub(super) fn permissions(text: &str) -> Result<u32, String> {
-    let mode = u32::from_str_radix(text.trim(), 8).ok().filter(|&mode| mode <= 0o7777);
+    let mode = u32::from_str_radix(text.trim().trim_start_matches("0o"), 8)
+        .ok()
+        .filter(|&mode| mode <= 0o7777);
     mode.map(|mode| mode & 0o777).ok_or_else(|| "expected octal permissions, such as 770".into())
 }
 
@@ -99,7 +138,7 @@ impl<T: ValueEnum + Send + Sync + 'static> TypedValueParser for Choice<T> {
         &self,
         command: &Command,
         flag: Option<&Arg>,
-        value: &std::ffi::OsStr,
+        value: &OsStr,
     ) -> Result<T, clap::Error> {
         self.0.parse_ref(command, flag, value.to_string_lossy().trim().as_ref())
     }

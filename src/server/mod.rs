@@ -47,9 +47,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     // Threads do not survive a fork, so it comes before the log's writer.
     let daemon = config.process.daemon.then(Daemon::detach).transpose()?;
     logging::start(config.process.verbosity)?;
-    if !config.ignored.is_empty() {
-        log::info!("these options have no effect in ebbcache: {}", config.ignored.join(", "));
-    }
+    config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
 
     // Root may be needed to raise limits and to read the key. Files made later are the user's.
     process::raise_limits(&config);
