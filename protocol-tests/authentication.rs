@@ -1,5 +1,8 @@
 //! Text authentication (`-Y`) and SASL PLAIN (`-S`).
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
 use nix::sys::signal::Signal;
 
 use crate::support::binary::{NOT_ALLOWED, Packet, opcode};
@@ -204,6 +207,68 @@ fn a_password_file_may_have_a_byte_order_mark_crlf_and_blank_lines() {
     text_user(&server).expect_service();
     server.connect().expect(text_login("writer", "last"), "STORED\r\n");
     sasl_user(&sasl_launch(passwords).start());
+}
+
+#[test]
+fn joined_password_files_keep_every_user() {
+    let passwords = "\u{feff}writer:one\r\n\u{feff}other:two\u{feff}reader:first-secret\r\n";
+    text_user(&text_launch(passwords).start());
+    sasl_user(&sasl_launch(passwords).start());
+}
+
+#[test]
+fn a_sasl_file_may_have_comments() {
+    sasl_user(&sasl_launch("# Made by hand\nreader:first-secret:for the web tier \n").start());
+}
+
+fn sasl_admits(server: &Server, name: &str, password: &str) -> bool {
+    server.connect().call(&sasl_login(name, password)).status == 0
+}
+
+#[test]
+fn a_change_to_the_sasl_file_counts_from_the_next_login() {
+    let server = sasl_launch("ann:one\nbob:two\n").start();
+    let (path, draft) = (server.path("passwords"), server.path("draft"));
+    let admitted = || {
+        [("ann", "one"), ("bob", "two")]
+            .map(|(name, password)| sasl_admits(&server, name, password))
+    };
+    assert_eq!(admitted(), [true, true]);
+    for (text, expected) in [
+        ("ann:one\nbob:new\n", [true, false]),
+        ("broken\nbob:two\n", [false, true]),
+        ("", [false, false]),
+        ("ann:one\n", [true, false]),
+    ] {
+        fs::write(&path, text).unwrap();
+        assert_eq!(admitted(), expected, "{text:?}");
+    }
+    fs::remove_file(&path).unwrap();
+    assert_eq!(admitted(), [false, false]);
+    server.wait_for_log("no one can log in");
+    fs::write(&draft, "bob:two\n").unwrap();
+    fs::rename(&draft, &path).unwrap();
+    assert_eq!(admitted(), [false, true]);
+    assert_eq!(server.log().matches("line 1: expected user:password").count(), 1);
+}
+
+#[test]
+fn a_sasl_file_in_a_folder_that_is_closed_to_the_server_goes_on_serving() {
+    // `-u` closes the folder if the tests run as root, and the folder's mode if they do not.
+    let server = sasl_launch(PASSWORDS).words(&["-u", "65534"]).start();
+    let set_mode = |mode| fs::set_permissions(server.path(""), Permissions::from_mode(mode));
+    set_mode(0o600).unwrap();
+    let is_admitted = sasl_admits(&server, "reader", "first-secret");
+    set_mode(0o700).unwrap();
+    assert!(is_admitted);
+    server.wait_for_log("cannot follow changes");
+}
+
+#[test]
+fn a_reload_warns_that_a_systemd_credential_does_not_change() {
+    let server = text_launch(PASSWORDS).variable("CREDENTIALS_DIRECTORY", "{dir}").start();
+    server.signal(Signal::SIGHUP);
+    assert!(server.wait_for_log("systemd credential").contains("restart"));
 }
 
 #[test]

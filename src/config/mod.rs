@@ -9,6 +9,7 @@ mod listen;
 mod passwords;
 #[cfg(test)]
 mod tests;
+mod text;
 mod validate;
 mod values;
 
@@ -23,7 +24,8 @@ use clap::{CommandFactory, FromArgMatches, ValueEnum};
 use regex::bytes::RegexSet;
 
 use flags::Flags;
-pub(crate) use passwords::Passwords;
+pub(crate) use passwords::{AuthScheme, Passwords};
+pub(crate) use text::text_lines;
 
 /// What the command line asks for.
 pub(crate) enum Invocation {
@@ -294,12 +296,4 @@ pub(crate) enum KeyFormat {
 pub(crate) struct Authentication {
     pub(crate) scheme: AuthScheme,
     pub(crate) passwords: Arc<Passwords>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum AuthScheme {
-    /// `-Y`. Every endpoint speaks only text.
-    Text,
-    /// `-S`. Every endpoint speaks only binary.
-    Sasl,
 }

@@ -9,6 +9,7 @@ mod http;
 mod listener;
 pub(crate) mod logging;
 pub(crate) mod process;
+mod reload;
 mod roster;
 mod sweeper;
 mod tls;
@@ -106,12 +107,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     }
 
     while signals.forever().next() == Some(SIGHUP) {
-        let passwords = config.authentication.as_ref().map(|access| access.passwords.reload());
-        let certificates =
-            control.tls.as_ref().map(|_| service.refresh_certificates(control.clock.now().time));
-        for error in [passwords, certificates].into_iter().flatten().filter_map(Result::err) {
-            log::warn!("{error:#}");
-        }
+        reload::secrets(&service, &control);
     }
     threads.stop(&service, &control);
     match restart_file {

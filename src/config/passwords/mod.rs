@@ -1,0 +1,256 @@
+//! The file of `user:password` lines behind `-Y` and `-S`.
+
+mod logins;
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use parking_lot::Mutex;
+use subtle::Choice;
+
+pub(crate) use logins::AuthScheme;
+use logins::Login;
+
+/// Every login is compared with every line, so the file has to stay small.
+const MAX_FILE_BYTES: usize = 64 << 10;
+
+pub(crate) struct Passwords {
+    path: PathBuf,
+    scheme: AuthScheme,
+    /// As in memcached, SASL reads the file at each login. A pipe can be read only once.
+    is_followed: bool,
+    latest: Mutex<Reading>,
+}
+
+struct Reading {
+    /// `None` while the file cannot be read.
+    bytes: Option<Vec<u8>>,
+    stamp: Option<Stamp>,
+    logins: Arc<[Login]>,
+}
+
+/// Differs once a file has been written to or replaced.
+#[derive(Clone, Copy, PartialEq)]
+struct Stamp {
+    inode: u64,
+    changed: (i64, i64),
+}
+
+impl Stamp {
+    fn of(path: &Path) -> io::Result<Self> {
+        let file = fs::metadata(path)?;
+        Ok(Self { inode: file.ino(), changed: (file.ctime(), file.ctime_nsec()) })
+    }
+}
+
+impl Passwords {
+    pub(crate) fn load(path: &Path, scheme: AuthScheme) -> anyhow::Result<Self> {
+        Ok(Self {
+            path: path.into(),
+            scheme,
+            is_followed: scheme == AuthScheme::Sasl && path.is_file(),
+            latest: Mutex::new(Reading::of_faultless(path, scheme)?),
+        })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Reads the file again. On an error the old logins stay, unless the file is being followed.
+    pub(crate) fn reload(&self) -> anyhow::Result<()> {
+        let reading = Reading::of_faultless(&self.path, self.scheme)?;
+        *self.latest.lock() = reading;
+        Ok(())
+    }
+
+    /// Takes a time that depends only on the size of the file and the length of the arguments.
+    pub(crate) fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
+        let mut latest = self.latest.lock();
+        if self.is_followed {
+            self.follow(&mut latest);
+        }
+        let logins = Arc::clone(&latest.logins);
+        drop(latest);
+        let matches = logins.iter().map(|login| login.matches(user, password, self.scheme));
+        matches.fold(Choice::from(0), |found, is_match| found | is_match).into()
+    }
+
+    /// Whatever else is wrong with the file, a password that has left it must stop working.
+    fn follow(&self, latest: &mut Reading) {
+        let (name, stamp) = (self.path.display(), Stamp::of(&self.path));
+        match read(&self.path) {
+            Ok(bytes) if latest.bytes.as_ref() == Some(&bytes) => latest.stamp = stamp.ok(),
+            Ok(bytes) => {
+                let (logins, outcome) = logins::parse(&bytes, self.scheme);
+                if let Err(error) = outcome {
+                    log::warn!("only the good lines of the password file {name} count: {error:#}");
+                }
+                *latest = Reading { bytes: Some(bytes), stamp: stamp.ok(), logins: logins.into() };
+            }
+            // A file that only root can read, and did before `-u`, serves until it is seen to change.
+            Err(error) => {
+                let seems_unchanged = match stamp {
+                    Ok(stamp) => latest.stamp == Some(stamp),
+                    Err(error) => error.kind() == ErrorKind::PermissionDenied,
+                };
+                if !seems_unchanged && !latest.logins.is_empty() {
+                    log::warn!("no one can log in: cannot read the password file {name}: {error}");
+                    latest.logins = Arc::default();
+                } else if latest.bytes.is_some() {
+                    log::warn!("cannot follow changes to the password file {name}: {error}");
+                }
+                latest.bytes = None;
+            }
+        }
+    }
+}
+
+impl Reading {
+    fn of_faultless(path: &Path, scheme: AuthScheme) -> anyhow::Result<Self> {
+        let context = || format!("cannot use the password file {}", path.display());
+        let stamp = Stamp::of(path).ok();
+        let bytes = read(path).with_context(context)?;
+        let (logins, outcome) = logins::parse(&bytes, scheme);
+        outcome.with_context(context)?;
+        Ok(Self { bytes: Some(bytes), stamp, logins: logins.into() })
+    }
+}
+
+impl fmt::Debug for Passwords {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Passwords").field("path", &self.path).finish_non_exhaustive()
+    }
+}
+
+fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > MAX_FILE_BYTES {
+        return Err(io::Error::other(format!("it is larger than {} KiB", MAX_FILE_BYTES >> 10)));
+    }
+    Ok(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use tempfile::NamedTempFile;
+
+    use super::*;
+
+    fn load(text: impl AsRef<[u8]>, scheme: AuthScheme) -> anyhow::Result<Passwords> {
+        let file = NamedTempFile::new()?;
+        fs::write(&file, text)?;
+        // The file is about to be removed.
+        Ok(Passwords { is_followed: false, ..Passwords::load(file.path(), scheme)? })
+    }
+
+    #[test]
+    fn only_a_users_own_whole_password_is_accepted() {
+        let passwords = load("ann:abab\nbob:x:y z", AuthScheme::Text).unwrap();
+        assert!(passwords.accepts(b"ann", b"abab"));
+        assert!(passwords.accepts(b"bob", b"x:y z"));
+        for wrong in ["", "ab", "ababab", "abaB", "x:y z"] {
+            assert!(!passwords.accepts(b"ann", wrong.as_bytes()), "{wrong}");
+        }
+        for wrong in ["", "an", "annann", "Ann", "bob"] {
+            assert!(!passwords.accepts(wrong.as_bytes(), b"abab"), "{wrong}");
+        }
+    }
+
+    #[test]
+    fn files_work_however_an_editor_saved_them() {
+        let utf16 = |bytes: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            "\u{feff}ann:sésame\r\nbob:two\r\n".encode_utf16().flat_map(bytes).collect()
+        };
+        for text in [
+            "ann:sésame\r\nbob:two\r\n".into(),
+            "ann:sésame\rbob:two\r".into(),
+            "\u{feff}ann:sésame\nbob:two".into(),
+            "\n\nann:sésame\n \t\r\nbob:two\n\n".into(),
+            utf16(u16::to_le_bytes),
+            utf16(u16::to_be_bytes),
+        ] {
+            let passwords = load(&text, AuthScheme::Text).unwrap();
+            assert!(passwords.accepts(b"ann", "sésame".as_bytes()), "{text:?}");
+            assert!(passwords.accepts(b"bob", b"two"), "{text:?}");
+        }
+    }
+
+    #[test]
+    fn a_malformed_line_is_named_but_not_shown() {
+        for line in
+            ["hunter2", ":hunter2", "hunter2:", "bob: hunter2", "bob:hunter2 ", "b\0:hunter2"]
+        {
+            let error = load(format!("ann:one\r\n\r\n{line}\r\n"), AuthScheme::Text).unwrap_err();
+            let message = format!("{error:#}");
+            assert!(message.contains("line 3: ") && !message.contains("hunter2"), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_line_in_a_legacy_code_page_is_named() {
+        let error = load(b"ann:one\nbob:s\xe9same", AuthScheme::Text).unwrap_err();
+        assert!(format!("{error:#}").contains("line 2: it is not UTF-8"), "{error:#}");
+    }
+
+    #[test]
+    fn an_empty_or_huge_file_is_refused() {
+        let refusal = |text: &str| format!("{:#}", load(text, AuthScheme::Text).unwrap_err());
+        assert!(refusal("\r\n").ends_with("it has no user:password line"));
+        assert!(refusal(&"ann:one\n".repeat(10_000)).ends_with("larger than 64 KiB"));
+    }
+
+    #[test]
+    fn a_sasl_user_may_leave_out_the_realm() {
+        let sasl = load("ann@cache1:one", AuthScheme::Sasl).unwrap();
+        assert!(sasl.accepts(b"ann", b"one") && sasl.accepts(b"ann@cache1", b"one"));
+        assert!(!load("ann@cache1:one", AuthScheme::Text).unwrap().accepts(b"ann", b"one"));
+    }
+
+    #[test]
+    fn with_sasl_a_password_ends_at_any_colon() {
+        let sasl = load(b"ann:ab:cd\nbob:one: caf\xe9 \neve::x", AuthScheme::Sasl).unwrap();
+        for (user, password) in [("ann", "ab"), ("ann", "ab:cd"), ("bob", "one"), ("eve", ":x")] {
+            assert!(sasl.accepts(user.as_bytes(), password.as_bytes()), "{user} {password}");
+        }
+        for wrong in ["", "a", "ab:", "ab:c", "cd", "ab:cd:", "ab:cd:ab", "ab:cd:ab:cd"] {
+            assert!(!sasl.accepts(b"ann", wrong.as_bytes()), "{wrong}");
+        }
+        assert!(!sasl.accepts(b"eve", b""));
+        assert!(!load("ann:ab:cd", AuthScheme::Text).unwrap().accepts(b"ann", b"ab"));
+    }
+
+    #[test]
+    fn a_comment_admits_no_one() {
+        for scheme in [AuthScheme::Text, AuthScheme::Sasl] {
+            let passwords = load(b"# caf\xe9\n#bob:old\n  # x\nann:#one", scheme).unwrap();
+            assert!(passwords.accepts(b"ann", b"#one"));
+            assert!(!passwords.accepts(b"#bob", b"old") && !passwords.accepts(b"bob", b"old"));
+        }
+    }
+
+    #[test]
+    fn a_reload_replaces_the_logins_unless_it_fails() {
+        let file = NamedTempFile::new().unwrap();
+        fs::write(&file, "ann:old").unwrap();
+        let passwords = Passwords::load(file.path(), AuthScheme::Text).unwrap();
+        fs::write(&file, "ann:new").unwrap();
+        passwords.reload().unwrap();
+        fs::write(&file, "broken").unwrap();
+        passwords.reload().unwrap_err();
+        assert!(passwords.accepts(b"ann", b"new") && !passwords.accepts(b"ann", b"old"));
+    }
+
+    #[test]
+    fn debug_shows_only_the_path() {
+        let passwords = load("ann:hunter2", AuthScheme::Text).unwrap();
+        let expected = format!("Passwords {{ path: {:?}, .. }}", passwords.path);
+        assert_eq!(format!("{passwords:?}"), expected);
+    }
+}
