@@ -2,11 +2,12 @@
 
 use std::fs;
 
+use rcgen::{CertificateParams, ExtendedKeyUsagePurpose, IsCa, KeyUsagePurpose, date_time_ymd};
 use rustls::version::{TLS12, TLS13};
 
 use crate::support::binary::{Packet, opcode};
-use crate::support::certificates::Authority;
-use crate::support::{Client, Conversation, Launch, noise};
+use crate::support::certificates::{Authority, Identity};
+use crate::support::{Client, Conversation, Launch, Server, noise};
 
 #[test]
 fn every_protocol_is_served_over_both_versions() {
@@ -125,4 +126,142 @@ fn unusable_certificates_stop_start_up() {
     authority.launch("").file("chain.pem", "not a certificate").expect_refusal("chain.pem");
     let other_key = authority.issue().key.serialize_pem();
     authority.launch("").file("key.pem", other_key).expect_refusal("key");
+}
+
+/// A server that requires a certificate from one of the authorities in `file`.
+struct Gate {
+    own: Authority,
+    server: Server,
+}
+
+impl Gate {
+    fn trusting(file: impl AsRef<[u8]>) -> Self {
+        let own = Authority::new("server");
+        let launch = own.launch("-o ssl_verify_mode=2,ssl_ca_cert={dir}/clients.pem");
+        Self { server: launch.file("clients.pem", file).start(), own }
+    }
+
+    fn admits(&self, client: &Identity) -> bool {
+        Client::connect_tls(self.server.address(), &self.own.client_presenting(client))
+            .is_answered()
+    }
+
+    #[track_caller]
+    fn expect_refusal(&self, client: &Identity, cause: &str) {
+        assert!(!self.admits(client), "admitted although {cause}");
+        assert!(self.server.wait_for_log(cause).contains("WARN"));
+    }
+}
+
+fn expire(parameters: &mut CertificateParams) {
+    parameters.not_after = date_time_ymd(2020, 1, 1);
+}
+
+#[test]
+fn a_self_signed_certificate_may_be_its_own_authority() {
+    let own = Authority::new("client");
+    let gate = Gate::trusting(own.pem());
+    assert!(gate.admits(&own.identity()));
+    let namesake = Authority::new("client").identity();
+    gate.expect_refusal(&namesake, "not a self-signed one of ssl_ca_cert");
+    gate.expect_refusal(&Identity { key: namesake.key, ..own.identity() }, "signature is wrong");
+}
+
+#[test]
+fn a_self_signed_certificate_is_held_to_its_dates_and_purposes() {
+    let expired = Authority::adjusted("expired", expire);
+    let for_servers = Authority::adjusted("for servers", |parameters| {
+        parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+    });
+    let gate = Gate::trusting(expired.pem() + &for_servers.pem());
+    gate.expect_refusal(&expired.identity(), "it has expired");
+    gate.expect_refusal(&for_servers.identity(), "key usage");
+}
+
+#[test]
+fn an_authority_that_is_out_of_date_vouches_for_no_one() {
+    let (current, expired) = (Authority::new("current"), Authority::adjusted("expired", expire));
+    let early = Authority::adjusted("early", |parameters| {
+        parameters.not_before = date_time_ymd(3000, 1, 1);
+    });
+    let (sound, orphan) = (current.intermediate("sound"), expired.intermediate("orphan"));
+    let gate =
+        Gate::trusting([&expired, &current, &early, &sound, &orphan].map(Authority::pem).concat());
+    assert!(gate.admits(&current.issue()) && gate.admits(&sound.issue()));
+    for authority in [&expired, &early, &orphan] {
+        gate.expect_refusal(&authority.issue(), "authority in ssl_ca_cert has expired");
+    }
+    assert!(!Gate::trusting(expired.pem()).admits(&expired.issue()));
+}
+
+#[test]
+fn a_certificate_that_may_not_sign_vouches_only_for_itself() {
+    let leaf = Authority::adjusted("leaf", |parameters| parameters.is_ca = IsCa::ExplicitNoCa);
+    let limited = Authority::adjusted("limited", |parameters| {
+        parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+    });
+    let gate = Gate::trusting(leaf.pem() + &limited.pem());
+    for signer in [leaf, limited] {
+        assert!(gate.admits(&signer.identity()));
+        gate.expect_refusal(&signer.issue(), "not allowed to sign");
+    }
+}
+
+#[test]
+fn joined_files_keep_every_authority() {
+    let authorities = ["first", "second", "third", "fourth"].map(Authority::new);
+    let [first, second, third, fourth] = authorities.each_ref().map(Authority::pem);
+    let (second, fourth) = (second.trim_end(), fourth.replace('\n', "\n  "));
+    let gate = Gate::trusting(format!("\u{feff}{first}\u{feff}{second}{third}  {fourth}"));
+    assert_eq!(authorities.map(|authority| gate.admits(&authority.issue())), [true; 4]);
+}
+
+#[test]
+fn joined_files_keep_the_whole_chain_and_the_key() {
+    let root = Authority::new("root");
+    let intermediate = root.intermediate("intermediate");
+    let Identity { certificate, key } = intermediate.issue();
+    let parts = [certificate.pem(), intermediate.pem(), key.serialize_pem()];
+    let file = parts.map(|part| format!("\u{feff}{part}")).concat();
+    let server = Launch::new("-Z -o ssl_chain_cert={dir}/all.pem").file("all.pem", file).start();
+    Client::connect_tls(server.address(), &root.client()).expect_service();
+}
+
+#[test]
+fn a_key_is_read_whatever_its_label_says() {
+    let authority = Authority::new("ours");
+    let identity = authority.issue();
+    for label in ["RSA PRIVATE KEY", "EC PRIVATE KEY"] {
+        let key = identity.key.serialize_pem().replace("PRIVATE KEY", label);
+        let launch = authority.launch("").file("chain.pem", identity.certificate.pem());
+        let server = launch.file("key.pem", key).start();
+        Client::connect_tls(server.address(), &authority.client()).expect_service();
+    }
+}
+
+#[test]
+fn a_security_level_is_met_or_named() {
+    let authority = Authority::new("ours");
+    let launch =
+        |level, more| authority.launch(&format!("-o ssl_ciphers=DEFAULT@SECLEVEL={level}{more}"));
+    for level in [1, 2, 3] {
+        let server = launch(level, "").start();
+        Client::connect_tls(server.address(), &authority.client_speaking(&TLS12)).expect_service();
+        assert_eq!(server.log().contains("ignoring @SECLEVEL"), level != 2);
+    }
+    launch(3, ",ssl_verify_mode=2,ssl_ca_cert={dir}/ca.pem").expect_refusal("@SECLEVEL=3");
+}
+
+#[test]
+fn failed_handshakes_are_warned_of_once_for_each_cause() {
+    let gate = Gate::trusting(Authority::new("ours").pem());
+    gate.server.connect().reset();
+    for _ in 0..20 {
+        assert!(!gate.server.connect().is_answered());
+    }
+    gate.server.wait_for_log("does not speak TLS");
+    assert!(!Client::connect_tls(gate.server.address(), &gate.own.client()).is_answered());
+    let line = gate.server.wait_for_log("has no certificate");
+    assert!(line.contains("127.0.0.1:") && line.contains("19 earlier failures"), "{line}");
+    assert_eq!(gate.server.log().matches("handshake").count(), 2);
 }

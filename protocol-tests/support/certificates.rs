@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::client::WantsClientCert;
+use rustls::crypto::aws_lc_rs::{self, sign::any_supported_type};
 use rustls::pki_types::PrivatePkcs8KeyDer;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, SupportedProtocolVersion};
 
 use super::Launch;
@@ -17,12 +19,37 @@ pub struct Identity {
     pub key: KeyPair,
 }
 
+fn authority_named(name: &str) -> CertificateParams {
+    let mut parameters = CertificateParams::default();
+    parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    parameters.distinguished_name.push(DnType::CommonName, name);
+    parameters
+}
+
 impl Authority {
     pub fn new(name: &str) -> Self {
-        let mut parameters = CertificateParams::default();
-        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        parameters.distinguished_name.push(DnType::CommonName, name);
+        Self::adjusted(name, |_| ())
+    }
+
+    pub fn adjusted(name: &str, adjust: impl FnOnce(&mut CertificateParams)) -> Self {
+        let mut parameters = authority_named(name);
+        adjust(&mut parameters);
         Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    pub fn intermediate(&self, name: &str) -> Self {
+        let key = KeyPair::generate().unwrap();
+        Self(CertifiedIssuer::signed_by(authority_named(name), key, &self.0).unwrap())
+    }
+
+    pub fn pem(&self) -> String {
+        self.0.pem()
+    }
+
+    /// The authority's own certificate and key.
+    pub fn identity(&self) -> Identity {
+        let key = KeyPair::from_pem(&self.0.key().serialize_pem()).unwrap();
+        Identity { certificate: self.0.as_ref().clone(), key }
     }
 
     pub fn issue(&self) -> Identity {
@@ -53,7 +80,10 @@ impl Authority {
     pub fn client_presenting(&self, identity: &Identity) -> Arc<ClientConfig> {
         let chain = vec![identity.certificate.der().clone()];
         let key = PrivatePkcs8KeyDer::from(identity.key.serialize_der()).into();
-        Arc::new(self.trusting(rustls::ALL_VERSIONS).with_client_auth_cert(chain, key).unwrap())
+        // Unlike rustls's usual way, this lets a test show a certificate without holding its key.
+        let shown = CertifiedKey::new(chain, any_supported_type(&key).unwrap());
+        let resolver = Arc::new(SingleCertAndKey::from(shown));
+        Arc::new(self.trusting(rustls::ALL_VERSIONS).with_client_cert_resolver(resolver))
     }
 
     fn trusting(
@@ -62,7 +92,7 @@ impl Authority {
     ) -> ConfigBuilder<ClientConfig, WantsClientCert> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
-        #[allow(deprecated, reason = "the same provider as the server's")]
-        ClientConfig::builder_with_protocol_versions(versions).with_root_certificates(roots)
+        let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
+        builder.with_protocol_versions(versions).unwrap().with_root_certificates(roots)
     }
 }

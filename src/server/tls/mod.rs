@@ -1,29 +1,40 @@
 //! The server's TLS identity, which can be replaced while it runs.
 
 mod ciphers;
+mod clients;
+mod failures;
+mod pem;
+mod pss;
 
-use std::fs;
+use std::fmt::Display;
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, ensure};
 use parking_lot::RwLock;
-use rustls::crypto::{CryptoProvider, ring};
-use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache, WebPkiClientVerifier};
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
 use rustls::version::TLS13;
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::{ServerConfig, ServerConnection};
+use x509_cert::der::Decode;
+use x509_cert::spki::SubjectPublicKeyInfoRef;
 
-use crate::config::{ClientCertificates, KeyFormat, TlsOptions};
+use crate::config::{ClientCertificates, TlsOptions};
+use clients::Verifier;
+use failures::Failures;
 
+/// What rustls always demands, in OpenSSL's terms: RSA keys of 2048 bits, and no SHA-1.
+const SECURITY_LEVEL: u8 = 2;
 const CACHED_SESSIONS: usize = 4096;
 
 pub(crate) struct Tls {
     options: TlsOptions,
     loaded: RwLock<Loaded>,
+    failures: Failures,
 }
 
 /// One configuration for each way of treating clients. Each has its own session cache, so a
@@ -37,7 +48,14 @@ struct Loaded {
 
 impl Tls {
     pub(crate) fn load(options: &TlsOptions) -> anyhow::Result<Self> {
-        Ok(Self { loaded: RwLock::new(Loaded::read(options)?), options: options.clone() })
+        check_security_level(options)?;
+        let loaded = RwLock::new(Loaded::read(options)?);
+        Ok(Self { options: options.clone(), loaded, failures: Failures::default() })
+    }
+
+    /// For an error that ended a handshake. `now` is on a steady clock.
+    pub(crate) fn report_failure(&self, client: &dyn Display, error: &io::Error, now: Duration) {
+        self.failures.report(client, error, now);
     }
 
     /// The server's side of a new connection, before its handshake.
@@ -65,11 +83,11 @@ impl Loaded {
         let configure = |verifier| server_config(options, &provider, &identity, verifier);
         let (mut asking, mut requiring) = (None, None);
         if let Some(path) = &options.ca_file {
-            let roots = authorities(path).with_context(|| cannot_use("ssl_ca_cert", path))?;
-            let verifier =
-                WebPkiClientVerifier::builder_with_provider(roots.into(), Arc::clone(&provider));
-            asking = Some(configure(verifier.clone().allow_unauthenticated().build()?)?);
-            requiring = Some(configure(verifier.build()?)?);
+            let verifier = pem::certificates(path)
+                .and_then(|authorities| Verifier::requiring(authorities, &provider))
+                .with_context(|| cannot_use("ssl_ca_cert", path))?;
+            asking = Some(configure(Arc::new(verifier.asking()))?);
+            requiring = Some(configure(Arc::new(verifier))?);
         }
         let ignoring = configure(WebPkiClientVerifier::no_client_auth())?;
         Ok(Self { ignoring, asking, requiring })
@@ -97,8 +115,8 @@ fn server_config(
 }
 
 fn provider(options: &TlsOptions) -> anyhow::Result<CryptoProvider> {
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-    let mut provider = ring::default_provider();
+    let mut provider = aws_lc_rs::default_provider();
+    provider.signature_verification_algorithms = *pss::ALGORITHMS;
     if let Some(list) = options.ciphers.as_ref().filter(|_| options.allow_tls12) {
         let allowed = ciphers::allowed_by(list);
         ensure!(
@@ -114,14 +132,14 @@ fn provider(options: &TlsOptions) -> anyhow::Result<CryptoProvider> {
 fn identity(options: &TlsOptions, provider: &CryptoProvider) -> anyhow::Result<CertifiedKey> {
     let TlsOptions { chain_file, key_file, .. } = options;
     let chain =
-        certificates(chain_file).with_context(|| cannot_use("ssl_chain_cert", chain_file))?;
-    let key = private_key(key_file, options.key_format)
-        .and_then(|key| Ok(provider.key_provider.load_private_key(key)?))
-        .with_context(|| cannot_use("ssl_key", key_file))?;
+        pem::certificates(chain_file).with_context(|| cannot_use("ssl_chain_cert", chain_file))?;
+    let key = signing_key(options, provider).with_context(|| cannot_use("ssl_key", key_file))?;
     // rustls's own check cannot parse the version 1 certificates that `openssl x509 -req` makes.
     // In every version, the certificate holds the public key byte for byte.
+    let public = key.public_key().context("the key has no public half")?;
+    let public = SubjectPublicKeyInfoRef::from_der(&public)?.subject_public_key.raw_bytes();
     ensure!(
-        key.public_key().is_none_or(|public| memchr::memmem::find(&chain[0], &public).is_some()),
+        memchr::memmem::find(&chain[0], public).is_some(),
         "the key in {} does not belong to the first certificate in {}",
         key_file.display(),
         chain_file.display(),
@@ -129,44 +147,35 @@ fn identity(options: &TlsOptions, provider: &CryptoProvider) -> anyhow::Result<C
     Ok(CertifiedKey::new(chain, key))
 }
 
+fn signing_key(
+    options: &TlsOptions,
+    provider: &CryptoProvider,
+) -> anyhow::Result<Arc<dyn SigningKey>> {
+    let key = pem::private_key(&options.key_file, options.key_format)?;
+    if let Some(key) = pss::signing_key(&key, provider).transpose()? {
+        log::warn!("ssl_key is an RSA-PSS key, so only clients of TLS 1.3 can connect");
+        return Ok(key);
+    }
+    provider.key_provider.load_private_key(key).ok().context(
+        "it is damaged, or is none of RSA of 2048 to 8192 bits, P-256, P-384, P-521 and Ed25519",
+    )
+}
+
+/// A higher level would turn away clients with weak certificates, so there it cannot be ignored.
+fn check_security_level(options: &TlsOptions) -> anyhow::Result<()> {
+    let level = options.ciphers.as_deref().and_then(ciphers::security_level);
+    if let Some(level) = level.filter(|&level| level != SECURITY_LEVEL) {
+        let difference =
+            format!("@SECLEVEL={level} in ssl_ciphers: the level is always {SECURITY_LEVEL}");
+        ensure!(
+            level < SECURITY_LEVEL || options.ca_file.is_none(),
+            "cannot hold clients' certificates to {difference}"
+        );
+        log::warn!("ignoring {difference}");
+    }
+    Ok(())
+}
+
 fn cannot_use(option: &str, path: &Path) -> String {
     format!("cannot use {option}={}", path.display())
-}
-
-/// At least one.
-fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let text = fs::read(path)?;
-    let found: Vec<_> = CertificateDer::pem_slice_iter(without_mark(&text))
-        .collect::<Result<_, _>>()
-        .map_err(damaged)?;
-    ensure!(!found.is_empty(), "it holds no PEM certificate");
-    Ok(found)
-}
-
-fn private_key(path: &Path, format: KeyFormat) -> anyhow::Result<PrivateKeyDer<'static>> {
-    let bytes = fs::read(path)?;
-    match format {
-        KeyFormat::Der => PrivateKeyDer::try_from(bytes).map_err(|why| anyhow!(why)),
-        KeyFormat::Pem => match PrivateKeyDer::from_pem_slice(without_mark(&bytes)) {
-            Err(pem::Error::NoItemsFound) => bail!("it holds no unencrypted PEM private key"),
-            key => key.map_err(damaged),
-        },
-    }
-}
-
-/// The parser's own message may quote a line, which may be part of a key.
-fn damaged(_: pem::Error) -> anyhow::Error {
-    anyhow!("its PEM is damaged or encrypted")
-}
-
-fn without_mark(text: &[u8]) -> &[u8] {
-    text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text)
-}
-
-fn authorities(path: &Path) -> anyhow::Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    for certificate in certificates(path)? {
-        roots.add(certificate)?;
-    }
-    Ok(roots)
 }
