@@ -1,5 +1,6 @@
 //! What the server's threads share, and what commands may ask of the process.
 
+use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -7,6 +8,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::clock::Clock;
+use super::listener::Address;
 use super::logging;
 use super::roster::Roster;
 use super::tls::Tls;
@@ -21,6 +23,15 @@ pub(super) struct Control {
     pub(super) signals: signal_hook::iterator::Handle,
     pub(super) is_stopping: AtomicBool,
     pub(super) skips_save: AtomicBool,
+}
+
+impl Control {
+    #[cold]
+    pub(super) fn report_failed_handshake(&self, client: &Address, error: &io::Error) {
+        if let Some(tls) = &self.tls {
+            tls.report_failure(client, error, self.clock.running());
+        }
+    }
 }
 
 impl Host for Control {

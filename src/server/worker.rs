@@ -212,6 +212,9 @@ impl Worker {
         let wish = wish.and_then(|wish| seat.listen_for(wish, self.poll.registry(), Token(number)));
         seat.wish = wish.unwrap_or_else(|error| {
             log::debug!("client {}: {error}", seat.connection.peer.address);
+            if seat.connection.transport.is_handshaking() {
+                self.desk.control.report_failed_handshake(&seat.connection.peer.address, &error);
+            }
             Wish::Close(Ending::Error)
         });
         let is_holding = seat.connection.holding().is_some();
