@@ -1,10 +1,15 @@
 //! `--http`: the paths, and what becomes of bad and slow clients.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{SocketAddr, TcpListener};
-use std::time::Duration;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::time::{Duration, SystemTime};
 
-use crate::support::{Client, Conversation, Launch, Server, eventually, socket_allowance};
+use nix::sys::signal::Signal;
+
+use crate::support::{
+    Client, Conversation, Launch, PATIENCE, Server, eventually, socket_allowance,
+};
 
 const HTTP: &str = "--http 127.0.0.1:0";
 
@@ -77,6 +82,7 @@ fn each_path_has_its_type_and_head_leaves_out_the_body() {
     for (path, content_type) in [
         ("/", "text/html"),
         ("/healthz", "text/plain"),
+        ("/readyz", "text/plain"),
         ("/metrics", "text/plain; version=0.0.4"),
         ("/stats.json", "application/json"),
     ] {
@@ -86,6 +92,67 @@ fn each_path_has_its_type_and_head_leaves_out_the_body() {
             assert_eq!(response.status, 200, "{path}");
             assert!(response.headers["content-type"].starts_with(content_type), "{path}");
         }
+    }
+}
+
+/// Whether `/healthz` says `ok` and `/readyz` says `state`, just after the server logs `line`.
+fn is_alive_but(state: &str, server: &Server, line: &str) -> bool {
+    server.wait_for_log(line);
+    [("/healthz", "200", "ok"), ("/readyz", "503", state)].iter().all(|(path, status, body)| {
+        let mut text = String::new();
+        let outcome = TcpStream::connect(http_address(server)).and_then(|mut probe| {
+            probe.write_all(format!("GET {path} HTTP/1.1\r\n\r\n").as_bytes())?;
+            probe.read_to_string(&mut text)
+        });
+        outcome.is_ok()
+            && text.starts_with(&format!("HTTP/1.1 {status} "))
+            && text.ends_with(&format!("\r\n{body}\n"))
+    })
+}
+
+#[test]
+fn a_server_that_saves_or_loads_is_alive_and_not_ready() {
+    const ITEMS: usize = 400_000;
+    let folder = tempfile::tempdir().unwrap();
+    let flags = format!("{HTTP} -e {}", folder.path().join("items").display());
+    let mut server = Server::start(&flags);
+    server.connect().fill("item", 0..ITEMS, 10);
+    // On a busy machine the probes may come too late, which proves nothing.
+    let (mut is_seen_saving, mut is_seen_loading) = (false, false);
+    eventually("probes are answered during a save and during a load", || {
+        server.signal(Signal::SIGTERM);
+        is_seen_saving |= is_alive_but("stopping", &server, "saving ");
+        server.wait_for_exit();
+        server = Launch::new(&flags).spawn();
+        is_seen_loading |= is_alive_but("starting", &server, "loading ");
+        assert!(server.becomes_ready());
+        assert_eq!(get(&server, "/readyz").status, 200);
+        is_seen_saving && is_seen_loading
+    });
+    assert_eq!(metrics(&server)["memcached_current_items"], ITEMS as f64);
+}
+
+#[test]
+fn a_target_may_be_a_whole_url() {
+    let server = Server::start(HTTP);
+    for (target, same_as) in [
+        ("http://cache:9150/healthz", "/healthz"),
+        ("HTTPS://[::1]/readyz?from=http://probe/", "/readyz"),
+        ("http://cache", "/"),
+        ("http://cache?next=/healthz", "/"),
+        ("ftp://cache/healthz", "/absent"),
+        ("/absent/http://cache/healthz", "/absent"),
+    ] {
+        assert!(get(&server, target).body == get(&server, same_as).body, "{target}");
+    }
+}
+
+#[test]
+fn every_response_is_dated() {
+    let server = Server::start(HTTP);
+    for response in [get(&server, "/healthz"), get(&server, "/absent"), send(&server, "?\r\n")] {
+        let date = httpdate::parse_http_date(&response.headers["date"]).unwrap();
+        assert!(SystemTime::now().duration_since(date).unwrap() < PATIENCE);
     }
 }
 

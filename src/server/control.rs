@@ -21,6 +21,8 @@ pub(super) struct Control {
     pub(super) tls: Option<Tls>,
     /// Closing it ends the main thread's wait for a signal.
     pub(super) signals: signal_hook::iterator::Handle,
+    /// Set once the restart file is loaded and the workers run.
+    pub(super) has_started: AtomicBool,
     pub(super) is_stopping: AtomicBool,
     pub(super) skips_save: AtomicBool,
 }

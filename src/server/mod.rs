@@ -79,6 +79,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
         ),
         tls,
         signals: signals.handle(),
+        has_started: AtomicBool::new(false),
         is_stopping: AtomicBool::new(false),
         skips_save: AtomicBool::new(false),
     });
@@ -89,15 +90,16 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     // a low one, because meta-memcache drops a token above 32 bits and then writes without it.
     service.cache.issue_cas_above(now.wall.as_micros() as u64 % (1 << 30));
 
+    // Before the load, which may outlast the patience of a liveness probe.
+    if let Some(address) = config.monitoring.http {
+        http::start(address, &service, &control)?;
+    }
     let _pid_file = config.process.pid_file.as_deref().and_then(PidFile::create);
     if let Some(file) = &restart_file {
         file.load(&service, || control.clock.now(), &is_told_to_stop)?;
     }
     if is_told_to_stop.load(Relaxed) {
         return Ok(());
-    }
-    if let Some(address) = config.monitoring.http {
-        http::start(address, &service, &control)?;
     }
     // As late as can be, so that a start that fails does not cost the file.
     restart_file.iter().try_for_each(RestartFile::use_up)?;
@@ -142,6 +144,7 @@ impl Threads {
         handles.push(spawn("sweeper", move || sweeper::run(&cache, &for_sweeper))?);
         let (acceptor, waker) = Acceptor::new(listeners, inboxes.clone(), service, control)
             .context("cannot wait for clients")?;
+        control.has_started.store(true, Relaxed);
         acceptor.announce();
         handles.push(spawn("acceptor", || acceptor.run())?);
         Ok(Self { handles, inboxes, acceptor: waker })

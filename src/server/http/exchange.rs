@@ -102,5 +102,5 @@ fn answer(received: &[u8], site: &Site) -> Option<Vec<u8>> {
         Err(_) => Response::refusal("400 Bad Request"),
     };
     let body = if request.method == Some("HEAD") { "" } else { &response.body };
-    Some([response.head().as_str(), body].concat().into_bytes())
+    Some([response.head(site.date()).as_str(), body].concat().into_bytes())
 }

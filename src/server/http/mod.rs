@@ -1,4 +1,4 @@
-//! `--http`: one thread that serves the metrics, a health check and the status page.
+//! `--http`: one thread that serves the metrics, the health checks and the status page.
 //!
 //! httparse reads the requests and mio waits for them. The ready-made servers without a runtime
 //! give each client a thread, so a few silent clients would shut out the health check.

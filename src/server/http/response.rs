@@ -1,6 +1,7 @@
 //! A response, and the headers that every one carries.
 
 use std::borrow::Cow;
+use std::time::SystemTime;
 
 use super::page::PAGE;
 
@@ -17,16 +18,22 @@ impl Response {
         Self { status: "200 OK", content_type, body: body.into() }
     }
 
+    pub(super) fn unavailable(reason: &'static str) -> Self {
+        Self { status: "503 Service Unavailable", content_type: PLAIN_TEXT, body: reason.into() }
+    }
+
     /// Repeats nothing of the request.
     pub(super) fn refusal(status: &'static str) -> Self {
-        let body =
-            format!("{status}\nThis port answers GET and HEAD for /, /metrics and /healthz.\n");
+        let body = format!(
+            "{status}\nThis port answers GET and HEAD for /, /metrics, /healthz and /readyz.\n"
+        );
         Self { status, content_type: PLAIN_TEXT, body: body.into() }
     }
 
-    pub(super) fn head(&self) -> String {
+    pub(super) fn head(&self, date: SystemTime) -> String {
         format!(
             "HTTP/1.1 {}\r\n\
+             Date: {}\r\n\
              Content-Type: {}\r\n\
              Content-Length: {}\r\n\
              Content-Security-Policy: {}\r\n\
@@ -35,6 +42,7 @@ impl Response {
              Allow: GET, HEAD\r\n\
              Connection: close\r\n\r\n",
             self.status,
+            httpdate::HttpDate::from(date),
             self.content_type,
             self.body.len(),
             PAGE.policy,

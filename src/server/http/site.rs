@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::page::PAGE;
 use super::response::{PLAIN_TEXT, Response};
@@ -20,12 +21,17 @@ impl Site {
     }
 
     pub(super) fn get(&self, target: &str) -> Response {
-        match target.split_once('?').map_or(target, |(path, _)| path) {
+        match path_of(target) {
             "/" => Response::ok("text/html; charset=utf-8", PAGE.html.as_str()),
-            "/healthz" if self.control.is_stopping.load(Relaxed) => {
-                Response::refusal("503 Service Unavailable")
-            }
             "/healthz" => Response::ok(PLAIN_TEXT, "ok\n"),
+            // The figures of a half-loaded cache would describe nothing that is being served.
+            "/readyz" | "/metrics" | "/stats.json" if !self.control.has_started.load(Relaxed) => {
+                Response::unavailable("starting\n")
+            }
+            "/readyz" if self.control.is_stopping.load(Relaxed) => {
+                Response::unavailable("stopping\n")
+            }
+            "/readyz" => Response::ok(PLAIN_TEXT, "ok\n"),
             "/metrics" => {
                 Response::ok(prometheus::CONTENT_TYPE, prometheus::render(&self.snapshot()))
             }
@@ -34,8 +40,23 @@ impl Site {
         }
     }
 
+    pub(super) fn date(&self) -> SystemTime {
+        UNIX_EPOCH + self.control.clock.now().wall
+    }
+
     fn snapshot(&self) -> Snapshot<'_> {
         let now = self.control.clock.now();
         Snapshot::take(&self.service, now.time, now.wall)
+    }
+}
+
+/// A client that is set up for a proxy sends the whole URL as its target.
+fn path_of(target: &str) -> &str {
+    let target = target.split_once('?').map_or(target, |(before_query, _)| before_query);
+    let is_http =
+        |scheme: &str| ["http", "https"].iter().any(|own| own.eq_ignore_ascii_case(scheme));
+    match target.split_once("://") {
+        Some((scheme, rest)) if is_http(scheme) => rest.find('/').map_or("/", |at| &rest[at..]),
+        _ => target,
     }
 }
