@@ -33,6 +33,12 @@ def test_the_images_entry_point_passes_flags_on(
     assert version.split()[:1] == (command or ["ebbcache"])
 
 
+def test_code_that_is_seldom_run_lies_apart(program: Path) -> None:
+    sections = run("size", "-A", program)
+    sizes = {name: int(size) for name, size in re.findall(r"(?m)^(\S+) +(\d+)", sections)}
+    assert sizes[".text.seldom"] > 1 << 20
+
+
 def test_the_man_page_shows_every_flag(program: Path) -> None:
     flags = set(re.findall(r"--[a-z-]+", run(program, "--help")))
     source = run(program, "--generate", "man")

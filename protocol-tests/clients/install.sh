@@ -51,6 +51,6 @@ install_clients() {
     install_debian_packages memcached libmemcached-tools libsasl2-modules perl \
         php-cli php-memcached ruby ruby-dalli default-jdk-headless libspymemcached-java \
         golang-go golang-github-bradfitz-gomemcache-dev nutcracker prometheus chromium \
-        systemd groff-base openssl
+        systemd groff-base openssl binutils
     install_python_packages
 }
