@@ -9,6 +9,7 @@ mod http;
 mod listener;
 pub(crate) mod logging;
 pub(crate) mod process;
+mod reload;
 mod roster;
 mod sweeper;
 mod tls;
@@ -47,9 +48,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     // Threads do not survive a fork, so it comes before the log's writer.
     let daemon = config.process.daemon.then(Daemon::detach).transpose()?;
     logging::start(config.process.verbosity)?;
-    if !config.ignored.is_empty() {
-        log::info!("these options have no effect in ebbcache: {}", config.ignored.join(", "));
-    }
+    config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
 
     // Root may be needed to raise limits and to read the key. Files made later are the user's.
     process::raise_limits(&config);
@@ -80,6 +79,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
         ),
         tls,
         signals: signals.handle(),
+        has_started: AtomicBool::new(false),
         is_stopping: AtomicBool::new(false),
         skips_save: AtomicBool::new(false),
     });
@@ -90,15 +90,16 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     // a low one, because meta-memcache drops a token above 32 bits and then writes without it.
     service.cache.issue_cas_above(now.wall.as_micros() as u64 % (1 << 30));
 
+    // Before the load, which may outlast the patience of a liveness probe.
+    if let Some(address) = config.monitoring.http {
+        http::start(address, &service, &control)?;
+    }
     let _pid_file = config.process.pid_file.as_deref().and_then(PidFile::create);
     if let Some(file) = &restart_file {
         file.load(&service, || control.clock.now(), &is_told_to_stop)?;
     }
     if is_told_to_stop.load(Relaxed) {
         return Ok(());
-    }
-    if let Some(address) = config.monitoring.http {
-        http::start(address, &service, &control)?;
     }
     // As late as can be, so that a start that fails does not cost the file.
     restart_file.iter().try_for_each(RestartFile::use_up)?;
@@ -108,12 +109,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     }
 
     while signals.forever().next() == Some(SIGHUP) {
-        let passwords = config.authentication.as_ref().map(|access| access.passwords.reload());
-        let certificates =
-            control.tls.as_ref().map(|_| service.refresh_certificates(control.clock.now().time));
-        for error in [passwords, certificates].into_iter().flatten().filter_map(Result::err) {
-            log::warn!("{error:#}");
-        }
+        reload::secrets(&service, &control);
     }
     threads.stop(&service, &control);
     match restart_file {
@@ -148,6 +144,7 @@ impl Threads {
         handles.push(spawn("sweeper", move || sweeper::run(&cache, &for_sweeper))?);
         let (acceptor, waker) = Acceptor::new(listeners, inboxes.clone(), service, control)
             .context("cannot wait for clients")?;
+        control.has_started.store(true, Relaxed);
         acceptor.announce();
         handles.push(spawn("acceptor", || acceptor.run())?);
         Ok(Self { handles, inboxes, acceptor: waker })
