@@ -10,5 +10,5 @@ pub(super) fn transfer_bytes(
 ) -> usize {
     // Two of the largest items at once, and the eighth that those must leave to small requests.
     let least = (2 * max_item_bytes + 2 * MIB) / 7 * 8;
-    asked.unwrap_or((memory_bytes / 32).max(32 * MIB)).max(least)
+    asked.unwrap_or((memory_bytes / 16).max(32 * MIB)).max(least)
 }

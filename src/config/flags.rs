@@ -103,7 +103,7 @@ pub(super) struct Connections {
     pub(super) conn_limit: usize,
 
     /// Memory for transfers in progress, on top of -m; raised to hold two of -I
-    /// [default: grows with -m, from 32m]
+    /// [default: a sixteenth of -m, and at least 32m]
     #[arg(long, value_name = "SIZE")]
     #[arg(value_parser = size(1, MIB..=1024 * GIB))]
     pub(super) transfer_budget: Option<usize>,

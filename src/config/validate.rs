@@ -11,7 +11,7 @@ use regex::bytes::{RegexSet, RegexSetBuilder};
 use super::budget;
 use super::extended::Extended;
 use super::flags::Flags;
-use super::values::{KIB, MIB, size_text};
+use super::values::{KIB, size_text};
 use super::{
     AuthScheme, Authentication, CacheOptions, ClientCertificates, Commands, Config, Connections,
     Endpoint, Monitoring, Network, Passwords, Place, ProcessOptions, Protocol, TlsOptions, listen,
