@@ -1,0 +1,83 @@
+//! Emptying a shard in the order of memory, so that its pages come free while its items are shown.
+
+use std::mem;
+use std::sync::Arc;
+
+use super::Shard;
+use super::write::Chunks;
+use crate::cache::class::ClassId;
+use crate::cache::found::Found;
+use crate::cache::pages::Pages;
+use crate::cache::slabs::SlotRef;
+use crate::cache::time::{Deadline, Time};
+
+/// How many pages' worth of free chunks may gather before a page is emptied.
+const LOOSE_PAGES: usize = 32;
+
+impl Shard {
+    /// Flushes the shard, and hands `visit` each live item with its whole pages, which the item
+    /// itself then no longer has. `pause` is called whenever pages may have come free.
+    pub(in crate::cache) fn drain<E>(
+        &mut self,
+        now: Time,
+        mut visit: impl FnMut(Found<'_>, Option<Arc<Pages>>) -> Result<(), E>,
+        pause: impl Fn(),
+    ) -> Result<(), E> {
+        if self.live.index.len() == 0 {
+            return Ok(());
+        }
+        // The flush does all the counting. Its generation stands in for the live one for a while,
+        // because that is where an item's parts are looked for.
+        self.schedule_flush(Deadline::PAST, now);
+        self.swap_with_flushed();
+        while self.live.index.abandon_page() {
+            pause();
+        }
+        let (mut pages, mut outcome) = (0.., Ok(()));
+        while outcome.is_ok()
+            && let Some(items) = pages.next().and_then(|page| self.live.slabs.items_in(page))
+        {
+            outcome = items.into_iter().try_for_each(|at| {
+                // A page of large items stands for hundreds of pages of chunks.
+                if self.item(at).class() == ClassId::LARGE {
+                    pause();
+                }
+                self.take_out(at, now, &mut visit)
+            });
+            pause();
+        }
+        self.swap_with_flushed();
+        outcome
+    }
+
+    fn swap_with_flushed(&mut self) {
+        let (flushed, _) = self.flushed.last_mut().expect("a shard with items has been flushed");
+        mem::swap(&mut self.live, flushed);
+    }
+
+    fn take_out<E>(
+        &mut self,
+        at: SlotRef,
+        now: Time,
+        visit: impl FnOnce(Found<'_>, Option<Arc<Pages>>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let extent = self.item(at).extent();
+        let chunks: Chunks = extent.iter().flat_map(|extent| extent.chunks()).collect();
+        let pages = extent.and_then(|extent| extent.pages).map(|at| self.live.pages.remove(at));
+        let is_live = self.cause_of_death(self.item(at), now).is_none();
+        let outcome = if is_live { visit(self.found(at), pages) } else { Ok(()) };
+        let slabs = &mut self.live.slabs;
+        slabs.free(at);
+        chunks.into_iter().for_each(|chunk| slabs.free(chunk));
+        // Chunks lie in no order, so their pages would otherwise all last until the end. Waiting for
+        // some slack finds sparser pages to empty.
+        while slabs.free_slots(ClassId::LARGE) >= LOOSE_PAGES * ClassId::LARGE.slots_per_page() {
+            for from in slabs.begin_emptying(ClassId::LARGE) {
+                let to = slabs.duplicate(from);
+                slabs.item_mut(slabs.owner(to)).replace_chunk(from, to);
+                slabs.free(from);
+            }
+        }
+        outcome
+    }
+}

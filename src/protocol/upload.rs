@@ -1,0 +1,61 @@
+//! A large value on its way in, paid for from the transfer budget as it arrives.
+
+use arrayvec::ArrayVec;
+
+use super::context::Context;
+use crate::cache::{Standing, Time, UploadAllowance, ValueBuilder};
+
+pub(super) struct Upload {
+    /// The request's line or header.
+    pub(super) request: Box<[u8]>,
+    pub(super) value: ValueBuilder,
+    pub(super) trailer: ArrayVec<u8, 2>,
+    trailer_bytes: usize,
+    pub(super) allowance: UploadAllowance,
+}
+
+impl Upload {
+    pub(super) fn new(
+        context: &Context,
+        request: &[u8],
+        value_bytes: usize,
+        trailer_bytes: usize,
+    ) -> Box<Self> {
+        let value = context.cache.start_value(value_bytes);
+        let allowance = UploadAllowance::new(
+            context.service.cache.budget(),
+            value.cost_bytes_after(value_bytes),
+        );
+        let (request, trailer) = (request.into(), ArrayVec::new());
+        Box::new(Self { request, value, trailer, trailer_bytes, allowance })
+    }
+
+    pub(super) fn awaited_bytes(&self) -> usize {
+        self.value.missing_bytes() + self.trailer_bytes - self.trailer.len()
+    }
+
+    pub(super) fn unclaimed_bytes(&self) -> usize {
+        size_of::<Self>() + self.request.len()
+    }
+
+    pub(super) fn is_held_back(&self, now: Time) -> bool {
+        self.allowance.standing(now) != Standing::Moving
+    }
+
+    /// Whether the budget has room for `bytes` more.
+    pub(super) fn make_room(&mut self, bytes: usize, now: Time) -> bool {
+        self.allowance.grow_to(self.value.cost_bytes_after(bytes), now)
+    }
+
+    /// Takes its part of `input`, unless it is held back, and keeps no room for what has not come.
+    pub(super) fn take_in(&mut self, input: &mut &[u8], now: Time) {
+        if self.make_room(input.len(), now) {
+            *input = &input[self.value.fill(input)..];
+            let ending;
+            (ending, *input) = input.split_at(input.len().min(self.awaited_bytes()));
+            self.trailer.extend(ending.iter().copied());
+        }
+        self.value.drop_vacancies();
+        self.allowance.shrink_to(self.value.cost_bytes_after(0));
+    }
+}

@@ -1,0 +1,70 @@
+//! Which items to take when a file can be read only once more.
+//!
+//! An item is taken if the room that is really left would still hold every better one to come.
+
+use super::rank::{KEPT, Load, RANKS};
+use crate::sys::memory::PAGE_BYTES;
+
+/// Footprints overstate what items take, but never by this much.
+const LEAST_SCALE: f64 = 0.6;
+/// What better items may need for pages that they do not fill.
+const MOST_SLACK_BYTES: u64 = 1 << 20;
+
+pub(super) struct Cutoff {
+    /// What is still to come of each rank.
+    ahead: [Load; RANKS],
+    /// Better items all fit, worse ones do not, and those of this rank fit in part.
+    rank: usize,
+    /// The sum of what is ahead above that rank.
+    better: Load,
+    /// From footprints to memory.
+    scale: f64,
+    /// The items would fit if they took what they did before the save.
+    pub(super) may_all_fit: bool,
+}
+
+impl Cutoff {
+    /// All of the file's items, dead ones too, have footprints of `file_bytes`, and took
+    /// `saved_bytes` before the save. The living may now have `memory_bytes`.
+    pub(super) fn new(
+        ahead: [Load; RANKS],
+        file_bytes: u64,
+        saved_bytes: u64,
+        memory_bytes: u64,
+    ) -> Self {
+        let scale = saved_bytes as f64 / file_bytes.max(1) as f64;
+        let scale = if (LEAST_SCALE..1.0).contains(&scale) { scale } else { 1.0 };
+        let living_bytes: u64 = ahead.iter().map(|load| load.bytes).sum();
+        let may_all_fit = living_bytes as f64 * scale <= memory_bytes as f64;
+        // What fitted before usually fits again, so a doubt must not cost any of it.
+        let scale = if may_all_fit { scale * 7.0 / 8.0 } else { scale };
+        Self { ahead, rank: RANKS - 1, better: Load::default(), scale, may_all_fit }
+    }
+
+    /// Must be asked of every item that was surveyed, in turn.
+    pub(super) fn takes(&mut self, rank: usize, item: Load, room: Load) -> bool {
+        self.ahead[rank] -= item;
+        if rank > self.rank {
+            self.better -= item;
+        }
+        while self.rank < RANKS - 1 && !self.fits(self.better, room) {
+            self.rank += 1;
+            self.better -= self.ahead[self.rank];
+        }
+        while self.rank > 0 && self.fits(self.better + self.ahead[self.rank], room) {
+            self.better = self.better + self.ahead[self.rank];
+            self.rank -= 1;
+        }
+        // With nothing better to come, the cache may still have a slot where it has no page.
+        let is_affordable = self.better.items == 0 || self.fits(self.better + item, room);
+        rank > self.rank || (rank == self.rank && is_affordable)
+    }
+
+    fn fits(&self, load: Load, room: Load) -> bool {
+        let protected: u64 = self.ahead[KEPT..].iter().map(|load| load.items).sum();
+        let wary_items = if self.may_all_fit { protected.min(load.items) } else { load.items };
+        let slack_bytes = (wary_items * PAGE_BYTES as u64).min(MOST_SLACK_BYTES);
+        let bytes = (load.bytes as f64 * self.scale) as u64 + slack_bytes;
+        load.items <= room.items && bytes <= room.bytes
+    }
+}

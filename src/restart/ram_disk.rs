@@ -1,0 +1,52 @@
+//! Files that take memory, where a whole file beside a whole cache would need twice `-m`.
+
+use std::fs::File;
+use std::io;
+
+/// A multiple of any system's page size, since only whole pages come free.
+const STEP_BYTES: u64 = 256 << 10;
+
+/// Frees the file's memory up to each offset that it is given in turn.
+pub(super) fn releaser(file: &File) -> impl FnMut(u64) {
+    let mut released = 0;
+    move |offset| {
+        let end = offset / STEP_BYTES * STEP_BYTES;
+        if released < end {
+            released = release(file, released, end - released).map_or_else(
+                |error| {
+                    log::warn!("the restart file takes its memory until it is loaded: {error}");
+                    u64::MAX
+                },
+                |()| end,
+            );
+        }
+    }
+}
+
+/// Whether the file's contents are in memory, with no disk behind them.
+#[cfg(target_os = "linux")]
+pub(super) fn holds(file: &File) -> bool {
+    use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+    const RAMFS_MAGIC: u32 = 0x8584_58f6;
+    let kind = fstatfs(file).map(|system| system.filesystem_type());
+    kind.is_ok_and(|kind| kind == TMPFS_MAGIC || kind.0 as u32 == RAMFS_MAGIC)
+}
+
+/// Frees the memory of a part of the file, which then reads as zeros.
+#[cfg(target_os = "linux")]
+fn release(file: &File, offset: u64, bytes: u64) -> io::Result<()> {
+    use nix::fcntl::{FallocateFlags, fallocate};
+    let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+    let number = |number: u64| number.try_into().map_err(io::Error::other);
+    Ok(fallocate(file, hole, number(offset)?, number(bytes)?)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn holds(_: &File) -> bool {
+    false
+}
+
+#[cfg(not(target_os = "linux"))]
+fn release(_: &File, _: u64, _: u64) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}

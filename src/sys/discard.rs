@@ -1,0 +1,176 @@
+//! Giving memory back to the system.
+
+#![allow(unsafe_code)]
+
+use std::collections::BTreeMap;
+use std::{io, ptr};
+
+use super::memory::{PAGE_BYTES, Page};
+
+fn address(page: &Page) -> usize {
+    page.as_ptr().addr()
+}
+
+/// The least that the system takes back: one of its pages or one of ours, whichever is larger.
+fn unit_bytes() -> usize {
+    // SAFETY: sysconf has no preconditions.
+    let bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
+    usize::try_from(bytes).expect("the system has a page size").max(PAGE_BYTES)
+}
+
+/// Free pages that share one of the system's with pages that are still in use.
+pub(crate) struct Stragglers {
+    unit_bytes: usize,
+    by_address: BTreeMap<usize, Page>,
+}
+
+impl Default for Stragglers {
+    fn default() -> Self {
+        Self { unit_bytes: unit_bytes(), by_address: BTreeMap::new() }
+    }
+}
+
+impl Stragglers {
+    pub(crate) fn len(&self) -> usize {
+        self.by_address.len()
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<Page> {
+        self.by_address.pop_first().map(|(_, page)| page)
+    }
+
+    /// Adds `pages`, and takes out all that now make up whole pages of the system's.
+    pub(crate) fn complete(&mut self, pages: Vec<Page>) -> Vec<Page> {
+        if self.unit_bytes == PAGE_BYTES {
+            return pages;
+        }
+        let mut whole = Vec::new();
+        for page in pages {
+            let start = address(&page) / self.unit_bytes * self.unit_bytes;
+            let unit = start..start + self.unit_bytes;
+            self.by_address.insert(address(&page), page);
+            if self.by_address.range(unit.clone()).count() * PAGE_BYTES == self.unit_bytes {
+                whole.extend(self.by_address.extract_if(unit, |_, _| true).map(|(_, page)| page));
+            }
+        }
+        whole
+    }
+}
+
+/// Gives back the memory of those of the system's pages that `pages` cover whole. They stay usable,
+/// with unspecified contents, and end up in the order of their addresses.
+pub(crate) fn pages(pages: &mut [Page]) -> io::Result<()> {
+    pages_in_units(pages, unit_bytes())
+}
+
+fn pages_in_units(pages: &mut [Page], unit_bytes: usize) -> io::Result<()> {
+    pages.sort_unstable_by_key(address);
+    for run in pages.chunk_by_mut(|page, next| address(page) + PAGE_BYTES == address(next)) {
+        // The system is about to change them behind these references.
+        run.iter_mut().for_each(|page| _ = page.as_mut_ptr().expose_provenance());
+        let start = address(&run[0]).next_multiple_of(unit_bytes);
+        let end = (address(&run[0]) + run.len() * PAGE_BYTES) / unit_bytes * unit_bytes;
+        if start < end {
+            // SAFETY: the range lies within pages that are borrowed exclusively, and on the
+            // system's page boundaries, so it is not rounded into a neighbour.
+            unsafe { range(ptr::with_exposed_provenance_mut(start), end - start) }?;
+        }
+    }
+    Ok(())
+}
+
+/// # Safety
+///
+/// The range is whole pages of the system's, holds plain bytes, and is the caller's alone.
+#[cfg(target_os = "linux")]
+unsafe fn range(start: *mut libc::c_void, bytes: usize) -> io::Result<()> {
+    use nix::errno::Errno;
+
+    // SAFETY: the caller allows the contents to be lost.
+    let discard = || unsafe {
+        // This splits a huge page. Otherwise it would look smaller, but stay allocated whole.
+        libc::madvise(start, bytes, libc::MADV_COLD);
+        Errno::result(libc::madvise(start, bytes, libc::MADV_DONTNEED))
+    };
+    match discard() {
+        Err(Errno::EINVAL) => {}
+        discarded => return Ok(discarded.map(drop)?),
+    }
+    // The pages are locked, for `-k`. They must be so again when they are next used.
+    // SAFETY: unlocking changes no contents.
+    Errno::result(unsafe { libc::munlock(start, bytes) })?;
+    let discarded = discard();
+    // SAFETY: nor does locking.
+    Errno::result(unsafe { libc::mlock2(start, bytes, libc::MLOCK_ONFAULT) })?;
+    Ok(discarded.map(drop)?)
+}
+
+/// # Safety
+///
+/// As on Linux.
+#[cfg(not(target_os = "linux"))]
+unsafe fn range(start: *mut libc::c_void, bytes: usize) -> io::Result<()> {
+    // SAFETY: the caller allows the contents to be lost.
+    let outcome = unsafe { libc::madvise(start, bytes, libc::MADV_DONTNEED) };
+    Ok(nix::errno::Errno::result(outcome).map(drop)?)
+}
+
+/// Has the allocator give back the free memory that lies between its live blocks.
+pub(crate) fn trim_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it has no preconditions, and touches only free blocks.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::memory;
+    use super::*;
+
+    const UNIT_BYTES: usize = 64 << 10;
+
+    fn pages_of_ones() -> Vec<Page> {
+        let (_, pages) = memory::map(1, 0).unwrap();
+        pages.as_flattened_mut().fill(1);
+        pages.iter_mut().take(12).collect()
+    }
+
+    fn first_bytes(pages: &[Page]) -> Vec<u8> {
+        pages.iter().map(|page| page[0]).collect()
+    }
+
+    #[test]
+    fn a_system_page_of_64_kib_goes_back_once_all_of_it_is_free() {
+        let mut stragglers = Stragglers { unit_bytes: UNIT_BYTES, by_address: BTreeMap::new() };
+        let mut free = pages_of_ones();
+        let (late, in_use) = (free.remove(9), free.remove(2));
+        let mut whole = stragglers.complete(free);
+        assert_eq!((whole.len(), stragglers.len()), (4, 6));
+        whole.extend(stragglers.complete(vec![late]));
+        pages_in_units(&mut whole, UNIT_BYTES).unwrap();
+        assert_eq!(first_bytes(&whole), [0; 8]);
+        let left: Vec<_> = std::iter::from_fn(|| stragglers.pop()).chain([in_use]).collect();
+        assert_eq!(first_bytes(&left), [1; 4]);
+    }
+
+    #[test]
+    fn a_system_page_that_is_partly_in_use_is_left_alone() {
+        let mut pages = pages_of_ones();
+        pages_in_units(&mut pages[1..11], UNIT_BYTES).unwrap();
+        assert_eq!(first_bytes(&pages), [1, 1, 1, 1, 0, 0, 0, 0, 1, 1, 1, 1]);
+    }
+
+    /// Locks few enough bytes for any user's limit.
+    #[cfg(target_os = "linux")]
+    #[test]
+    fn locked_pages_go_back_too() {
+        let mut locked = pages_of_ones();
+        locked.truncate(UNIT_BYTES / PAGE_BYTES);
+        // SAFETY: the range is mapped, and locking changes no contents.
+        assert_eq!(unsafe { libc::mlock(locked[0].as_ptr().cast(), UNIT_BYTES) }, 0);
+        pages(&mut locked).unwrap();
+        assert_eq!(first_bytes(&locked), [0; 4]);
+    }
+}
