@@ -27,7 +27,7 @@ impl Account {
         self.limit().saturating_sub(self.used())
     }
 
-    pub(super) fn is_overdrawn(&self) -> bool {
+    pub fn is_overdrawn(&self) -> bool {
         self.used() > self.limit()
     }
 
@@ -37,7 +37,8 @@ impl Account {
 
     /// Charges `amount` only if `spare` would still be left.
     pub(super) fn try_charge(&self, amount: usize, spare: usize) -> bool {
-        let fits = |used| (used + amount + spare <= self.limit()).then_some(used + amount);
+        let ceiling = self.limit().saturating_sub(spare);
+        let fits = |used| (used + amount <= ceiling).then_some(used + amount);
         self.used.fetch_update(Relaxed, Relaxed, fits).is_ok()
     }
 
@@ -63,10 +64,15 @@ impl Claim {
         Self { account: Arc::clone(account), amount: 0 }
     }
 
+    pub(super) fn of(account: &Arc<Account>, amount: usize) -> Option<Self> {
+        let mut claim = Self::empty(account);
+        claim.resize(amount).then_some(claim)
+    }
+
     /// A claim for something bulky, which leaves an eighth of the account to small claims.
     pub fn bulk(account: &Arc<Account>, amount: usize) -> Option<Self> {
         let mut claim = Self::empty(account);
-        claim.resize_in_bulk(amount).then_some(claim)
+        claim.resize_below(amount, account.limit() - account.limit() / 8).then_some(claim)
     }
 
     pub fn amount(&self) -> usize {
@@ -75,23 +81,23 @@ impl Claim {
 
     /// Fails, and changes nothing, if the account cannot bear the growth.
     pub fn resize(&mut self, amount: usize) -> bool {
-        self.resize_leaving(amount, 0)
+        self.resize_below(amount, usize::MAX)
     }
 
-    pub fn resize_in_bulk(&mut self, amount: usize) -> bool {
-        self.resize_leaving(amount, self.account.limit() / 8)
+    /// Grows even past the account's limit.
+    pub fn resize_on_credit(&mut self, amount: usize) {
+        if !self.resize(amount) {
+            self.account.charge(amount - self.amount);
+            self.amount = amount;
+        }
     }
 
-    /// Grows towards `amount` at the expense of another claim on the same account.
-    pub(super) fn top_up(&mut self, amount: usize, from: &mut Self) {
-        let moved = amount.saturating_sub(self.amount).min(from.amount);
-        (self.amount, from.amount) = (self.amount + moved, from.amount - moved);
-    }
-
-    fn resize_leaving(&mut self, amount: usize, spare: usize) -> bool {
-        if amount <= self.amount {
+    /// Grows only if the whole account's use then stays within `ceiling`.
+    pub(super) fn resize_below(&mut self, amount: usize, ceiling: usize) -> bool {
+        let spare = self.account.limit().saturating_sub(ceiling);
+        if amount < self.amount {
             self.account.refund(self.amount - amount);
-        } else if !self.account.try_charge(amount - self.amount, spare) {
+        } else if amount > self.amount && !self.account.try_charge(amount - self.amount, spare) {
             return false;
         }
         self.amount = amount;

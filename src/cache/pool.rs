@@ -3,11 +3,15 @@
 //! Having a page and paying for it are separate: a value on its way in fills pages on the transfer
 //! budget, and the cache starts paying for those same pages when the value is stored.
 
-use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Once};
 
 use parking_lot::Mutex;
 
 use super::account::Account;
+use super::budget::Budget;
+use crate::sys::discard::{self, Stragglers};
 use crate::sys::memory::{self, HUGE_PAGE_BYTES, PAGE_BYTES, Page, Region};
 
 /// A page and its entries in the tables that track it, with room for those tables to double.
@@ -17,19 +21,28 @@ const MAX_REGION_HUGE_PAGES: usize = 32;
 const HEADROOM_BYTES: usize = 16 << 20;
 /// Free pages beyond the limit that stay resident, since the next large value will want them.
 const SPARE_BYTES: usize = 1 << 20;
+/// The heap keeps what is freed. It is asked to give that back once there is this much.
+const IDLE_HEAP_BYTES: usize = 1 << 20;
 
 pub(super) struct Pool {
     /// `-m`.
     pub(super) memory: Arc<Account>,
     pub(super) transfers: Arc<Account>,
+    /// The rules for sharing `transfers`.
+    pub(super) budget: Arc<Budget>,
     always_huge: bool,
+    /// How much is mapped in small pages before huge ones are asked for.
+    sparse_bytes: usize,
     supply: Mutex<Supply>,
+    freed_heap_bytes: AtomicUsize,
 }
 
 #[derive(Default)]
 struct Supply {
     /// Free and resident.
     warm: Vec<Page>,
+    /// Free, and resident until their neighbours are free too.
+    stragglers: Stragglers,
     /// Free and given back to the system.
     cold: Vec<Page>,
     /// What is left of the newest region.
@@ -45,12 +58,21 @@ struct Supply {
 
 impl Pool {
     pub(super) fn new(memory_bytes: usize, transfer_bytes: usize, always_huge: bool) -> Self {
+        let transfers = Arc::new(Account::new(transfer_bytes));
         Self {
             memory: Arc::new(Account::new(memory_bytes)),
-            transfers: Arc::new(Account::new(transfer_bytes)),
+            budget: Arc::new(Budget::new(&transfers)),
+            transfers,
             always_huge,
+            sparse_bytes: 0,
             supply: Mutex::default(),
+            freed_heap_bytes: AtomicUsize::new(0),
         }
+    }
+
+    /// For a cache whose first `bytes` of pages will each hold little until it fills.
+    pub(super) fn sparse_for(self, bytes: usize) -> Self {
+        Self { sparse_bytes: bytes, ..self }
     }
 
     /// A page that the cache pays for, if the limit allows one more.
@@ -70,22 +92,28 @@ impl Pool {
     }
 
     fn take_paid(&self) -> Option<Page> {
-        let page = self.take();
+        let page = self.take(&mut self.supply.lock());
         if page.is_none() {
             self.memory.refund(PAGE_COST_BYTES);
         }
         page
     }
 
-    /// A page that the caller accounts for. `None` if the system refuses memory.
-    pub(super) fn take(&self) -> Option<Page> {
+    /// Adds pages, which the caller accounts for, until there are `count` or the system refuses.
+    pub(super) fn take_into(&self, pages: &mut Vec<Page>, count: usize) {
+        pages.reserve(count - pages.len());
         let mut supply = self.supply.lock();
-        if let Some(page) = supply.warm.pop().or_else(|| supply.cold.pop()) {
+        pages.extend((pages.len()..count).map_while(|_| self.take(&mut supply)));
+    }
+
+    fn take(&self, supply: &mut Supply) -> Option<Page> {
+        let resident = supply.warm.pop().or_else(|| supply.stragglers.pop());
+        if let Some(page) = resident.or_else(|| supply.cold.pop()) {
             supply.fewest_warm = supply.fewest_warm.min(supply.warm.len());
             return Some(page);
         }
         if supply.untouched.is_empty() {
-            self.map_region(&mut supply);
+            self.map_region(supply);
         }
         supply.untouched.split_off_first_mut()
     }
@@ -116,7 +144,7 @@ impl Pool {
         // A huge page is resident whole, so the first and the last stretch get small ones: a
         // nearly empty cache stays small, and a full one does not overshoot.
         let ahead = self.memory.limit().saturating_sub(supply.mapped_bytes) / HUGE_PAGE_BYTES;
-        let huge = self.always_huge || (supply.mapped_bytes > 0 && ahead > 1);
+        let huge = self.always_huge || (supply.mapped_bytes > self.sparse_bytes && ahead > 1);
         let wanted = if huge { ahead.saturating_sub(1).clamp(1, MAX_REGION_HUGE_PAGES) } else { 1 };
         match memory::map(wanted, HEADROOM_BYTES).or_else(|_| memory::map(1, HEADROOM_BYTES)) {
             Ok((region, pages)) => {
@@ -145,6 +173,16 @@ impl Pool {
     pub(super) fn take_stock(&self) {
         let mut supply = self.supply.lock();
         (supply.idle_pages, supply.fewest_warm) = (supply.fewest_warm, supply.warm.len());
+        drop(supply);
+        let has_freed_tables = self.freed_heap_bytes.load(Relaxed) >= IDLE_HEAP_BYTES;
+        if self.budget.has_freed_buffers(IDLE_HEAP_BYTES) || has_freed_tables {
+            self.freed_heap_bytes.store(0, Relaxed);
+            discard::trim_heap();
+        }
+    }
+
+    pub(super) fn note_freed_heap(&self, bytes: usize) {
+        self.freed_heap_bytes.fetch_add(bytes, Relaxed);
     }
 
     /// Gives the system at most `budget` idle pages that the limit has no room for. Returns
@@ -159,18 +197,40 @@ impl Pool {
         let kept = supply.warm.len() - count;
         (supply.idle_pages, supply.fewest_warm) =
             (supply.idle_pages - count, supply.fewest_warm.min(kept));
-        let mut pages = supply.warm.split_off(kept);
+        let pages = supply.warm.split_off(kept);
+        drop(supply);
+        self.discard(pages);
+        true
+    }
+
+    /// Gives the system every free page, if there are at least `least`.
+    pub(super) fn release(&self, least: usize) {
+        let mut supply = self.supply.lock();
+        if supply.warm.len() >= least {
+            let pages = std::mem::take(&mut supply.warm);
+            (supply.idle_pages, supply.fewest_warm) = (0, 0);
+            drop(supply);
+            self.discard(pages);
+        }
+    }
+
+    fn discard(&self, pages: Vec<Page>) {
+        static WARNING: Once = Once::new();
+        let mut supply = self.supply.lock();
+        let mut pages = supply.stragglers.complete(pages);
         let regions = std::mem::take(&mut supply.huge_regions);
         drop(supply);
         // Otherwise the system would fill the holes again to rebuild its huge pages.
         regions.into_iter().for_each(|region| region.use_huge_pages(false));
-        pages.iter_mut().for_each(memory::discard);
+        if let Err(error) = discard::pages(&mut pages) {
+            WARNING.call_once(|| log::warn!("the system does not take memory back: {error}"));
+        }
         self.supply.lock().cold.append(&mut pages);
-        true
     }
 
     pub(super) fn free_pages(&self) -> usize {
-        self.supply.lock().warm.len()
+        let supply = self.supply.lock();
+        supply.warm.len() + supply.stragglers.len()
     }
 
     /// How often the system refused to map memory.

@@ -1,21 +1,16 @@
 //! One client's conversation: which protocol it speaks, and what it is in the middle of.
 
 use std::mem;
-use std::time::Duration;
-
-use arrayvec::ArrayVec;
 
 use super::body::Body;
 use super::context::Context;
 use super::output::Output;
 use super::text::{Dump, PlainGets, Retrieval};
+use super::upload::Upload;
 use super::watch::Watcher;
 use super::{binary, text};
-use crate::cache::{Claim, Lookahead, Time, ValueBuilder};
+use crate::cache::{Lookahead, Standing, Time, ValueBuilder};
 use crate::config::Protocol;
-
-/// How long a large value waits for the transfer budget. Stalled holders are closed sooner.
-const BUDGET_WAIT: Duration = Duration::from_secs(5);
 
 /// A longer input is a pipeline, which overlaps its own cache misses.
 const LOOK_AHEAD_BYTES: usize = 512;
@@ -45,7 +40,7 @@ pub enum Pause {
     Input,
     /// There is more to do once the output has gone and others have had a turn.
     Turn,
-    /// Call again shortly, without reading more.
+    /// The transfer budget holds it back. Call again shortly.
     Budget,
     /// Call again shortly: there may be new lines to send.
     Watching,
@@ -59,8 +54,6 @@ pub(super) enum State {
         bytes: usize,
     },
     SkippingLine,
-    /// The next request has been wanting the transfer budget since then.
-    Waiting(Time),
     Uploading(Box<Upload>),
     /// A retrieval whose line is too long to wait for in the connection's input.
     Gathering(Box<Retrieval>),
@@ -68,15 +61,6 @@ pub(super) enum State {
     Dumping(Box<Dump>),
     Watching(Box<Watcher>),
     Closed,
-}
-
-pub(super) struct Upload {
-    /// The request's line or header.
-    request: Box<[u8]>,
-    value: ValueBuilder,
-    trailer: ArrayVec<u8, 2>,
-    trailer_bytes: usize,
-    _claim: Claim,
 }
 
 pub struct Session {
@@ -98,9 +82,41 @@ impl Session {
     /// How much more input is sure to be used up at once.
     pub fn awaited_bytes(&self) -> usize {
         match &self.state {
-            State::Uploading(upload) => upload.value.missing_bytes() + upload.trailer_bytes,
+            State::Uploading(upload) => upload.awaited_bytes(),
             State::Skipping { bytes } => *bytes,
             _ => 0,
+        }
+    }
+
+    /// What it holds for a transfer and has not itself claimed from the transfer budget.
+    pub fn unclaimed_bytes(&self) -> usize {
+        match &self.state {
+            State::Uploading(upload) => upload.unclaimed_bytes(),
+            State::Gathering(retrieval) | State::Retrieving(retrieval) => {
+                retrieval.unclaimed_bytes()
+            }
+            _ => 0,
+        }
+    }
+
+    /// Whether up to `bytes` may be read. If not, the next [`serve`](Self::serve) says so too.
+    #[inline]
+    pub fn make_room(&mut self, bytes: usize, now: impl FnOnce() -> Time) -> bool {
+        let State::Uploading(upload) = &mut self.state else { return true };
+        upload.make_room(bytes, now())
+    }
+
+    /// It will not be served until its client reads, so no one should have to queue behind it.
+    pub fn stop_waiting(&mut self) {
+        if let State::Uploading(upload) = &mut self.state {
+            upload.allowance.stop_waiting();
+        }
+    }
+
+    /// No input will come beyond what is on its way.
+    pub fn note_hang_up(&mut self) {
+        if let State::Uploading(upload) = &mut self.state {
+            upload.allowance.note_hang_up();
         }
     }
 
@@ -136,13 +152,13 @@ impl Session {
         let pause = loop {
             let pause = match self.state {
                 State::Closed => Some(Pause::Close),
-                State::Ready | State::Waiting(_) if rest.is_empty() => Some(Pause::Input),
+                State::Ready if rest.is_empty() => Some(Pause::Input),
                 _ if output.is_full() => Some(Pause::Turn),
                 _ if batches == 0 => {
                     context.counters.yields.add(1);
                     Some(Pause::Turn)
                 }
-                State::Ready | State::Waiting(_) => self.serve_batch(context, &mut rest, output),
+                State::Ready => self.serve_batch(context, &mut rest, output),
                 _ => self.resume(context, &mut rest, output),
             };
             if let Some(pause) = pause {
@@ -197,13 +213,10 @@ impl Session {
         match next {
             Next::Incomplete => return Some(Pause::Input),
             Next::Upload { value_bytes, trailer_bytes } => {
-                return self.start_upload(
-                    context,
-                    input,
-                    request_bytes,
-                    (value_bytes, trailer_bytes),
-                    output,
-                );
+                let request;
+                (request, *input) = input.split_at(request_bytes);
+                let upload = Upload::new(context, request, value_bytes, trailer_bytes);
+                self.state = State::Uploading(upload);
             }
             Next::Skip(bytes) => self.skip(input, request_bytes + bytes),
             Next::Become(state) => (*input, self.state) = (&input[request_bytes..], state),
@@ -262,43 +275,7 @@ impl Session {
         *input = &input[bytes - missing..];
         if missing > 0 {
             self.state = State::Skipping { bytes: missing };
-        } else if !matches!(self.state, State::Ready) {
-            self.state = State::Ready;
         }
-    }
-
-    /// The whole size is claimed at once, so that uploads cannot each hold half and all be stuck.
-    fn start_upload(
-        &mut self,
-        context: &mut Context,
-        input: &mut &[u8],
-        request_bytes: usize,
-        (value_bytes, trailer_bytes): (usize, usize),
-        output: &mut Output,
-    ) -> Option<Pause> {
-        let (request, rest) = input.split_at(request_bytes);
-        if let Some(claim) =
-            Claim::bulk(context.service.cache.transfers(), request_bytes + value_bytes)
-        {
-            let value = context.cache.start_value(value_bytes);
-            let upload = Upload {
-                request: request.into(),
-                value,
-                trailer: ArrayVec::new(),
-                trailer_bytes,
-                _claim: claim,
-            };
-            (*input, self.state) = (rest, State::Uploading(upload.into()));
-            return None;
-        }
-        let since = if let State::Waiting(since) = self.state { since } else { context.now.time };
-        if context.now.time.since(since) < BUDGET_WAIT {
-            self.state = State::Waiting(since);
-            return Some(Pause::Budget);
-        }
-        self.run_again(context, request, Body::Refused, output);
-        self.skip(input, request_bytes + value_bytes + trailer_bytes);
-        None
     }
 
     /// Goes on with whatever spans more than one call.
@@ -336,6 +313,10 @@ impl Session {
                 *input = &[];
                 Some(if watcher.drain(output) { Pause::Turn } else { Pause::Watching })
             }
+            State::Uploading(upload) if upload.is_held_back(context.now.time) => {
+                Some(Pause::Budget)
+            }
+            State::Gathering(retrieval) if retrieval.is_held_back() => Some(Pause::Budget),
             _ => input.is_empty().then_some(Pause::Input),
         }
     }
@@ -347,12 +328,12 @@ impl Session {
         input: &mut &[u8],
         output: &mut Output,
     ) -> State {
-        *input = &input[upload.value.fill(input)..];
-        let ending;
-        (ending, *input) =
-            input.split_at(input.len().min(upload.trailer_bytes - upload.trailer.len()));
-        upload.trailer.extend(ending.iter().copied());
-        if upload.value.missing_bytes() > 0 || upload.trailer.len() < upload.trailer_bytes {
+        upload.take_in(input, context.now.time);
+        if upload.allowance.standing(context.now.time) == Standing::Refused {
+            self.run_again(context, &upload.request, Body::Refused, output);
+            return State::Skipping { bytes: upload.awaited_bytes() };
+        }
+        if upload.awaited_bytes() > 0 {
             return State::Uploading(upload);
         }
         let value = upload.value.finish();

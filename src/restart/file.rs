@@ -17,6 +17,7 @@ use std::thread;
 
 use anyhow::{Context, bail, ensure};
 use nix::unistd::Uid;
+use parking_lot::Mutex;
 
 use super::format::{self, HEADER_BYTES};
 
@@ -25,7 +26,7 @@ const SET_ASIDE_NAMES: usize = 100;
 
 pub(super) struct Place {
     path: PathBuf,
-    draft: Draft,
+    draft: Mutex<Draft>,
 }
 
 impl Place {
@@ -34,7 +35,8 @@ impl Place {
         open_ours(path)?;
         let names_a_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
         ensure!(path.file_name().is_some() && !names_a_folder, "it does not name a file");
-        Ok(Self { path: path.into(), draft: Draft::claim(path.with_added_extension("saving"))? })
+        let draft = Draft::claim(path.with_added_extension("saving"))?;
+        Ok(Self { path: path.into(), draft: draft.into() })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -43,6 +45,13 @@ impl Place {
 
     pub(super) fn open(&self) -> anyhow::Result<Option<File>> {
         open_ours(&self.path)
+    }
+
+    /// `None` if it may not be written to, or has another name that would lose the contents too.
+    pub(super) fn reopen_for_writing(&self, file: &File) -> Option<File> {
+        let writable = options().write(true).open(&self.path).ok()?;
+        let is_same = is_at(&writable, &self.path) && is_at(file, &self.path);
+        (is_same && writable.metadata().ok()?.nlink() == 1).then_some(writable)
     }
 
     pub(super) fn remove(&self) -> anyhow::Result<()> {
@@ -70,19 +79,20 @@ impl Place {
 
     /// The file appears whole and durable, or not at all.
     pub(super) fn replace<R>(
-        mut self,
+        &self,
         write: impl FnOnce(&File) -> io::Result<R>,
     ) -> anyhow::Result<R> {
         self.open()?;
-        if !self.draft.is_in_place() {
+        let mut draft = self.draft.lock();
+        if !draft.is_in_place() {
             // Something has tidied up the folder while the server ran.
-            self.draft = Draft::claim(self.draft.path.clone())?;
+            *draft = Draft::claim(draft.path.clone())?;
         }
-        let written = write(&self.draft.file)?;
-        self.draft.file.sync_all()?;
+        let written = write(&draft.file)?;
+        draft.file.sync_all()?;
         self.open()?;
-        ensure!(self.draft.is_in_place(), "{} has been removed", self.draft.path.display());
-        fs::rename(&self.draft.path, &self.path)?;
+        ensure!(draft.is_in_place(), "{} has been removed", draft.path.display());
+        fs::rename(&draft.path, &self.path)?;
         sync_folder(&self.path)?;
         Ok(written)
     }

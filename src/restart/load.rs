@@ -1,10 +1,11 @@
 //! From a file to a cache.
 //!
 //! What fitted before usually fits again, in one pass. Otherwise a survey ranks the items, and a
-//! few more passes each take the best of those that are left, until the cache is full.
+//! few more passes each take the best of those that are left, until the cache is full. A file that
+//! is used up as it is read gets the survey and just one pass.
 
 use std::fmt;
-use std::io::{Read, Seek};
+use std::io::{self, Read, Seek};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::thread;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 
+use super::cutoff::Cutoff;
 use super::downtime::Moment;
 use super::format::Record;
 use super::rank::{Load, Ranker, Survey};
@@ -63,6 +65,29 @@ pub fn load(
     start: Moment,
     stop: &AtomicBool,
 ) -> Result<Loaded, Failure> {
+    load_with(file, service, start, stop, Loader::run)
+}
+
+/// A [`load`] during which the file shrinks as the cache grows. Once the file is known to be sound,
+/// `commit` is called. After that `release` hears how much of the file is done with.
+pub(super) fn load_consuming(
+    file: impl Read + Seek + Send,
+    service: &Service,
+    start: Moment,
+    stop: &AtomicBool,
+    commit: impl FnOnce() -> io::Result<()>,
+    release: impl FnMut(u64) + Send,
+) -> Result<Loaded, Failure> {
+    load_with(file, service, start, stop, |loader| loader.consume(commit, release))
+}
+
+fn load_with<'a, F: Read + Seek + Send>(
+    file: F,
+    service: &'a Service,
+    start: Moment,
+    stop: &'a AtomicBool,
+    run: impl FnOnce(Loader<'a, F>) -> Result<Loaded, Failure>,
+) -> Result<Loaded, Failure> {
     let reader = Reader::open(file, stop)?;
     let (header, cache, time) = (reader.header, &service.cache, start.now.time);
     let wall = start.wall_time_after(header.saved_at, header.boot).unwrap_or_else(|| {
@@ -73,7 +98,7 @@ pub fn load(
     let flush_at = header.flush_at.map_or(Deadline::NEVER, |at| now.deadline_at(at));
     cache.issue_cas_above(header.latest_cas);
 
-    let loaded = Loader { reader, service, now, flush_at }.run();
+    let loaded = run(Loader { reader, service, now, flush_at });
     if loaded.is_err() {
         clear(cache, time);
     } else if flush_at != Deadline::NEVER && !flush_at.has_passed(time) {
@@ -107,31 +132,43 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
                 // Page faults are a quarter of the work. Without the thread they are taken here.
                 let warm_up = || cache.warm_up(header.body_bytes as usize);
                 thread::Builder::new().spawn_scoped(scope, warm_up).ok();
-                self.restore(None)
+                self.restore(Choice::All)
             })?;
             if loaded.without_room() == 0 {
                 return Ok(loaded);
             }
             clear(cache, self.now.time);
         }
-        // The sweeper would make its reserve at once, and out of the items that came in first.
-        let share = options.high_watermark_percent / 100.0;
-        let reserve_bytes = (options.memory_bytes as f64 * share) as usize + 4 * PAGE_BYTES;
-        if options.evict {
-            cache.set_memory_limit(options.memory_bytes.saturating_sub(reserve_bytes));
-        }
-        let loaded = self.restore_the_best();
-        cache.set_memory_limit(options.memory_bytes);
-        loaded
+        leaving_reserve(self.service, || self.restore_the_best())
+    }
+
+    fn consume(
+        mut self,
+        commit: impl FnOnce() -> io::Result<()>,
+        release: impl FnMut(u64) + Send,
+    ) -> Result<Loaded, Failure> {
+        let (service, header) = (self.service, self.reader.header);
+        let options = &service.config.cache;
+        let surveyor = self.survey()?;
+        commit()?;
+        let (ranker, bands) = surveyor.survey.finish();
+        let memory_bytes = options.memory_bytes as u64;
+        let cutoff =
+            Cutoff::new(bands.loads, surveyor.file_bytes, header.memory_bytes, memory_bytes);
+        let may_all_fit = cutoff.may_all_fit;
+        let mut restorer = self.restorer(Choice::Best(ranker, cutoff.into()));
+        let restore = || self.reader.consume(&mut restorer, release);
+        let scanned = if may_all_fit { restore() } else { leaving_reserve(service, restore) };
+        let loaded = restorer.finish();
+        scanned.map(|()| loaded)
     }
 
     fn restore_the_best(&mut self) -> Result<Loaded, Failure> {
         let options = &self.service.config.cache;
-        let mut surveyor = Surveyor { sieve: self.sieve(), survey: Survey::new(options) };
-        self.reader.scan("ranking", &mut surveyor)?;
+        let surveyor = self.survey()?;
         let (mut loaded, (ranker, mut bands)) = (surveyor.sieve.tally, surveyor.survey.finish());
         for pass in 1..=MOST_RANKED_PASSES {
-            let free_bytes = free_bytes(&self.service.cache, self.now.time);
+            let free_bytes = self.service.cache.free_bytes();
             let items = options.max_items.unwrap_or(u64::MAX) - loaded.restored;
             if items == 0 || free_bytes <= options.memory_bytes / 256 + PAGE_BYTES {
                 break;
@@ -142,18 +179,28 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
             if pass == MOST_RANKED_PASSES {
                 band.start = 0;
             }
-            loaded.restored += self.restore(Some((ranker.clone(), band)))?.restored;
+            loaded.restored += self.restore(Choice::Band(ranker.clone(), band))?.restored;
         }
         Ok(loaded)
     }
 
-    fn restore(&mut self, only: Option<(Ranker<'a>, Range<usize>)>) -> Result<Loaded, Failure> {
-        let cache = &self.service.cache;
-        let mut restorer =
-            Restorer { sieve: self.sieve(), only, cache, handle: Handle::new(cache, 0) };
+    fn survey(&mut self) -> Result<Surveyor<'a>, Failure> {
+        let survey = Survey::new(&self.service.config.cache);
+        let mut surveyor = Surveyor { sieve: self.sieve(), survey, file_bytes: 0 };
+        self.reader.scan("ranking", &mut surveyor).map(|()| surveyor)
+    }
+
+    fn restore(&mut self, choice: Choice<'a>) -> Result<Loaded, Failure> {
+        let mut restorer = self.restorer(choice);
         let scanned = self.reader.scan("loading", &mut restorer);
-        restorer.handle.settle(self.now.time);
-        scanned.map(|()| restorer.sieve.tally)
+        let loaded = restorer.finish();
+        scanned.map(|()| loaded)
+    }
+
+    fn restorer(&self, choice: Choice<'a>) -> Restorer<'a> {
+        let (cache, sieve) = (&self.service.cache, self.sieve());
+        let most_items = self.service.config.cache.max_items.unwrap_or(u64::MAX);
+        Restorer { sieve, choice, most_items, cache, handle: Handle::new(cache, 0) }
     }
 
     fn sieve(&self) -> Sieve {
@@ -166,8 +213,17 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
     }
 }
 
-fn free_bytes(cache: &Cache, now: Time) -> usize {
-    cache.memory_limit().saturating_sub(cache.report(now).memory_used_bytes)
+/// The sweeper would make its reserve at once, and out of the items that came in first.
+fn leaving_reserve<R>(service: &Service, restore: impl FnOnce() -> R) -> R {
+    let (cache, options) = (&service.cache, &service.config.cache);
+    let share = options.high_watermark_percent / 100.0;
+    let reserve_bytes = (options.memory_bytes as f64 * share) as usize + 4 * PAGE_BYTES;
+    if options.evict {
+        cache.set_memory_limit(options.memory_bytes.saturating_sub(reserve_bytes));
+    }
+    let outcome = restore();
+    cache.set_memory_limit(options.memory_bytes);
+    outcome
 }
 
 /// Sorts out the items that could not come back however much room there were.
@@ -197,11 +253,14 @@ impl Sieve {
 struct Surveyor<'a> {
     sieve: Sieve,
     survey: Survey<'a>,
+    /// The footprints of all the items, whether or not they pass the sieve.
+    file_bytes: u64,
 }
 
 impl Surveyor<'_> {
     #[inline]
     fn add(&mut self, record: &Record<'_>) {
+        self.file_bytes += Load::of(record).bytes;
         if self.sieve.sift(record).is_some() {
             self.survey.add(record);
         }
@@ -218,20 +277,47 @@ impl Visitor for Surveyor<'_> {
     }
 }
 
+/// Which items a pass takes.
+enum Choice<'a> {
+    All,
+    Band(Ranker<'a>, Range<usize>),
+    Best(Ranker<'a>, Box<Cutoff>),
+}
+
 struct Restorer<'a> {
     sieve: Sieve,
-    /// The ranks that this pass takes, if not all.
-    only: Option<(Ranker<'a>, Range<usize>)>,
+    choice: Choice<'a>,
+    most_items: u64,
     cache: &'a Cache,
     handle: Handle,
 }
 
 impl Restorer<'_> {
+    fn finish(mut self) -> Loaded {
+        self.handle.settle(self.sieve.now.time);
+        self.sieve.tally
+    }
+
+    /// `chosen` is what has been chosen before this and is not in the cache yet.
     #[inline]
-    fn choose<'k>(&mut self, record: &Record<'k>) -> Option<(Key<'k>, Deadline)> {
+    fn choose<'k>(
+        &mut self,
+        record: &Record<'k>,
+        chosen: &mut Load,
+    ) -> Option<(Key<'k>, Deadline)> {
         let deadline = self.sieve.sift(record)?;
-        let is_due =
-            self.only.as_mut().is_none_or(|(ranker, band)| band.contains(&ranker.rank(record)));
+        let is_due = match &mut self.choice {
+            Choice::All => true,
+            Choice::Band(ranker, band) => band.contains(&ranker.rank(record)),
+            Choice::Best(ranker, cutoff) => {
+                let items = self.most_items - self.sieve.tally.restored;
+                let mut room = Load { items, bytes: self.cache.free_bytes() as u64 };
+                room -= *chosen;
+                let is_taken = cutoff.takes(ranker.rank(record), Load::of(record), room);
+                *chosen = *chosen + if is_taken { Load::of(record) } else { Load::default() };
+                is_taken
+            }
+        };
         Some((is_due.then(|| self.handle.key(record.key))??, deadline))
     }
 
@@ -255,8 +341,11 @@ impl Restorer<'_> {
 
 impl Visitor for Restorer<'_> {
     fn small(&mut self, batch: &[(Record<'_>, &[u8])]) {
-        let chosen: ArrayVec<_, BATCH> =
-            batch.iter().filter_map(|item| Some((self.choose(&item.0)?, item))).collect();
+        let mut load = Load::default();
+        let chosen: ArrayVec<_, BATCH> = batch
+            .iter()
+            .filter_map(|item| Some((self.choose(&item.0, &mut load)?, item)))
+            .collect();
         let mut ahead = Lookahead::default();
         chosen.iter().for_each(|((key, _), _)| self.handle.expect(&mut ahead, key.hash()));
         for (choice, (record, value)) in chosen {
@@ -265,9 +354,8 @@ impl Visitor for Restorer<'_> {
     }
 
     fn large(&mut self, record: &Record<'_>, value: &mut LargeValue<'_, '_>) {
-        let Some(choice) = self.choose(record) else { return };
-        if record.value_bytes > UNASKED_VALUE_BYTES
-            && record.value_bytes > free_bytes(self.cache, self.sieve.now.time)
+        let Some(choice) = self.choose(record, &mut Load::default()) else { return };
+        if record.value_bytes > UNASKED_VALUE_BYTES && record.value_bytes > self.cache.free_bytes()
         {
             return;
         }

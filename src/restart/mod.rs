@@ -3,17 +3,22 @@
 //!
 //! `save` and `load` turn a cache into bytes and back, and `file` decides where those may go.
 
+mod cutoff;
 mod downtime;
 mod file;
 mod format;
 mod load;
 mod progress;
+mod ram_disk;
 mod rank;
 mod reader;
 mod save;
 
+use std::fs::File;
+use std::io;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Context as _;
 
@@ -23,8 +28,11 @@ pub use downtime::Boot;
 pub use downtime::Moment;
 use file::Place;
 pub use load::load;
+use load::{Loaded, load_consuming};
 pub use reader::Failure;
+#[cfg(feature = "internals")]
 pub use save::save;
+use save::{Aftermath, save_leaving};
 
 /// The file of `-e`. No other server can have it for as long as this lasts.
 pub(crate) struct RestartFile(Place);
@@ -36,7 +44,8 @@ impl RestartFile {
         place.map(Self).with_context(|| format!("cannot use -e {}", path.display()))
     }
 
-    /// Fills a cache that is not being served yet. Gives up, and leaves the file, once `stop` is set.
+    /// Fills a cache that is not being served yet. Once `stop` is set it gives up and leaves the
+    /// file, or finishes and saves again if it has begun to use the file up.
     pub(crate) fn load(
         &self,
         service: &Service,
@@ -50,10 +59,25 @@ impl RestartFile {
         };
         log::info!("loading {name}");
         let start = Moment::at_start(&clock);
-        match load(&mut file, service, start, stop) {
+        let mut is_used_up = false;
+        let outcome = if !ram_disk::holds(&file) {
+            load(&mut file, service, start, stop)
+        } else if let Some(file) = self.0.reopen_for_writing(&file) {
+            self.consume(&file, service, start, stop, &mut is_used_up)
+        } else {
+            log::warn!("{name} is read-only or has a second name, so it takes memory until loaded");
+            load(&mut file, service, start, stop)
+        };
+        match outcome {
             Ok(loaded) => {
                 let seconds = clock().time.since(start.now.time).as_secs_f64();
                 log::info!("loaded {name} in {seconds:.2} s: {loaded}");
+                if is_used_up && stop.load(Relaxed) {
+                    self.save(service, clock)?;
+                }
+            }
+            Err(failure) if is_used_up => {
+                log::warn!("the restart file {name} {failure}; the cache starts empty")
             }
             Err(Failure::Stopped) => log::info!("stopped while loading; {name} is left as it was"),
             Err(failure) => {
@@ -69,6 +93,20 @@ impl RestartFile {
         Ok(())
     }
 
+    /// Loads a file on a RAM disk, and frees its memory on the way.
+    fn consume(
+        &self,
+        file: &File,
+        service: &Service,
+        start: Moment,
+        stop: &AtomicBool,
+        is_used_up: &mut bool,
+    ) -> Result<Loaded, Failure> {
+        // With its name gone first, no crash can leave a file that is partly released.
+        let commit = || self.0.remove().map(|()| *is_used_up = true).map_err(io::Error::other);
+        load_consuming(file, service, start, stop, commit, ram_disk::releaser(file))
+    }
+
     /// Must come before the first write, or a crash would bring back what has since been deleted.
     pub(crate) fn use_up(&self) -> anyhow::Result<()> {
         let name = self.0.path().display();
@@ -76,11 +114,15 @@ impl RestartFile {
     }
 
     /// For a cache that stands still.
-    pub(crate) fn save(self, service: &Service, clock: impl Fn() -> Now) -> anyhow::Result<()> {
+    pub(crate) fn save(&self, service: &Service, clock: impl Fn() -> Now) -> anyhow::Result<()> {
         let name = self.0.path().display().to_string();
         log::info!("saving to {name}");
         let stop = Moment::at_stop(&clock);
-        let saved = self.0.replace(|file| save(&service.cache, stop, file, || file.sync_data()));
+        let saved = self.0.replace(|file| {
+            let aftermath =
+                if ram_disk::holds(file) { Aftermath::Drained } else { Aftermath::Intact };
+            save_leaving(aftermath, &service.cache, stop, file, || file.sync_data())
+        });
         let items = saved.with_context(|| format!("cannot save to {name}"))?;
         let seconds = clock().time.since(stop.now.time).as_secs_f64();
         log::info!("saved {name} in {seconds:.2} s: {items} items");

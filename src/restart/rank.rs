@@ -2,15 +2,15 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::ops::Range;
+use std::ops::{Add, Range, SubAssign};
 
 use super::format::Record;
 use crate::cache;
 use crate::config::{CacheOptions, Eviction};
 
-const RANKS: usize = 256;
+pub(super) const RANKS: usize = 256;
 const PRESERVED: usize = RANKS - 1;
-const KEPT: usize = RANKS - 2;
+pub(super) const KEPT: usize = RANKS - 2;
 const RANKS_PER_DOUBLING: f32 = 4.0;
 const DOUBLINGS_PER_USE: f32 = 2.0;
 /// Lifts the largest of the cheap, unread items to the lowest rank.
@@ -23,6 +23,29 @@ const NOISE_MICROS: u32 = 1000;
 pub(super) struct Load {
     pub(super) items: u64,
     pub(super) bytes: u64,
+}
+
+impl Load {
+    #[inline]
+    pub(super) fn of(record: &Record<'_>) -> Self {
+        Self { items: 1, bytes: footprint_bytes(record) }
+    }
+}
+
+impl Add for Load {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { items: self.items + other.items, bytes: self.bytes + other.bytes }
+    }
+}
+
+/// Stops at zero, since a file may change between two passes.
+impl SubAssign for Load {
+    fn sub_assign(&mut self, other: Self) {
+        self.items = self.items.saturating_sub(other.items);
+        self.bytes = self.bytes.saturating_sub(other.bytes);
+    }
 }
 
 /// A little more than an item takes, with its header, its index entry and the slack in its slot.
@@ -132,7 +155,7 @@ impl<'a> Survey<'a> {
 
 /// Hands out the ranks from the top down.
 pub(super) struct Bands {
-    loads: [Load; RANKS],
+    pub(super) loads: [Load; RANKS],
     end: usize,
 }
 
@@ -142,7 +165,7 @@ impl Bands {
         let end = self.loads[..self.end].iter().rposition(|load| load.items > 0)? + 1;
         let mut sum = Load::default();
         let fitting = self.loads[..end].iter().rev().take_while(|load| {
-            sum = Load { items: sum.items + load.items, bytes: sum.bytes + load.bytes };
+            sum = sum + **load;
             sum.items <= room.items && sum.bytes <= room.bytes
         });
         self.end = end - fitting.count().max(1);

@@ -105,13 +105,34 @@ impl<'a, F: Read + Seek + Send> Reader<'a, F> {
         activity: &'static str,
         visitor: &mut impl Visitor,
     ) -> Result<(), Failure> {
-        let Self { file, header, stop } = self;
+        self.pass(activity, visitor, self.stop, |_| ())
+    }
+
+    /// A scan that tells `release` how much of the file is done with. There is then no way back,
+    /// so it does not heed a stop.
+    pub(super) fn consume(
+        mut self,
+        visitor: &mut impl Visitor,
+        release: impl FnMut(u64) + Send,
+    ) -> Result<(), Failure> {
+        self.pass("loading", visitor, &AtomicBool::new(false), release)
+    }
+
+    fn pass(
+        &mut self,
+        activity: &'static str,
+        visitor: &mut impl Visitor,
+        stop: &AtomicBool,
+        release: impl FnMut(u64) + Send,
+    ) -> Result<(), Failure> {
+        let Self { file, header, .. } = self;
         file.seek(SeekFrom::Start(HEADER_BYTES as u64))?;
         thread::scope(|scope| {
             let (filled, full) = mpsc::channel();
             let (empty, to_fill) = mpsc::channel();
-            let reader = thread::Builder::new()
-                .spawn_scoped(scope, || read_blocks(file, header.body_bytes, to_fill, filled))?;
+            let reader = thread::Builder::new().spawn_scoped(scope, || {
+                read_blocks(file, header.body_bytes, to_fill, filled, release)
+            })?;
             let progress = Progress::start(activity, header.body_bytes);
             let blocks =
                 Blocks { block: Vec::new(), position: 0, full, empty, bytes: 0, progress, stop };
@@ -132,11 +153,12 @@ impl<'a, F: Read + Seek + Send> Reader<'a, F> {
 /// Returns the checksum of what it has read, which is everything unless it is no longer wanted.
 fn read_blocks(
     file: &mut impl Read,
-    mut missing_bytes: u64,
+    body_bytes: u64,
     empty: Receiver<Vec<u8>>,
     full: Sender<Vec<u8>>,
+    mut release: impl FnMut(u64),
 ) -> io::Result<u32> {
-    let mut checksum = crc32fast::Hasher::new();
+    let (mut missing_bytes, mut checksum) = (body_bytes, crc32fast::Hasher::new());
     let mut blocks = (1..BLOCKS).map(|_| Vec::new()).chain(empty);
     while missing_bytes > 0
         && let Some(mut block) = blocks.next()
@@ -146,6 +168,7 @@ fn read_blocks(
         file.read_exact(&mut block[CARRY_BYTES..])?;
         checksum.update(&block[CARRY_BYTES..]);
         missing_bytes -= bytes;
+        release(HEADER_BYTES as u64 + body_bytes - missing_bytes);
         if full.send(block).is_err() {
             break;
         }

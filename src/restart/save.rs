@@ -8,7 +8,7 @@ use std::{mem, thread};
 use super::downtime::Moment;
 use super::format::{Header, Record};
 use super::progress::Progress;
-use crate::cache::{Cache, Found};
+use crate::cache::{Cache, Exported};
 use crate::protocol::Now;
 
 /// Together the blocks stay in the processor's cache, and far within the memory that `-m` allows.
@@ -16,9 +16,28 @@ const BLOCK_BYTES: usize = 256 << 10;
 const BLOCKS: usize = 4;
 const BLOCKS_PER_SYNC: usize = 128;
 
+/// What a save leaves of the cache.
+#[derive(Clone, Copy)]
+pub(super) enum Aftermath {
+    Intact,
+    /// Slower, but the cache shrinks as the file grows.
+    Drained,
+}
+
 /// Writes the live items of a cache that stands still, and returns how many there were. `sync`
 /// puts what has been written so far on the disk.
+#[cfg(feature = "internals")]
 pub fn save(
+    cache: &Cache,
+    stop: Moment,
+    file: impl Write + Seek + Send,
+    sync: impl Fn() -> io::Result<()> + Sync,
+) -> io::Result<u64> {
+    save_leaving(Aftermath::Intact, cache, stop, file, sync)
+}
+
+pub(super) fn save_leaving(
+    aftermath: Aftermath,
     cache: &Cache,
     stop: Moment,
     mut file: impl Write + Seek + Send,
@@ -26,6 +45,7 @@ pub fn save(
 ) -> io::Result<u64> {
     let now = stop.now;
     let report = cache.report(now.time);
+    let flush_at = cache.pending_flush(now.time).and_then(|at| now.wall_time_of(at));
     // Whatever a power cut leaves is then known to be ours.
     file.write_all(&Header::placeholder())?;
     sync()?;
@@ -38,7 +58,8 @@ pub fn save(
         let writer = thread::Builder::new()
             .spawn_scoped(scope, || write_blocks(&mut file, to_write, written, ask_for_sync))?;
         let progress = Progress::start("saving", report.holdings.amount.items);
-        let items = Gatherer { block: Vec::new(), full, empty, items: 0, progress }.run(cache, now);
+        let gatherer = Gatherer { block: Vec::new(), full, empty, items: 0, progress };
+        let items = gatherer.run(aftermath, cache, now);
         let body = writer.join().expect("a panic ends the process")?;
         syncer.join().expect("a panic ends the process")?;
         io::Result::Ok((items.expect("only a failed writer stops the gatherer"), body))
@@ -47,7 +68,7 @@ pub fn save(
         saved_at: now.wall,
         boot: stop.boot,
         latest_cas: cache.latest_cas(),
-        flush_at: cache.pending_flush(now.time).and_then(|at| now.wall_time_of(at)),
+        flush_at,
         items,
         memory_bytes: report.memory_used_bytes as u64,
         body_bytes,
@@ -95,14 +116,18 @@ struct Gatherer {
 }
 
 impl Gatherer {
-    fn run(mut self, cache: &Cache, now: Now) -> Result<u64, WriterGone> {
-        cache.export(now.time, |found, uses| self.add(found, uses, now))?;
+    fn run(mut self, aftermath: Aftermath, cache: &Cache, now: Now) -> Result<u64, WriterGone> {
+        match aftermath {
+            Aftermath::Intact => cache.export(now.time, |item| self.add(item, now))?,
+            Aftermath::Drained => cache.drain(now.time, |item| self.add(item, now))?,
+        }
         self.full.send(self.block).map_err(|_| WriterGone)?;
         Ok(self.items)
     }
 
     #[inline]
-    fn add(&mut self, found: Found<'_>, uses: u8, now: Now) -> Result<(), WriterGone> {
+    fn add(&mut self, exported: Exported<'_>, now: Now) -> Result<(), WriterGone> {
+        let Exported { found, uses, .. } = exported;
         let item = found.facts(now.time);
         // Leases are not saved, and without its lease a placeholder would pass for an empty value.
         if item.leased && item.value_bytes == 0 {
@@ -121,10 +146,10 @@ impl Gatherer {
             stale: item.stale,
         };
         record.write(&mut self.block);
-        for page in found.pages().into_iter().flat_map(|pages| pages.slices(0)) {
+        exported.visit_pages(|page| {
             self.block.extend_from_slice(page);
-            self.pass_on_if_full()?;
-        }
+            self.pass_on_if_full()
+        })?;
         found.copy_tail(&mut self.block);
         self.items += 1;
         self.pass_on_if_full()

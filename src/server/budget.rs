@@ -1,27 +1,65 @@
 //! How connections are treated as the transfer budget runs short.
 //!
-//! Uploads and very long lines claim their own memory, and leave an eighth of the budget to the
-//! rest; see `protocol/session.rs`. What is here governs the buffers that a turn leaves behind.
+//! Uploads and long lines claim their own memory, and wait for it; see `cache/budget.rs`. What is
+//! here governs the buffers that a turn leaves behind, and how long a pause may last.
 
 use std::time::Duration;
 
-use crate::cache::Account;
+use crate::cache::Cache;
 
 /// The most that is read, and about the most that is copied for writing, in one turn.
 pub(super) const TURN_BYTES: usize = 128 << 10;
+/// The same once many clients are slow to read, so that they do not soon hold half the budget.
+const MODEST_TURN_BYTES: usize = 16 << 10;
 /// The same where a client that stalls must be left holding little.
-pub(super) const FRUGAL_TURN_BYTES: usize = 4 << 10;
+const FRUGAL_TURN_BYTES: usize = 4 << 10;
+/// Enough for most requests, and all that thousands of held-back uploads can each be left with.
+const SCANT_READ_BYTES: usize = 512;
 /// A transfer has made progress when it has moved this much. Less is a trickle that holds memory.
 pub(super) const PROGRESS_BYTES: usize = 4 << 10;
-/// While the budget is short, this takes the place of `--stall-timeout`.
-const SHORT_STALL: Duration = Duration::from_secs(1);
+/// How long a pause may last when others can be served in no other way.
+pub(super) const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Pressure {
     Easy,
+    /// Buffers hold more than an eighth.
+    Buffered,
     /// More than half is in use.
     Short,
     NearlySpent,
+}
+
+impl Pressure {
+    #[inline]
+    pub(super) fn on(cache: &Cache) -> Self {
+        match (cache.transfers().used(), cache.transfers().limit()) {
+            (used, limit) if used <= limit / 8 => Self::Easy,
+            (used, limit) if used <= limit / 2 => {
+                if cache.budget().buffered_bytes() <= limit / 8 {
+                    Self::Easy
+                } else {
+                    Self::Buffered
+                }
+            }
+            (used, limit) if used <= limit / 16 * 13 => Self::Short,
+            _ => Self::NearlySpent,
+        }
+    }
+
+    #[inline]
+    pub(super) fn read_bytes(self) -> usize {
+        if self == Self::NearlySpent { SCANT_READ_BYTES } else { self.reply_bytes() }
+    }
+
+    #[inline]
+    pub(super) fn reply_bytes(self) -> usize {
+        match self {
+            Self::Easy => TURN_BYTES,
+            Self::Buffered => MODEST_TURN_BYTES,
+            Self::Short | Self::NearlySpent => FRUGAL_TURN_BYTES,
+        }
+    }
 }
 
 /// What a connection holds while it waits for its client.
@@ -34,13 +72,26 @@ pub(super) enum Holding {
     Transfer,
 }
 
-impl Pressure {
-    #[inline]
-    pub(super) fn on(budget: &Account) -> Self {
-        match (budget.used(), budget.limit()) {
-            (used, limit) if used <= limit / 2 => Self::Easy,
-            (used, limit) if used <= limit - limit / 16 => Self::Short,
-            _ => Self::NearlySpent,
+/// How much others need the memory that paused clients hold.
+#[derive(Clone, Copy)]
+pub(super) enum Demand {
+    None,
+    /// Turns are frugal.
+    Slight,
+    /// Transfers are being held back, or values that have left the cache crowd out the living.
+    Waiting,
+    /// They have been held back for long, or such values are about to leave no room for any write.
+    Urgent,
+}
+
+impl Demand {
+    pub(super) fn on(cache: &Cache) -> Self {
+        let (budget, eighth) = (cache.budget(), cache.memory_limit() / 8);
+        match budget.stranded_bytes() {
+            stranded if stranded > 6 * eighth || budget.is_starved() => Self::Urgent,
+            stranded if stranded > eighth || budget.is_awaited() => Self::Waiting,
+            _ if Pressure::on(cache) >= Pressure::Short => Self::Slight,
+            _ => Self::None,
         }
     }
 
@@ -48,9 +99,12 @@ impl Pressure {
     /// a little that is held harms no one.
     pub(super) fn patience(self, holding: Holding, stall_timeout: Duration) -> Option<Duration> {
         match (self, holding) {
-            (Self::Easy, Holding::Transfer) => Some(stall_timeout),
-            (Self::Easy, _) | (Self::Short, Holding::Scraps) => None,
-            _ => Some(SHORT_STALL.min(stall_timeout)),
+            (_, Holding::Scraps) | (Self::None, Holding::Buffers) => None,
+            (Self::None | Self::Slight, _) => Some(stall_timeout),
+            (Self::Urgent, Holding::Transfer) => Some(LEAST_PATIENCE.min(stall_timeout)),
+            (Self::Waiting | Self::Urgent, _) => {
+                Some((stall_timeout / 3).max(LEAST_PATIENCE).min(stall_timeout))
+            }
         }
     }
 }

@@ -8,10 +8,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::budget::{FRUGAL_TURN_BYTES, Holding, PROGRESS_BYTES, Pressure, TURN_BYTES};
+use super::budget::{Holding, PROGRESS_BYTES, Pressure, TURN_BYTES};
 use super::control::Control;
 use super::roster::{Activity, Peer};
-use super::transport::{TLS_RECORD_BYTES, Transport};
+use super::transport::{MOST_READ_BYTES, TLS_RECORD_BYTES, Transport};
 use crate::cache::{Claim, Lookahead};
 use crate::protocol::{Context, Output, Pause, Session};
 
@@ -26,6 +26,8 @@ pub(super) struct Desk {
     input_bytes: usize,
     encrypted: Vec<u8>,
     output: Output,
+    /// The last turn left its connection with more than the budget had.
+    pub(super) has_overdrawn: bool,
 }
 
 impl Desk {
@@ -38,6 +40,7 @@ impl Desk {
             input_bytes: 0,
             encrypted: Vec::new(),
             output: Output::default(),
+            has_overdrawn: false,
         }
     }
 
@@ -55,7 +58,7 @@ impl Desk {
 
     #[inline]
     pub(super) fn pressure(&self) -> Pressure {
-        Pressure::on(self.context.service.cache.transfers())
+        Pressure::on(&self.context.service.cache)
     }
 }
 
@@ -131,6 +134,7 @@ impl Connection {
 
     #[inline]
     pub(super) fn notice(&mut self, event: &mio::event::Event) {
+        self.transport.notice(event);
         self.is_hung_up |= event.is_read_closed() || event.is_error();
         self.is_readable |= event.is_readable() || self.is_hung_up;
     }
@@ -162,16 +166,17 @@ impl Connection {
     /// Sends what is left of earlier replies and, only once they have all gone, reads.
     #[inline]
     pub(super) fn begin_turn(&mut self, desk: &mut Desk) -> io::Result<Intake> {
-        let is_frugal = desk.pressure() > Pressure::Easy || !self.session.is_admitted();
-        let limit_bytes = if is_frugal { FRUGAL_TURN_BYTES } else { TURN_BYTES };
+        // A stranger is treated as if memory were short.
+        let least = if self.session.is_admitted() { Pressure::Easy } else { Pressure::Short };
+        let pressure = desk.pressure().max(least);
+        let limit_bytes = pressure.reply_bytes();
         let mut sent_bytes = 0;
         if let Some(leftovers) = &mut self.leftovers {
             sent_bytes = self.transport.write(&mut leftovers.output, limit_bytes)?;
         }
         let (start, is_blocked) = (desk.input_bytes, self.is_blocked());
-        let wants_input = matches!(self.pause, Pause::Input | Pause::Watching) && !is_blocked;
-        let reads = wants_input && self.is_readable && !self.is_ended;
-        let read_bytes = if reads { self.read(desk, limit_bytes)? } else { 0 };
+        let reads = self.wants_input() && !is_blocked && self.is_readable && !self.is_ended;
+        let read_bytes = if reads { self.read(desk, pressure.read_bytes())? } else { 0 };
         Ok(Intake {
             input: start..desk.input_bytes,
             read_bytes,
@@ -182,7 +187,20 @@ impl Connection {
     }
 
     #[inline]
+    fn wants_input(&self) -> bool {
+        match self.pause {
+            Pause::Input | Pause::Watching => true,
+            Pause::Budget => self.leftovers.as_ref().is_none_or(|left| left.input.is_empty()),
+            Pause::Turn | Pause::Close => false,
+        }
+    }
+
+    #[inline]
     fn read(&mut self, desk: &mut Desk, limit_bytes: usize) -> io::Result<usize> {
+        // What is not read stays with the kernel, which holds the client back.
+        if !self.session.make_room(MOST_READ_BYTES, || desk.control.clock.now().time) {
+            return Ok(0);
+        }
         // An upload has used up all earlier input, or the session would not be asking for more.
         let received = match self.session.upload().and_then(|value| self.transport.read_into(value))
         {
@@ -226,11 +244,14 @@ impl Connection {
         if moved_bytes > 0 {
             self.peer.heard(desk.context.now.time);
         }
-        if !self.account(desk, moved_bytes) {
-            return Ok(Wish::Close(Ending::Stalled));
-        }
+        desk.has_overdrawn = !self.account(desk, moved_bytes);
 
         let is_blocked = self.is_blocked();
+        match self.pause {
+            Pause::Budget if is_blocked => self.session.stop_waiting(),
+            Pause::Budget if self.is_hung_up => self.session.note_hang_up(),
+            _ => {}
+        }
         self.peer.set_activity(match self.pause {
             _ if is_blocked => Activity::Sending,
             Pause::Watching => Activity::Watching,
@@ -290,24 +311,30 @@ impl Connection {
             || self.transport.is_handshaking()
     }
 
-    /// Charges what is left over to the budget, or lets go of it. False if the budget is spent.
+    /// Charges what is left over to the budget, or lets go of it. False if that overdraws it.
     #[inline]
     fn account(&mut self, desk: &Desk, moved_bytes: usize) -> bool {
         if self.leftovers.is_none() {
             return true;
         }
+        // Waiting for the budget is not the client's fault, but not reading is.
+        let is_excused = self.pause == Pause::Budget && !self.is_blocked();
         let is_needed = self.is_blocked() || self.holds_more_than_buffers();
         self.leftovers.take_if(|leftovers| !is_needed && leftovers.input.is_empty());
         let Some(leftovers) = &mut self.leftovers else { return true };
         leftovers.bytes_since_progress += moved_bytes;
-        // Waiting for the budget is not the client's fault.
-        if leftovers.bytes_since_progress >= PROGRESS_BYTES || self.pause == Pause::Budget {
+        if leftovers.bytes_since_progress >= PROGRESS_BYTES || is_excused {
             (leftovers.progressed_at, leftovers.bytes_since_progress) =
                 (desk.control.clock.running(), 0);
         }
-        leftovers.input.shrink_to(2 * leftovers.input.len());
+        let slack = if desk.pressure() == Pressure::Easy { 2 } else { 1 };
+        leftovers.input.shrink_to(slack * leftovers.input.len());
         let buffers = leftovers.input.capacity() + leftovers.output.held_bytes();
-        leftovers.claim.resize(size_of::<Leftovers>() + buffers + self.transport.held_bytes())
+        let others = self.transport.held_bytes() + self.session.unclaimed_bytes();
+        let (before, cache) = (leftovers.claim.amount(), &desk.context.service.cache);
+        leftovers.claim.resize_on_credit(size_of::<Leftovers>() + buffers + others);
+        cache.budget().note_buffers();
+        leftovers.claim.amount() <= before || !cache.transfers().is_overdrawn()
     }
 }
 

@@ -3,14 +3,19 @@
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 
 use arrayvec::ArrayVec;
+use mio::Interest;
+use mio::event::Event;
 use rustls::ServerConnection;
 
 use super::listener::Socket;
 use crate::cache::ValueBuilder;
 use crate::protocol::Output;
+use crate::sys::memory::PAGE_BYTES;
 
 const SLICES_PER_WRITE: usize = 128;
 const PAGES_PER_READ: usize = 32;
+/// The most that one read gives, in any of its ways.
+pub(super) const MOST_READ_BYTES: usize = PAGES_PER_READ * PAGE_BYTES;
 /// What a read through TLS may give beyond what it took from the socket: the start of a record
 /// that arrived earlier.
 pub(super) const TLS_RECORD_BYTES: usize = 17 << 10;
@@ -20,6 +25,8 @@ const TLS_SEND_BYTES: usize = 64 << 10;
 pub(super) struct Transport {
     pub(super) socket: Socket,
     tls: Option<Box<Tls>>,
+    /// A read stops at an urgent byte, so once there has been one, a short read proves nothing.
+    has_urgent_bytes: bool,
 }
 
 struct Tls {
@@ -33,17 +40,9 @@ struct Tls {
 /// The outcome of one read.
 pub(super) struct Received {
     pub(super) bytes: usize,
-    /// The socket had less than there was room for, so there is no need to ask it again.
+    /// The socket is empty, so there is no need to ask it again.
     pub(super) is_drained: bool,
     pub(super) is_ended: bool,
-}
-
-impl Received {
-    #[inline]
-    fn of(read: Option<usize>, limit: usize) -> Self {
-        let bytes = read.unwrap_or(0);
-        Self { bytes, is_drained: bytes < limit, is_ended: read == Some(0) }
-    }
 }
 
 /// Turns "would block" into `None`.
@@ -63,7 +62,28 @@ impl Transport {
     pub(super) fn new(socket: Socket, tls: Option<ServerConnection>) -> Self {
         let wrap =
             |connection| Box::new(Tls { connection, undigested_bytes: 0, send_limit_bytes: 0 });
-        Self { socket, tls: tls.map(wrap) }
+        // Only Linux reports them, so elsewhere any client may have sent one.
+        Self { socket, tls: tls.map(wrap), has_urgent_bytes: !cfg!(target_os = "linux") }
+    }
+
+    /// The events that are always listened for.
+    pub(super) fn interest() -> Interest {
+        #[cfg(target_os = "linux")]
+        return Interest::READABLE | Interest::PRIORITY;
+        #[cfg(not(target_os = "linux"))]
+        Interest::READABLE
+    }
+
+    #[inline]
+    pub(super) fn notice(&mut self, event: &Event) {
+        self.has_urgent_bytes |= event.is_priority();
+    }
+
+    #[inline]
+    fn received(&self, read: Option<usize>, limit: usize) -> Received {
+        let bytes = read.unwrap_or(0);
+        let is_drained = bytes == 0 || (bytes < limit && !self.has_urgent_bytes);
+        Received { bytes, is_drained, is_ended: read == Some(0) }
     }
 
     /// Takes at most `limit` bytes from the socket. `buffer` is [`TLS_RECORD_BYTES`] longer.
@@ -81,7 +101,7 @@ impl Transport {
             &mut buffer[..limit]
         };
         let read = attempt(|| self.socket.read(target))?;
-        let received @ Received { bytes, .. } = Received::of(read, limit);
+        let received @ Received { bytes, .. } = self.received(read, limit);
         let Some(tls) = &mut self.tls else { return Ok(received) };
         let Tls { connection, undigested_bytes, .. } = &mut **tls;
         let was_handshaking = connection.is_handshaking();
@@ -106,7 +126,7 @@ impl Transport {
         let read = (limit > 0).then(|| attempt(|| self.socket.read_vectored(&mut slices)))?;
         drop(slices);
         Some(
-            read.map(|read| Received::of(read, limit))
+            read.map(|read| self.received(read, limit))
                 .inspect(|received| value.advance(received.bytes)),
         )
     }

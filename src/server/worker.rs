@@ -11,8 +11,10 @@ use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use parking_lot::Mutex;
 use slab::Slab;
 
+use super::budget::{Demand, LEAST_PATIENCE};
 use super::connection::{Connection, Desk, Ending, Wish};
 use super::control::Control;
+use super::transport::Transport;
 use crate::cache::Lookahead;
 use crate::protocol::Context;
 
@@ -65,9 +67,9 @@ impl Seat {
         let socket = &mut self.connection.transport.socket;
         match (self.wish == Wish::Room, wish == Wish::Room) {
             (false, true) => {
-                registry.reregister(socket, token, Interest::READABLE | Interest::WRITABLE)?
+                registry.reregister(socket, token, Transport::interest() | Interest::WRITABLE)?
             }
-            (true, false) => registry.reregister(socket, token, Interest::READABLE)?,
+            (true, false) => registry.reregister(socket, token, Transport::interest())?,
             _ => {}
         }
         Ok(wish)
@@ -161,7 +163,7 @@ impl Worker {
             let transport = &mut self.seats[number].connection.transport;
             let registry = self.poll.registry();
             if let Err(error) =
-                registry.register(&mut transport.socket, Token(number), Interest::READABLE)
+                registry.register(&mut transport.socket, Token(number), Transport::interest())
             {
                 self.grant(number, Err(error));
             } else if transport.is_handshaking() {
@@ -185,7 +187,10 @@ impl Worker {
                 && self.desk.has_room()
                 && let Some(number) = numbers.next()
             {
-                group.push((number, self.seats[number].connection.begin_turn(&mut self.desk)));
+                // It may have been closed to make way for an earlier group.
+                if let Some(seat) = self.seats.get_mut(number) {
+                    group.push((number, seat.connection.begin_turn(&mut self.desk)));
+                }
             }
             if group.len() > 1 {
                 let mut ahead = Lookahead::default();
@@ -197,12 +202,45 @@ impl Worker {
                 }
                 self.desk.context.cache.load_ahead(&mut ahead);
             }
+            let mut overdrawers = Vec::new();
             for (number, intake) in group.drain(..) {
                 let connection = &mut self.seats[number].connection;
                 let wish = intake.and_then(|intake| connection.finish_turn(&mut self.desk, intake));
-                self.grant(number, wish);
+                if std::mem::take(&mut self.desk.has_overdrawn) {
+                    overdrawers.push((number, wish));
+                } else {
+                    self.grant(number, wish);
+                }
             }
             self.desk.clear();
+            if !overdrawers.is_empty() {
+                self.make_way(overdrawers);
+            }
+        }
+    }
+
+    /// The last resort, when buffers have taken even what held-back transfers leave to them. Those
+    /// that have stalled longest are closed, and only failing that the ones that need more.
+    #[cold]
+    fn make_way(&mut self, overdrawers: Vec<(usize, io::Result<Wish>)>) {
+        let (budget, running) =
+            (Arc::clone(self.desk.context.service.cache.transfers()), self.running());
+        let waiting = self.seats.iter().filter(|(number, seat)| {
+            seat.awaits_client() && overdrawers.iter().all(|(needy, _)| needy != number)
+        });
+        let mut stalled: Vec<_> = waiting
+            .filter_map(|(number, seat)| Some((seat.connection.holding()?.1, number)))
+            .filter(|&(since, _)| running >= since + LEAST_PATIENCE)
+            .collect();
+        stalled.sort_unstable();
+        // A little more than is needed, so that the next group does not search again.
+        let is_tight = || budget.available() < budget.limit() / 64;
+        for (_, number) in stalled.into_iter().take_while(|_| is_tight()) {
+            self.close(number, Ending::Stalled);
+        }
+        for (number, wish) in overdrawers {
+            let closing = Ok(Wish::Close(Ending::Stalled));
+            self.grant(number, if budget.is_overdrawn() { closing } else { wish });
         }
     }
 
@@ -255,11 +293,11 @@ impl Worker {
     /// In the order of their seats.
     fn overdue(&self) -> impl Iterator<Item = (usize, Ending)> {
         let limits = &self.desk.context.service.config.connections;
-        let (pressure, running, now) =
-            (self.desk.pressure(), self.running(), self.desk.control.clock.now());
+        let demand = Demand::on(&self.desk.context.service.cache);
+        let (running, now) = (self.running(), self.desk.control.clock.now());
         let has_stalled = move |connection: &Connection| {
             connection.holding().is_some_and(|(holding, since)| {
-                pressure
+                demand
                     .patience(holding, limits.stall_timeout)
                     .is_some_and(|limit| running >= since + limit)
             })

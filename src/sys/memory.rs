@@ -1,7 +1,7 @@
 //! Pages straight from the system.
 //!
 //! A mapping is never unmapped, so a page is a plain `&'static mut` with one owner at a time.
-//! Memory goes back to the system through [`discard`].
+//! Memory goes back to the system through `discard.rs`.
 
 #![allow(unsafe_code)]
 
@@ -61,17 +61,6 @@ impl Region {
         }
         #[cfg(not(target_os = "linux"))]
         let _ = (self.address, self.bytes, wanted);
-    }
-}
-
-/// Gives a page's memory back to the system. The page stays usable, with unspecified contents.
-pub(crate) fn discard(page: &mut Page) {
-    // SAFETY: sysconf has no preconditions.
-    let system_page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
-    // The system would round the length up, into a neighbour.
-    if usize::try_from(system_page_bytes).is_ok_and(|bytes| bytes <= PAGE_BYTES) {
-        // SAFETY: the borrow is exclusive, the range is just this page, and any bytes are valid.
-        unsafe { libc::madvise(page.as_mut_ptr().cast(), PAGE_BYTES, libc::MADV_DONTNEED) };
     }
 }
 

@@ -1,6 +1,8 @@
 //! Everything that needs `unsafe`, each piece under a safe surface.
 
+pub(crate) mod capability;
 pub(crate) mod cpu;
+pub(crate) mod discard;
 pub(crate) mod lock;
 pub(crate) mod memory;
 pub(crate) mod process;

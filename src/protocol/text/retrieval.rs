@@ -3,14 +3,16 @@
 use arrayvec::ArrayVec;
 
 use super::{BAD_EXPIRY, BAD_FORMAT, Outcome, answer};
-use crate::cache::{Claim, Deadline, Fetch, Found, Key, Lookahead, MAX_KEY_BYTES};
+use crate::cache::{
+    Deadline, Fetch, Found, Key, LineAllowance, Lookahead, MAX_KEY_BYTES, Standing,
+};
 use crate::protocol::context::Context;
 use crate::protocol::output::Output;
 use crate::protocol::session::{Next, State};
 use crate::protocol::words::{self, Words};
 
-/// A shorter line does not compete with uploads for the transfer budget.
-const BULK_LINE_BYTES: usize = 1 << 20;
+/// A shorter line is never held back for the transfer budget.
+const BULK_LINE_BYTES: usize = 16 << 10;
 const NO_MEMORY: &str = "SERVER_ERROR out of memory reading request";
 
 #[derive(Clone, Copy)]
@@ -55,8 +57,6 @@ pub(super) fn run(
         if output.is_full() {
             let mut rest = Retrieval::empty(context, verb);
             (rest.request, rest.line) = (request, keys.0.into());
-            // Over the budget, the connection is closed as soon as it has output to hold.
-            rest.claim.resize(rest.line.len());
             return Some(Next::Become(State::Retrieving(rest)));
         }
     }
@@ -150,18 +150,25 @@ pub(in crate::protocol) struct Retrieval {
     request: Request,
     line: Vec<u8>,
     served_bytes: usize,
-    claim: Claim,
+    allowance: LineAllowance,
 }
 
 impl Retrieval {
     pub(super) fn empty(context: &Context, verb: Verb) -> Box<Self> {
-        let claim = Claim::empty(context.service.cache.transfers());
         Box::new(Self {
             request: Request { verb, touch: None },
             line: Vec::new(),
             served_bytes: 0,
-            claim,
+            allowance: LineAllowance::new(context.service.cache.budget()),
         })
+    }
+
+    pub(in crate::protocol) fn unclaimed_bytes(&self) -> usize {
+        size_of::<Self>() + self.line.len().saturating_sub(self.allowance.bytes())
+    }
+
+    pub(in crate::protocol) fn is_held_back(&self) -> bool {
+        self.allowance.is_held_back()
     }
 
     pub(in crate::protocol) fn gather(
@@ -171,17 +178,18 @@ impl Retrieval {
         output: &mut Output,
     ) -> State {
         let end = memchr::memchr(b'\n', input);
-        let piece;
-        (piece, *input) = input.split_at(end.unwrap_or(input.len()));
-        let bytes = self.line.len() + piece.len();
-        let is_granted = if bytes < BULK_LINE_BYTES {
-            self.claim.resize(bytes)
-        } else {
-            self.claim.resize_in_bulk(bytes)
+        let (piece, rest) = input.split_at(end.unwrap_or(input.len()));
+        let standing = match self.line.len() + piece.len() {
+            ..BULK_LINE_BYTES => Standing::Moving,
+            bytes => self.allowance.grow_to(bytes, context.now.time),
         };
-        if !is_granted {
-            output.line(NO_MEMORY);
-            return State::SkippingLine;
+        match standing {
+            Standing::Moving => *input = rest,
+            Standing::HeldBack => return State::Gathering(self),
+            Standing::Refused => {
+                output.line(NO_MEMORY);
+                return State::SkippingLine;
+            }
         }
         self.line.extend_from_slice(piece);
         if end.is_none() {
@@ -199,6 +207,7 @@ impl Retrieval {
             return State::SkippingLine;
         }
         *input = &input[1..];
+        self.allowance.stop_growing();
         self.line.pop_if(|byte| *byte == b'\r');
         let mut keys = Words(&self.line);
         match Request::read(context, self.request.verb, &mut keys) {

@@ -1,8 +1,8 @@
 //! Resource limits, for `-c`, `-r` and `-k`. Falling short of one is a warning, never an error.
 
+use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, rlim_t, setrlimit};
-use nix::unistd::Uid;
 
 use crate::config::Config;
 
@@ -40,20 +40,34 @@ fn raise(resource: Resource, wanted: rlim_t) -> rlim_t {
     soft
 }
 
+/// Whether only a capability can let `-k` lock all that it has to.
+pub(super) fn is_locking_limited() -> bool {
+    getrlimit(Resource::RLIMIT_MEMLOCK).is_ok_and(|(soft, _)| soft != RLIM_INFINITY)
+}
+
 /// Keeps every page that the process touches, now or later, out of swap.
 pub(crate) fn lock_memory() {
-    // Under a finite limit the lock would succeed now and make allocations fail later.
-    let unlimited =
-        getrlimit(Resource::RLIMIT_MEMLOCK).is_ok_and(|(soft, _)| soft == RLIM_INFINITY);
-    if !unlimited && !Uid::effective().is_root() {
-        log::warn!("-k has no effect: it needs `ulimit -l unlimited`");
-        return;
+    match lock_without_limit() {
+        Ok(()) => {}
+        Err(Errno::EPERM) => {
+            log::warn!("-k has no effect: it needs `ulimit -l unlimited` or CAP_IPC_LOCK")
+        }
+        Err(error) => log::warn!("-k has no effect: {error}"),
     }
+}
+
+/// Under a finite limit the lock would succeed now and make allocations fail later, unless the
+/// process is exempt. Asking under a limit of zero leaves it to the system to say whether it is.
+fn lock_without_limit() -> nix::Result<()> {
     let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE;
     // Address space that is only reserved must not be filled.
     #[cfg(target_os = "linux")]
     let flags = flags | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
-    if let Err(error) = mlockall(flags) {
-        log::warn!("-k has no effect: {error}");
+    let (soft, hard) = getrlimit(Resource::RLIMIT_MEMLOCK)?;
+    if soft == RLIM_INFINITY {
+        return mlockall(flags);
     }
+    setrlimit(Resource::RLIMIT_MEMLOCK, 0, hard)?;
+    let locked = mlockall(flags);
+    setrlimit(Resource::RLIMIT_MEMLOCK, soft, hard).and(locked)
 }

@@ -13,6 +13,8 @@ use anyhow::Context;
 use nix::errno::Errno;
 use nix::unistd::{self, Gid, Uid, User};
 
+use crate::config::ProcessOptions;
+use crate::sys;
 pub(crate) use cgroup::warn_if_over_cgroup_limit;
 pub(crate) use daemon::Daemon;
 pub(crate) use limits::{lock_memory, raise_limits};
@@ -33,15 +35,21 @@ pub(crate) fn abort_on_panic() {
 }
 
 /// Becomes `user`, if the process is root's. For anyone else `-u` means nothing, as in memcached.
-pub(crate) fn drop_privileges(user: Option<&str>) -> anyhow::Result<()> {
+pub(crate) fn drop_privileges(options: &ProcessOptions) -> anyhow::Result<()> {
     if !Uid::current().is_root() && !Uid::effective().is_root() {
         return Ok(());
     }
-    let Some(user) = user else {
+    let Some(user) = &options.user else {
         log::warn!("running as root; -u USER gives up its privileges");
         return Ok(());
     };
-    find_user(user).and_then(become_user).with_context(|| format!("cannot run as -u {user}"))
+    let switch = || find_user(user).and_then(become_user);
+    let switched = if options.lock_memory && limits::is_locking_limited() {
+        sys::capability::keep_locking_across(switch)
+    } else {
+        switch()
+    };
+    switched.with_context(|| format!("cannot run as -u {user}"))
 }
 
 /// A number that has no account, as is usual in containers, stands for both user and group.
