@@ -4,6 +4,7 @@
 //! `administering` and `joining` come before a shard's lock, and every other lock after it.
 
 mod account;
+mod budget;
 mod class;
 mod cost;
 mod expiry;
@@ -17,12 +18,14 @@ mod ledger;
 mod list;
 #[cfg(test)]
 mod model;
+mod pages;
 mod policy;
 mod pool;
 mod queues;
 mod report;
 mod room;
 mod shard;
+mod sharding;
 mod shelf;
 mod sizing;
 mod slabs;
@@ -41,6 +44,7 @@ use regex::bytes::RegexSet;
 
 use crate::sys::lock::ReadMostlyLock;
 pub use account::{Account, Claim};
+pub use budget::{Budget, LineAllowance, Standing, UploadAllowance};
 pub use class::ClassId;
 pub use cost::Weight;
 pub use found::{Event, Facts, Found, Observer};
@@ -54,20 +58,16 @@ pub use report::{HORIZON_SECONDS, Report};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
 pub use time::{Deadline, Time};
 pub use value::{Pages, Value, ValueBuilder};
-pub use walk::Cursor;
+pub use walk::{Cursor, Exported};
 
 use cost::LoadTimer;
 use handle::Tally;
 use heaviest::Heaviest;
-use key::{KeyHasher, MAX_SHARDS};
+use key::KeyHasher;
+use pages::Depot;
 use pool::{PAGE_COST_BYTES, Pool};
 use shard::Shard;
 use sizing::Sizing;
-
-/// Each shard wastes half a page per class, so a small cache has few. The first four may be half
-/// this size, since they do most to keep workers apart.
-const LEAST_SHARD_BYTES: usize = 32 << 20;
-const MOST_SHARDS_PER_THREAD: usize = 16;
 
 #[derive(Clone)]
 pub struct Options {
@@ -125,6 +125,7 @@ struct Common {
     hasher: KeyHasher,
     shard_bits: u32,
     pool: Arc<Pool>,
+    depot: Arc<Depot>,
     /// What the pool's limit is being brought to. It comes down no faster than room is made.
     target_bytes: AtomicUsize,
     /// Present with `--max-items`.
@@ -198,15 +199,14 @@ pub struct Cache {
 impl Cache {
     pub fn new(options: Options, observer: Option<Arc<dyn Observer>>, now: Time) -> Arc<Self> {
         let memory_bytes = options.memory_bytes;
-        let affordable =
-            (memory_bytes / LEAST_SHARD_BYTES).max((2 * memory_bytes / LEAST_SHARD_BYTES).min(4));
-        let wanted = affordable.min(MOST_SHARDS_PER_THREAD * options.threads);
-        let addressable = (2 * memory_bytes).div_ceil(slabs::MAX_SHARD_BYTES).next_power_of_two();
-        let shard_bits = wanted.clamp(addressable, MAX_SHARDS).ilog2();
+        let shard_bits = sharding::shard_bits(memory_bytes, options.threads);
+        let pool = Pool::new(memory_bytes, options.transfer_bytes, options.huge_pages);
+        let pool = Arc::new(pool.sparse_for(sharding::sparse_bytes(shard_bits)));
         let common = Arc::new(Common {
             hasher: KeyHasher::new(options.hash_seed),
             shard_bits,
-            pool: Arc::new(Pool::new(memory_bytes, options.transfer_bytes, options.huge_pages)),
+            depot: Depot::new(&pool),
+            pool,
             target_bytes: AtomicUsize::new(memory_bytes),
             item_count: options.max_items.map(Account::new),
             kept: Account::new((memory_bytes as f64 * options.keep_share) as usize),
@@ -260,6 +260,11 @@ impl Cache {
         self.common.target_bytes.load(Relaxed)
     }
 
+    /// What the limit allows beyond what is in use.
+    pub fn free_bytes(&self) -> usize {
+        self.common.pool.memory.available()
+    }
+
     /// Below this there would be no room for items, since the tables that were sized at the start
     /// stay, and each shard needs a few pages to hold anything.
     pub fn least_memory(&self) -> usize {
@@ -288,6 +293,11 @@ impl Cache {
     /// The budget for transfers in progress.
     pub fn transfers(&self) -> &Arc<Account> {
         &self.common.pool.transfers
+    }
+
+    /// The rules for sharing that budget.
+    pub fn budget(&self) -> &Arc<Budget> {
+        &self.common.pool.budget
     }
 
     /// No token so far is greater.

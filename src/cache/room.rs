@@ -33,7 +33,7 @@ impl Cache {
         }
         let has_freed = self.tidy(0, now) || self.refill(now);
         self.lower_limit();
-        let has_trimmed = self.common.pool.trim(self.common.options.sweep_batch);
+        let has_trimmed = self.common.depot.trim(self.common.options.sweep_batch);
         has_freed || has_trimmed || self.move_down_early(now)
     }
 

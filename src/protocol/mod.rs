@@ -13,6 +13,7 @@ mod output;
 mod service;
 mod session;
 mod text;
+mod upload;
 mod watch;
 mod words;
 

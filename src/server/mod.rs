@@ -54,11 +54,11 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     // Root may be needed to raise limits and to read the key. Files made later are the user's.
     process::raise_limits(&config);
     let tls = config.tls.as_ref().map(Tls::load).transpose()?;
-    process::drop_privileges(config.process.user.as_deref())?;
+    process::drop_privileges(&config.process)?;
     if config.process.lock_memory {
         process::lock_memory();
     }
-    process::warn_if_over_cgroup_limit(config.cache.memory_bytes);
+    process::warn_if_over_cgroup_limit(&config);
     let listeners = listener::bind_all(&config.network)?;
     // A load looks at this, since nothing waits for signals until it is over.
     let is_told_to_stop = Arc::new(AtomicBool::new(false));

@@ -97,7 +97,7 @@ impl Handle {
 
     /// Room for a value that arrives in pieces. The caller answers for it until it is stored.
     pub fn start_value(&self, bytes: usize) -> ValueBuilder {
-        ValueBuilder::new(&self.cache.common.pool, bytes)
+        ValueBuilder::new(&self.cache.common.depot, bytes)
     }
 
     /// Passes on what has been sampled. For when the thread is about to wait.

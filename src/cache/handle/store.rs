@@ -119,7 +119,7 @@ impl Handle {
         match request.mode {
             Mode::Append | Mode::Prepend => self.extend(key, value, request, now),
             _ if value.tail.len() < PAGE_BYTES => self.store_whole(key, value, request, now),
-            _ => Value::join(&self.cache.common.pool, [value]).map_or(Stored::NoMemory, |value| {
+            _ => Value::join(&self.cache.common.depot, [value]).map_or(Stored::NoMemory, |value| {
                 self.store_whole(key, value.as_value(), request, now)
             }),
         }
@@ -211,7 +211,7 @@ impl Handle {
         if request.mode == Mode::Prepend {
             parts.reverse();
         }
-        let Some(joined) = Value::join(&self.cache.common.pool, parts) else {
+        let Some(joined) = Value::join(&self.cache.common.depot, parts) else {
             return Some(Stored::NoMemory);
         };
         // With no reader left, the old pages can pay for the new.

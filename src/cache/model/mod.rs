@@ -149,7 +149,8 @@ impl Model {
         audit_shards(&self.cache);
         self.sweep_to_the_end();
         let report = self.cache.report(self.now);
-        assert_eq!(report.memory_used_bytes, audit_shards(&self.cache) + self.cache.fixed_bytes());
+        let unsharded_bytes = self.cache.fixed_bytes() + self.cache.common.depot.bytes();
+        assert_eq!(report.memory_used_bytes, audit_shards(&self.cache) + unsharded_bytes);
         // The index may buy a page or two on credit, which only eviction pays back.
         let credit = if self.cache.common.options.evict { 0 } else { 64 << 10 };
         assert!(report.memory_used_bytes <= self.cache.memory_limit() + credit);
@@ -205,7 +206,8 @@ fn run(options: &Options, keys: usize, largest_value_bytes: usize, resizes: bool
             (totals.0 + report.flow.left(Reason::Evicted).items, totals.1 + report.compacted_pages);
         model.flush(Deadline::PAST);
         model.audit();
-        assert_eq!(model.cache.common.pool.memory.used(), model.cache.fixed_bytes());
+        let unsharded_bytes = model.cache.fixed_bytes() + model.cache.common.depot.bytes();
+        assert_eq!(model.cache.common.pool.memory.used(), unsharded_bytes);
         assert_eq!(
             (model.cache.common.kept.used(), model.cache.common.heaviest.displaced()),
             (0, None)

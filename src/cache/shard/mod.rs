@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 mod audit;
+mod drain;
 mod evict;
 mod reclaim;
 mod write;
