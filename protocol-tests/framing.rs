@@ -3,6 +3,8 @@
 use std::thread;
 use std::time::Duration;
 
+use nix::sys::signal::Signal;
+
 use crate::support::binary::{Packet, opcode};
 use crate::support::{Client, Conversation, Server, noise, seeded_random, set_request};
 
@@ -169,4 +171,28 @@ fn readers_see_the_old_value_until_an_upload_is_complete() {
     cache.expect_value("a", "old");
     uploader.expect(end, "STORED\r\n");
     cache.expect_value("a", noise(300_000));
+}
+
+#[test]
+fn an_urgent_byte_is_dropped_and_holds_up_nothing() {
+    let cache = Conversation::start();
+    let request = [&set_request("a", &noise(40_000))[..], b"mn\r\n"].concat();
+    // In a line, in a value's pages, in its tail, and between two requests.
+    for (cut, hangs_up) in
+        [3, 20_000, 39_000, request.len() - 4].into_iter().zip([false, true].repeat(2))
+    {
+        let mut client = cache.server.connect();
+        client.expect_service();
+        // The server must find it all there at once.
+        cache.server.signal(Signal::SIGSTOP);
+        client.send(&request[..cut]);
+        client.socket().send_out_of_band(b"!").unwrap();
+        client.send(&request[cut..]);
+        if hangs_up {
+            client.finish_sending();
+        }
+        cache.server.signal(Signal::SIGCONT);
+        client.expect_reply("STORED\r\nMN\r\n");
+        cache.server.connect().expect_value("a", noise(40_000));
+    }
 }

@@ -138,7 +138,7 @@ fn a_connection_over_the_limit_is_told_so_until_another_leaves() {
 
 #[test]
 fn stalled_uploaders_give_way_when_the_budget_is_short() {
-    let mut cache = Conversation::with_flags("--transfer-budget 4m --stall-timeout 100");
+    let mut cache = Conversation::with_flags("--transfer-budget 4m --stall-timeout 4");
     let _stalled = stalled_uploaders(&cache.server, 12);
     let request = set_request("a", &noise(LARGE));
     eventually("there is room for an upload", || {

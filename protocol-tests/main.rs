@@ -19,6 +19,7 @@ mod flags;
 mod framing;
 mod http;
 mod limits;
+mod memory;
 mod meta;
 mod process;
 mod restart;

@@ -1,6 +1,7 @@
 //! Warm restart: what comes back after a stop with `-e`.
 
 mod file;
+mod ram_disk;
 mod room;
 
 use std::path::PathBuf;
@@ -28,6 +29,15 @@ struct Home(TempDir);
 impl Home {
     fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
+    }
+
+    fn in_memory() -> Self {
+        Self(tempfile::tempdir_in("/dev/shm").expect("a folder on a RAM disk"))
+    }
+
+    /// A file on a RAM disk is saved and loaded in ways of its own.
+    fn of_each_kind() -> [Self; 2] {
+        [Self::new(), Self::in_memory()]
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -131,56 +141,61 @@ fn every_acknowledged_write_is_saved() {
 #[test]
 fn values_of_every_size_come_back_under_other_flags() {
     let sizes = [0, 1, 980, 1024, 5000, 16_383, 16_384, 16_385, 32_768, 262_144, 1_000_000];
-    let home = Home::new();
-    home.run("-m 64 -t 1", |client| {
-        sizes.iter().for_each(|&size| client.fill(&format!("{size}-"), 0..5, size));
-        client.fill("small", 0..20_000, 30);
-        client.set(&"k".repeat(250), "longest key");
-    });
-    for flags in ["-m 512 -t 8 -I 2m", "-m 16 -t 2"] {
-        home.run(flags, |client| {
-            client.stats().expect(&[("curr_items", 20_056), ("cmd_set", 0), ("evictions", 0)]);
-            for size in sizes {
-                (0..5).for_each(|nth| client.expect_value(&format!("{size}-{nth}"), noise(size)));
-            }
-            assert_eq!(client.fetch("small", 0..20_000), 20_000);
-            client.expect_value(&"k".repeat(250), "longest key");
-            client.expect_counters_to_add_up();
+    for home in Home::of_each_kind() {
+        home.run("-m 64 -t 1", |client| {
+            sizes.iter().for_each(|&size| client.fill(&format!("{size}-"), 0..5, size));
+            client.fill("small", 0..20_000, 30);
+            client.set(&"k".repeat(250), "longest key");
         });
+        for flags in ["-m 512 -t 8 -I 2m", "-m 16 -t 2"] {
+            home.run(flags, |client| {
+                client.stats().expect(&[("curr_items", 20_056), ("cmd_set", 0), ("evictions", 0)]);
+                for size in sizes {
+                    (0..5)
+                        .for_each(|nth| client.expect_value(&format!("{size}-{nth}"), noise(size)));
+                }
+                assert_eq!(client.fetch("small", 0..20_000), 20_000);
+                client.expect_value(&"k".repeat(250), "longest key");
+                client.expect_counters_to_add_up();
+            });
+        }
     }
 }
 
 #[test]
 fn flags_deadlines_weights_and_marks_come_back() {
-    let home = Home::new();
-    let weight = home.run("", |client| {
-        client.expect("get slow\r\ndebugtime 2\r\n", "END\r\nOK\r\n");
-        client.expect("set slow 77 500 1\r\nx\r\n", "STORED\r\n");
-        client.expect("ms stale 1\r\nx\r\nmd stale I\r\nmg stale\r\n", "HD\r\nHD\r\nHD X W\r\n");
-        weight_of(client, "slow")
-    });
-    let (_server, mut client) = home.start("");
-    assert!(weight > 1_000_000 && weight_of(&mut client, "slow") == weight);
-    client.expect("mg slow f h v\r\n", "VA 1 f77 h0\r\nx\r\n");
-    client.expect_ttl("slow", 500);
-    // The client that was to recompute it has been cut off, so another must.
-    client.expect("mg stale t h\r\n", "HD t-1 h1 X W\r\n");
-    client.advance_seconds(500);
-    client.expect_miss("slow");
+    for home in Home::of_each_kind() {
+        let weight = home.run("", |client| {
+            client.expect("get slow\r\ndebugtime 2\r\n", "END\r\nOK\r\n");
+            client.expect("set slow 77 500 1\r\nx\r\n", "STORED\r\n");
+            client
+                .expect("ms stale 1\r\nx\r\nmd stale I\r\nmg stale\r\n", "HD\r\nHD\r\nHD X W\r\n");
+            weight_of(client, "slow")
+        });
+        let (_server, mut client) = home.start("");
+        assert!(weight > 1_000_000 && weight_of(&mut client, "slow") == weight);
+        client.expect("mg slow f h v\r\n", "VA 1 f77 h0\r\nx\r\n");
+        client.expect_ttl("slow", 500);
+        // The client that was to recompute it has been cut off, so another must.
+        client.expect("mg stale t h\r\n", "HD t-1 h1 X W\r\n");
+        client.advance_seconds(500);
+        client.expect_miss("slow");
+    }
 }
 
 #[test]
 fn what_was_gone_stays_gone() {
-    let home = Home::new();
-    home.run("", |client| {
-        client.set("flushed", "x");
-        client.expect("flush_all\r\n", "OK\r\n");
-        client.set("deleted", "x");
-        client.expect("delete deleted\r\n", "DELETED\r\n");
-        client.expect("set expired 0 5 1\r\nx\r\ndebugtime 5\r\n", "STORED\r\nOK\r\n");
-        client.expect("mg placeholder N60\r\n", "HD W\r\n");
-    });
-    assert_eq!(home.run("", |client| client.stat("total_items")), 0);
+    for home in Home::of_each_kind() {
+        home.run("", |client| {
+            client.set("flushed", "x");
+            client.expect("flush_all\r\n", "OK\r\n");
+            client.set("deleted", "x");
+            client.expect("delete deleted\r\n", "DELETED\r\n");
+            client.expect("set expired 0 5 1\r\nx\r\ndebugtime 5\r\n", "STORED\r\nOK\r\n");
+            client.expect("mg placeholder N60\r\n", "HD W\r\n");
+        });
+        assert_eq!(home.run("", |client| client.stat("total_items")), 0);
+    }
 }
 
 #[test]
@@ -221,17 +236,18 @@ fn an_item_that_expires_during_the_downtime_stays_dead() {
 
 #[test]
 fn a_delayed_flush_still_happens() {
-    let home = Home::new();
-    home.run("", |client| {
-        client.expect("set a 0 0 1\r\nx\r\nflush_all 100\r\n", "STORED\r\nOK\r\n");
-    });
-    home.run("", |client| client.expect_value("a", "x"));
-    let (_server, mut client) = home.start("");
-    client.set("b", "x");
-    client.advance_seconds(60);
-    client.expect_value("a", "x");
-    client.advance_seconds(40);
-    client.expect("get a b\r\n", "END\r\n");
+    for home in Home::of_each_kind() {
+        home.run("", |client| {
+            client.expect("set a 0 0 1\r\nx\r\nflush_all 100\r\n", "STORED\r\nOK\r\n");
+        });
+        home.run("", |client| client.expect_value("a", "x"));
+        let (_server, mut client) = home.start("");
+        client.set("b", "x");
+        client.advance_seconds(60);
+        client.expect_value("a", "x");
+        client.advance_seconds(40);
+        client.expect("get a b\r\n", "END\r\n");
+    }
 }
 
 #[test]
@@ -282,19 +298,20 @@ fn a_clock_that_goes_back_across_a_reboot_ends_every_ttl() {
 #[test]
 fn the_version_1_file_loads() {
     const YEAR_2080: u64 = 3_471_292_800;
-    let home = Home::new();
-    fs::write(home.file(), include_bytes!("fixtures/restart-version-1")).unwrap();
-    let (server, mut client) = home.start("");
-    assert!(server.wait_for_log("loaded ").ends_with("9 of 10 items, 1 expired"));
-    client.expect("mg plain f t h v\r\n", "VA 5 f0 t-1 h1\r\nhello\r\n");
-    client.expect("mg flagged f h v\r\n", b"VA 4 f4294967295 h0\r\n\0\r\n\xff\r\n");
-    client.expect("mg chosen c v\r\n", "VA 3 c12345\r\ncas\r\n");
-    client.expect("mg stale v\r\n", "VA 3 X W\r\nold\r\n");
-    assert!(client.ask("me AAEgAg== b\r\n").starts_with("ME AAEgAg== "));
-    client.expect_value("empty", "");
-    client.expect_value("large", (0..3400).map(|nth| format!("{nth:05}")).collect::<String>());
-    client.expect_miss("expired");
-    assert!((1_800_000..2_300_000).contains(&weight_of(&mut client, "costly")));
-    assert!(client.cas_of("plain") > 1 << 62);
-    client.expect_ttl("dated", YEAR_2080 - unix_time() + 1);
+    for home in Home::of_each_kind() {
+        fs::write(home.file(), include_bytes!("fixtures/restart-version-1")).unwrap();
+        let (server, mut client) = home.start("");
+        assert!(server.wait_for_log("loaded ").ends_with("9 of 10 items, 1 expired"));
+        client.expect("mg plain f t h v\r\n", "VA 5 f0 t-1 h1\r\nhello\r\n");
+        client.expect("mg flagged f h v\r\n", b"VA 4 f4294967295 h0\r\n\0\r\n\xff\r\n");
+        client.expect("mg chosen c v\r\n", "VA 3 c12345\r\ncas\r\n");
+        client.expect("mg stale v\r\n", "VA 3 X W\r\nold\r\n");
+        assert!(client.ask("me AAEgAg== b\r\n").starts_with("ME AAEgAg== "));
+        client.expect_value("empty", "");
+        client.expect_value("large", (0..3400).map(|nth| format!("{nth:05}")).collect::<String>());
+        client.expect_miss("expired");
+        assert!((1_800_000..2_300_000).contains(&weight_of(&mut client, "costly")));
+        assert!(client.cas_of("plain") > 1 << 62);
+        client.expect_ttl("dated", YEAR_2080 - unix_time() + 1);
+    }
 }

@@ -252,6 +252,14 @@ impl Server {
         self.status_bytes("VmRSS") - self.status_bytes("RssFile")
     }
 
+    /// Resident memory that no file is behind. Zero once the process has ended.
+    pub fn anonymous_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("/proc");
+        let size =
+            status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB"));
+        size.map_or(0, |size| size.trim().parse::<u64>().expect("kibibytes") * 1024)
+    }
+
     /// The highest that [`Self::resident_bytes`] has been.
     pub fn peak_resident_bytes(&self) -> u64 {
         self.status_bytes("VmHWM") - self.status_bytes("RssFile")
