@@ -1,8 +1,8 @@
 //! Clients that stall, and requests far above the usual size.
 
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
-use std::thread::sleep;
+use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 use crate::bench::{Bench, Who};
 use crate::connection::{Connection, Tally};
 use crate::data::{self, FRESH_IDS, Item, LARGEST_VALUE};
-use crate::report::{Report, Unit, at_most};
+use crate::report::{Report, Unit, at_least, at_most};
 use crate::server::{Contender, Launch, Server};
 use crate::wire::Pipeline;
 
@@ -23,7 +23,8 @@ type Stall = fn(u64) -> Vec<u8>;
 
 struct Stalled {
     peak_mib: f64,
-    newcomer: Result<Duration>,
+    /// For a small value and for a large one.
+    newcomers: [Result<Duration>; 2],
 }
 
 /// pogocache is left out: it states no bound on its buffers, and the readers ask for 90 GB.
@@ -33,12 +34,42 @@ pub fn stall(bench: &Bench, report: &mut Report) {
         let runs = bench.in_turn(Who::AllButPogocache, |contender| run_stall(contender, stall));
         let peak = runs.map(|run| run.peak_mib);
         report.row(&format!("{name}: peak resident"), Unit::MIB, peak, &[at_most(104.0)]);
-        let wait = runs.try_map(|run| match &run.newcomer {
-            Ok(wait) => Ok(wait.as_secs_f64() * 1000.0),
-            Err(error) => Err(anyhow!("{error:#}")),
+        for (nth, size, most_ms) in [(0, "", 1000.0), (1, " of 1 MB", 3000.0)] {
+            let wait = runs.try_map(|run| match &run.newcomers[nth] {
+                Ok(wait) => Ok(wait.as_secs_f64() * 1000.0),
+                Err(error) => Err(anyhow!("{error:#}")),
+            });
+            let figure = format!("{name}: a new client's set and get{size}");
+            report.row(&figure, Unit::Of("ms"), wait, &[at_most(most_ms)]);
+        }
+    }
+}
+
+/// Each client sends half of a value, pauses as for a garbage collection, and sends the rest.
+pub fn hiccup(bench: &Bench, report: &mut Report) {
+    for (memory_mib, clients) in [(8192, 18), (512, 200)] {
+        let runs = bench.in_turn(Who::AllButPogocache, |contender| {
+            let server = contender.start(Launch::memory(memory_mib))?;
+            let address = server.address;
+            let upload = move |id| {
+                let mut pipeline = Pipeline::default();
+                pipeline.set(Item::new(id, LARGEST_VALUE));
+                let (start, rest) = pipeline.unsent.split_at(pipeline.unsent.len() / 2);
+                let (mut socket, mut reply) = (TcpStream::connect(address)?, [0; 6]);
+                socket.set_read_timeout(Some(Duration::from_secs(60)))?;
+                socket.write_all(start)?;
+                sleep(Duration::from_secs(3));
+                socket.write_all(rest)?;
+                socket.read_exact(&mut reply).map(|()| &reply == b"STORED")
+            };
+            let uploads: Vec<_> =
+                (0..clients).map(|id| thread::spawn(move || upload(id))).collect();
+            let outcomes = uploads.into_iter().map(|upload| upload.join());
+            let stored = outcomes.filter(|outcome| matches!(outcome, Ok(Ok(true)))).count();
+            Ok(stored as f64 / clients as f64)
         });
-        let figure = format!("{name}: a new client's set and get");
-        report.row(&figure, Unit::Of("ms"), wait, &[at_most(1000.0)]);
+        let figure = format!("{clients} uploads of 1 MB at `-m {memory_mib}`: stored");
+        report.row(&figure, Unit::Percent, runs.map(|&share| share), &[at_least(1.0)]);
     }
 }
 
@@ -74,9 +105,9 @@ fn run_stall(contender: &Contender, stall: Stall) -> Result<Stalled> {
         sockets.push(send_and_stall(&server, &stall(client))?);
         watch(Duration::from_millis(1))?;
     }
-    let newcomer = serve_newcomer(&server);
+    let newcomers = [100, LARGEST_VALUE].map(|bytes| serve_newcomer(&server, bytes));
     (0..100).try_for_each(|_| watch(Duration::from_millis(10)))?;
-    Ok(Stalled { peak_mib: server.process.peak_resident_mib()?, newcomer })
+    Ok(Stalled { peak_mib: server.process.peak_resident_mib()?, newcomers })
 }
 
 fn send_and_stall(server: &Server, request: &[u8]) -> Result<TcpStream> {
@@ -96,8 +127,8 @@ fn send_and_stall(server: &Server, request: &[u8]) -> Result<TcpStream> {
     }
 }
 
-fn serve_newcomer(server: &Server) -> Result<Duration> {
-    let item = Item::new(u64::MAX, 100);
+fn serve_newcomer(server: &Server, value_bytes: u32) -> Result<Duration> {
+    let item = Item::new(u64::MAX, value_bytes);
     let start = Instant::now();
     let mut connection = server.connect()?;
     ensure!(connection.store_all([item])?.stored == 1, "the set was refused");

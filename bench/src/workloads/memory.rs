@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use crate::bench::{Bench, Who};
-use crate::data::{self, Item, MIB};
+use crate::data::{self, FRESH_IDS, Item, MIB};
 use crate::report::{Report, Unit, at_least, at_most};
 use crate::server::{Contender, Kind, Launch};
 
@@ -38,6 +38,36 @@ pub fn fill(bench: &Bench, report: &mut Report) {
             runs.map(|&(_, peak)| peak),
             &[at_most(memory_mib as f64 + 8.0)],
         );
+    }
+}
+
+pub fn reshape(bench: &Bench, report: &mut Report) {
+    let memory_mib = bench.pick(1700, 256);
+    let runs = bench.in_turn(Who::AllButPogocache, |contender| {
+        let server = contender.start(Launch::memory(memory_mib))?;
+        let mut connection = server.connect()?;
+        for (first, value_bytes) in [(0, 16_400), (FRESH_IDS, 900)] {
+            let count = data::count_filling(1.5, memory_mib, value_bytes);
+            connection.store_all(data::items(first..first + count, value_bytes))?;
+        }
+        // Free pages go back once they have lain idle for a whole second.
+        sleep(Duration::from_secs(3));
+        Ok(server.process.resident_mib()? - memory_mib as f64)
+    });
+    let figure = format!("resident beyond `-m {memory_mib}`");
+    report.row(&figure, Unit::MIB, runs.map(|&excess| excess), &[at_most(8.0)]);
+}
+
+pub fn sparse(bench: &Bench, report: &mut Report) {
+    for (memory_mib, threads) in [(16_384, "16"), (65_536, "64")] {
+        let runs = bench.in_turn(Who::AllButPogocache, |contender| {
+            let flags = &["-t", threads];
+            let server = contender.start(Launch { flags, ..Launch::memory(memory_mib) })?;
+            server.connect()?.store_all((0..27_000).map(|id| Item::log_uniform(id, 20, 4000)))?;
+            server.process.resident_mib()
+        });
+        let figure = format!("21 MB of items at `-m {memory_mib} -t {threads}`: resident");
+        report.row(&figure, Unit::MIB, runs.map(|&mib| mib), &[at_most(100.0)]);
     }
 }
 

@@ -34,6 +34,8 @@ const ALL: &[Workload] = &[
     workload("garbage", expiry::garbage, "long-lived items among short-lived ones"),
     workload("storm", expiry::storm, "nine items in ten expire in one second"),
     workload("fill", memory::fill, "how much of the resident memory is keys and values"),
+    workload("reshape", memory::reshape, "resident memory after large values give way to small"),
+    workload("sparse", memory::sparse, "resident memory for a few items in a large cache"),
     workload("idle", memory::idle, "the memory and CPU that idle connections take"),
     workload("shift", eviction::shift, "the value size changes under a full cache"),
     workload("zipf", eviction::zipf, "misses on skewed keys, in equal resident memory"),
@@ -51,9 +53,11 @@ const ALL: &[Workload] = &[
     workload("sizing", sizing::accuracy, "the predictions of `stats sizing` against real runs"),
     workload("sizing-overhead", speed::sizing_overhead, "speed against --no-sizing"),
     workload("stall", limits::stall, "500 clients that stop sending or reading"),
+    workload("hiccup", limits::hiccup, "clients that pause in mid-upload and then go on"),
     workload("linear", limits::linear, "CPU time for requests of ten times the size"),
     workload("pause", expiry::pause, "the process is stopped for a minute and continued"),
     workload("restart", restart::run, "saving and loading 1 GiB against copying it"),
+    workload("ram-disk", restart::ram_disk, "peak memory of a restart through a RAM disk"),
 ];
 
 /// The workloads named, or all of them.
