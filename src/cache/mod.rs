@@ -48,7 +48,7 @@ pub use account::{Account, Claim};
 pub use budget::{Budget, LineAllowance, Standing, UploadAllowance};
 pub use class::ClassId;
 pub use cost::Weight;
-pub use eviction::{BandReport, doublings};
+pub use eviction::doublings;
 pub use found::{Event, Facts, Found, Observer};
 pub use handle::{
     Adjust, Adjusted, Delete, Deleted, Fetch, Handle, Hit, Lookahead, Mode, Restored, Store, Stored,

@@ -27,7 +27,9 @@ impl<'a> Exported<'a> {
     #[inline]
     fn new(found: Found<'a>, pages: Option<Arc<Pages>>, pool: &'a Pool) -> Self {
         let marks = found.item.marks();
-        let uses = u8::from(marks.has(Mark::Fetched)) + u8::from(marks.has(Mark::Active)) + 2 * u8::from(marks.is_proven());
+        let uses = u8::from(marks.has(Mark::Fetched))
+            + u8::from(marks.has(Mark::Active))
+            + 2 * u8::from(marks.is_proven());
         Self { found, uses, pages, pool }
     }
 

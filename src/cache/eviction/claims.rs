@@ -6,8 +6,10 @@
 
 use crate::cache::band::{Band, GRANT_BYTES};
 
-/// Bands that no one reads can hold this share of the memory even against one that is starved.
+/// Bands that are neither read nor written can hold this share of the memory even against one that is starved.
 const SLEEPERS_SHARE: f32 = 0.36;
+/// Denser storage leaves room for more claims than memcached has, which makes them a safe bound.
+const CLAIMABLE_SHARE: f64 = 1.06;
 /// One band's items count as older than another's from this factor on.
 const OLDER: f32 = 1.25;
 /// A claim that goes unused for between one and two of these is given up.
@@ -23,6 +25,8 @@ pub(super) struct Demand {
     pub(super) arrived: u64,
     /// The mean age of its items, in turnovers of the whole memory.
     pub(super) age: f32,
+    /// That of its newest item.
+    pub(super) least_age: f32,
     pub(super) hits_per_byte: f32,
     pub(super) is_read: bool,
     pub(super) is_wanted: bool,
@@ -122,8 +126,8 @@ impl Claims {
 
     /// Shares out what no band has claimed yet, in memcached's units.
     fn grant(&mut self, demands: &[Demand; Band::COUNT]) {
-        let unclaimed =
-            self.memory_bytes.saturating_sub(self.claims.iter().map(|claim| claim.bytes).sum());
+        let claimable = (self.memory_bytes as f64 * CLAIMABLE_SHARE) as u64;
+        let unclaimed = claimable.saturating_sub(self.claims.iter().map(|claim| claim.bytes).sum());
         let lacks: [u64; Band::COUNT] = std::array::from_fn(|band| {
             demands[band]
                 .held
@@ -155,7 +159,7 @@ impl Claims {
         }
     }
 
-    /// Frees what the band is about to need, from one that is both older and of less use.
+    /// Frees what the band is about to need, from one of less use that is no longer written to.
     fn borrow(&mut self, borrower: usize, demands: &[Demand; Band::COUNT]) {
         let own = &demands[borrower];
         let need = 2 * own.arrived;
@@ -173,12 +177,10 @@ impl Claims {
             |band: usize| idle(band).min(if is_stale(band) { 2 * self.least() } else { u64::MAX });
         let allowed = (SLEEPERS_SHARE * self.memory_bytes as f32) as u64;
         let excess = weaker.clone().map(asleep).sum::<u64>().saturating_sub(allowed);
-        let stale = weaker.clone().map(|band| (idle(band) - asleep(band), band)).max();
-        let sleeper = weaker
-            .map(|band| (asleep(band), band))
-            .max()
-            .filter(|_| own.is_starved)
-            .map(|(bytes, band)| (bytes.min(excess), band));
+        let dormant = weaker.filter(|&band| demands[band].least_age > own.age);
+        let stale = dormant.clone().map(|band| (idle(band) - asleep(band), band)).max();
+        let sleeper = dormant.map(|band| (asleep(band), band)).max().filter(|_| own.is_starved);
+        let sleeper = sleeper.map(|(bytes, band)| (bytes.min(excess), band));
         if let Some((bytes, lender)) =
             [stale, sleeper].into_iter().flatten().find(|&(bytes, _)| bytes > 0)
         {

@@ -14,7 +14,7 @@ use crate::cache::item::Queue;
 
 /// A queue that this many reads in a row have passed by is no longer in use, unless it is known to
 /// come back from such a silence.
-const SILENT_READS: f32 = 1024.0;
+const SILENT_READS: f32 = 64.0;
 /// Unless this share of its arrivals is read late, a queue holds a scan.
 const WANTED_SHARE: f32 = 0.005;
 /// The share of a queue in which a read is late.

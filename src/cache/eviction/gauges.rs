@@ -22,7 +22,7 @@ pub(super) struct BandGauge {
     /// All the bytes that have ever joined, by [`Queue::NEW`].
     pub(super) arrived: [AtomicU64; 2],
     /// The whole cache's count of those, when the last of them did.
-    pub(super) last_arrival: AtomicU64,
+    last_arrival: AtomicU64,
     /// The bits of the mean load time of new items, in doublings.
     pub(super) typical_cost: AtomicU32,
     pub(super) evictions: AtomicU64,
@@ -84,6 +84,11 @@ impl Gauges {
         let held = gauge.total_bytes().max(sum);
         let turnover_bytes = held.max(free_bytes.min(8 * held));
         self.advance(band, sum as f32 / turnover_bytes as f32);
+    }
+
+    /// The bytes that have joined other bands since any joined this one.
+    pub(super) fn since_arrival(&self, band: Band) -> u64 {
+        self.arrived.load(Relaxed).saturating_sub(self.band(band).last_arrival.load(Relaxed))
     }
 
     pub(super) fn advance(&self, band: Band, turnovers: f32) {

@@ -20,7 +20,7 @@ mod split;
 pub(super) use evidence::Witness;
 pub use payoff::doublings;
 pub(super) use plan::Purpose;
-pub use policy::{BandReport, PolicyReport};
+pub use policy::PolicyReport;
 pub(super) use policy::{Order, Policy};
 pub(super) use queues::{Queues, Verdict, footprint};
 pub(super) use split::{Split, Standing, TICKS_PER_TURNOVER};

@@ -96,13 +96,11 @@ impl Plan {
             (items, bytes) = (items + 1, bytes + size_bytes as u64);
         }
         let (held, claim) = (band.nominal_bytes(items, bytes), self.claims.of(band));
-        let since_arrival =
-            || gauges.arrived.load(Relaxed).saturating_sub(gauge.last_arrival.load(Relaxed));
         let demand = &self.demands[band.index()];
         let fullness = held as f32 / claim.max(self.claims.least()) as f32;
         Some(match purpose {
             Purpose::FewerItems => (Exposure::OverClaim, demand.age),
-            _ if items == 1 && since_arrival() < self.memory_bytes / 2 => {
+            _ if items == 1 && gauges.since_arrival(band) < self.memory_bytes / 2 => {
                 (Exposure::JustStored, 0.0)
             }
             _ if held > claim => (Exposure::OverClaim, self.bands[band.index()].expendability),
@@ -199,6 +197,7 @@ impl Plan {
             in_use: (held as f32 * share_in_use) as u64,
             arrived: (arrived as f64 * held as f64 / bytes as f64) as u64,
             age: (demand.age + turnovers) * (1.0 - renewed) + turnovers / 2.0 * renewed,
+            least_age: gauges.since_arrival(band) as f32 / self.memory_bytes as f32,
             hits_per_byte,
             is_read: self.evidence.is_read(band),
             is_wanted: worths.iter().any(|worth| worth.is_wanted),

@@ -41,12 +41,13 @@ pub(super) struct Worth {
 pub(in crate::cache) struct Split {
     /// By [`Queue::NEW`]: the share of the band that it gets if all new items are of its kind.
     pub(in crate::cache) shares: [f32; 2],
-    pub(super) is_wanted: [bool; 2],
+    /// By [`Queue::ORDINARY`].
+    is_wanted: [bool; 3],
 }
 
 impl Default for Split {
     fn default() -> Self {
-        Self { shares: [USUAL_SHARE; 2], is_wanted: [false; 2] }
+        Self { shares: [USUAL_SHARE; 2], is_wanted: [false; 3] }
     }
 }
 
@@ -84,9 +85,13 @@ impl Split {
         queue: Queue,
         queues: &[Standing; 3],
     ) -> bool {
-        let main_bytes = queues[Queue::Main as usize].bytes as f32;
-        self.shares[queue as usize] < USUAL_SHARE - 0.05
-            || main_bytes < SPARE_SHARE * total_bytes(queues)
+        let main_share = queues[Queue::Main as usize].bytes as f32 / total_bytes(queues);
+        let share = self.shares[queue as usize];
+        // A main queue that has its share and is in use will not grow any further by this.
+        let is_main_full = self.is_wanted[Queue::Main as usize] && main_share > 0.95 - USUAL_SHARE;
+        share < USUAL_SHARE - 0.05
+            || main_share < SPARE_SHARE
+            || (is_main_full && share <= USUAL_SHARE)
     }
 
     /// Whether a key that is loaded again soon after its eviction starts in the main queue.
@@ -103,9 +108,9 @@ impl Split {
     /// `turnovers` is how much has arrived since the last call, as a multiple of the band.
     pub(super) fn steer(&mut self, worths: &[Worth; 3], turnovers: f32) {
         let main = worths[Queue::Main as usize];
+        self.is_wanted = worths.map(|worth| worth.is_wanted);
         for (number, share) in self.shares.iter_mut().enumerate() {
             let new = worths[number];
-            self.is_wanted[number] = new.is_wanted;
             let outweighs = |one: Worth, other: Worth, factor: f32, reads: f32| {
                 one.reads >= reads && one.hits_per_byte > factor * other.hits_per_byte
             };
