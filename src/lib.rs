@@ -2,7 +2,7 @@
 //!
 //! Imports point one way: `server`, `restart`, `protocol`, `stats`, `cache`, `sys`. To follow a
 //! `get`, read `server/connection.rs`, `protocol/session.rs`, `protocol/text/retrieval.rs`,
-//! `cache/handle/read.rs` and `cache/index.rs`.
+//! `cache/operations/read.rs` and `cache/index/table.rs`.
 
 mod cache;
 mod config;

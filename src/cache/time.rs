@@ -34,17 +34,17 @@ impl Time {
         Duration::from_micros(self.0.saturating_sub(earlier.0))
     }
 
-    pub(super) fn from_second(second: u32) -> Self {
+    pub(in crate::cache) fn from_second(second: u32) -> Self {
         Self(u64::from(second) * MICROS_PER_SECOND)
     }
 }
 
 /// The first tick at which an item is no longer served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Deadline(pub(super) u64);
+pub struct Deadline(pub(in crate::cache) u64);
 
 impl Deadline {
-    pub(super) const BITS: u32 = 38;
+    pub(in crate::cache) const BITS: u32 = 38;
     pub const NEVER: Self = Self((1 << Self::BITS) - 1);
     /// Later than any item's deadline, even never.
     pub const BEYOND: Self = Self(Self::NEVER.0 + 1);
@@ -58,7 +58,7 @@ impl Deadline {
     }
 
     /// The latest deadline that has passed at `now`.
-    pub(super) fn at(now: Time) -> Self {
+    pub(in crate::cache) fn at(now: Time) -> Self {
         Self::after(now, Duration::ZERO)
     }
 
@@ -73,11 +73,11 @@ impl Deadline {
     }
 
     /// The second that the deadline falls in.
-    pub(super) fn second(self) -> u32 {
+    pub(in crate::cache) fn second(self) -> u32 {
         (self.0 / TICKS_PER_SECOND) as u32
     }
 
-    pub(super) fn time(self) -> Time {
+    pub(in crate::cache) fn time(self) -> Time {
         Time((self.0 * MICROS_PER_SECOND).div_ceil(TICKS_PER_SECOND))
     }
 }

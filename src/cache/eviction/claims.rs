@@ -4,7 +4,7 @@
 //! cannot take that, and claims drift slowly from old items to young ones. Beyond memcached, a band
 //! lends what it does not use to one whose items are wanted, until its own are.
 
-use crate::cache::band::{Band, GRANT_BYTES};
+use crate::cache::item::{Band, GRANT_BYTES};
 
 /// Bands that are neither read nor written can hold this share of the memory even against one that is starved.
 const SLEEPERS_SHARE: f32 = 0.36;

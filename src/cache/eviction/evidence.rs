@@ -8,9 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::history::Regret;
 use super::split::{Standing, TICKS_PER_TURNOVER, Worth};
-use crate::cache::band::Band;
-use crate::cache::cost::Weight;
-use crate::cache::item::Queue;
+use crate::cache::item::{Band, Queue, Weight};
 
 /// A queue that this many reads in a row have passed by is no longer in use, unless it is known to
 /// come back from such a silence.
@@ -59,7 +57,7 @@ pub(super) struct Hits {
 
 /// One thread's counts of its reads.
 #[repr(align(128))]
-pub(in crate::cache) struct Witness {
+pub struct Witness {
     pub(super) hits: [[Hits; 3]; Band::COUNT],
     pub(super) late_by_cost: [Tick; Weight::DOUBLINGS],
     pub(super) misses: Tick,

@@ -6,9 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use crossbeam_utils::CachePadded;
 
 use super::split::{Standing, TICKS_PER_TURNOVER};
-use crate::cache::band::Band;
-use crate::cache::cost::Weight;
-use crate::cache::item::Queue;
+use crate::cache::item::{Band, Queue, Weight};
 
 /// In place of the oldest tick of an empty list.
 pub(super) const EMPTY: u64 = u64::MAX;

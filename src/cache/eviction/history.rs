@@ -8,9 +8,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use parking_lot::Mutex;
 
-use crate::cache::band::Band;
-use crate::cache::item::Queue;
-use crate::cache::key::KeyHash;
+use crate::cache::item::{Band, KeyHash, Queue};
 
 /// An entry is this many bits of the hash, then the band and queue, then the queue's position.
 const NAME_SHIFT: u32 = 40;

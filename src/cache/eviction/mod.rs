@@ -4,12 +4,13 @@
 //! `evidence` of what more or less memory would change. From those two comes the `plan`: each
 //! band's `claims` and its `split`. `policy` is the way in, and picks the next victims by that plan.
 //!
-//! Imports `item` and `memory`.
+//! May import `item`, `memory` and `time`.
 
 mod claims;
 mod evidence;
 mod gauges;
 mod history;
+mod load_time;
 mod payoff;
 mod pins;
 mod plan;
@@ -17,10 +18,10 @@ mod policy;
 mod queues;
 mod split;
 
-pub(super) use evidence::Witness;
+pub use evidence::Witness;
+pub use load_time::LoadTimer;
 pub use payoff::doublings;
-pub(super) use plan::Purpose;
-pub use policy::PolicyReport;
-pub(super) use policy::{Order, Policy};
-pub(super) use queues::{Queues, Verdict, footprint};
-pub(super) use split::{Split, Standing, TICKS_PER_TURNOVER};
+pub use plan::Purpose;
+pub use policy::{Order, Policy, PolicyReport};
+pub use queues::{Queues, Verdict, footprint};
+pub use split::{Split, Standing, TICKS_PER_TURNOVER};

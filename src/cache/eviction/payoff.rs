@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::cache::cost::Weight;
+use crate::cache::item::Weight;
 
 /// A stay doubles for every two doublings of load time. More would buy load time with many misses.
 const STRETCH_POWER: f32 = 0.5;

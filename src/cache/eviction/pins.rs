@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use crate::cache::cost::Weight;
+use crate::cache::item::Weight;
 
 /// The preserved items may have between these parts of the memory.
 const LEAST_PART: u64 = 100;
@@ -15,7 +15,7 @@ const MOST_PART: u64 = 10;
 ///
 /// Nothing is ranked until it is about to be evicted. It is then set aside unless items at least
 /// as heavy have used up the count or the share, so the heaviest are never the ones to go.
-pub(in crate::cache) struct Pins {
+pub struct Pins {
     most_items: u64,
     tally: Mutex<Tally>,
     /// The weight to beat.
@@ -44,7 +44,7 @@ impl Pins {
     }
 
     #[inline]
-    pub(in crate::cache) fn admits(&self, weight: Weight, bytes: u64) -> bool {
+    pub fn admits(&self, weight: Weight, bytes: u64) -> bool {
         weight.level() > self.bar.load(Relaxed) && {
             let tally = self.tally.lock();
             let as_heavy = tally.levels[weight.level().into()..].iter().map(|&(_, bytes)| bytes);
@@ -54,13 +54,13 @@ impl Pins {
 
     /// The lightest weight, while too much is set aside.
     #[inline]
-    pub(in crate::cache) fn displaced(&self) -> Option<Weight> {
+    pub fn displaced(&self) -> Option<Weight> {
         Some(Weight::from_level(self.displaced.load(Relaxed)))
             .filter(|&weight| weight != Weight::UNKNOWN)
     }
 
     /// `change` is 1 or -1.
-    pub(in crate::cache) fn count(&self, weight: Weight, bytes: u64, change: i64) {
+    pub fn count(&self, weight: Weight, bytes: u64, change: i64) {
         let mut tally = self.tally.lock();
         let level = &mut tally.levels[usize::from(weight.level())];
         *level =

@@ -3,20 +3,19 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::claims::{Claims, Demand};
-use super::evidence::{self, Evidence, Witness, fade};
+use super::evidence::{Evidence, Witness, fade, late_age};
 use super::gauges::Gauges;
 use super::history::Regret;
 use super::payoff::doubled;
 use super::split::{Split, TICKS_PER_TURNOVER};
-use crate::cache::band::Band;
-use crate::cache::item::Queue;
+use crate::cache::item::{Band, Queue};
 
 /// Evidence loses half its say in this long. What tells of idle bands lasts a whole turnover.
 const HALF_LIFE_TURNOVERS: f32 = 0.25;
 
 /// What room is being made for.
 #[derive(Clone, Copy)]
-pub(in crate::cache) enum Purpose {
+pub enum Purpose {
     Store {
         size_bytes: usize,
     },
@@ -168,8 +167,7 @@ impl Plan {
         let has_overflowed =
             own.overflowed_at.is_some_and(|tick| clock - tick < TICKS_PER_TURNOVER.into());
         let standings = gauges.standings(band);
-        own.late_ages =
-            Queue::ORDINARY.map(|queue| evidence::late_age(queue, &standings, !has_overflowed));
+        own.late_ages = Queue::ORDINARY.map(|queue| late_age(queue, &standings, !has_overflowed));
         let worths = Queue::ORDINARY.map(|queue| {
             let standing = standings[queue as usize];
             let recent_bytes = own.recent_bytes.get(queue as usize).unwrap_or(&own.recent_bytes[1]);

@@ -14,11 +14,8 @@ use super::payoff::Payoff;
 use super::pins::Pins;
 use super::plan::{Plan, Purpose};
 use super::split::{Split, TICKS_PER_TURNOVER};
-use crate::cache::account::Account;
-use crate::cache::band::Band;
-use crate::cache::cost::Weight;
-use crate::cache::item::{Item, Mark, Queue, Stamp};
-use crate::cache::key::KeyHash;
+use crate::cache::item::{Band, Item, KeyHash, Mark, Queue, Stamp, Weight};
+use crate::cache::memory::Account;
 use crate::cache::time::Time;
 
 /// The plan is reviewed this often while as much is written as the cache holds.
@@ -28,12 +25,12 @@ const PINS_MISS_SHARE: f32 = 0.005;
 
 /// What to evict.
 #[derive(Clone, Copy)]
-pub(in crate::cache) struct Order {
-    pub(in crate::cache) shard: usize,
-    pub(in crate::cache) band: Band,
-    pub(in crate::cache) queue: Queue,
+pub struct Order {
+    pub shard: usize,
+    pub band: Band,
+    pub queue: Queue,
     /// After this much, the choice may no longer be the right one.
-    pub(in crate::cache) most_bytes: u64,
+    pub most_bytes: u64,
     pub(super) least_age: u32,
     pub(super) promotes_read_once: bool,
 }
@@ -56,10 +53,10 @@ pub struct PolicyReport {
     pub cost_payoff: f32,
 }
 
-pub(in crate::cache) struct Policy {
+pub struct Policy {
     pub(super) gauges: Gauges,
     pub(super) payoff: Payoff,
-    pub(in crate::cache) pins: Pins,
+    pub pins: Pins,
     history: History,
     memory: Arc<Account>,
     /// By band and queue. Every hit reads these, and only a review changes them.
@@ -72,7 +69,7 @@ pub(in crate::cache) struct Policy {
 }
 
 impl Policy {
-    pub(in crate::cache) fn new(memory: &Arc<Account>, shards: usize, preserve: usize) -> Self {
+    pub fn new(memory: &Arc<Account>, shards: usize, preserve: usize) -> Self {
         let memory_bytes = memory.limit() as u64;
         Self {
             gauges: Gauges::new(shards),
@@ -87,13 +84,13 @@ impl Policy {
         }
     }
 
-    pub(in crate::cache) fn bytes(&self) -> usize {
+    pub fn bytes(&self) -> usize {
         size_of::<Self>() + self.gauges.heap_bytes() + self.history.heap_bytes()
     }
 
     /// Records a use of an item. A hot one is not written to, so its line stays shared.
     #[inline(always)]
-    pub(in crate::cache) fn note_hit(&self, item: Item<'_>, witness: &Witness, now: Time) {
+    pub fn note_hit(&self, item: Item<'_>, witness: &Witness, now: Time) {
         let old = item.marks();
         let (band, queue) = (item.band(), old.queue());
         // As in memcached, it is the second read that counts.
@@ -121,7 +118,7 @@ impl Policy {
     }
 
     #[inline]
-    pub(in crate::cache) fn note_miss(&self, hash: KeyHash, witness: &Witness) {
+    pub fn note_miss(&self, hash: KeyHash, witness: &Witness) {
         witness.misses.add(1);
         self.history.recall(hash, |band, queue| {
             let held = self.gauges.band(band).bytes[queue].load(Relaxed);
@@ -130,11 +127,11 @@ impl Policy {
     }
 
     #[inline]
-    pub(in crate::cache) fn note_eviction(&self, hash: KeyHash, order: &Order, bytes: u64) {
+    pub fn note_eviction(&self, hash: KeyHash, order: &Order, bytes: u64) {
         self.history.remember(hash, order.band, order.queue, bytes);
     }
 
-    pub(in crate::cache) fn promotes_returning(&self, band: Band) -> bool {
+    pub fn promotes_returning(&self, band: Band) -> bool {
         self.welcoming.load(Relaxed) >> band.index() & 1 == 1
     }
 
@@ -143,7 +140,7 @@ impl Policy {
     }
 
     /// The next victims, in shard `first` if it has some. `None` if no ordinary item is left.
-    pub(in crate::cache) fn pick(&self, first: usize, purpose: Purpose) -> Option<Order> {
+    pub fn pick(&self, first: usize, purpose: Purpose) -> Option<Order> {
         let plan = self.plan.read();
         let mut passed_over = 0_u64;
         loop {
@@ -175,12 +172,12 @@ impl Policy {
     }
 
     #[inline]
-    pub(in crate::cache) fn is_review_due(&self) -> bool {
+    pub fn is_review_due(&self) -> bool {
         self.gauges.arrived.load(Relaxed) >= self.review_at.load(Relaxed)
     }
 
     /// Brings the plan up to date, and returns the bands' mean split. `trust` is in load times.
-    pub(in crate::cache) fn review<'a>(
+    pub fn review<'a>(
         &self,
         witnesses: impl Iterator<Item = &'a Witness> + Clone,
         trust: f32,
@@ -214,19 +211,19 @@ impl Policy {
     }
 
     /// For the sweeper to call once a second.
-    pub(in crate::cache) fn pass_second(&self) {
+    pub fn pass_second(&self) {
         self.plan.write().pass_second();
         self.review_at.store(0, Relaxed);
     }
 
-    pub(in crate::cache) fn resize(&self, memory_bytes: usize) {
+    pub fn resize(&self, memory_bytes: usize) {
         let mut plan = self.plan.write();
         plan.memory_bytes = memory_bytes as u64;
         plan.claims.resize(memory_bytes as u64);
         self.pins.set_share(memory_bytes as u64, u64::MAX);
     }
 
-    pub(in crate::cache) fn report(&self) -> PolicyReport {
+    pub fn report(&self) -> PolicyReport {
         let plan = self.plan.read();
         let in_use = Band::all().filter(|&band| self.gauges.band(band).total_bytes() > 0);
         let bands = in_use.map(|band| {

@@ -9,11 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::gauges::{EMPTY, Part};
 use super::policy::{Order, Policy};
 use super::split::TICKS_PER_TURNOVER;
-use crate::cache::band::Band;
-use crate::cache::cost::Weight;
-use crate::cache::item::{Item, Links, Mark, Queue, Stamp};
-use crate::cache::list::List;
-use crate::cache::slabs::{Slabs, SlotRef};
+use crate::cache::item::{Band, Item, Links, List, Mark, Queue, Slabs, SlotRef, Stamp, Weight};
 
 /// A band's typical cost is a running mean over about this many arrivals.
 const TYPICAL_ITEMS: f32 = 256.0;
@@ -26,11 +22,11 @@ const LONGEST_STAY_TICKS: u32 = 24 * TICKS_PER_TURNOVER;
 
 /// The memory that an item stands for.
 #[inline]
-pub(in crate::cache) fn footprint(item: Item<'_>) -> u64 {
+pub fn footprint(item: Item<'_>) -> u64 {
     (if item.is_large() { item.size_bytes() } else { item.slot_class().slot_bytes() }) as u64
 }
 
-pub(in crate::cache) enum Verdict {
+pub enum Verdict {
     Evict(SlotRef),
     Spared,
     /// No item here is old enough.
@@ -60,20 +56,20 @@ struct BandQueues {
 }
 
 /// Every item is in exactly one list, the one that its size and marks name.
-pub(in crate::cache) struct Queues {
+pub struct Queues {
     policy: Arc<Policy>,
     shard: usize,
     bands: [BandQueues; Band::COUNT],
     bytes_by_cost: [Part; Weight::DOUBLINGS],
-    pub(in crate::cache) kept: List,
-    pub(in crate::cache) kept_bytes: u64,
+    pub kept: List,
+    pub kept_bytes: u64,
     /// There are few of these: about `--preserve` in the whole cache.
-    pub(in crate::cache) preserved: List,
+    pub preserved: List,
     spared_in_a_row: u32,
 }
 
 impl Queues {
-    pub(in crate::cache) fn new(policy: &Arc<Policy>, shard: usize) -> Self {
+    pub fn new(policy: &Arc<Policy>, shard: usize) -> Self {
         Self {
             policy: Arc::clone(policy),
             shard,
@@ -87,7 +83,7 @@ impl Queues {
     }
 
     /// Forgets every item.
-    pub(in crate::cache) fn clear(&mut self) {
+    pub fn clear(&mut self) {
         for band in Band::all() {
             let own = &mut self.bands[band.index()];
             own.items.actual = 0;
@@ -106,7 +102,7 @@ impl Queues {
 
     /// Adds an item as just used.
     #[inline]
-    pub(in crate::cache) fn push(&mut self, slabs: &mut Slabs, at: SlotRef, queue: Queue) {
+    pub fn push(&mut self, slabs: &mut Slabs, at: SlotRef, queue: Queue) {
         let item = slabs.item(at);
         item.set_marks(item.marks().with_queue(queue));
         let (band, bytes, weight) = (item.band(), footprint(item), item.weight());
@@ -128,7 +124,7 @@ impl Queues {
     }
 
     #[inline]
-    pub(in crate::cache) fn remove(&mut self, slabs: &mut Slabs, at: SlotRef) {
+    pub fn remove(&mut self, slabs: &mut Slabs, at: SlotRef) {
         let item = slabs.item(at);
         let (band, queue, bytes) = (item.band(), item.marks().queue(), footprint(item));
         if queue.is_pinned() {
@@ -143,27 +139,22 @@ impl Queues {
 
     /// For an item of the main queue that was written to, and so keeps its place.
     #[inline]
-    pub(in crate::cache) fn restamp(&self, item: Item<'_>) {
+    pub fn restamp(&self, item: Item<'_>) {
         item.set_stamp(Stamp::of(self.policy.gauges.clock(item.band())));
     }
 
     /// Follows an item that was copied to `at`.
-    pub(in crate::cache) fn adopt(&mut self, slabs: &mut Slabs, at: SlotRef) {
+    pub fn adopt(&mut self, slabs: &mut Slabs, at: SlotRef) {
         let item = slabs.item(at);
         self.list(item.band(), item.marks().queue()).adopt(slabs, Links::QUEUE, at);
     }
 
-    pub(in crate::cache) fn next_in_line(&self, band: Band, queue: Queue) -> Option<SlotRef> {
+    pub fn next_in_line(&self, band: Band, queue: Queue) -> Option<SlotRef> {
         self.bands[band.index()].lines[queue as usize].list.oldest()
     }
 
     /// Decides about the next item in line. `trust` scales the part that its load time plays.
-    pub(in crate::cache) fn judge(
-        &mut self,
-        slabs: &mut Slabs,
-        order: &Order,
-        trust: f32,
-    ) -> Verdict {
+    pub fn judge(&mut self, slabs: &mut Slabs, order: &Order, trust: f32) -> Verdict {
         let Order { band, queue, least_age, promotes_read_once, .. } = *order;
         let clock = self.policy.gauges.clock(band);
         let own = &self.bands[band.index()];
@@ -303,7 +294,7 @@ impl Queues {
 
     /// Checks that each item is in the right list and each figure is right, and lists the items.
     #[cfg(test)]
-    pub(in crate::cache) fn audit(&self, slabs: &Slabs) -> Vec<SlotRef> {
+    pub fn audit(&self, slabs: &Slabs) -> Vec<SlotRef> {
         let mut all = Vec::new();
         let mut audit = |list: List, queue, band: Option<Band>| {
             let listed = list.audit(slabs, Links::QUEUE);

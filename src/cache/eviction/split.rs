@@ -5,7 +5,7 @@
 use crate::cache::item::Queue;
 
 /// A band's clock ticks this often while as much arrives as the band holds.
-pub(in crate::cache) const TICKS_PER_TURNOVER: u32 = 128;
+pub const TICKS_PER_TURNOVER: u32 = 128;
 
 /// The least that memcached leaves to new items.
 const USUAL_SHARE: f32 = 0.6;
@@ -20,10 +20,10 @@ const LONGEST_IDLE_TICKS: u32 = 8 * TICKS_PER_TURNOVER;
 
 /// One queue, over all shards.
 #[derive(Clone, Copy, Debug, Default)]
-pub(in crate::cache) struct Standing {
-    pub(in crate::cache) bytes: u64,
+pub struct Standing {
+    pub bytes: u64,
     /// Of the oldest item, in ticks. `None` if the queue is empty.
-    pub(in crate::cache) age: Option<u32>,
+    pub age: Option<u32>,
 }
 
 /// What recent reads say of one queue.
@@ -38,9 +38,9 @@ pub(super) struct Worth {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(in crate::cache) struct Split {
+pub struct Split {
     /// By [`Queue::NEW`]: the share of the band that it gets if all new items are of its kind.
-    pub(in crate::cache) shares: [f32; 2],
+    pub shares: [f32; 2],
     /// By [`Queue::ORDINARY`].
     is_wanted: [bool; 3],
 }
@@ -53,7 +53,7 @@ impl Default for Split {
 
 impl Split {
     /// The queue to evict from, and the least age at which an item may go.
-    pub(in crate::cache) fn choose(&self, queues: &[Standing; 3]) -> Option<(Queue, u32)> {
+    pub fn choose(&self, queues: &[Standing; 3]) -> Option<(Queue, u32)> {
         let standing = |queue: Queue| queues[queue as usize];
         let new = Queue::NEW.into_iter().filter_map(|queue| Some((queue, standing(queue).age?)));
         let overdue = |&(queue, age): &(Queue, u32)| (age as f32 + 0.5) / self.share(queue);
@@ -80,11 +80,7 @@ impl Split {
     }
 
     /// Whether one read is enough for an item of this queue to join the main one. Two always are.
-    pub(in crate::cache) fn promotes_read_once(
-        &self,
-        queue: Queue,
-        queues: &[Standing; 3],
-    ) -> bool {
+    pub fn promotes_read_once(&self, queue: Queue, queues: &[Standing; 3]) -> bool {
         let main_share = queues[Queue::Main as usize].bytes as f32 / total_bytes(queues);
         let share = self.shares[queue as usize];
         // A main queue that has its share and is in use will not grow any further by this.
@@ -95,12 +91,12 @@ impl Split {
     }
 
     /// Whether a key that is loaded again soon after its eviction starts in the main queue.
-    pub(in crate::cache) fn promotes_returning(&self) -> bool {
+    pub fn promotes_returning(&self) -> bool {
         self.shares[Queue::Loaded as usize] <= USUAL_SHARE
     }
 
     /// No evidence cuts the stay of a written item: a lock that is lost once is lost for good.
-    pub(in crate::cache) fn share(&self, queue: Queue) -> f32 {
+    pub fn share(&self, queue: Queue) -> f32 {
         let share = self.shares[queue as usize];
         if queue == Queue::Written { share.max(USUAL_SHARE) } else { share }
     }

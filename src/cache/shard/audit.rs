@@ -2,11 +2,10 @@
 
 use std::collections::HashSet;
 
-use super::Shard;
-use crate::cache::class::ClassId;
-use crate::cache::ledger::Holdings;
-use crate::cache::pool::PAGE_COST_BYTES;
-use crate::cache::slabs::SlotRef;
+use super::counters::Holdings;
+use super::state::Shard;
+use crate::cache::item::{ClassId, SlotRef};
+use crate::cache::memory::PAGE_COST_BYTES;
 use crate::cache::time::Deadline;
 
 fn distinct(slots: Vec<SlotRef>) -> HashSet<SlotRef> {
@@ -16,8 +15,8 @@ fn distinct(slots: Vec<SlotRef>) -> HashSet<SlotRef> {
 }
 
 impl Shard {
-    /// Checks that the index, queues, buckets, slabs and ledger agree. Returns the memory held.
-    pub(in crate::cache) fn audit(&self) -> usize {
+    /// Checks that the index, queues, buckets, slabs and counters agree. Returns the memory held.
+    pub fn audit(&self) -> usize {
         let (index, slabs) = (&self.live.index, &self.live.slabs);
         let (mut items, mut position) = (Vec::new(), Some(0));
         while let Some((chain, next)) = position.map(|position| index.scan(position)) {
@@ -37,13 +36,13 @@ impl Shard {
                 paged_items += usize::from(extent.pages.is_some());
             }
         }
-        assert_eq!(holdings, self.ledger.classes.map(|class| class.holdings));
+        assert_eq!(holdings, self.counters.classes.map(|class| class.holdings));
         assert_eq!(paged_items, self.live.pages.iter().count());
         assert_eq!(distinct(slabs.audit()), distinct(slots));
         let mortal =
             items.iter().copied().filter(|&at| self.item(at).deadline() != Deadline::NEVER);
         assert_eq!(distinct(self.wheel.audit(slabs)), mortal.collect());
-        if let Some(sizes) = &self.ledger.sizes {
+        if let Some(sizes) = &self.counters.sizes {
             assert_eq!(sizes.values().sum::<u64>(), items.len() as u64);
         }
         assert_eq!(distinct(self.queues.audit(slabs)), distinct(items));

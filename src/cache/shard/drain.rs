@@ -3,12 +3,11 @@
 use std::mem;
 use std::sync::Arc;
 
-use super::Shard;
+use super::found::Found;
+use super::state::Shard;
 use super::write::Chunks;
-use crate::cache::class::ClassId;
-use crate::cache::found::Found;
-use crate::cache::pages::Pages;
-use crate::cache::slabs::SlotRef;
+use crate::cache::item::{ClassId, SlotRef};
+use crate::cache::memory::Pages;
 use crate::cache::time::{Deadline, Time};
 
 /// How many pages' worth of free chunks may gather before a page is emptied.
@@ -17,7 +16,7 @@ const LOOSE_PAGES: usize = 32;
 impl Shard {
     /// Flushes the shard, and hands `visit` each live item with its whole pages, which the item
     /// itself then no longer has. `pause` is called whenever pages may have come free.
-    pub(in crate::cache) fn drain<E>(
+    pub fn drain<E>(
         &mut self,
         now: Time,
         mut visit: impl FnMut(Found<'_>, Option<Arc<Pages>>) -> Result<(), E>,

@@ -1,13 +1,11 @@
 //! Pushing out live items, once nothing dead is left.
 
-use super::{Need, Shard};
-use crate::cache::class::MAX_SLOT_BYTES;
-use crate::cache::cost::Weight;
+use super::counters::Reason;
+use super::draft::Need;
+use super::state::Shard;
 use crate::cache::eviction::{Order, Verdict, footprint};
-use crate::cache::item::{Links, Queue};
-use crate::cache::ledger::Reason;
-use crate::cache::pool::PAGE_COST_BYTES;
-use crate::cache::slabs::SlotRef;
+use crate::cache::item::{Links, MAX_SLOT_BYTES, Queue, SlotRef, Weight};
+use crate::cache::memory::PAGE_COST_BYTES;
 use crate::cache::time::Time;
 
 const DEMOTIONS_PER_STEP: usize = 4;
@@ -17,13 +15,7 @@ const LEAST_FREED_BYTES: usize = 4 * MAX_SLOT_BYTES;
 impl Shard {
     /// Looks at no more than `budget` items, and stops once `need` is met. Returns whether
     /// anything was freed.
-    pub(in crate::cache) fn evict(
-        &mut self,
-        order: &Order,
-        need: Need,
-        now: Time,
-        budget: usize,
-    ) -> bool {
+    pub fn evict(&mut self, order: &Order, need: Need, now: Time, budget: usize) -> bool {
         let need = match need {
             Need::Slots(class, count) => {
                 let least_bytes = LEAST_FREED_BYTES.min(order.most_bytes as usize);
@@ -55,7 +47,7 @@ impl Shard {
     }
 
     /// The oldest first. False if there is none.
-    pub(in crate::cache) fn evict_kept(&mut self, need: Need, now: Time, budget: usize) -> bool {
+    pub fn evict_kept(&mut self, need: Need, now: Time, budget: usize) -> bool {
         for done in 0..budget {
             let Some(at) = self.queues.kept.oldest() else { return done > 0 };
             if !self.try_to_preserve(at, now) {
@@ -68,14 +60,14 @@ impl Shard {
         true
     }
 
-    pub(in crate::cache) fn evict_lightest_preserved(&mut self, now: Time) {
+    pub fn evict_lightest_preserved(&mut self, now: Time) {
         if let Some((_, at)) = self.lightest_preserved() {
             self.push_out(at, None, now);
         }
     }
 
     /// Makes the lightest preserved item ordinary, if it has lost its place.
-    pub(in crate::cache) fn release_displaced(&mut self) {
+    pub fn release_displaced(&mut self) {
         if let Some((weight, at)) = self.lightest_preserved()
             && Some(weight) <= self.common.policy.pins.displaced()
         {
@@ -83,7 +75,7 @@ impl Shard {
         }
     }
 
-    pub(in crate::cache) fn lightest_preserved(&self) -> Option<(Weight, SlotRef)> {
+    pub fn lightest_preserved(&self) -> Option<(Weight, SlotRef)> {
         let items = self.queues.preserved.iter(&self.live.slabs, Links::QUEUE);
         items.map(|at| (self.item(at).weight(), at)).min_by_key(|&(weight, _)| weight)
     }

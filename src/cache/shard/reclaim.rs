@@ -2,19 +2,17 @@
 
 use std::mem;
 
+use super::counters::{Count, Reason};
+use super::events::{Event, Facts};
+use super::state::{Generation, Shard};
 use super::write::Chunks;
-use super::{Generation, Shard};
-use crate::cache::class::ClassId;
 use crate::cache::eviction::footprint;
 use crate::cache::expiry::{Step, Wheel};
-use crate::cache::found::{Event, Facts};
-use crate::cache::item::{Item, Links};
-use crate::cache::ledger::{Count, Reason};
-use crate::cache::slabs::SlotRef;
+use crate::cache::item::{ClassId, Item, Links, SlotRef};
 use crate::cache::time::{Deadline, Time};
 
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::cache) enum Expirer {
+pub enum Expirer {
     /// Also prepares for the seconds to come.
     Sweeper,
     Writer,
@@ -23,7 +21,7 @@ pub(in crate::cache) enum Expirer {
 impl Shard {
     /// Frees at most `budget` items whose second has passed, and returns whether there was
     /// anything to do.
-    pub(in crate::cache) fn expire(&mut self, now: Time, budget: usize, by: Expirer) -> bool {
+    pub fn expire(&mut self, now: Time, budget: usize, by: Expirer) -> bool {
         let is_sweeper = by == Expirer::Sweeper;
         for done in 0..budget {
             match self.wheel.step(&mut self.live.slabs, now, is_sweeper) {
@@ -32,7 +30,7 @@ impl Shard {
                 Step::Due(at) => {
                     self.prefetch_after(at, Links::EXPIRY);
                     if !is_sweeper {
-                        self.ledger.count(self.item(at).class(), Count::Reclaimed);
+                        self.counters.count(self.item(at).class(), Count::Reclaimed);
                     }
                     self.remove(self.hash_of(at), at, Reason::Expired, now);
                 }
@@ -57,13 +55,13 @@ impl Shard {
     }
 
     /// Replaces any flush that is still to come.
-    pub(in crate::cache) fn schedule_flush(&mut self, at: Deadline, now: Time) {
+    pub fn schedule_flush(&mut self, at: Deadline, now: Time) {
         self.flush_at = at.max(Deadline::at(now));
         self.flush_if_due(now);
     }
 
     #[inline]
-    pub(in crate::cache) fn flush_if_due(&mut self, now: Time) {
+    pub fn flush_if_due(&mut self, now: Time) {
         if self.flush_at.has_passed(now) {
             self.flush(now);
         }
@@ -76,7 +74,7 @@ impl Shard {
         if self.live.index.len() == 0 {
             return;
         }
-        self.ledger.flush(self.wheel.expired_by(&self.live.slabs, flushed_at));
+        self.counters.flush(self.wheel.expired_by(&self.live.slabs, flushed_at));
         for item in
             self.queues.preserved.iter(&self.live.slabs, Links::QUEUE).map(|at| self.item(at))
         {
@@ -94,12 +92,12 @@ impl Shard {
 
     /// Whether [`tidy`](Self::tidy) has anything to do.
     #[inline]
-    pub(in crate::cache) fn is_untidy(&self) -> bool {
+    pub fn is_untidy(&self) -> bool {
         !self.flushed.is_empty() || self.live.slabs.loose_class().is_some()
     }
 
     /// Returns to the pool some memory that holds nothing living.
-    pub(in crate::cache) fn tidy(&mut self, now: Time, budget: usize) {
+    pub fn tidy(&mut self, now: Time, budget: usize) {
         if self.flushed.is_empty() {
             self.compact();
         }
@@ -130,7 +128,7 @@ impl Shard {
     pub(super) fn compact(&mut self) {
         let Some(class) = self.live.slabs.loose_class() else { return };
         let occupants = self.live.slabs.begin_emptying(class);
-        self.ledger.compacted_pages += 1;
+        self.counters.compacted_pages += 1;
         if class != ClassId::LARGE {
             occupants.iter().for_each(|&at| self.live.slabs.prefetch(at, 64));
             occupants.iter().for_each(|&at| self.live.index.prefetch(self.hash_of(at)));

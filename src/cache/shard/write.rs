@@ -4,85 +4,28 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
-use super::{Lookup, Shard};
-use crate::cache::band::Band;
-use crate::cache::class::ClassId;
-use crate::cache::cost::Weight;
+use super::counters::{Count, Reason};
+use super::draft::{Draft, Need, Origin};
+use super::events::{Event, Facts};
+use super::state::{Lookup, Shard};
 use crate::cache::eviction::footprint;
-use crate::cache::found::{Event, Facts};
 use crate::cache::item::{
-    CHUNK_BYTES, Content, Field, Item, MAX_CHUNKS, Mark, Marks, Queue, Shape,
+    Band, CHUNK_BYTES, ClassId, Content, Field, Item, Key, KeyHash, MAX_CHUNKS, Mark, Queue, Shape,
+    SlotRef,
 };
-use crate::cache::key::{Key, KeyHash};
-use crate::cache::ledger::{Count, Reason};
-use crate::cache::pool::PAGE_COST_BYTES;
-use crate::cache::slabs::SlotRef;
+use crate::cache::memory::{PAGE_COST_BYTES, Pages};
 use crate::cache::time::{Deadline, Time};
-use crate::cache::value::Pages;
-
-/// An item that is about to be stored.
-#[derive(Clone, Copy)]
-pub(in crate::cache) struct Draft<'a> {
-    pub(in crate::cache) content: Content<'a>,
-    pub(in crate::cache) deadline: Deadline,
-    /// An active item is known to have been read, and starts in the main queue.
-    pub(in crate::cache) marks: Marks,
-    /// Where it is known without timing a load.
-    pub(in crate::cache) weight: Option<Weight>,
-    pub(in crate::cache) origin: Origin,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::cache) enum Origin {
-    Stored,
-    /// Only because the key was absent, as a lock is. A miss before that was no read of it.
-    Added,
-    Restored,
-}
-
-impl<'a> Draft<'a> {
-    #[inline]
-    pub(in crate::cache) fn new(content: Content<'a>, deadline: Deadline, marks: Marks) -> Self {
-        Self { content, deadline, marks, weight: None, origin: Origin::Stored }
-    }
-}
-
-/// What a write lacks.
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::cache) enum Need {
-    Slots(ClassId, usize),
-    Page,
-    /// Room under `--max-items`.
-    Item(ClassId),
-    /// The sweeper's: as much as one batch frees.
-    Reserve,
-}
-
-impl Need {
-    /// The class under which it is counted.
-    pub(in crate::cache) fn class(self) -> ClassId {
-        match self {
-            Self::Slots(class, _) | Self::Item(class) => class,
-            Self::Page | Self::Reserve => ClassId::LARGE,
-        }
-    }
-
-    /// Slots are of use only in the write's own shard.
-    pub(in crate::cache) fn elsewhere(self) -> Self {
-        if let Self::Slots(..) = self { Self::Page } else { self }
-    }
-}
 
 pub(super) type Chunks = ArrayVec<SlotRef, MAX_CHUNKS>;
 
 impl Shard {
     /// The key's live item. A dead one is removed.
     #[inline]
-    pub(in crate::cache) fn find_to_change(&mut self, key: Key<'_>, now: Time) -> Option<SlotRef> {
+    pub fn find_to_change(&mut self, key: Key<'_>, now: Time) -> Option<SlotRef> {
         match self.find(key, now).0 {
             Lookup::Live(at) => return Some(at),
             Lookup::Dead(at, reason) => {
-                self.ledger.count(self.item(at).class(), Count::Reclaimed);
+                self.counters.count(self.item(at).class(), Count::Reclaimed);
                 self.remove(key.hash, at, reason, now);
             }
             Lookup::Absent => {}
@@ -92,7 +35,7 @@ impl Shard {
 
     /// Stores `draft` in place of `old`. On failure nothing has changed.
     #[inline]
-    pub(in crate::cache) fn put(
+    pub fn put(
         &mut self,
         hash: KeyHash,
         old: Option<SlotRef>,
@@ -107,7 +50,7 @@ impl Shard {
             _ => self.put_in_new_slot(hash, old, draft, shape, now)?,
         };
         self.renew_cas(at);
-        self.ledger.arrive(self.live.slabs.item(at));
+        self.counters.arrive(self.live.slabs.item(at));
         self.announce(Event::Stored, at, now);
         Ok(at)
     }
@@ -130,7 +73,7 @@ impl Shard {
         self.announce(Event::Left(Reason::Replaced), at, now);
         let slabs = &mut self.live.slabs;
         let old = slabs.item(at);
-        self.ledger.depart(old, Reason::Replaced, now);
+        self.counters.depart(old, Reason::Replaced, now);
         let before = old.marks();
         old.set_marks(
             draft
@@ -272,13 +215,7 @@ impl Shard {
         Ok(at)
     }
 
-    pub(in crate::cache) fn remove(
-        &mut self,
-        hash: KeyHash,
-        at: SlotRef,
-        reason: Reason,
-        now: Time,
-    ) {
+    pub fn remove(&mut self, hash: KeyHash, at: SlotRef, reason: Reason, now: Time) {
         self.live.index.remove(hash, at);
         if let Some(count) = &self.common.item_count {
             count.refund(1);
@@ -287,15 +224,15 @@ impl Shard {
     }
 
     /// For after a change that may have given the item a deadline in the past.
-    pub(in crate::cache) fn remove_if_dead(&mut self, hash: KeyHash, at: SlotRef, now: Time) {
+    pub fn remove_if_dead(&mut self, hash: KeyHash, at: SlotRef, now: Time) {
         if self.item(at).deadline().has_passed(now) {
             self.remove(hash, at, Reason::Expired, now);
         }
     }
 
     /// Counts an item as stored and expired without giving it room, and returns its token.
-    pub(in crate::cache) fn pass_through(&mut self, item: &Facts<'_>, now: Time) -> u64 {
-        self.ledger.pass_through(item.size_bytes);
+    pub fn pass_through(&mut self, item: &Facts<'_>, now: Time) -> u64 {
+        self.counters.pass_through(item.size_bytes);
         if let Some(observer) = self.common.listener() {
             observer.observe(Event::Stored, item, now);
             observer.observe(Event::Left(Reason::Expired), item, now);
@@ -307,7 +244,7 @@ impl Shard {
     /// Counts, unlinks and frees an item that has left the index.
     fn dismantle(&mut self, at: SlotRef, reason: Reason, now: Time) {
         self.announce(Event::Left(reason), at, now);
-        self.ledger.depart(self.live.slabs.item(at), reason, now);
+        self.counters.depart(self.live.slabs.item(at), reason, now);
         self.dequeue(at);
         self.wheel.remove(&mut self.live.slabs, at);
         if let Some(extent) = self.item(at).extent() {
@@ -320,14 +257,14 @@ impl Shard {
         self.live.slabs.free(at);
     }
 
-    pub(in crate::cache) fn set_deadline(&mut self, at: SlotRef, deadline: Deadline) {
+    pub fn set_deadline(&mut self, at: SlotRef, deadline: Deadline) {
         self.wheel.remove(&mut self.live.slabs, at);
         self.live.slabs.item_mut(at).set_deadline(deadline);
         self.wheel.insert(&mut self.live.slabs, at);
     }
 
     #[inline]
-    pub(in crate::cache) fn renew_cas(&mut self, at: SlotRef) {
+    pub fn renew_cas(&mut self, at: SlotRef) {
         self.serial += 1;
         self.live.slabs.item_mut(at).set(Field::SERIAL, self.serial);
     }

@@ -1,7 +1,8 @@
 //! The sampled keys, and the counts that the predictions are made from.
 
+use super::batch::{Access, Batch};
 use super::miniature::{Due, Miniature};
-use super::{ACTUAL, Access, Batch, MissCause, Prediction, SCALES, SCALES_PERCENT, SizingReport};
+use super::report::{ACTUAL, MissCause, Prediction, SCALES, SCALES_PERCENT, SizingReport};
 use crate::cache::eviction::Split;
 use crate::cache::time::{Deadline, Time};
 

@@ -1,0 +1,7 @@
+//! Which items are due: each is linked into the bucket of its deadline.
+//!
+//! May import `item` and `time`.
+
+mod wheel;
+
+pub use wheel::{Step, Wheel};

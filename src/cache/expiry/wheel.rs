@@ -1,0 +1,196 @@
+//! Buckets of items by deadline: one for each second near now, and coarser ones beyond.
+//!
+//! A bucket of level `n` spans 64^n seconds. Each level has room for two buckets of the level
+//! above: the one that is running and the next. So a coarse bucket is moved down, in bounded
+//! steps, during the whole span before it starts, and an item moves at most five times.
+
+use std::ops::Range;
+
+use crate::cache::item::{Amount, Item, Links, List, Slabs, SlotRef};
+use crate::cache::time::{Deadline, Time};
+
+const LEVELS: usize = 6;
+const LEVEL_BITS: usize = 6;
+const BUCKETS: usize = 2 << LEVEL_BITS;
+
+#[derive(Clone, Copy, Default)]
+struct Bucket {
+    list: List,
+    amount: Amount,
+}
+
+/// What one step of the wheel came to.
+pub enum Step {
+    /// This item's second has passed. The caller removes it.
+    Due(SlotRef),
+    Moved,
+    Idle,
+}
+
+pub struct Wheel {
+    /// Every second before this one has been emptied.
+    cursor: u64,
+    levels: Box<[[Bucket; BUCKETS]; LEVELS]>,
+    items_by_level: [u64; LEVELS],
+}
+
+/// Which span of `level` a second lies in.
+#[inline]
+fn span(second: u64, level: usize) -> u64 {
+    second >> (LEVEL_BITS * level)
+}
+
+impl Wheel {
+    pub const BYTES: usize = size_of::<[[Bucket; BUCKETS]; LEVELS]>();
+
+    pub fn new(now: Time) -> Self {
+        let levels = Box::new([[Bucket::default(); BUCKETS]; LEVELS]);
+        Self { cursor: now.second().into(), levels, items_by_level: [0; LEVELS] }
+    }
+
+    #[inline]
+    pub fn insert(&mut self, slabs: &mut Slabs, at: SlotRef) {
+        let Some(second) = self.second_of(slabs.item(at)) else { return };
+        let fits = |level: &usize| span(second, level + 1) <= span(self.cursor, level + 1) + 1;
+        let level = (0..LEVELS).find(fits).expect("the top level spans every deadline");
+        let mut item = slabs.item_mut(at);
+        item.set_expiry_level(level);
+        let bucket = &mut self.levels[level][span(second, level) as usize % BUCKETS];
+        bucket.amount += Amount::of(item.view());
+        bucket.list.push(slabs, Links::EXPIRY, at);
+        self.items_by_level[level] += 1;
+    }
+
+    #[inline]
+    pub fn remove(&mut self, slabs: &mut Slabs, at: SlotRef) {
+        let item = slabs.item(at);
+        let Some((level, bucket)) = self.bucket_of(item) else { return };
+        bucket.amount -= Amount::of(item);
+        bucket.list.remove(slabs, Links::EXPIRY, at);
+        self.items_by_level[level] -= 1;
+    }
+
+    /// Follows an item that was copied to `at`.
+    pub fn adopt(&mut self, slabs: &mut Slabs, at: SlotRef) {
+        if let Some((_, bucket)) = self.bucket_of(slabs.item(at)) {
+            bucket.list.adopt(slabs, Links::EXPIRY, at);
+        }
+    }
+
+    /// Finds an item whose second has passed. When there is none and `ahead` is set, moves an
+    /// item down a level before that becomes urgent.
+    pub fn step(&mut self, slabs: &mut Slabs, now: Time, ahead: bool) -> Step {
+        let now = u64::from(now.second());
+        while self.cursor < now {
+            if let Some(at) = self.oldest_in(0, self.cursor) {
+                return Step::Due(at);
+            }
+            // With the lower levels empty, nothing happens before the next span of this one.
+            let lowest = self.items_by_level.iter().position(|&items| items > 0);
+            let next =
+                lowest.map_or(now, |level| (span(self.cursor, level) + 1) << (LEVEL_BITS * level));
+            let next = next.min(now);
+            if self.move_down(slabs, |level, coming| coming <= span(next, level)) {
+                return Step::Moved;
+            }
+            self.cursor = next;
+        }
+        if ahead && self.move_down(slabs, |_, _| true) { Step::Moved } else { Step::Idle }
+    }
+
+    pub fn can_move_down(&self) -> bool {
+        (1..LEVELS).any(|level| self.oldest_in(level, span(self.cursor, level) + 1).is_some())
+    }
+
+    /// The seconds that each bucket with items spans, and what it holds.
+    pub fn amounts(&self) -> impl Iterator<Item = (Range<u64>, Amount)> {
+        self.buckets().map(|(seconds, bucket)| (seconds, bucket.amount))
+    }
+
+    /// The items whose deadline has passed. To keep this step short, it misses those that lie
+    /// deep in a crowded bucket whose span is not over.
+    pub fn expired_by(&self, slabs: &Slabs, time: Time) -> Amount {
+        const LOOKS_PER_BUCKET: usize = 256;
+        let mut expired = Amount::default();
+        for (seconds, bucket) in self.buckets() {
+            if seconds.end <= time.second().into() {
+                expired += bucket.amount;
+            } else if seconds.start <= time.second().into() {
+                let items = bucket
+                    .list
+                    .iter(slabs, Links::EXPIRY)
+                    .take(LOOKS_PER_BUCKET)
+                    .map(|at| slabs.item(at));
+                items
+                    .filter(|item| item.deadline().has_passed(time))
+                    .for_each(|item| expired += Amount::of(item));
+            }
+        }
+        expired
+    }
+
+    fn buckets(&self) -> impl Iterator<Item = (Range<u64>, &Bucket)> {
+        (0..LEVELS).filter(|&level| self.items_by_level[level] > 0).flat_map(move |level| {
+            let (first, bits) = (span(self.cursor, level), LEVEL_BITS * level);
+            (first..first + BUCKETS as u64)
+                .map(move |span| {
+                    (span << bits..(span + 1) << bits, &self.levels[level][span as usize % BUCKETS])
+                })
+                .filter(|(_, bucket)| bucket.amount.items > 0)
+        })
+    }
+
+    /// Moves one item out of a bucket whose span comes next and which `is_wanted`.
+    fn move_down(&mut self, slabs: &mut Slabs, is_wanted: impl Fn(usize, u64) -> bool) -> bool {
+        let found = (1..LEVELS).find_map(|level| {
+            let coming = span(self.cursor, level) + 1;
+            self.oldest_in(level, coming).filter(|_| is_wanted(level, coming))
+        });
+        if let Some(at) = found {
+            self.remove(slabs, at);
+            self.insert(slabs, at);
+        }
+        found.is_some()
+    }
+
+    #[inline]
+    fn oldest_in(&self, level: usize, span: u64) -> Option<SlotRef> {
+        self.levels[level][span as usize % BUCKETS].list.oldest()
+    }
+
+    /// An item that arrives for a second already emptied goes with the cursor's.
+    #[inline]
+    fn second_of(&self, item: Item<'_>) -> Option<u64> {
+        let deadline = item.deadline();
+        (deadline != Deadline::NEVER).then(|| u64::from(deadline.second()).max(self.cursor))
+    }
+
+    #[inline]
+    fn bucket_of(&mut self, item: Item<'_>) -> Option<(usize, &mut Bucket)> {
+        let (second, level) = (self.second_of(item)?, item.expiry_level());
+        Some((level, &mut self.levels[level][span(second, level) as usize % BUCKETS]))
+    }
+
+    /// Checks that each item is in the right bucket and each figure is right, and lists the items.
+    #[cfg(test)]
+    pub fn audit(&self, slabs: &Slabs) -> Vec<SlotRef> {
+        let mut all = Vec::new();
+        for (level, buckets) in self.levels.iter().enumerate() {
+            let before = all.len();
+            for (number, bucket) in buckets.iter().enumerate() {
+                let mut amount = Amount::default();
+                for at in bucket.list.audit(slabs, Links::EXPIRY) {
+                    let (item, first) = (slabs.item(at), span(self.cursor, level));
+                    let span = span(self.second_of(item).unwrap(), level);
+                    assert!((first + u64::from(level > 0)..first + BUCKETS as u64).contains(&span));
+                    assert_eq!((item.expiry_level(), span as usize % BUCKETS), (level, number));
+                    amount += Amount::of(item);
+                    all.push(at);
+                }
+                assert_eq!(amount, bucket.amount);
+            }
+            assert_eq!(self.items_by_level[level], (all.len() - before) as u64);
+        }
+        all
+    }
+}

@@ -1,0 +1,8 @@
+//! From a key to its item, within one shard.
+//!
+//! May import `item` and `memory`.
+
+mod bucket;
+mod table;
+
+pub use table::{Index, Lead};

@@ -1,0 +1,121 @@
+//! Size classes: 8 bytes apart for small items and about 4% apart above.
+
+use crate::sys::memory::PAGE_BYTES;
+
+/// An item that does not fit in this keeps part of its value in chunks of this size.
+pub const MAX_SLOT_BYTES: usize = 1024;
+const MIN_SLOT_BYTES: usize = 40;
+const STEP_BYTES: usize = 8;
+
+/// The sizes of the classes, and how many there are before [`ClassId::LARGE`].
+const SIZES: ([u16; 64], usize) = {
+    let mut sizes = [MAX_SLOT_BYTES as u16; 64];
+    let (mut count, mut size) = (0, MIN_SLOT_BYTES);
+    while size < MAX_SLOT_BYTES {
+        // Widened as far as the same number of slots still fits in a page.
+        size = PAGE_BYTES / (PAGE_BYTES / size) / STEP_BYTES * STEP_BYTES;
+        sizes[count] = size as u16;
+        count += 1;
+        size = (size + size / 32).next_multiple_of(STEP_BYTES);
+    }
+    (sizes, if sizes[count - 1] as usize == MAX_SLOT_BYTES { count } else { count + 1 })
+};
+
+/// The smallest class that holds each multiple of [`STEP_BYTES`].
+const BY_STEPS: [u8; MAX_SLOT_BYTES / STEP_BYTES + 1] = {
+    let mut classes = [0; _];
+    let (mut steps, mut class) = (0, 0);
+    while steps < classes.len() {
+        if (SIZES.0[class] as usize) < steps * STEP_BYTES {
+            class += 1;
+        }
+        classes[steps] = class as u8;
+        steps += 1;
+    }
+    classes
+};
+
+// memcached's tools ask only about classes 1 to 63.
+const _: () = assert!(ClassId::COUNT <= 63);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClassId(u8);
+
+impl ClassId {
+    pub const COUNT: usize = SIZES.1 + 1;
+    /// Its slots are the chunks of large items, and those items are counted under it.
+    pub const LARGE: Self = Self(SIZES.1 as u8);
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT as u8).map(Self)
+    }
+
+    /// `bytes` is at most [`MAX_SLOT_BYTES`].
+    #[inline]
+    pub(in crate::cache) fn holding(bytes: usize) -> Self {
+        Self(BY_STEPS[bytes.div_ceil(STEP_BYTES)])
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    /// As `stats` numbers it, from 1.
+    pub fn number(self) -> usize {
+        self.index() + 1
+    }
+
+    #[inline]
+    pub fn slot_bytes(self) -> usize {
+        SIZES.0[self.index()].into()
+    }
+
+    pub fn slots_per_page(self) -> usize {
+        PAGE_BYTES / self.slot_bytes()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ClassSet(u64);
+
+impl ClassSet {
+    #[inline]
+    pub fn set(&mut self, class: ClassId, present: bool) {
+        self.0 = self.0 & !(1 << class.0) | u64::from(present) << class.0;
+    }
+
+    #[cfg(test)]
+    pub fn contains(self, class: ClassId) -> bool {
+        self.0 >> class.0 & 1 == 1
+    }
+
+    #[inline]
+    pub fn iter(self) -> impl Iterator<Item = ClassId> {
+        set_bits(self.0).map(|bit| ClassId(bit as u8))
+    }
+}
+
+/// The positions of a mask's ones, lowest first.
+#[inline]
+pub fn set_bits(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let bit = (mask != 0).then(|| mask.trailing_zeros() as usize);
+        mask &= mask.wrapping_sub(1);
+        bit
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_size_gets_the_tightest_class_and_wastes_under_64_bytes() {
+        for bytes in MIN_SLOT_BYTES..=MAX_SLOT_BYTES {
+            let class = ClassId::holding(bytes);
+            assert_eq!(Some(class), ClassId::all().find(|class| class.slot_bytes() >= bytes));
+            assert!(class != ClassId::LARGE && class.slot_bytes() - bytes < 64);
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Keys and their hashes.
+//!
+//! ```text
+//! 63      54 53       40 39   32 31       0
+//! [ shard  ][ history  ][ tag  ][ bucket  ]
+//! ```
+
+use std::hash::{BuildHasher, Hasher};
+
+use super::class::ClassId;
+use super::header::Content;
+use crate::cache::memory::Value;
+
+pub const MAX_KEY_BYTES: usize = 250;
+pub const MAX_SHARDS: usize = 1 << 10;
+
+/// At most [`MAX_KEY_BYTES`] bytes, with their hash.
+#[derive(Clone, Copy)]
+pub struct Key<'a> {
+    pub(in crate::cache) bytes: &'a [u8],
+    pub(in crate::cache) hash: KeyHash,
+}
+
+impl<'a> Key<'a> {
+    #[inline]
+    pub fn bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    #[inline]
+    pub fn hash(self) -> KeyHash {
+        self.hash
+    }
+
+    /// Compares a word at a time, since keys are too short to repay a call to `memcmp`.
+    #[inline(always)]
+    pub(in crate::cache) fn is(self, other: &[u8]) -> bool {
+        let (Some(our_last), Some(their_last)) =
+            (self.bytes.last_chunk::<8>(), other.last_chunk::<8>())
+        else {
+            return self.bytes == other;
+        };
+        let mut words = self.bytes.as_chunks::<8>().0.iter().zip(other.as_chunks::<8>().0);
+        self.bytes.len() == other.len()
+            && our_last == their_last
+            && words.all(|(ours, theirs)| ours == theirs)
+    }
+
+    /// The class of a plain item with this key and value.
+    pub fn class_with(self, value: Value<'_>) -> ClassId {
+        Content { key: self.bytes, flags: 0, chosen_cas: None, value }.shape().class()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeyHash(u64);
+
+impl KeyHash {
+    #[inline]
+    pub(in crate::cache) fn shard(self) -> usize {
+        (self.0 >> 54) as usize
+    }
+
+    #[inline]
+    pub(in crate::cache) fn history(self) -> u16 {
+        (self.0 >> 40) as u16 & 0x3fff
+    }
+
+    /// Never zero, which marks an empty place in the index.
+    #[inline]
+    pub(in crate::cache) fn tag(self) -> u8 {
+        ((self.0 >> 32) as u8).max(1)
+    }
+
+    #[inline]
+    pub(in crate::cache) fn bucket(self) -> u32 {
+        self.0 as u32
+    }
+
+    /// Bits for tables and samples that must not line up with shards or buckets.
+    #[inline]
+    pub(in crate::cache) fn remixed(self) -> u64 {
+        let product = self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        product ^ (product >> 32)
+    }
+}
+
+/// Seeded at random, so that no client can prepare keys that collide.
+#[derive(Clone)]
+pub struct KeyHasher(foldhash::quality::SeedableRandomState);
+
+impl KeyHasher {
+    /// A fixed seed lets a test replay a failure.
+    pub fn new(fixed_seed: Option<u64>) -> Self {
+        use foldhash::SharedSeed;
+        // std's seed comes from the system's generator; foldhash's own only from addresses.
+        let (seed, shared) = match fixed_seed {
+            Some(seed) => (seed, SharedSeed::global_fixed()),
+            None => (std::hash::RandomState::new().hash_one(0), SharedSeed::global_random()),
+        };
+        Self(foldhash::quality::SeedableRandomState::with_seed(seed, shared))
+    }
+
+    #[inline]
+    pub fn hash(&self, bytes: &[u8]) -> KeyHash {
+        let mut hasher = self.0.build_hasher();
+        hasher.write(bytes);
+        KeyHash(hasher.finish())
+    }
+}

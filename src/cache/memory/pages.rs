@@ -1,0 +1,231 @@
+//! The whole pages of large values, and who pays for them.
+
+use std::slice;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+use super::pool::{PAGE_COST_BYTES, Pool};
+use crate::sys::memory::{PAGE_BYTES, Page};
+
+/// A [`Pages`] on the heap, its entries in a shard, and its place among the spares.
+const DESCRIPTOR_BYTES: usize = 64 + 12 + 8;
+const _: () = assert!(size_of::<Pages>() <= 40);
+/// How many descriptors go in the time that it takes to give the system one page.
+const DESCRIPTORS_PER_PAGE: usize = 16;
+
+/// Where large values get their pages and their descriptors.
+///
+/// The heap cannot be relied on to give freed descriptors back to the system, or to another thread.
+/// So they are kept for the next value, and the cache pays for them in use or not.
+pub struct Depot {
+    pub pool: Arc<Pool>,
+    spares: Mutex<Vec<Arc<Pages>>>,
+    descriptors: AtomicUsize,
+}
+
+impl Depot {
+    pub fn new(pool: &Arc<Pool>) -> Arc<Self> {
+        Arc::new(Self {
+            pool: Arc::clone(pool),
+            spares: Mutex::default(),
+            descriptors: AtomicUsize::new(0),
+        })
+    }
+
+    /// Makes a value of pages that nothing has paid for yet.
+    pub fn wrap(self: &Arc<Self>, mut pages: Vec<Page>) -> Arc<Pages> {
+        let list = match pages.len() {
+            1 => List::One(pages.swap_remove(0)),
+            _ => List::Many(pages.into()),
+        };
+        let pages = Pages { list, depot: Some(Arc::clone(self)), bill: Mutex::default() };
+        let Some(mut spare) = self.spares.lock().pop() else {
+            self.descriptors.fetch_add(1, Relaxed);
+            self.pool.memory.charge(DESCRIPTOR_BYTES);
+            return Arc::new(pages);
+        };
+        *Arc::get_mut(&mut spare).expect("a spare has no other holder") = pages;
+        spare
+    }
+
+    /// Gives the system at most about `budget` pages that the limit has no use for. Returns whether
+    /// there may be more.
+    pub fn trim(&self, budget: usize) -> bool {
+        let most_useful = self.pool.memory.limit() / PAGE_COST_BYTES;
+        let surplus = self.descriptors.load(Relaxed).saturating_sub(most_useful);
+        let spares = (0..surplus.min(budget * DESCRIPTORS_PER_PAGE))
+            .map_while(|_| self.spares.lock().pop())
+            .count();
+        self.forget(spares);
+        self.pool.note_freed_heap(spares * DESCRIPTOR_BYTES);
+        self.pool.trim(budget) || spares > 0
+    }
+
+    fn forget(&self, descriptors: usize) {
+        self.descriptors.fetch_sub(descriptors, Relaxed);
+        self.pool.memory.refund(descriptors * DESCRIPTOR_BYTES);
+    }
+
+    #[cfg(test)]
+    pub fn bytes(&self) -> usize {
+        self.descriptors.load(Relaxed) * DESCRIPTOR_BYTES
+    }
+}
+
+/// One page needs no list on the heap, which would cost more than a page's tables allow for.
+enum List {
+    One(Page),
+    Many(Box<[Page]>),
+}
+
+impl Default for List {
+    fn default() -> Self {
+        Self::Many(Box::default())
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Payer {
+    #[default]
+    Cache,
+    Transfers,
+    /// The cache still, though only readers have them.
+    Stranded,
+}
+
+#[derive(Default)]
+struct Bill {
+    /// A value has at most 1 GiB.
+    paid_bytes: u32,
+    payer: Payer,
+    /// How many items have them: two for a moment, when an item is laid out anew.
+    items: u8,
+}
+
+/// The whole pages of one value. They return to the pool when the last holder lets go.
+pub struct Pages {
+    list: List,
+    /// A spare has none, or it would keep its depot alive.
+    depot: Option<Arc<Depot>>,
+    bill: Mutex<Bill>,
+}
+
+impl Pages {
+    pub fn bytes(&self) -> usize {
+        self.pages().len() * PAGE_BYTES
+    }
+
+    /// The bytes from `offset` on, in order.
+    pub fn slices(&self, offset: usize) -> impl Iterator<Item = &[u8]> {
+        let pages = self.pages()[offset / PAGE_BYTES..].iter().enumerate();
+        pages.map(move |(nth, page)| &page[if nth == 0 { offset % PAGE_BYTES } else { 0 }..])
+    }
+
+    pub(in crate::cache) fn cost_bytes(&self) -> usize {
+        self.pages().len() * PAGE_COST_BYTES
+    }
+
+    /// Has the cache pay as much as it can, and returns whether that is enough, counting what
+    /// will come free of the pages that these replace. What is paid stays paid, so small writes
+    /// cannot starve a large one of the room that was made for it.
+    pub(in crate::cache) fn pay(&self, replaced: Option<&Arc<Self>>) -> bool {
+        let credit = Self::unread(replaced).map_or(0, |replaced| replaced.cost_bytes());
+        let (memory, mut bill) = (&self.pool().memory, self.bill.lock());
+        let owed = self.cost_bytes().saturating_sub(credit + bill.paid_bytes as usize);
+        let affordable = owed.min(memory.available());
+        if affordable > 0 && !memory.try_charge(affordable, 0) {
+            return false;
+        }
+        bill.paid_bytes += affordable as u32;
+        affordable == owed
+    }
+
+    /// For once [`pay`](Self::pay) has succeeded, under the same hold of the shard's lock.
+    pub(in crate::cache) fn enter_cache(&self, replaced: Option<&Arc<Self>>) {
+        let mut bill = self.bill.lock();
+        bill.items += 1;
+        if let Some(replaced) = Self::unread(replaced) {
+            let mut old = replaced.bill.lock();
+            let moved = (self.cost_bytes() as u32 - bill.paid_bytes).min(old.paid_bytes);
+            (bill.paid_bytes, old.paid_bytes) = (bill.paid_bytes + moved, old.paid_bytes - moved);
+        }
+    }
+
+    pub(in crate::cache) fn refund(&self) {
+        let (pool, mut bill) = (self.pool(), self.bill.lock());
+        let bytes = std::mem::take(&mut bill.paid_bytes) as usize;
+        let payer = std::mem::take(&mut bill.payer);
+        if payer == Payer::Stranded {
+            pool.budget.stranded.refund(bytes);
+        }
+        if payer == Payer::Transfers { &pool.transfers } else { &pool.memory }.refund(bytes);
+    }
+
+    /// Lets go on the cache's behalf. If readers remain, the transfer budget takes over the cost
+    /// where it can, so that slow readers do not hold the cache's memory.
+    pub(in crate::cache) fn leave_cache(mut self: Arc<Self>) {
+        if let Some(unread) = Arc::get_mut(&mut self) {
+            let depot = unread.empty().expect("only a spare has no depot");
+            return depot.spares.lock().push(self);
+        }
+        let (pool, mut bill) = (self.pool(), self.bill.lock());
+        bill.items -= 1;
+        if bill.items > 0 {
+            return;
+        }
+        // Half is left, or the uploads that replace these values would wait for their readers.
+        let bytes = bill.paid_bytes as usize;
+        if pool.transfers.try_charge(bytes, pool.transfers.limit() / 2) {
+            pool.memory.refund(bytes);
+            bill.payer = Payer::Transfers;
+        } else {
+            pool.budget.stranded.charge(bytes);
+            bill.payer = Payer::Stranded;
+        }
+    }
+
+    /// Takes the pages out. What was paid for them is refunded when this is dropped.
+    pub(in crate::cache) fn take(&mut self) -> impl Iterator<Item = Page> + use<> {
+        let (one, many) = match std::mem::take(&mut self.list) {
+            List::One(page) => (Some(page), Box::default()),
+            List::Many(pages) => (None, pages),
+        };
+        one.into_iter().chain(many)
+    }
+
+    /// Leaves a spare, and returns the depot that it belongs to.
+    fn empty(&mut self) -> Option<Arc<Depot>> {
+        self.depot.as_ref()?;
+        let pages = self.take();
+        self.pool().put_back(pages);
+        self.refund();
+        self.depot.take()
+    }
+
+    /// Pages that only their shard holds, so that they are free as soon as it lets go.
+    fn unread(pages: Option<&Arc<Self>>) -> Option<&Arc<Self>> {
+        pages.filter(|pages| Arc::strong_count(pages) == 1)
+    }
+
+    fn pages(&self) -> &[Page] {
+        match &self.list {
+            List::One(page) => slice::from_ref(page),
+            List::Many(pages) => pages,
+        }
+    }
+
+    fn pool(&self) -> &Pool {
+        &self.depot.as_ref().expect("only a spare has no depot").pool
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        if let Some(depot) = self.empty() {
+            depot.forget(1);
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Values outside the shards.
+//!
+//! A value is as many whole pages as it fills, and then a tail. The pages are filled outside any
+//! lock and shared with readers, who stream them without a copy. Only the tail goes into slabs.
+
+use std::mem;
+use std::sync::Arc;
+
+use super::pages::{Depot, Pages};
+use super::pool::PAGE_COST_BYTES;
+use crate::sys::memory::{PAGE_BYTES, Page};
+
+/// A value to be stored.
+#[derive(Clone, Copy, Default)]
+pub struct Value<'a> {
+    pub(in crate::cache) pages: Option<&'a Arc<Pages>>,
+    /// Shorter than a page, once the value reaches a shard.
+    pub(in crate::cache) tail: &'a [u8],
+}
+
+impl<'a> Value<'a> {
+    pub fn bytes(self) -> usize {
+        self.pages.map_or(0, |pages| pages.bytes()) + self.tail.len()
+    }
+
+    pub fn slices(self) -> impl Iterator<Item = &'a [u8]> {
+        self.pages.into_iter().flat_map(|pages| pages.slices(0)).chain([self.tail])
+    }
+
+    /// A copy in pages of its own. `None` if the system refuses memory.
+    pub(in crate::cache) fn join<const N: usize>(
+        depot: &Arc<Depot>,
+        parts: [Self; N],
+    ) -> Option<OwnedValue> {
+        let mut joined = ValueBuilder::new(depot, parts.iter().map(|part| part.bytes()).sum());
+        for slice in parts.into_iter().flat_map(Self::slices) {
+            joined.fill(slice);
+        }
+        joined.finish()
+    }
+}
+
+impl<'a> From<&'a [u8]> for Value<'a> {
+    fn from(tail: &'a [u8]) -> Self {
+        Self { pages: None, tail }
+    }
+}
+
+#[derive(Default)]
+pub struct OwnedValue {
+    pub(in crate::cache) pages: Option<Arc<Pages>>,
+    pub(in crate::cache) tail: Vec<u8>,
+}
+
+impl OwnedValue {
+    pub fn as_value(&self) -> Value<'_> {
+        Value { pages: self.pages.as_ref(), tail: &self.tail }
+    }
+}
+
+/// Gathers a value of a known length, piece by piece.
+pub struct ValueBuilder {
+    depot: Arc<Depot>,
+    pages: Vec<Page>,
+    tail: Vec<u8>,
+    filled_bytes: usize,
+    total_bytes: usize,
+    /// The system refused a page. The rest is counted and dropped.
+    failed: bool,
+}
+
+impl ValueBuilder {
+    pub(in crate::cache) fn new(depot: &Arc<Depot>, total_bytes: usize) -> Self {
+        let (depot, pages, tail) = (Arc::clone(depot), Vec::new(), Vec::new());
+        Self { depot, pages, tail, filled_bytes: 0, total_bytes, failed: false }
+    }
+
+    /// The memory that it will have once `more` bytes have arrived.
+    pub fn cost_bytes_after(&self, more: usize) -> usize {
+        let filled_bytes = self.filled_bytes + more.min(self.missing_bytes());
+        let (pages, tail_bytes) = (self.total_bytes / PAGE_BYTES, self.total_bytes % PAGE_BYTES);
+        match filled_bytes.div_ceil(PAGE_BYTES) {
+            begun if begun <= pages => begun * PAGE_COST_BYTES,
+            _ => pages * PAGE_COST_BYTES + tail_bytes,
+        }
+    }
+
+    pub fn missing_bytes(&self) -> usize {
+        self.total_bytes - self.filled_bytes
+    }
+
+    /// The empty parts of the next `count` whole pages, to be read into directly. None of the
+    /// tail is among them. [`advance`](Self::advance) says how much was.
+    pub fn vacancies(&mut self, count: usize) -> impl Iterator<Item = &mut [u8]> {
+        let (first, offset) = (self.filled_bytes / PAGE_BYTES, self.filled_bytes % PAGE_BYTES);
+        let wanted = (first + count).min(self.total_bytes / PAGE_BYTES);
+        if !self.failed && self.pages.len() < wanted {
+            self.depot.pool.take_into(&mut self.pages, wanted);
+            self.failed = self.pages.len() < wanted;
+        }
+        let vacant = self.pages.iter_mut().skip(first).take(count).enumerate();
+        vacant.map(move |(nth, page)| &mut page[if nth == 0 { offset } else { 0 }..])
+    }
+
+    pub fn advance(&mut self, bytes: usize) {
+        self.filled_bytes += bytes;
+    }
+
+    /// Returns the pages that were offered and not read into.
+    pub fn drop_vacancies(&mut self) {
+        let begun = self.filled_bytes.div_ceil(PAGE_BYTES);
+        if begun < self.pages.len() {
+            self.depot.pool.put_back(self.pages.drain(begun..).rev());
+        }
+    }
+
+    /// Takes as much of `bytes` as is missing, and returns how much that was.
+    pub fn fill(&mut self, bytes: &[u8]) -> usize {
+        let taken = bytes.len().min(self.missing_bytes());
+        let paged_bytes = self.total_bytes - self.total_bytes % PAGE_BYTES;
+        let mut rest = &bytes[..taken];
+        while !rest.is_empty() && self.filled_bytes < paged_bytes {
+            let piece;
+            (piece, rest) =
+                rest.split_at(rest.len().min(PAGE_BYTES - self.filled_bytes % PAGE_BYTES));
+            if let Some(vacancy) = self.vacancies(1).next() {
+                vacancy[..piece.len()].copy_from_slice(piece);
+            }
+            self.advance(piece.len());
+        }
+        if !rest.is_empty() {
+            self.tail.reserve_exact(self.total_bytes % PAGE_BYTES - self.tail.len());
+            self.tail.extend_from_slice(rest);
+        }
+        self.advance(rest.len());
+        taken
+    }
+
+    /// `None` if bytes are missing or the system refused memory.
+    pub fn finish(mut self) -> Option<OwnedValue> {
+        (!self.failed && self.missing_bytes() == 0).then(|| {
+            let pages = mem::take(&mut self.pages);
+            let pages = (!pages.is_empty()).then(|| self.depot.wrap(pages));
+            OwnedValue { pages, tail: mem::take(&mut self.tail) }
+        })
+    }
+}
+
+impl Drop for ValueBuilder {
+    fn drop(&mut self) {
+        if !self.pages.is_empty() {
+            self.depot.pool.put_back(self.pages.drain(..));
+        }
+    }
+}

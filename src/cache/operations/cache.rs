@@ -1,0 +1,200 @@
+//! The shards as one cache, and what applies to all of them at once.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+use super::tally::Tally;
+use crate::cache::eviction::{LoadTimer, Policy};
+use crate::cache::item::{KeyHash, KeyHasher};
+use crate::cache::memory::{Account, Budget, Depot, PAGE_COST_BYTES, Pool};
+use crate::cache::shard::{Common, Observer, Options, Shard, shard_bits, sparse_bytes};
+use crate::cache::sizing::Sizing;
+use crate::cache::time::{Deadline, Time};
+use crate::sys::lock::ReadMostlyLock;
+
+/// A shard, and what others may know of it without its lock.
+pub(super) struct Member {
+    pub(super) lock: ReadMostlyLock<Shard>,
+    pub(super) is_untidy: AtomicBool,
+}
+
+pub struct Cache {
+    pub(super) shards: Box<[Member]>,
+    pub(super) common: Arc<Common>,
+    pub(super) tallies: Box<[Arc<Tally>]>,
+    pub(super) sizing: Option<Sizing>,
+    pub(super) untidy_shards: CachePadded<AtomicUsize>,
+    /// The last time at which no shard had anything overdue, in microseconds.
+    pub(super) clean_at: AtomicU64,
+    /// The latest flush's deadline.
+    pub(super) flush_at: AtomicU64,
+    /// Keeps flushes and resizes from interleaving.
+    pub(super) administering: Mutex<()>,
+    /// Held while appending to a large value.
+    pub(super) joining: Mutex<()>,
+    pub(super) sweeper: OnceLock<Thread>,
+    /// Set from the low watermark until the high one is reached.
+    pub(super) is_refilling: AtomicBool,
+    /// Set while the sweeper finds only items that have to be spared.
+    pub(super) is_passing_over: AtomicBool,
+    /// The shard in which the sweeper looks first for its next victims.
+    pub(super) next_shard: CachePadded<AtomicUsize>,
+}
+
+impl Cache {
+    pub fn new(options: Options, observer: Option<Arc<dyn Observer>>, now: Time) -> Arc<Self> {
+        let memory_bytes = options.memory_bytes;
+        let shard_bits = shard_bits(memory_bytes, options.threads);
+        let pool = Pool::new(memory_bytes, options.transfer_bytes, options.huge_pages);
+        let pool = Arc::new(pool.sparse_for(sparse_bytes(shard_bits)));
+        let common = Arc::new(Common {
+            hasher: KeyHasher::new(options.hash_seed),
+            shard_bits,
+            depot: Depot::new(&pool),
+            target_bytes: AtomicUsize::new(memory_bytes),
+            item_count: options.max_items.map(Account::new),
+            kept: Account::new((memory_bytes as f64 * options.keep_share) as usize),
+            policy: Arc::new(Policy::new(&pool.memory, 1 << shard_bits, options.preserve)),
+            pool,
+            load_timer: LoadTimer::new(memory_bytes),
+            observer,
+            options,
+        });
+        let threads = common.options.threads;
+        let member = |number| Member {
+            lock: ReadMostlyLock::new(Shard::new(&common, number, now), threads),
+            is_untidy: AtomicBool::new(false),
+        };
+        let cache = Self {
+            shards: (0..1 << shard_bits).map(member).collect(),
+            tallies: (0..threads).map(|_| Arc::new(Tally::new(1 << shard_bits))).collect(),
+            sizing: common.options.sizing.then(|| Sizing::new(memory_bytes)),
+            common,
+            untidy_shards: CachePadded::default(),
+            clean_at: AtomicU64::new(now.micros()),
+            flush_at: AtomicU64::new(Deadline::NEVER.0),
+            administering: Mutex::new(()),
+            joining: Mutex::new(()),
+            sweeper: OnceLock::new(),
+            is_refilling: AtomicBool::new(false),
+            is_passing_over: AtomicBool::new(false),
+            next_shard: CachePadded::default(),
+        };
+        cache.common.pool.memory.charge(cache.fixed_bytes());
+        Arc::new(cache)
+    }
+
+    /// Ends the life of every item that is present at `at`, in place of any earlier request.
+    pub fn flush(&self, at: Deadline, now: Time) {
+        let _turn = self.administering.lock();
+        for shard in 0..self.shards.len() {
+            self.change(shard, now, |shard| shard.schedule_flush(at, now));
+        }
+        self.flush_at.store(at.0, Relaxed);
+        if let Some(sizing) = &self.sizing {
+            sizing.flush(at, now);
+        }
+        self.wake_sweeper();
+    }
+
+    pub fn pending_flush(&self, now: Time) -> Option<Deadline> {
+        let at = self.shards[0].lock.read(0, Shard::flush_at);
+        (at != Deadline::NEVER && !at.has_passed(now)).then_some(at)
+    }
+
+    pub fn memory_limit(&self) -> usize {
+        self.common.target_bytes.load(Relaxed)
+    }
+
+    /// What the limit allows beyond what is in use.
+    pub fn free_bytes(&self) -> usize {
+        self.common.pool.memory.available()
+    }
+
+    /// Below this there would be no room for items, since the tables that were sized at the start
+    /// stay, and each shard needs a few pages to hold anything.
+    pub fn least_memory(&self) -> usize {
+        self.fixed_bytes() + self.shards.len() * 8 * PAGE_COST_BYTES
+    }
+
+    /// Growth is immediate. Shrinking is left to the sweeper, so that no write pays for it.
+    pub fn set_memory_limit(&self, bytes: usize) {
+        let _turn = self.administering.lock();
+        let Common { pool, target_bytes, kept, options, .. } = &*self.common;
+        target_bytes.store(bytes, Relaxed);
+        pool.memory.set_limit(bytes.max(pool.memory.used().min(pool.memory.limit())));
+        self.common.policy.resize(bytes);
+        kept.set_limit((bytes as f64 * options.keep_share) as usize);
+        if let Some(sizing) = &self.sizing {
+            sizing.resize(bytes);
+        }
+        self.wake_sweeper();
+    }
+
+    /// Takes the page faults for about `bytes` of items. For a spare thread, while a cache loads.
+    pub fn warm_up(&self, bytes: usize) {
+        // Short of the limit, since the loader may map pages of its own meanwhile.
+        self.common.pool.warm_up(bytes.min(self.memory_limit() / 8 * 7));
+    }
+
+    /// The budget for transfers in progress.
+    pub fn transfers(&self) -> &Arc<Account> {
+        &self.common.pool.transfers
+    }
+
+    /// The rules for sharing that budget.
+    pub fn budget(&self) -> &Arc<Budget> {
+        &self.common.pool.budget
+    }
+
+    /// No token so far is greater.
+    pub fn latest_cas(&self) -> u64 {
+        self.shards.iter().map(|member| member.lock.read(0, Shard::latest_cas)).max().unwrap_or(0)
+    }
+
+    /// Makes every later token greater than `cas`. For a cache that is still empty.
+    pub fn issue_cas_above(&self, cas: u64) {
+        self.shards.iter().for_each(|member| member.lock.write(|shard| shard.issue_cas_above(cas)));
+    }
+
+    /// What the cache takes when it is empty.
+    pub(super) fn fixed_bytes(&self) -> usize {
+        self.shards.len() * Shard::FIXED_BYTES
+            + self.tallies.iter().map(|tally| tally.bytes()).sum::<usize>()
+            + self.common.load_timer.bytes()
+            + self.common.policy.bytes()
+            + self.sizing.as_ref().map_or(0, Sizing::bytes)
+    }
+
+    #[inline]
+    pub(super) fn shard_of(&self, hash: KeyHash) -> usize {
+        hash.shard() & (self.shards.len() - 1)
+    }
+
+    /// Every change to a shard goes through here.
+    #[inline]
+    pub(super) fn change<R>(
+        &self,
+        shard: usize,
+        now: Time,
+        change: impl FnOnce(&mut Shard) -> R,
+    ) -> R {
+        let member = &self.shards[shard];
+        member.lock.write(|shard| {
+            shard.flush_if_due(now);
+            let outcome = change(shard);
+            // Published only on a real change, to keep this line shared between cores.
+            let is_untidy = shard.is_untidy();
+            if is_untidy != member.is_untidy.load(Relaxed) {
+                member.is_untidy.store(is_untidy, Relaxed);
+                self.untidy_shards.fetch_add(if is_untidy { 1 } else { usize::MAX }, Relaxed);
+            }
+            outcome
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! One thread's way into the cache, and the steps that all operations share.
+
+use std::sync::Arc;
+
+use super::cache::Cache;
+use super::tally::Tally;
+use crate::cache::item::{HEADER_BYTES, Item, Key, KeyHash, MAX_KEY_BYTES, Mark, SlotRef};
+use crate::cache::memory::{Value, ValueBuilder};
+use crate::cache::shard::{Count, Need, Shard};
+use crate::cache::sizing::{Access, Batch};
+use crate::cache::time::Time;
+
+/// With nothing left to evict, the memory is held by other writes that are about to finish.
+const RETRIES_WHEN_EMPTY: u32 = 200;
+
+/// Nothing could be freed, or freeing is not allowed.
+pub(super) struct NoMemory;
+
+/// One thread's way into the cache.
+pub struct Handle {
+    pub(super) cache: Arc<Cache>,
+    pub(super) thread: usize,
+    pub(super) tally: Arc<Tally>,
+    pub(super) samples: Batch,
+}
+
+impl Handle {
+    /// `thread` is below the cache's number of threads, and no other handle in use has it.
+    pub fn new(cache: &Arc<Cache>, thread: usize) -> Self {
+        let tally = Arc::clone(&cache.tallies[thread]);
+        Self { cache: Arc::clone(cache), thread, tally, samples: Batch::default() }
+    }
+
+    /// `None` if the key is too long.
+    #[inline]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Option<Key<'a>> {
+        (bytes.len() <= MAX_KEY_BYTES).then(|| Key { bytes, hash: self.hash(bytes) })
+    }
+
+    #[inline]
+    pub fn hash(&self, bytes: &[u8]) -> KeyHash {
+        self.cache.common.hasher.hash(bytes)
+    }
+
+    /// Room for a value that arrives in pieces. The caller answers for it until it is stored.
+    pub fn start_value(&self, bytes: usize) -> ValueBuilder {
+        ValueBuilder::new(&self.cache.common.depot, bytes)
+    }
+
+    /// Passes on what has been sampled. For when the thread is about to wait.
+    pub fn settle(&mut self, now: Time) {
+        if let Some(sizing) = &self.cache.sizing {
+            sizing.take(&mut self.samples, now);
+        }
+    }
+
+    #[inline]
+    pub(super) fn sample(&mut self, hash: KeyHash, access: Access, now: Time) {
+        if let Some(sizing) = &self.cache.sizing {
+            sizing.note(&mut self.samples, hash, access, now);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn note_hit(&self, item: Item<'_>, now: Time) {
+        self.cache.common.policy.note_hit(item, &self.tally.witness, now);
+    }
+
+    /// For a command that relies on an item without fetching it, as on a counter or a lock.
+    pub(super) fn note_use(&self, item: Item<'_>, now: Time) {
+        let was_fetched = item.marks().has(Mark::Fetched);
+        self.note_hit(item, now);
+        item.set_marks(item.marks().with(Mark::Fetched, was_fetched).with(Mark::Active, true));
+    }
+
+    /// For a command that needed the key's item and found none.
+    #[inline]
+    pub(super) fn note_miss(&self, shard: &Shard, hash: KeyHash) {
+        self.tally.evicted.add(shard.index().has_ghost(hash).into());
+        self.cache.common.policy.note_miss(hash, &self.tally.witness);
+    }
+
+    #[inline(always)]
+    pub(super) fn look<R>(&self, hash: KeyHash, look: impl FnOnce(&Shard) -> R) -> R {
+        self.cache.shards[self.cache.shard_of(hash)].lock.read(self.thread, look)
+    }
+
+    /// Gives `attempt` the key's live item under the exclusive lock, again and again until there
+    /// is room for what it wants to store. `value` is that, unless it is a few bytes.
+    #[inline]
+    pub(super) fn write<R>(
+        &self,
+        key: Key<'_>,
+        value: Value<'_>,
+        now: Time,
+        mut attempt: impl FnMut(&mut Shard, Option<SlotRef>) -> Result<R, Need>,
+    ) -> Result<R, NoMemory> {
+        let (cache, home) = (&*self.cache, self.cache.shard_of(key.hash));
+        let (mut is_first, mut retries) = (true, 0);
+        loop {
+            let outcome = cache.change(home, now, |shard| {
+                let old = shard.find_to_change(key, now);
+                attempt(shard, old).inspect_err(|need| {
+                    if is_first {
+                        shard.counters.count(need.class(), Count::DirectReclaims);
+                    }
+                })
+            });
+            cache.after_write(home, now);
+            let need = match outcome {
+                Ok(outcome) => return Ok(outcome),
+                Err(need) => need,
+            };
+            is_first = false;
+            if cache.make_room(home, need, HEADER_BYTES + key.bytes.len() + value.bytes(), now) {
+                continue;
+            }
+            // Two large values that have each paid for half must not wait for one another.
+            if let Some(pages) = value.pages {
+                pages.refund();
+            }
+            retries += 1;
+            if retries > RETRIES_WHEN_EMPTY || !cache.common.options.evict {
+                cache.change(home, now, |shard| {
+                    shard.counters.count(need.class(), Count::OutOfMemory)
+                });
+                return Err(NoMemory);
+            }
+            std::thread::yield_now();
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! What a worker calls: read, store, adjust, delete, dump. Each rule about CAS, leases, appending
+//! and counters is written once, here, and the three protocols share it.
+//!
+//! A thread works through its own [`Handle`]. It holds at most one shard's lock at a time.
+//! `administering` and `joining` come before a shard's lock, and every other lock after it.
+//!
+//! May import every other folder of the cache.
+
+mod adjust;
+mod cache;
+mod delete;
+mod dump;
+mod handle;
+#[cfg(test)]
+mod model;
+#[cfg(test)]
+mod parity;
+mod prefetch;
+mod read;
+mod reclaim;
+mod report;
+mod store;
+mod tally;
+
+pub use adjust::{Adjust, Adjusted};
+pub use cache::Cache;
+pub use delete::{Delete, Deleted};
+pub use dump::{Cursor, Exported};
+pub use handle::Handle;
+pub use prefetch::Lookahead;
+pub use read::{Fetch, Hit};
+pub use report::{HORIZON_SECONDS, Report};
+pub use store::{Mode, Restored, Store, Stored};

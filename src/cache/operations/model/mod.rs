@@ -1,0 +1,258 @@
+//! Random operations and clock jumps against a plain map, with every list, bucket and counter
+//! checked along the way. `EBBCACHE_SEED=N` replays one run.
+
+mod steps;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use regex::bytes::RegexSet;
+
+use crate::cache::shard::Shard;
+use crate::cache::{
+    Cache, Cursor, Deadline, Event, Facts, Handle, Observer, Options, Reason, Time, Weight,
+};
+
+const MIB: usize = 1 << 20;
+const KEPT_PREFIX: &[u8] = b"keep";
+
+#[derive(Clone, Debug, PartialEq)]
+struct Entry {
+    value: Vec<u8>,
+    flags: u32,
+    deadline: Deadline,
+    cas: u64,
+}
+
+#[derive(Default)]
+struct Events(Mutex<Vec<(Event, Vec<u8>, Weight)>>);
+
+impl Observer for Events {
+    fn is_listening(&self) -> bool {
+        true
+    }
+
+    fn observe(&self, event: Event, item: &Facts<'_>, _: Time) {
+        self.0.lock().push((event, item.key.into(), item.weight));
+    }
+}
+
+struct Model {
+    random: Rng,
+    cache: Arc<Cache>,
+    handle: Handle,
+    events: Arc<Events>,
+    now: Time,
+    keys: usize,
+    largest_value_bytes: usize,
+    living: HashMap<Vec<u8>, Entry>,
+    flush_at: Deadline,
+    /// Items that have died in the running second, and so may still hold memory.
+    newly_dead: usize,
+    /// Items that the cache has announced and not yet seen off.
+    resident: usize,
+    weights: HashMap<Vec<u8>, Weight>,
+    stored: u64,
+    left: HashMap<u8, u64>,
+}
+
+impl Model {
+    fn new(seed: u64, options: Options, keys: usize, largest_value_bytes: usize) -> Self {
+        let (events, now) = (Arc::<Events>::default(), Time::default());
+        let options = Options { hash_seed: Some(seed), track_sizes: true, ..options };
+        let cache = Cache::new(options, Some(events.clone()), now);
+        Self {
+            random: Rng::with_seed(seed),
+            handle: Handle::new(&cache, 0),
+            cache,
+            events,
+            now,
+            keys,
+            largest_value_bytes,
+            living: HashMap::new(),
+            flush_at: Deadline::NEVER,
+            newly_dead: 0,
+            resident: 0,
+            weights: HashMap::new(),
+            stored: 0,
+            left: HashMap::new(),
+        }
+    }
+
+    fn advance(&mut self, by: Duration) {
+        let before = self.now;
+        self.now = Time::from_micros(before.micros() + by.as_micros() as u64);
+        if self.now.second() > before.second() {
+            self.newly_dead = 0;
+        }
+        if self.flush_at.has_passed(self.now) {
+            self.flush_at = Deadline::NEVER;
+            self.living.clear();
+        }
+        let now = self.now;
+        let dead = self.living.extract_if(|_, entry| entry.deadline.has_passed(now));
+        self.newly_dead +=
+            dead.filter(|(_, entry)| entry.deadline.second() == now.second()).count();
+    }
+
+    /// Follows what the last call did. Evictions are all that the model takes on trust, and each
+    /// is held to the rules first.
+    fn absorb_events(&mut self) {
+        let events = std::mem::take(&mut *self.events.0.lock());
+        for (event, key, weight) in events {
+            let Event::Left(reason) = event else {
+                (self.resident, self.stored) = (self.resident + 1, self.stored + 1);
+                self.weights.insert(key, weight);
+                continue;
+            };
+            if reason == Reason::Evicted {
+                self.check_eviction(&key, weight);
+                assert!(self.living.remove(&key).is_some(), "a dead item was counted as evicted");
+            }
+            self.resident -= 1;
+            *self.left.entry(reason as u8).or_default() += 1;
+        }
+    }
+
+    fn check_eviction(&self, key: &[u8], weight: Weight) {
+        assert!(
+            self.resident <= self.living.len() + self.newly_dead,
+            "evicted while a dead item held memory"
+        );
+        let options = &self.cache.common.options;
+        if weight > Weight::NOISE {
+            let as_heavy = self.living.keys().filter(|key| self.weights[*key] >= weight).count();
+            let is_only_heavy_left = as_heavy == self.living.len();
+            let heavy = self.living.iter().filter(|(key, _)| self.weights[*key] >= weight);
+            let heavy_bytes: usize =
+                heavy.map(|(key, entry)| key.len() + entry.value.len() + 128).sum();
+            let has_used_share = heavy_bytes > self.cache.memory_limit() / 100;
+            // One that died within the second may still have its place among the preserved.
+            assert!(
+                as_heavy + self.newly_dead > options.preserve
+                    || is_only_heavy_left
+                    || has_used_share,
+                "one of the heaviest was evicted"
+            );
+        }
+        if options.keep.is_some() && options.keep_share > 0.8 {
+            assert!(!key.starts_with(KEPT_PREFIX), "a kept item was evicted within its share");
+        }
+    }
+
+    fn sweep_to_the_end(&mut self) {
+        while self.cache.sweep(self.now) {}
+        self.absorb_events();
+    }
+
+    fn audit(&mut self) {
+        let audit_shards = |cache: &Cache| {
+            cache.shards.iter().map(|member| member.lock.read(0, Shard::audit)).sum::<usize>()
+        };
+        audit_shards(&self.cache);
+        self.sweep_to_the_end();
+        let report = self.cache.report(self.now);
+        let unsharded_bytes = self.cache.fixed_bytes() + self.cache.common.depot.bytes();
+        assert_eq!(report.memory_used_bytes, audit_shards(&self.cache) + unsharded_bytes);
+        // The index may buy a page or two on credit, which only eviction pays back.
+        let credit = if self.cache.common.options.evict { 0 } else { 64 << 10 };
+        assert!(report.memory_used_bytes <= self.cache.memory_limit() + credit);
+        assert_eq!(self.cache.transfers().used(), 0);
+        assert_eq!(report.expiry_lag, Duration::ZERO);
+
+        let present = report.holdings.amount.items;
+        assert_eq!((present as usize, report.flow.stored), (self.resident, self.stored));
+        assert!((self.living.len()..=self.living.len() + self.newly_dead).contains(&self.resident));
+        assert!(
+            self.cache
+                .common
+                .item_count
+                .as_ref()
+                .is_none_or(|count| count.used() == self.resident && !count.is_overdrawn())
+        );
+        for reason in
+            [Reason::Replaced, Reason::Deleted, Reason::Expired, Reason::Evicted, Reason::Flushed]
+        {
+            let announced = self.left.get(&(reason as u8)).copied().unwrap_or(0);
+            assert_eq!(report.flow.left(reason).items, announced, "{reason:?}");
+        }
+        assert_eq!(report.forecast.iter().map(|amount| amount.items).sum::<u64>(), present);
+
+        let (mut walked, mut cursor) = (HashMap::new(), Some(Cursor::default()));
+        while let Some(at) = cursor {
+            cursor = self.cache.walk(at, self.now, |found| {
+                let entry = steps::entry_of(found, self.now);
+                assert!(walked.insert(found.item.key().to_vec(), entry).is_none());
+            });
+        }
+        assert!(walked == self.living, "the cache and the model hold different items");
+    }
+}
+
+/// Runs each seed, and returns the evictions and page moves of them all.
+fn run(options: &Options, keys: usize, largest_value_bytes: usize, resizes: bool) -> (u64, u64) {
+    let chosen = std::env::var("EBBCACHE_SEED").ok().map(|seed| seed.parse().unwrap());
+    let mut totals = (0, 0);
+    for seed in chosen.map_or(1..4, |seed| seed..seed + 1) {
+        println!("EBBCACHE_SEED={seed}");
+        let mut model = Model::new(seed, options.clone(), keys, largest_value_bytes);
+        for _ in 0..20 {
+            (0..4000).for_each(|_| model.step());
+            if resizes {
+                model.cache.set_memory_limit(model.random.usize(2 * MIB..8 * MIB));
+                (0..100).for_each(|_| model.step());
+            }
+            model.audit();
+        }
+        let report = model.cache.report(model.now);
+        totals =
+            (totals.0 + report.flow.left(Reason::Evicted).items, totals.1 + report.compacted_pages);
+        model.flush(Deadline::PAST);
+        model.audit();
+        let unsharded_bytes = model.cache.fixed_bytes() + model.cache.common.depot.bytes();
+        assert_eq!(model.cache.common.pool.memory.used(), unsharded_bytes);
+        assert_eq!(
+            (model.cache.common.kept.used(), model.cache.common.policy.pins.displaced()),
+            (0, None)
+        );
+    }
+    totals
+}
+
+fn keeping(keep_share: f64, options: Options) -> Options {
+    Options { keep: RegexSet::new(["^keep"]).ok(), keep_share, ..options }
+}
+
+#[test]
+fn with_room_to_spare_nothing_is_lost() {
+    let (evictions, page_moves) = run(&Options::new(128 * MIB, 1), 20_000, 50_000, false);
+    assert!(evictions == 0 && page_moves > 0);
+}
+
+#[test]
+fn a_full_cache_evicts_by_the_rules() {
+    let (evictions, page_moves) =
+        run(&keeping(0.9, Options::new(4 * MIB, 1)), 20_000, 20_000, false);
+    assert!(evictions > 0 && page_moves > 0);
+}
+
+#[test]
+fn several_shards_shrink_and_grow() {
+    let options = Options { sweep_batch: 3, ..keeping(0.001, Options::new(32 * MIB, 1)) };
+    assert!(run(&options, 20_000, 200_000, true).0 > 0);
+}
+
+#[test]
+fn the_item_limit_holds_across_shards() {
+    let options = Options { max_items: Some(300), ..Options::new(64 * MIB, 1) };
+    assert!(run(&options, 2000, 2000, false).0 > 0);
+}
+
+#[test]
+fn without_eviction_a_refused_write_changes_nothing() {
+    let options = Options { evict: false, ..Options::new(2 * MIB, 1) };
+    assert_eq!(run(&options, 5000, 100_000, false).0, 0);
+}

@@ -1,0 +1,229 @@
+//! Reads, and the reads that also touch an item or take a lease on it.
+
+use super::handle::Handle;
+use super::tally::PROBE_LENGTHS;
+use crate::cache::item::{Content, Item, Key, Mark, Marks, Weight};
+use crate::cache::memory::Value;
+use crate::cache::shard::{Draft, Found, Lookup, Reason};
+use crate::cache::sizing::Access;
+use crate::cache::time::{Deadline, Time};
+
+/// What to do besides reading.
+#[derive(Clone, Copy, Default)]
+pub struct Fetch {
+    /// Give an item that is found this deadline.
+    pub touch: Option<Deadline>,
+    /// On a miss, store an empty item with this deadline and win its lease.
+    pub create: Option<Deadline>,
+    /// Win the lease on an item that is due before this.
+    pub recache_before: Option<Deadline>,
+    /// Win the lease on a stale item.
+    pub revalidate: bool,
+    /// Leave the item's use and last access as they are.
+    pub unmarked: bool,
+    /// The caller wants no value, so a miss is not followed by a load.
+    pub touch_only: bool,
+    /// For a created item.
+    pub chosen_cas: Option<u64>,
+    pub binary_key: bool,
+}
+
+impl Fetch {
+    /// At most one client wins, because winning sets the mark under the exclusive lock.
+    fn wins(&self, item: Item<'_>) -> bool {
+        !item.marks().has(Mark::Leased)
+            && ((self.revalidate && item.marks().has(Mark::Stale))
+                || self.recache_before.is_some_and(|limit| item.deadline() < limit))
+    }
+}
+
+/// What a fetch did.
+#[derive(Clone, Copy)]
+pub struct Hit {
+    /// `None` if the item was just created.
+    pub deadline_before: Option<Deadline>,
+    /// This client is the one to recompute the value.
+    pub won: bool,
+}
+
+/// What the tallies need to know of an item that was read.
+#[derive(Clone, Copy)]
+struct Seen {
+    weight: Weight,
+    access: Access,
+}
+
+impl Seen {
+    #[inline]
+    fn of(item: Item<'_>) -> Self {
+        Self {
+            weight: item.weight(),
+            access: Access::Hit { bytes: item.size_bytes(), deadline: item.deadline() },
+        }
+    }
+}
+
+impl Handle {
+    /// Shows `reply` the key's item, under the shared lock.
+    #[inline]
+    pub fn get<R>(
+        &mut self,
+        key: Key<'_>,
+        now: Time,
+        reply: impl FnOnce(Found<'_>) -> R,
+    ) -> Option<R> {
+        let outcome = self.find(key, now, |found| {
+            self.note_hit(found.item, now);
+            (Seen::of(found.item), reply(found))
+        });
+        self.count_read(key, outcome.as_ref().map(|&(seen, _)| seen), now);
+        outcome.map(|(_, reply)| reply)
+    }
+
+    /// Like [`get`](Self::get), but leaves no trace.
+    pub fn peek<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
+        self.look(key.hash, |shard| match shard.find(key, now).0 {
+            Lookup::Live(at) => Some(look(shard.found(at))),
+            Lookup::Dead(..) | Lookup::Absent => None,
+        })
+    }
+
+    /// Shows `reply` the item with its new deadline, but with its marks as they were before.
+    /// The lock is exclusive only if something has to change.
+    #[inline]
+    pub fn fetch<R>(
+        &mut self,
+        key: Key<'_>,
+        request: &Fetch,
+        now: Time,
+        mut reply: impl FnMut(Found<'_>, Hit) -> R,
+    ) -> Option<R> {
+        if request.touch.is_none() {
+            let outcome = self.find(key, now, |found| {
+                (!request.wins(found.item)).then(|| {
+                    let hit = Hit { deadline_before: Some(found.item.deadline()), won: false };
+                    let outcome = (Seen::of(found.item), reply(found, hit));
+                    if !request.unmarked {
+                        self.note_hit(found.item, now);
+                    }
+                    outcome
+                })
+            });
+            match outcome {
+                Some(Some((seen, reply))) => {
+                    self.count_read(key, Some(seen), now);
+                    return Some(reply);
+                }
+                None if request.create.is_none() => {
+                    self.count_read(key, None, now);
+                    return None;
+                }
+                // There is a lease to win, or an item to create.
+                Some(None) | None => {}
+            }
+        }
+        self.fetch_and_change(key, request, now, reply)
+    }
+
+    fn fetch_and_change<R>(
+        &mut self,
+        key: Key<'_>,
+        request: &Fetch,
+        now: Time,
+        mut reply: impl FnMut(Found<'_>, Hit) -> R,
+    ) -> Option<R> {
+        let outcome = self.write(key, Value::default(), now, |shard, old| {
+            // Without a touch, the look under the shared lock has noted the miss.
+            if old.is_none() && request.touch.is_some() {
+                self.note_miss(shard, key.hash);
+            }
+            let at = match (old, request.create) {
+                (Some(at), _) => at,
+                (None, None) => return Ok(None),
+                (None, Some(deadline)) => {
+                    let content = Content {
+                        key: key.bytes,
+                        flags: 0,
+                        chosen_cas: request.chosen_cas,
+                        value: Value::default(),
+                    };
+                    let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
+                    shard.put(
+                        key.hash,
+                        None,
+                        &Draft {
+                            weight: Some(Weight::UNKNOWN),
+                            ..Draft::new(content, deadline, marks)
+                        },
+                        now,
+                    )?
+                }
+            };
+            let (item, created) = (shard.item(at), old.is_none());
+            let hit = Hit {
+                deadline_before: (!created).then(|| item.deadline()),
+                won: created || request.wins(item),
+            };
+            if let Some(deadline) = request.touch.filter(|_| !created) {
+                shard.set_deadline(at, deadline);
+            }
+            let (item, reply) = (shard.item(at), reply(shard.found(at), hit));
+            if hit.won {
+                item.set_marks(item.marks().with(Mark::Leased, true));
+            }
+            match (request.unmarked, created) {
+                (true, _) => {}
+                (false, true) => item.set_marks(item.marks().with(Mark::Fetched, true)),
+                (false, false) => self.note_hit(item, now),
+            }
+            let seen = Seen::of(item);
+            shard.remove_if_dead(key.hash, at, now);
+            Ok(Some((seen, hit, reply)))
+        });
+        let outcome = outcome.ok().flatten();
+        let seen = outcome
+            .as_ref()
+            .filter(|(_, hit, _)| hit.deadline_before.is_some())
+            .map(|&(seen, ..)| seen);
+        if !request.touch_only {
+            self.count_read(key, seen, now);
+        }
+        if let (Some(_), Some(deadline)) = (seen, request.touch) {
+            self.sample(key.hash, Access::Touch { deadline }, now);
+        }
+        let (_, hit, reply) = outcome?;
+        if hit.won {
+            self.cache.common.load_timer.start(key.hash, now);
+        }
+        Some(reply)
+    }
+
+    /// A dead item is left for the sweeper, since removing it would take the exclusive lock.
+    #[inline]
+    fn find<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
+        self.look(key.hash, |shard| {
+            let (lookup, probes) = shard.find(key, now);
+            self.tally.probes[(probes - 1).min(PROBE_LENGTHS - 1)].add(1);
+            match lookup {
+                Lookup::Live(at) => return Some(look(shard.found(at))),
+                Lookup::Dead(_, Reason::Expired) => self.tally.expired.add(1),
+                Lookup::Dead(..) => self.tally.flushed.add(1),
+                Lookup::Absent => self.note_miss(shard, key.hash),
+            }
+            None
+        })
+    }
+
+    #[inline(always)]
+    fn count_read(&mut self, key: Key<'_>, seen: Option<Seen>, now: Time) {
+        let reads = &self.tally.shards[self.cache.shard_of(key.hash)];
+        if let Some(seen) = seen {
+            reads.hits.add(1);
+            self.tally.saved_micros.add(seen.weight.micros());
+        } else {
+            reads.misses.add(1);
+            self.cache.common.load_timer.start(key.hash, now);
+        }
+        self.sample(key.hash, seen.map_or(Access::Miss, |seen| seen.access), now);
+    }
+}

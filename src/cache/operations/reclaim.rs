@@ -1,0 +1,248 @@
+//! Making room, for a write that lacks it or in the background. Both first take dead items in any
+//! shard and pages that can be emptied, and only then the living.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::Thread;
+
+use super::cache::Cache;
+use crate::cache::eviction::Purpose;
+use crate::cache::shard::{Expirer, Need, Shard};
+use crate::cache::time::{Deadline, Time};
+
+/// How many items a write passes over for a sweeper that has fallen behind. It is enough to get
+/// through all of the memory before the default reserve is used up.
+const HELP_ITEMS: usize = 1024;
+
+impl Cache {
+    /// Names the thread that calls [`sweep`](Self::sweep), to be unparked when there is work.
+    pub fn set_sweeper(&self, thread: Thread) {
+        self.sweeper.get_or_init(|| thread);
+    }
+
+    pub fn wake_sweeper(&self) {
+        if let Some(sweeper) = self.sweeper.get() {
+            sweeper.unpark();
+        }
+    }
+
+    /// One bounded round of background work. Returns whether there may be more to do at once;
+    /// if not, there is none before the next second starts or the sweeper is unparked.
+    pub fn sweep(&self, now: Time) -> bool {
+        if self.expire_everywhere(now) {
+            // Compacting now may move items that are about to expire too, so only if need be.
+            if self.common.is_below_low_watermark() {
+                self.tidy(0, now);
+            }
+            return true;
+        }
+        let has_freed = self.tidy(0, now) || self.refill(now);
+        self.lower_limit();
+        let has_trimmed = self.common.depot.trim(self.common.options.sweep_batch);
+        has_freed || has_trimmed || self.move_down_early(now)
+    }
+
+    fn expire_everywhere(&self, now: Time) -> bool {
+        // A round that only refills the reserve need not lock every shard.
+        if !self.may_hold_dead(now) {
+            return false;
+        }
+        let batch = self.common.options.sweep_batch;
+        let busy_shards = self.round_from(0).filter(|&shard| {
+            self.change(shard, now, |shard| shard.expire(now, batch, Expirer::Sweeper))
+        });
+        let expired = busy_shards.count() > 0;
+        if !expired {
+            self.clean_at.fetch_max(now.micros(), Relaxed);
+        }
+        expired
+    }
+
+    /// Brings the limit down towards a smaller `cache_memlimit`, as far as room has been made.
+    fn lower_limit(&self) {
+        let memory = &self.common.pool.memory;
+        if memory.limit() > self.memory_limit() {
+            let _turn = self.administering.lock();
+            memory.set_limit(self.memory_limit().max(memory.used()).min(memory.limit()));
+        }
+    }
+
+    /// For the sweeper to call once a second.
+    pub fn take_stock(&self, now: Time) {
+        self.common.pool.take_stock();
+        self.common.policy.pass_second();
+        self.review_policy();
+        self.update_sizing(now);
+    }
+
+    fn review_policy(&self) {
+        let witnesses = self.tallies.iter().map(|tally| &tally.witness);
+        if let Some(split) = self.common.policy.review(witnesses, self.common.trust())
+            && let Some(sizing) = &self.sizing
+        {
+            sizing.follow(split);
+        }
+    }
+
+    /// Lets the sizing sample follow the time and the cache's real use.
+    pub(super) fn update_sizing(&self, now: Time) {
+        if let Some(sizing) = &self.sizing {
+            let evicted =
+                self.shards.iter().map(|member| member.lock.read(0, Shard::evictions)).sum();
+            sizing.take_stock(self.common.pool.memory.used(), evicted, now);
+        }
+    }
+
+    /// Writers may have declared the second clean, but they leave the coarse buckets alone.
+    fn move_down_early(&self, now: Time) -> bool {
+        let batch = self.common.options.sweep_batch;
+        let has_work =
+            |&shard: &usize| self.shards[shard].lock.read(0, |shard| shard.wheel.can_move_down());
+        let moved = (0..self.shards.len()).filter(has_work).map(|shard| {
+            self.change(shard, now, |shard| shard.expire(now, batch, Expirer::Sweeper))
+        });
+        moved.fold(false, |any, moved| any | moved)
+    }
+
+    /// Evicts a batch, from when free memory falls below the low watermark until it is above the
+    /// high one.
+    fn refill(&self, now: Time) -> bool {
+        let common = &self.common;
+        let is_wanted = common.options.evict
+            && (common.is_below_low_watermark()
+                || (self.is_refilling.load(Relaxed) && common.is_below_high_watermark()));
+        let first = self.next_shard.fetch_add(1, Relaxed) & (self.shards.len() - 1);
+        // A reserve is not worth a kept or preserved item, but staying within the limit is.
+        let is_over = || common.pool.memory.used() > self.memory_limit();
+        let has_freed = is_wanted
+            .then(|| self.evict_ordinary(first, Need::Reserve, Purpose::Reserve, now))
+            .flatten();
+        let has_worked = has_freed.is_some()
+            || (is_wanted && is_over() && self.evict_pinned(first, Need::Reserve, now));
+        set_flag(&self.is_passing_over, has_freed == Some(false));
+        set_flag(&self.is_refilling, has_worked);
+        has_worked
+    }
+
+    /// For after a write that may have used memory.
+    #[inline]
+    pub(super) fn after_write(&self, home: usize, now: Time) {
+        if self.common.policy.is_review_due() {
+            self.review_policy();
+        }
+        if self.is_refilling.load(Relaxed) {
+            if self.is_passing_over.load(Relaxed) {
+                self.help_sweeper(home, now);
+            }
+        } else if self.common.options.evict && self.common.is_below_low_watermark() {
+            self.is_refilling.store(true, Relaxed);
+            self.wake_sweeper();
+        }
+    }
+
+    /// No item is lost for being in a long run of items that are in use. So that no write has to
+    /// wait for the whole of such a run, each takes a bounded part of it.
+    #[cold]
+    fn help_sweeper(&self, home: usize, now: Time) {
+        for _ in 0..HELP_ITEMS.div_ceil(self.common.options.sweep_batch) {
+            if !self.common.is_below_low_watermark()
+                || self.may_hold_dead(now)
+                || self.untidy_shards.load(Relaxed) > 0
+                || self.evict_ordinary(home, Need::Reserve, Purpose::Reserve, now) != Some(false)
+            {
+                return set_flag(&self.is_passing_over, false);
+            }
+        }
+    }
+
+    /// Does one batch of work towards what a write to `home` needs. False if nothing can be done.
+    pub(super) fn make_room(&self, home: usize, need: Need, size_bytes: usize, now: Time) -> bool {
+        let purpose = if let Need::Item(_) = need {
+            Purpose::FewerItems
+        } else {
+            Purpose::Store { size_bytes }
+        };
+        // Tidying comes first, since expiry alone may go a long way before it empties a page.
+        self.tidy(home, now)
+            || self.expire_anywhere(home, now)
+            || (self.common.options.evict
+                && (self.evict_ordinary(home, need, purpose, now).is_some()
+                    || self.evict_pinned(home, need, now)))
+    }
+
+    #[inline]
+    fn may_hold_dead(&self, now: Time) -> bool {
+        let clean_at = Time::from_micros(self.clean_at.load(Relaxed));
+        let flush_at = Deadline(self.flush_at.load(Relaxed));
+        clean_at.second() < now.second()
+            || (flush_at.has_passed(now) && !flush_at.has_passed(clean_at))
+    }
+
+    fn expire_anywhere(&self, home: usize, now: Time) -> bool {
+        if !self.may_hold_dead(now) {
+            return false;
+        }
+        let batch = self.common.options.sweep_batch;
+        let expired = self.round_from(home).any(|shard| {
+            self.change(shard, now, |shard| shard.expire(now, batch, Expirer::Writer))
+        });
+        if !expired {
+            self.clean_at.fetch_max(now.micros(), Relaxed);
+        }
+        expired
+    }
+
+    fn tidy(&self, first: usize, now: Time) -> bool {
+        if self.untidy_shards.load(Relaxed) == 0 {
+            return false;
+        }
+        let untidy =
+            self.round_from(first).find(|&shard| self.shards[shard].is_untidy.load(Relaxed));
+        let batch = self.common.options.sweep_batch;
+        untidy.map(|shard| self.change(shard, now, |shard| shard.tidy(now, batch))).is_some()
+    }
+
+    /// Whether the batch freed anything, or `None` if there is no ordinary item.
+    fn evict_ordinary(&self, home: usize, need: Need, purpose: Purpose, now: Time) -> Option<bool> {
+        let policy = &self.common.policy;
+        if policy.pins.displaced().is_some()
+            && let Some(shard) = self.shard_of_lightest_preserved()
+        {
+            self.change(shard, now, Shard::release_displaced);
+        }
+        let order = policy.pick(home, purpose)?;
+        let need = if order.shard == home { need } else { need.elsewhere() };
+        let batch = self.common.options.sweep_batch;
+        Some(self.change(order.shard, now, |shard| shard.evict(&order, need, now, batch)))
+    }
+
+    fn evict_pinned(&self, home: usize, need: Need, now: Time) -> bool {
+        let batch = self.common.options.sweep_batch;
+        let evict_kept = |number| {
+            let need = if number == home { need } else { need.elsewhere() };
+            self.change(number, now, |shard| shard.evict_kept(need, now, batch))
+        };
+        let evict_preserved =
+            |shard| self.change(shard, now, |shard| shard.evict_lightest_preserved(now));
+        self.round_from(home).any(evict_kept)
+            || self.shard_of_lightest_preserved().map(evict_preserved).is_some()
+    }
+
+    fn shard_of_lightest_preserved(&self) -> Option<usize> {
+        let lightest = |shard: usize| {
+            Some((self.shards[shard].lock.read(0, Shard::lightest_preserved)?.0, shard))
+        };
+        self.round_from(0).filter_map(lightest).min().map(|(_, shard)| shard)
+    }
+
+    fn round_from(&self, first: usize) -> impl Iterator<Item = usize> {
+        (first..self.shards.len()).chain(0..first)
+    }
+}
+
+/// Leaves the flag's line shared between cores if nothing changes.
+fn set_flag(flag: &AtomicBool, value: bool) {
+    if flag.load(Relaxed) != value {
+        flag.store(value, Relaxed);
+    }
+}

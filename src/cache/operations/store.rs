@@ -1,0 +1,304 @@
+//! Storing a value, in each of the modes.
+
+use std::sync::Arc;
+
+use super::handle::Handle;
+use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Weight};
+use crate::cache::memory::{OwnedValue, Value};
+use crate::cache::shard::{Draft, Facts, Found, Need, Origin, Reason, Shard};
+use crate::cache::sizing::Access;
+use crate::cache::time::{Deadline, Time};
+use crate::sys::memory::PAGE_BYTES;
+
+const LARGE_JOIN_BYTES: usize = 128 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Store {
+    pub mode: Mode,
+    /// Appending keeps the item's own flags and deadline.
+    pub flags: u32,
+    pub deadline: Deadline,
+    /// Store only over an item with this token. `Add` ignores it.
+    pub compare: Option<u64>,
+    /// With an older token than the item's, store anyway and mark the item stale.
+    pub invalidate: bool,
+    pub chosen_cas: Option<u64>,
+    /// Appending to nothing creates the item.
+    pub create: bool,
+    /// The longest that appending may make the value. Flags other than zero take four of these.
+    pub max_value_bytes: usize,
+    pub binary_key: bool,
+}
+
+impl Store {
+    pub fn new(mode: Mode, flags: u32, deadline: Deadline) -> Self {
+        Self {
+            mode,
+            flags,
+            deadline,
+            compare: None,
+            invalidate: false,
+            chosen_cas: None,
+            create: false,
+            max_value_bytes: usize::MAX,
+            binary_key: false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stored {
+    Done {
+        cas: u64,
+        value_bytes: usize,
+        class: ClassId,
+    },
+    /// The mode's condition does not hold.
+    Declined,
+    /// The token does not match this class's item.
+    Exists(ClassId),
+    /// There is no item to compare the token with.
+    NotFound,
+    NoMemory,
+}
+
+/// An item from a restart file.
+pub struct Restored<'a> {
+    pub value: Value<'a>,
+    pub flags: u32,
+    pub deadline: Deadline,
+    pub chosen_cas: Option<u64>,
+    pub weight: Weight,
+    /// As [`Cache::export`](crate::cache::Cache::export) gives it.
+    pub uses: u8,
+    pub binary_key: bool,
+    pub fetched: bool,
+    pub stale: bool,
+}
+
+/// The item that is being appended to.
+struct Original {
+    value: OwnedValue,
+    serial: u64,
+    cas: u64,
+    flags: u32,
+    class: ClassId,
+}
+
+impl Original {
+    fn of(found: Found<'_>) -> Self {
+        let serial = found.shard.serial_of(found.item);
+        Self {
+            value: found.to_value(),
+            serial,
+            cas: found.cas(),
+            flags: found.flags(),
+            class: found.class(),
+        }
+    }
+}
+
+impl Handle {
+    #[inline]
+    pub fn store(&mut self, key: Key<'_>, value: Value<'_>, request: &Store, now: Time) -> Stored {
+        match request.mode {
+            Mode::Append | Mode::Prepend => self.extend(key, value, request, now),
+            _ if value.tail.len() < PAGE_BYTES => self.store_whole(key, value, request, now),
+            _ => Value::join(&self.cache.common.depot, [value]).map_or(Stored::NoMemory, |value| {
+                self.store_whole(key, value.as_value(), request, now)
+            }),
+        }
+    }
+
+    #[inline]
+    fn store_whole(
+        &mut self,
+        key: Key<'_>,
+        value: Value<'_>,
+        request: &Store,
+        now: Time,
+    ) -> Stored {
+        let content =
+            Content { key: key.bytes, flags: request.flags, chosen_cas: request.chosen_cas, value };
+        let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
+        let origin = if request.mode == Mode::Add { Origin::Added } else { Origin::Stored };
+        let outcome = self.write(key, value, now, |shard, old| {
+            let mut draft = Draft { origin, ..Draft::new(content, request.deadline, marks) };
+            match (request.mode, old.map(|at| shard.item(at)), request.compare) {
+                (Mode::Add, Some(item), _) => {
+                    self.note_use(item, now);
+                    return Ok(Stored::Declined);
+                }
+                // It may be a lock that was lost.
+                (Mode::Add, None, _) => {
+                    self.cache.common.policy.note_miss(key.hash, &self.tally.witness)
+                }
+                (_, Some(_), None) | (Mode::Set, None, None) => {}
+                (_, None, None) => return Ok(Stored::Declined),
+                (_, None, Some(_)) => return Ok(Stored::NotFound),
+                (_, Some(item), Some(0)) => return Ok(Stored::Exists(item.class())),
+                (_, Some(item), Some(cas)) if cas == shard.cas_of(item) => {}
+                (_, Some(item), Some(cas)) if request.invalidate && cas < shard.cas_of(item) => {
+                    draft.deadline = item.deadline();
+                    draft.marks = marks
+                        .with(Mark::Stale, true)
+                        .with(Mark::Leased, item.marks().has(Mark::Leased));
+                }
+                (_, Some(item), Some(_)) => return Ok(Stored::Exists(item.class())),
+            }
+            commit(shard, key, old, &draft, now)
+        });
+        let stored = outcome.unwrap_or(Stored::NoMemory);
+        if let Stored::Done { .. } = stored {
+            self.sample(
+                key.hash,
+                Access::Store { bytes: content.size_bytes(), deadline: request.deadline },
+                now,
+            );
+        }
+        stored
+    }
+
+    /// Joins the values outside any shard's lock, and starts again if the item changed meanwhile.
+    fn extend(&mut self, key: Key<'_>, more: Value<'_>, request: &Store, now: Time) -> Stored {
+        // The joined copy is paid for only once it is stored, so one large one is made at a time.
+        let value_bytes =
+            self.peek(key, now, |found| found.value_bytes()).unwrap_or(0) + more.bytes();
+        let cache = (value_bytes >= LARGE_JOIN_BYTES).then(|| Arc::clone(&self.cache));
+        let _turn = cache.as_ref().map(|cache| cache.joining.lock());
+        loop {
+            let stored = match self.peek(key, now, Original::of) {
+                Some(original) => self.try_extend(key, original, more, request, now),
+                None if !request.create => Some(Stored::Declined),
+                None => Some(self.store(key, more, &Store { mode: Mode::Add, ..*request }, now))
+                    .filter(|&stored| stored != Stored::Declined),
+            };
+            if let Some(stored) = stored {
+                return stored;
+            }
+        }
+    }
+
+    /// `None` if the item is no longer the original.
+    fn try_extend(
+        &mut self,
+        key: Key<'_>,
+        original: Original,
+        more: Value<'_>,
+        request: &Store,
+        now: Time,
+    ) -> Option<Stored> {
+        let Original { value, serial, cas, flags, class } = original;
+        if request.compare.is_some_and(|wanted| wanted != 0 && wanted != cas) {
+            return Some(Stored::Exists(class));
+        }
+        let mut parts = [value.as_value(), more];
+        if parts[0].bytes() + more.bytes() + 4 * usize::from(flags != 0) > request.max_value_bytes {
+            return Some(Stored::Declined);
+        }
+        if request.mode == Mode::Prepend {
+            parts.reverse();
+        }
+        let Some(joined) = Value::join(&self.cache.common.depot, parts) else {
+            return Some(Stored::NoMemory);
+        };
+        // With no reader left, the old pages can pay for the new.
+        drop(value);
+
+        let content = Content {
+            key: key.bytes,
+            flags,
+            chosen_cas: request.chosen_cas,
+            value: joined.as_value(),
+        };
+        let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
+        let mut draft = Draft::new(content, Deadline::NEVER, marks);
+        let outcome = self.write(key, content.value, now, |shard, old| {
+            let Some(item) =
+                old.map(|at| shard.item(at)).filter(|&item| shard.serial_of(item) == serial)
+            else {
+                return Ok(None);
+            };
+            draft.deadline = item.deadline();
+            commit(shard, key, old, &draft, now).map(Some)
+        });
+        let stored = outcome.unwrap_or(Some(Stored::NoMemory))?;
+        if let Stored::Done { .. } = stored {
+            self.sample(
+                key.hash,
+                Access::Store { bytes: content.size_bytes(), deadline: draft.deadline },
+                now,
+            );
+        }
+        Some(stored)
+    }
+
+    /// Adds an item if there is room for it without evicting anything.
+    pub fn restore(&mut self, key: Key<'_>, item: &Restored<'_>, now: Time) -> bool {
+        let content = Content {
+            key: key.bytes,
+            flags: item.flags,
+            chosen_cas: item.chosen_cas,
+            value: item.value,
+        };
+        let marks = Marks::default()
+            .with(Mark::Active, item.uses >= 2)
+            .with(Mark::BinaryKey, item.binary_key);
+        let marks = marks.with(Mark::Fetched, item.fetched).with(Mark::Stale, item.stale);
+        let draft = Draft {
+            weight: Some(item.weight),
+            origin: Origin::Restored,
+            ..Draft::new(content, item.deadline, marks)
+        };
+        let restored = item.value.tail.len() < PAGE_BYTES
+            && self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
+                shard.find_to_change(key, now).is_none()
+                    && shard.put(key.hash, None, &draft, now).is_ok()
+            });
+        if restored {
+            self.sample(
+                key.hash,
+                Access::Store { bytes: content.size_bytes(), deadline: item.deadline },
+                now,
+            );
+        }
+        restored
+    }
+}
+
+/// An item that is dead on arrival takes no room, so that nothing is evicted for it.
+#[inline]
+fn commit(
+    shard: &mut Shard,
+    key: Key<'_>,
+    old: Option<SlotRef>,
+    draft: &Draft<'_>,
+    now: Time,
+) -> Result<Stored, Need> {
+    let value_bytes = draft.content.value.bytes();
+    if !draft.deadline.has_passed(now) {
+        let at = shard.put(key.hash, old, draft, now)?;
+        return Ok(Stored::Done {
+            cas: shard.found(at).cas(),
+            value_bytes,
+            class: shard.item(at).class(),
+        });
+    }
+    if let Some(at) = old {
+        shard.remove(key.hash, at, Reason::Replaced, now);
+    }
+    let facts = Facts::of_draft(draft);
+    let issued = shard.pass_through(&facts, now);
+    // Zero means that tokens are turned off.
+    let cas = draft.content.chosen_cas.filter(|_| issued != 0).unwrap_or(issued);
+    Ok(Stored::Done { cas, value_bytes, class: facts.class })
+}

@@ -1,0 +1,60 @@
+//! What the shards have in common.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::events::Observer;
+use super::options::Options;
+use crate::cache::eviction::{LoadTimer, Policy};
+use crate::cache::item::KeyHasher;
+use crate::cache::memory::{Account, Depot, PAGE_COST_BYTES, Pool};
+
+pub struct Common {
+    pub options: Options,
+    pub hasher: KeyHasher,
+    pub shard_bits: u32,
+    pub pool: Arc<Pool>,
+    pub depot: Arc<Depot>,
+    /// What the pool's limit is being brought to. It comes down no faster than room is made.
+    pub target_bytes: AtomicUsize,
+    /// Present with `--max-items`.
+    pub item_count: Option<Account>,
+    /// The bytes that `--keep` protects.
+    pub kept: Account,
+    pub policy: Arc<Policy>,
+    pub load_timer: LoadTimer,
+    pub observer: Option<Arc<dyn Observer>>,
+}
+
+impl Common {
+    #[inline]
+    pub fn listener(&self) -> Option<&dyn Observer> {
+        self.observer.as_deref().filter(|observer| observer.is_listening())
+    }
+
+    #[inline]
+    pub fn keeps(&self, key: &[u8]) -> bool {
+        self.options.keep.as_ref().is_some_and(|patterns| patterns.is_match(key))
+    }
+
+    #[inline]
+    pub fn trust(&self) -> f32 {
+        if self.options.weigh_cost { self.load_timer.trust.get() } else { 0.0 }
+    }
+
+    pub fn is_below_low_watermark(&self) -> bool {
+        self.has_less_free_than(self.options.low_watermark, 1)
+    }
+
+    pub fn is_below_high_watermark(&self) -> bool {
+        self.has_less_free_than(self.options.high_watermark, 2)
+    }
+
+    /// A reserve is of use only in whole pages.
+    fn has_less_free_than(&self, share: f64, least_pages: usize) -> bool {
+        let limit = self.target_bytes.load(Relaxed).min(self.pool.memory.limit());
+        let least = if share > 0.0 { least_pages * PAGE_COST_BYTES } else { 0 };
+        self.pool.memory.used() + ((limit as f64 * share) as usize).max(least) > limit
+    }
+}

@@ -1,0 +1,199 @@
+//! What a shard holds and what has become of the rest. Every item enters and leaves through here.
+
+use std::collections::BTreeMap;
+
+use crate::cache::item::{Amount, ClassId, Item, Mark, Weight};
+use crate::cache::time::{Deadline, Time};
+use crate::sys::memory::PAGE_BYTES;
+
+/// As in memcached's `stats sizes`.
+const SIZE_STEP_BYTES: usize = 32;
+
+/// Why an item left.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reason {
+    Replaced,
+    Deleted,
+    Expired,
+    Evicted,
+    Flushed,
+}
+
+/// The items of one class that are present.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Holdings {
+    pub amount: Amount,
+    pub weighted_items: u64,
+    pub weight_micros: u64,
+}
+
+impl Holdings {
+    #[inline]
+    pub(in crate::cache) fn of(item: Item<'_>) -> Self {
+        let weight = item.weight();
+        Self {
+            amount: Amount::of(item),
+            weighted_items: (weight != Weight::UNKNOWN).into(),
+            weight_micros: weight.micros(),
+        }
+    }
+
+    #[inline]
+    pub(in crate::cache) fn add(&mut self, other: Self) {
+        self.amount += other.amount;
+        self.weighted_items += other.weighted_items;
+        self.weight_micros += other.weight_micros;
+    }
+
+    #[inline]
+    fn subtract(&mut self, other: Self) {
+        self.amount -= other.amount;
+        self.weighted_items -= other.weighted_items;
+        self.weight_micros -= other.weight_micros;
+    }
+}
+
+/// What has been counted for each class since the last reset.
+#[derive(Clone, Copy)]
+pub enum Count {
+    Evicted,
+    /// Of those, the ones that had a TTL.
+    EvictedWithTtl,
+    EvictedUnfetched,
+    /// Of those, the ones that had been read since their last turn.
+    EvictedActive,
+    ExpiredUnfetched,
+    /// Expired items that a write freed before the sweeper did.
+    Reclaimed,
+    /// Writes that had to make their own room.
+    DirectReclaims,
+    OutOfMemory,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Counts([u64; Count::OutOfMemory as usize + 1]);
+
+impl Counts {
+    pub fn get(&self, count: Count) -> u64 {
+        self.0[count as usize]
+    }
+
+    #[inline]
+    pub(in crate::cache) fn bump(&mut self, count: Count, happened: bool) {
+        self.0[count as usize] += u64::from(happened);
+    }
+
+    pub(in crate::cache) fn add(&mut self, other: &Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+    }
+}
+
+/// Arrivals and departures since the last reset.
+#[derive(Clone, Copy, Default)]
+pub struct Flow {
+    pub stored: u64,
+    left: [Amount; Reason::Flushed as usize + 1],
+}
+
+impl Flow {
+    pub fn left(&self, reason: Reason) -> Amount {
+        self.left[reason as usize]
+    }
+
+    pub(in crate::cache) fn add(&mut self, other: &Self) {
+        self.stored += other.stored;
+        self.left.iter_mut().zip(other.left).for_each(|(sum, amount)| *sum += amount);
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct ClassCounters {
+    pub holdings: Holdings,
+    pub counts: Counts,
+    /// How long the last item to be evicted had been idle.
+    pub evicted_idle_seconds: u32,
+}
+
+pub struct Counters {
+    pub flow: Flow,
+    pub classes: [ClassCounters; ClassId::COUNT],
+    pub value_pages: usize,
+    pub compacted_pages: u64,
+    /// Items by size, where that is tracked.
+    pub sizes: Option<BTreeMap<usize, u64>>,
+}
+
+impl Counters {
+    pub fn new(track_sizes: bool) -> Self {
+        Self {
+            flow: Flow::default(),
+            classes: [ClassCounters::default(); _],
+            value_pages: 0,
+            compacted_pages: 0,
+            sizes: track_sizes.then(BTreeMap::new),
+        }
+    }
+
+    #[inline]
+    pub fn arrive(&mut self, item: Item<'_>) {
+        self.flow.stored += 1;
+        self.value_pages += item.value_bytes() / PAGE_BYTES;
+        self.classes[item.class().index()].holdings.add(Holdings::of(item));
+        if let Some(sizes) = &mut self.sizes {
+            *sizes.entry(item.size_bytes().next_multiple_of(SIZE_STEP_BYTES)).or_default() += 1;
+        }
+    }
+
+    #[inline]
+    pub fn depart(&mut self, item: Item<'_>, reason: Reason, now: Time) {
+        let (holdings, marks) = (Holdings::of(item), item.marks());
+        self.flow.left[reason as usize] += holdings.amount;
+        self.value_pages -= item.value_bytes() / PAGE_BYTES;
+        let class = &mut self.classes[item.class().index()];
+        class.holdings.subtract(holdings);
+        if reason == Reason::Evicted {
+            class.counts.bump(Count::Evicted, true);
+            class.counts.bump(Count::EvictedWithTtl, item.deadline() != Deadline::NEVER);
+            class.counts.bump(Count::EvictedUnfetched, !marks.has(Mark::Fetched));
+            class.counts.bump(Count::EvictedActive, marks.has(Mark::Active));
+            class.evicted_idle_seconds = marks.idle_seconds(now);
+        } else if reason == Reason::Expired {
+            class.counts.bump(Count::ExpiredUnfetched, !marks.has(Mark::Fetched));
+        }
+        if let Some(sizes) = &mut self.sizes {
+            let size = item.size_bytes().next_multiple_of(SIZE_STEP_BYTES);
+            match sizes.get_mut(&size) {
+                Some(count @ 2..) => *count -= 1,
+                _ => drop(sizes.remove(&size)),
+            }
+        }
+    }
+
+    /// An item that was stored with its deadline already past, and so never took any room.
+    pub fn pass_through(&mut self, bytes: usize) {
+        self.flow.stored += 1;
+        self.flow.left[Reason::Expired as usize] += Amount { items: 1, bytes: bytes as u64 };
+    }
+
+    /// Everything leaves at once, though `expired` had died before the flush.
+    pub fn flush(&mut self, expired: Amount) {
+        for class in &mut self.classes {
+            self.flow.left[Reason::Flushed as usize] += std::mem::take(&mut class.holdings).amount;
+        }
+        self.flow.left[Reason::Flushed as usize] -= expired;
+        self.flow.left[Reason::Expired as usize] += expired;
+        self.value_pages = 0;
+        self.sizes.iter_mut().for_each(BTreeMap::clear);
+    }
+
+    pub fn count(&mut self, class: ClassId, count: Count) {
+        self.classes[class.index()].counts.bump(count, true);
+    }
+
+    pub fn reset(&mut self) {
+        (self.flow, self.compacted_pages) = (Flow::default(), 0);
+        for class in &mut self.classes {
+            *class = ClassCounters { holdings: class.holdings, ..ClassCounters::default() };
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! An item that is about to be stored, and what it may lack.
+
+use crate::cache::item::{ClassId, Content, Marks, Weight};
+use crate::cache::time::Deadline;
+
+/// An item that is about to be stored.
+#[derive(Clone, Copy)]
+pub struct Draft<'a> {
+    pub content: Content<'a>,
+    pub deadline: Deadline,
+    /// An active item is known to have been read, and starts in the main queue.
+    pub marks: Marks,
+    /// Where it is known without timing a load.
+    pub weight: Option<Weight>,
+    pub origin: Origin,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origin {
+    Stored,
+    /// Only because the key was absent, as a lock is. A miss before that was no read of it.
+    Added,
+    Restored,
+}
+
+impl<'a> Draft<'a> {
+    #[inline]
+    pub fn new(content: Content<'a>, deadline: Deadline, marks: Marks) -> Self {
+        Self { content, deadline, marks, weight: None, origin: Origin::Stored }
+    }
+}
+
+/// What a write lacks.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    Slots(ClassId, usize),
+    Page,
+    /// Room under `--max-items`.
+    Item(ClassId),
+    /// The sweeper's: as much as one batch frees.
+    Reserve,
+}
+
+impl Need {
+    /// The class under which it is counted.
+    pub fn class(self) -> ClassId {
+        match self {
+            Self::Slots(class, _) | Self::Item(class) => class,
+            Self::Page | Self::Reserve => ClassId::LARGE,
+        }
+    }
+
+    /// Slots are of use only in the write's own shard.
+    pub fn elsewhere(self) -> Self {
+        if let Self::Slots(..) = self { Self::Page } else { self }
+    }
+}

@@ -1,0 +1,78 @@
+//! What observers are told of items as they come and go.
+
+use super::counters::Reason;
+use super::draft::Draft;
+use crate::cache::item::{ClassId, Item, Mark, Weight};
+use crate::cache::time::{Deadline, Time};
+
+/// Everything about an item but its value and CAS token.
+#[derive(Clone, Copy, Debug)]
+pub struct Facts<'a> {
+    pub key: &'a [u8],
+    /// The client that stored the key sent it in base64.
+    pub binary_key: bool,
+    pub class: ClassId,
+    /// Header, key and value.
+    pub size_bytes: usize,
+    pub value_bytes: usize,
+    pub flags: u32,
+    pub deadline: Deadline,
+    pub idle_seconds: u32,
+    pub fetched: bool,
+    pub stale: bool,
+    /// Some client has been told to recompute the value.
+    pub leased: bool,
+    pub weight: Weight,
+}
+
+impl<'a> Facts<'a> {
+    #[inline]
+    pub(in crate::cache) fn of(item: Item<'a>, now: Time) -> Self {
+        let marks = item.marks();
+        Self {
+            key: item.key(),
+            binary_key: marks.has(Mark::BinaryKey),
+            class: item.class(),
+            size_bytes: item.size_bytes(),
+            value_bytes: item.value_bytes(),
+            flags: item.flags(),
+            deadline: item.deadline(),
+            idle_seconds: marks.idle_seconds(now),
+            fetched: marks.has(Mark::Fetched),
+            stale: marks.has(Mark::Stale),
+            leased: marks.has(Mark::Leased),
+            weight: item.weight(),
+        }
+    }
+
+    pub(in crate::cache) fn of_draft(draft: &Draft<'a>) -> Self {
+        let content = &draft.content;
+        Self {
+            key: content.key,
+            binary_key: draft.marks.has(Mark::BinaryKey),
+            class: content.shape().class(),
+            size_bytes: content.size_bytes(),
+            value_bytes: content.value.bytes(),
+            flags: content.flags,
+            deadline: draft.deadline,
+            idle_seconds: 0,
+            fetched: false,
+            stale: false,
+            leased: false,
+            weight: Weight::UNKNOWN,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Event {
+    Stored,
+    Left(Reason),
+}
+
+/// Hears of items as they come and go. It is called under a shard's lock, so it must be quick and
+/// must not call the cache.
+pub trait Observer: Send + Sync {
+    fn is_listening(&self) -> bool;
+    fn observe(&self, event: Event, item: &Facts<'_>, now: Time);
+}

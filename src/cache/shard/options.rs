@@ -1,0 +1,53 @@
+//! How a cache is set up.
+
+use regex::bytes::RegexSet;
+
+#[derive(Clone)]
+pub struct Options {
+    pub memory_bytes: usize,
+    pub transfer_bytes: usize,
+    pub max_items: Option<usize>,
+    /// The number of handles that will be used at once.
+    pub threads: usize,
+    pub evict: bool,
+    pub cas: bool,
+    pub weigh_cost: bool,
+    pub preserve: usize,
+    pub keep: Option<RegexSet>,
+    /// This and the watermarks are shares of the memory, from 0 to 1.
+    pub keep_share: f64,
+    pub low_watermark: f64,
+    pub high_watermark: f64,
+    pub sweep_batch: usize,
+    pub huge_pages: bool,
+    pub track_sizes: bool,
+    pub sizing: bool,
+    /// For tests that must repeat.
+    pub hash_seed: Option<u64>,
+}
+
+#[cfg(any(test, feature = "internals"))]
+impl Options {
+    /// What the server's flags default to.
+    pub fn new(memory_bytes: usize, threads: usize) -> Self {
+        Self {
+            memory_bytes,
+            transfer_bytes: 32 << 20,
+            max_items: None,
+            threads,
+            evict: true,
+            cas: true,
+            weigh_cost: true,
+            preserve: 10,
+            keep: None,
+            keep_share: 0.25,
+            low_watermark: 0.0025,
+            high_watermark: 0.005,
+            sweep_batch: 64,
+            huge_pages: false,
+            track_sizes: false,
+            sizing: true,
+            hash_seed: None,
+        }
+    }
+}
