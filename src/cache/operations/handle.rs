@@ -97,6 +97,7 @@ impl Handle {
     ) -> Result<R, NoMemory> {
         let (cache, home) = (&*self.cache, self.cache.shard_of(key.hash));
         let (mut is_first, mut retries) = (true, 0);
+        cache.before_write(home, now);
         loop {
             let outcome = cache.change(home, now, |shard| {
                 let old = shard.find_to_change(key, now);
@@ -106,7 +107,7 @@ impl Handle {
                     }
                 })
             });
-            cache.after_write(home, now);
+            cache.after_write();
             let need = match outcome {
                 Ok(outcome) => return Ok(outcome),
                 Err(need) => need,

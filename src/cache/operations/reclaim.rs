@@ -124,17 +124,23 @@ impl Cache {
         has_worked
     }
 
+    #[inline]
+    pub(super) fn before_write(&self, home: usize, now: Time) {
+        if self.is_passing_over.load(Relaxed) {
+            self.help_sweeper(home, now);
+        }
+    }
+
     /// For after a write that may have used memory.
     #[inline]
-    pub(super) fn after_write(&self, home: usize, now: Time) {
+    pub(super) fn after_write(&self) {
         if self.common.policy.is_review_due() {
             self.review_policy();
         }
-        if self.is_refilling.load(Relaxed) {
-            if self.is_passing_over.load(Relaxed) {
-                self.help_sweeper(home, now);
-            }
-        } else if self.common.options.evict && self.common.is_below_low_watermark() {
+        if !self.is_refilling.load(Relaxed)
+            && self.common.options.evict
+            && self.common.is_below_low_watermark()
+        {
             self.is_refilling.store(true, Relaxed);
             self.wake_sweeper();
         }

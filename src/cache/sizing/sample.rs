@@ -111,8 +111,9 @@ impl Sample {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let per_key = size_of::<Known>() + SCALES * Miniature::BYTES_PER_KEY;
-        self.keys.len() * per_key + self.numbers.capacity() * 11
+        // The table's own capacity varies with its tombstones, and what is charged must not.
+        let table_bytes = (2 * self.keys.len() * 8 / 7).next_power_of_two() * 9;
+        self.keys.len() * (size_of::<Known>() + SCALES * Miniature::BYTES_PER_KEY) + table_bytes
     }
 
     pub(super) fn threshold(&self) -> u32 {

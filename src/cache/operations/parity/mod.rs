@@ -4,7 +4,6 @@
 mod lru;
 mod player;
 #[path = "../../../../bench/src/traffic/mod.rs"]
-#[expect(dead_code, reason = "the benchmark also uses the names of the streams")]
 mod traffic;
 
 use traffic::{Score, Script, cases, mixed};
