@@ -95,10 +95,15 @@ fn each_path_has_its_type_and_head_leaves_out_the_body() {
     }
 }
 
-/// Whether `/healthz` says `ok` and `/readyz` says `state`, just after the server logs `line`.
-fn is_alive_but(state: &str, server: &Server, line: &str) -> bool {
+type Probe = (&'static str, u16, &'static str);
+
+const STOPPING: [Probe; 2] = [("/healthz", 503, "stopping"), ("/readyz", 503, "stopping")];
+const STARTING: [Probe; 2] = [("/healthz", 200, "ok"), ("/readyz", 503, "starting")];
+
+/// Whether each path has that status and body, just after the server logs `line`.
+fn answers(probes: [Probe; 2], server: &Server, line: &str) -> bool {
     server.wait_for_log(line);
-    [("/healthz", "200", "ok"), ("/readyz", "503", state)].iter().all(|(path, status, body)| {
+    probes.iter().all(|(path, status, body)| {
         let mut text = String::new();
         let outcome = TcpStream::connect(http_address(server)).and_then(|mut probe| {
             probe.write_all(format!("GET {path} HTTP/1.1\r\n\r\n").as_bytes())?;
@@ -111,7 +116,7 @@ fn is_alive_but(state: &str, server: &Server, line: &str) -> bool {
 }
 
 #[test]
-fn a_server_that_saves_or_loads_is_alive_and_not_ready() {
+fn a_server_that_loads_is_only_alive_and_one_that_saves_fails_both_probes() {
     const ITEMS: usize = 400_000;
     let folder = tempfile::tempdir().unwrap();
     let flags = format!("{HTTP} -e {}", folder.path().join("items").display());
@@ -121,10 +126,10 @@ fn a_server_that_saves_or_loads_is_alive_and_not_ready() {
     let (mut is_seen_saving, mut is_seen_loading) = (false, false);
     eventually("probes are answered during a save and during a load", || {
         server.signal(Signal::SIGTERM);
-        is_seen_saving |= is_alive_but("stopping", &server, "saving ");
+        is_seen_saving |= answers(STOPPING, &server, "saving ");
         server.wait_for_exit();
         server = Launch::new(&flags).spawn();
-        is_seen_loading |= is_alive_but("starting", &server, "loading ");
+        is_seen_loading |= answers(STARTING, &server, "loading ");
         assert!(server.becomes_ready());
         assert_eq!(get(&server, "/readyz").status, 200);
         is_seen_saving && is_seen_loading

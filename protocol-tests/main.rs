@@ -10,6 +10,7 @@ mod admin;
 mod authentication;
 mod binary;
 mod budget;
+mod config_file;
 mod consistency;
 mod cost;
 mod eviction;

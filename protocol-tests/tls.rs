@@ -249,7 +249,9 @@ fn a_security_level_is_met_or_named() {
         Client::connect_tls(server.address(), &authority.client_speaking(&TLS12)).expect_service();
         assert_eq!(server.log().contains("ignoring @SECLEVEL"), level != 2);
     }
-    launch(3, ",ssl_verify_mode=2,ssl_ca_cert={dir}/ca.pem").expect_refusal("@SECLEVEL=3");
+    let server = launch(3, ",ssl_verify_mode=2,ssl_ca_cert={dir}/ca.pem").start();
+    assert!(server.wait_for_log("ignoring @SECLEVEL=3").contains("2048 bits is enough"));
+    assert!(!Client::connect_tls(server.address(), &authority.client()).is_answered());
 }
 
 #[test]

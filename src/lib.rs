@@ -34,15 +34,24 @@ pub fn run() -> ExitCode {
     let invocation = Invocation::from_command_line(stats::PROTOCOL_VERSION);
     let outcome = invocation.and_then(|invocation| match invocation {
         Invocation::Serve(config) => server::run(*config),
-        Invocation::Print(text) => match std::io::stdout().write_all(&text) {
-            // Whoever runs `memcached -h | head -1` has what they came for.
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-            outcome => Ok(outcome?),
-        },
+        Invocation::Check(config) => {
+            server::check(&config)?;
+            log::logger().flush();
+            print(b"the configuration is valid\n")
+        }
+        Invocation::Print(text) => print(&text),
     });
     if let Err(error) = &outcome {
         server::logging::report_fatal(error);
     }
     log::logger().flush();
     if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn print(text: &[u8]) -> anyhow::Result<()> {
+    match std::io::stdout().write_all(text) {
+        // Whoever runs `memcached -h | head -1` has what they came for.
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        outcome => Ok(outcome?),
+    }
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 
+use super::settings::{ClientCertificates, KeyFormat, TlsOptions};
 use super::values::{GIB, KIB, number, numeric_starts, path, size};
-use super::{ClientCertificates, KeyFormat, TlsOptions};
 
 /// Options that tune parts of memcached which ebbcache does not have. Their values are not read.
 const WITHOUT_EFFECT: &[&str] = &[

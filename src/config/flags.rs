@@ -3,11 +3,10 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use clap::{ArgAction, Args, Parser};
+use clap::{ArgAction, Args, Parser, ValueEnum};
 
-use super::generate::Document;
+use super::settings::{Eviction, Protocol};
 use super::values::{self, GIB, KIB, MIB, choice, file, number, size};
-use super::{Eviction, Protocol};
 
 const AFTER_HELP: &str = "\
 Extended options, as in -o idle_timeout=60,track_sizes:
@@ -251,6 +250,14 @@ pub(super) struct Monitoring {
 
 #[derive(Debug, Args)]
 pub(super) struct Process {
+    /// Read options from a file such as /etc/memcached.conf; later flags override them
+    #[arg(long, value_name = "FILE", value_parser = file())]
+    config: Option<PathBuf>,
+
+    /// Check the flags and the files that they name, and exit without listening
+    #[arg(long)]
+    pub(super) check: bool,
+
     /// Go into the background once the server is ready
     #[arg(short, long)]
     pub(super) daemon: bool,
@@ -310,4 +317,12 @@ pub(super) struct About {
     /// Print the man page or a shell's completions
     #[arg(long, value_name = "WHAT")]
     pub(super) generate: Option<Document>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(super) enum Document {
+    Man,
+    Bash,
+    Zsh,
+    Fish,
 }

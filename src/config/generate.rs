@@ -3,11 +3,11 @@
 use std::io;
 use std::path::Path;
 
+use clap::CommandFactory;
 use clap::error::ErrorKind;
-use clap::{CommandFactory, ValueEnum};
 use clap_complete::Shell;
 
-use super::flags::Flags;
+use super::flags::{Document, Flags};
 
 pub(super) const LICENSE: &str = concat!(
     "ebbcache is offered under the MIT license, below, or the Apache License 2.0, as you choose.\n\n",
@@ -30,26 +30,15 @@ pub(super) fn in_memcacheds_name(
     }
 }
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
-pub(super) enum Document {
-    Man,
-    Bash,
-    Zsh,
-    Fish,
-}
-
-impl Document {
-    pub(super) fn render(self) -> io::Result<Vec<u8>> {
-        let mut command = Flags::command();
-        let mut text = Vec::new();
-        let mut complete =
-            |shell| clap_complete::generate(shell, &mut command, "ebbcache", &mut text);
-        match self {
-            Self::Bash => complete(Shell::Bash),
-            Self::Zsh => complete(Shell::Zsh),
-            Self::Fish => complete(Shell::Fish),
-            Self::Man => clap_mangen::Man::new(command).render(&mut text)?,
-        }
-        Ok(text)
+pub(super) fn render(document: Document) -> io::Result<Vec<u8>> {
+    let mut command = Flags::command();
+    let mut text = Vec::new();
+    let mut complete = |shell| clap_complete::generate(shell, &mut command, "ebbcache", &mut text);
+    match document {
+        Document::Bash => complete(Shell::Bash),
+        Document::Zsh => complete(Shell::Zsh),
+        Document::Fish => complete(Shell::Fish),
+        Document::Man => clap_mangen::Man::new(command).render(&mut text)?,
     }
+    Ok(text)
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, bail, ensure};
 
-use super::{ClientCertificates, Endpoint, Place, Protocol};
+use super::settings::{ClientCertificates, Endpoint, Place, Protocol};
 
 /// What an entry means where it does not say otherwise.
 pub(super) struct Defaults {

@@ -1,4 +1,9 @@
-use super::*;
+use std::path::Path;
+
+use clap::CommandFactory;
+
+use super::flags::Flags;
+use super::settings::{ClientCertificates, Config, Place, Protocol};
 
 fn config(flags: &str) -> anyhow::Result<Config> {
     Config::from_flags(&flags.split(' ').collect::<Vec<_>>())

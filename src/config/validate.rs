@@ -8,14 +8,15 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use regex::bytes::{RegexSet, RegexSetBuilder};
 
-use super::budget;
 use super::extended::Extended;
 use super::flags::Flags;
-use super::values::{KIB, size_text};
-use super::{
-    AuthScheme, Authentication, CacheOptions, ClientCertificates, Commands, Config, Connections,
-    Endpoint, Monitoring, Network, Passwords, Place, ProcessOptions, Protocol, TlsOptions, listen,
+use super::passwords::{AuthScheme, Passwords};
+use super::settings::{
+    Authentication, CacheOptions, ClientCertificates, Commands, Config, Connections, Endpoint,
+    Monitoring, Network, Place, ProcessOptions, Protocol, TlsOptions,
 };
+use super::values::{KIB, size_text};
+use super::{budget, listen};
 
 const DEFAULT_PORT: i32 = 11211;
 const LOOPBACK: &str = "127.0.0.1";
@@ -47,17 +48,38 @@ pub(super) fn config(
 ) -> anyhow::Result<Config> {
     let extended = Extended::parse(&flags.compatibility.extended, flags.access.enable_ssl)?;
     let tls = flags.access.enable_ssl.then(|| extended.tls_options()).transpose()?;
+    let network = network(&flags, environment, tls.as_ref())?;
+    let authentication = authentication(&flags, environment)?;
+    let of_passwords = authentication.iter().filter_map(|access| access.passwords.warning());
+    let of_passwords = of_passwords.collect();
     Ok(Config {
-        network: network(&flags, environment, tls.as_ref())?,
+        network,
         connections: connections(&flags, &extended),
         cache: cache(&flags)?,
         commands: commands(&flags),
         monitoring: monitoring(&flags, &extended)?,
         process: process(&flags),
         tls,
-        authentication: authentication(&flags, environment)?,
-        warnings: [repairs, warnings(&flags, extended)].concat(),
+        authentication,
+        warnings: [repairs, warnings(&flags, extended), of_passwords].concat(),
     })
+}
+
+/// Finds the values that are wrong whatever other flags may join them.
+pub(super) fn each_alone(flags: &Flags) -> anyhow::Result<()> {
+    Extended::parse(&flags.compatibility.extended, false)?;
+    key_patterns(&flags.reclaiming.keep).context("--keep")?;
+    key_patterns(&flags.monitoring.trace_keys).context("--trace-keys")?;
+    if !flags.listening.listen.is_empty() && !has_empty_listen(flags) {
+        let lenient = listen::Defaults {
+            port: 0,
+            protocol: Protocol::Auto,
+            protocol_is_fixed: false,
+            tls: Some(ClientCertificates::Ignored),
+        };
+        listen::endpoints(&flags.listening.listen.join(",").replace(' ', ""), &lenient)?;
+    }
+    Ok(())
 }
 
 fn network(
@@ -238,6 +260,7 @@ fn process(flags: &Flags) -> ProcessOptions {
         user: user.map(String::from),
         core_dumps: flags.process.enable_coredumps,
         lock_memory: flags.memory.lock_memory,
+        log_file: None,
         verbosity: flags.monitoring.verbose.into(),
     }
 }

@@ -1,10 +1,16 @@
 //! The log. Lines wait in a bounded queue for one writer thread, so a full or closed stderr costs
 //! lines and never holds up a worker.
 
+use std::fmt::Display;
+use std::fs::File;
 use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
-use std::{mem, thread};
+use std::{env, mem, thread};
 
 use anyhow::Context;
 use env_logger::Target;
@@ -15,13 +21,43 @@ const QUEUE_BYTES: usize = 512 << 10;
 const FLUSH_WAIT: Duration = Duration::from_secs(1);
 
 static LOGGER: OnceLock<Logger> = OnceLock::new();
+static IS_IN_FILE: AtomicBool = AtomicBool::new(false);
 
 /// Installs the log and starts its thread, so it must come after any fork.
-pub(crate) fn start(verbosity: u32) -> anyhow::Result<()> {
-    let queue = Queue::start(io::stderr()).context("cannot start the log's thread")?;
+///
+/// As on Debian, `file` takes the place of stderr unless that is systemd's journal, and a file that
+/// cannot be opened does not stop the server.
+pub(crate) fn start(verbosity: u32, file: Option<&Path>) -> anyhow::Result<()> {
+    let file = file.filter(|_| !is_stderr_the_journal());
+    let opened = file.map(|path| File::options().append(true).create(true).mode(0o640).open(path));
+    let (queue, failure) = match opened.transpose() {
+        Ok(Some(opened)) => {
+            IS_IN_FILE.store(true, Relaxed);
+            (Queue::start(opened), None)
+        }
+        other => (Queue::start(io::stderr()), other.err()),
+    };
+    let queue = queue.context("cannot start the log's thread")?;
     log::set_logger(LOGGER.get_or_init(|| Logger::new(queue)))?;
     set_verbosity(verbosity);
+    if let Some((path, error)) = file.zip(failure) {
+        log::warn!("cannot write the logfile {}: {error}", path.display());
+    }
     Ok(())
+}
+
+/// The variable is inherited by processes whose stderr leads elsewhere, so it names the stream.
+fn is_stderr_the_journal() -> bool {
+    let own =
+        nix::sys::stat::fstat(io::stderr()).map(|own| format!("{}:{}", own.st_dev, own.st_ino));
+    env::var("JOURNAL_STREAM").is_ok_and(|journal| own == Ok(journal))
+}
+
+/// For last words that are written to stderr, which a logfile would miss.
+pub(crate) fn copy_to_file(message: &dyn Display) {
+    if IS_IN_FILE.load(Relaxed) {
+        log::error!("{message:#}");
+    }
 }
 
 /// Follows `-v` and the `verbosity` command.
@@ -35,9 +71,10 @@ pub(crate) fn set_verbosity(verbosity: u32) {
 
 /// Says why the process is about to exit, whether or not the log has started.
 pub(crate) fn report_fatal(error: &anyhow::Error) {
-    if LOGGER.get().is_some() {
+    if LOGGER.get().is_some() && !IS_IN_FILE.load(Relaxed) {
         log::error!("{error:#}");
     } else {
+        copy_to_file(error);
         // If stderr is closed, the exit code is all that can be told.
         let _ = writeln!(io::stderr(), "error: {error:#}");
     }

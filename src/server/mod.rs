@@ -2,6 +2,7 @@
 
 mod acceptor;
 mod budget;
+mod check;
 mod clock;
 mod connection;
 mod control;
@@ -33,10 +34,11 @@ use crate::config::Config;
 use crate::protocol::{Context, Service};
 use crate::restart::RestartFile;
 use acceptor::Acceptor;
+pub(crate) use check::check;
 use clock::Clock;
 use control::Control;
 use listener::Listener;
-use process::{Daemon, PidFile};
+use process::{Daemon, PidFile, ServiceManager};
 use roster::Roster;
 use tls::Tls;
 use worker::{Inbox, Worker};
@@ -47,11 +49,12 @@ const STOP_SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGUSR1];
 pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     // Threads do not survive a fork, so it comes before the log's writer.
     let daemon = config.process.daemon.then(Daemon::detach).transpose()?;
-    logging::start(config.process.verbosity)?;
+    logging::start(config.process.verbosity, config.process.log_file.as_deref())?;
     config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
 
     // Root may be needed to raise limits and to read the key. Files made later are the user's.
     process::raise_limits(&config);
+    let manager = ServiceManager::connect();
     let tls = config.tls.as_ref().map(Tls::load).transpose()?;
     process::drop_privileges(&config.process)?;
     if config.process.lock_memory {
@@ -107,10 +110,12 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     if let Some(daemon) = daemon {
         daemon.report_ready(config.process.verbosity > 0)?;
     }
+    manager.report_ready();
 
     while signals.forever().next() == Some(SIGHUP) {
         reload::secrets(&service, &control);
     }
+    manager.report_stopping();
     threads.stop(&service, &control);
     match restart_file {
         Some(file) if !control.skips_save.load(Relaxed) => {

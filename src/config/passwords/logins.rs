@@ -21,6 +21,10 @@ pub(super) struct Login {
 }
 
 impl Login {
+    pub(super) fn looks_commented_out(&self) -> bool {
+        self.user.starts_with(b"#")
+    }
+
     /// Takes a time that depends only on the length of the arguments.
     pub(super) fn matches(&self, user: &[u8], password: &[u8], scheme: AuthScheme) -> Choice {
         let is_password = match scheme {
@@ -53,7 +57,7 @@ pub(super) fn parse(bytes: &[u8], scheme: AuthScheme) -> (Vec<Login>, anyhow::Re
         Ok(lines) => lines,
         Err(error) => return (logins, Err(error)),
     };
-    for line in lines.iter().filter(|line| !line.bytes.trim_ascii().starts_with(b"#")) {
+    for line in &lines {
         match split(&line.bytes, scheme).with_context(|| format!("line {}", line.number)) {
             Ok((user, password)) => {
                 logins.push(Login { user: user.into(), password: password.into() });
@@ -63,6 +67,8 @@ pub(super) fn parse(bytes: &[u8], scheme: AuthScheme) -> (Vec<Login>, anyhow::Re
                     logins.push(Login { user: user[..at].into(), password: password.into() });
                 }
             }
+            // memcached has no comments, so a line that holds a login is one even after a `#`.
+            Err(_) if line.bytes.trim_ascii().starts_with(b"#") => {}
             Err(error) => outcome = outcome.and(Err(error)),
         }
     }

@@ -66,7 +66,12 @@ impl Passwords {
     pub(crate) fn reload(&self) -> anyhow::Result<()> {
         let reading = Reading::of_faultless(&self.path, self.scheme)?;
         *self.latest.lock() = reading;
+        self.warning().inspect(|warning| log::warn!("{warning}"));
         Ok(())
+    }
+
+    pub(crate) fn warning(&self) -> Option<String> {
+        self.latest.lock().warning(&self.path)
     }
 
     /// Takes a time that depends only on the size of the file and the length of the arguments.
@@ -92,6 +97,7 @@ impl Passwords {
                     log::warn!("only the good lines of the password file {name} count: {error:#}");
                 }
                 *latest = Reading { bytes: Some(bytes), stamp: stamp.ok(), logins: logins.into() };
+                latest.warning(&self.path).inspect(|warning| log::warn!("{warning}"));
             }
             // A file that only root can read, and did before `-u`, serves until it is seen to change.
             Err(error) => {
@@ -112,6 +118,16 @@ impl Passwords {
 }
 
 impl Reading {
+    fn warning(&self, path: &Path) -> Option<String> {
+        self.logins.iter().any(Login::looks_commented_out).then(|| {
+            format!(
+                "a user in the password file {} begins with # and can log in by that name; to \
+                 revoke a login, delete its line",
+                path.display()
+            )
+        })
+    }
+
     fn of_faultless(path: &Path, scheme: AuthScheme) -> anyhow::Result<Self> {
         let context = || format!("cannot use the password file {}", path.display());
         let stamp = Stamp::of(path).ok();
@@ -227,11 +243,13 @@ mod tests {
     }
 
     #[test]
-    fn a_comment_admits_no_one() {
+    fn a_hash_begins_a_comment_unless_the_line_is_a_login() {
         for scheme in [AuthScheme::Text, AuthScheme::Sasl] {
-            let passwords = load(b"# caf\xe9\n#bob:old\n  # x\nann:#one", scheme).unwrap();
-            assert!(passwords.accepts(b"ann", b"#one"));
-            assert!(!passwords.accepts(b"#bob", b"old") && !passwords.accepts(b"bob", b"old"));
+            let commented = load(b"# caf\xe9\n# note: x\n  # x\nann:#one", scheme).unwrap();
+            assert!(commented.accepts(b"ann", b"#one") && commented.warning().is_none());
+            let passwords = load("#bob:old", scheme).unwrap();
+            assert!(passwords.accepts(b"#bob", b"old") && !passwords.accepts(b"bob", b"old"));
+            assert!(passwords.warning().unwrap().contains("delete its line"));
         }
     }
 

@@ -23,15 +23,14 @@ impl Site {
     pub(super) fn get(&self, target: &str) -> Response {
         match path_of(target) {
             "/" => Response::ok("text/html; charset=utf-8", PAGE.html.as_str()),
-            "/healthz" => Response::ok(PLAIN_TEXT, "ok\n"),
             // The figures of a half-loaded cache would describe nothing that is being served.
             "/readyz" | "/metrics" | "/stats.json" if !self.control.has_started.load(Relaxed) => {
                 Response::unavailable("starting\n")
             }
-            "/readyz" if self.control.is_stopping.load(Relaxed) => {
+            "/healthz" | "/readyz" if self.control.is_stopping.load(Relaxed) => {
                 Response::unavailable("stopping\n")
             }
-            "/readyz" => Response::ok(PLAIN_TEXT, "ok\n"),
+            "/healthz" | "/readyz" => Response::ok(PLAIN_TEXT, "ok\n"),
             "/metrics" => {
                 Response::ok(prometheus::CONTENT_TYPE, prometheus::render(&self.snapshot()))
             }

@@ -3,6 +3,7 @@
 mod cgroup;
 mod daemon;
 mod limits;
+mod manager;
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -14,10 +15,12 @@ use nix::errno::Errno;
 use nix::unistd::{self, Gid, Uid, User};
 
 use crate::config::ProcessOptions;
+use crate::server::logging;
 use crate::sys;
 pub(crate) use cgroup::warn_if_over_cgroup_limit;
 pub(crate) use daemon::Daemon;
 pub(crate) use limits::{lock_memory, raise_limits};
+pub(crate) use manager::ServiceManager;
 
 /// How long a panic may take to be reported before SIGALRM ends the process anyway.
 const PANIC_REPORT_SECONDS: u32 = 5;
@@ -28,6 +31,7 @@ pub(crate) fn abort_on_panic() {
     panic::set_hook(Box::new(move |panic| {
         // The report blocks for good if stderr is a full pipe.
         unistd::alarm::set(PANIC_REPORT_SECONDS);
+        logging::copy_to_file(panic);
         log::logger().flush();
         report(panic);
         process::abort();

@@ -48,7 +48,7 @@ struct Loaded {
 
 impl Tls {
     pub(crate) fn load(options: &TlsOptions) -> anyhow::Result<Self> {
-        check_security_level(options)?;
+        warn_of_security_level(options);
         let loaded = RwLock::new(Loaded::read(options)?);
         Ok(Self { options: options.clone(), loaded, failures: Failures::default() })
     }
@@ -161,19 +161,16 @@ fn signing_key(
     )
 }
 
-/// A higher level would turn away clients with weak certificates, so there it cannot be ignored.
-fn check_security_level(options: &TlsOptions) -> anyhow::Result<()> {
+fn warn_of_security_level(options: &TlsOptions) {
     let level = options.ciphers.as_deref().and_then(ciphers::security_level);
     if let Some(level) = level.filter(|&level| level != SECURITY_LEVEL) {
-        let difference =
-            format!("@SECLEVEL={level} in ssl_ciphers: the level is always {SECURITY_LEVEL}");
-        ensure!(
-            level < SECURITY_LEVEL || options.ca_file.is_none(),
-            "cannot hold clients' certificates to {difference}"
+        let admits_more = level > SECURITY_LEVEL && options.ca_file.is_some();
+        let effect =
+            if admits_more { ", so a client's RSA key of 2048 bits is enough" } else { "" };
+        log::warn!(
+            "ignoring @SECLEVEL={level} in ssl_ciphers: the level is always {SECURITY_LEVEL}{effect}"
         );
-        log::warn!("ignoring {difference}");
     }
-    Ok(())
 }
 
 fn cannot_use(option: &str, path: &Path) -> String {

@@ -1,0 +1,75 @@
+//! Reads the command line and decides what it asks for.
+
+use std::env;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use clap::{CommandFactory, FromArgMatches};
+
+use super::file::{self, Expanded};
+use super::flags::Flags;
+use super::settings::Config;
+use super::validate::{self, Environment};
+use super::{generate, launch};
+
+/// What the command line asks for.
+pub(crate) enum Invocation {
+    Serve(Box<Config>),
+    /// Say whether the server could start, and exit.
+    Check(Box<Config>),
+    /// Write this to standard output and exit.
+    Print(Vec<u8>),
+}
+
+impl Invocation {
+    /// Exits by itself after `--help`, `--version` or a flag that does not parse.
+    ///
+    /// `protocol_version` is the release of memcached that ebbcache answers as.
+    pub(crate) fn from_command_line(protocol_version: &str) -> anyhow::Result<Self> {
+        let mut words = env::args_os();
+        let program = PathBuf::from(words.next().unwrap_or_default());
+        let line = read(words)?;
+        let flags = match parse(&program, &line.words) {
+            Ok(flags) => flags,
+            Err(answer) => {
+                match generate::in_memcacheds_name(&program, &answer, protocol_version) {
+                    Some(text) => return Ok(Self::Print(text.into())),
+                    None => answer.exit(),
+                }
+            }
+        };
+        if flags.about.license {
+            return Ok(Self::Print(generate::LICENSE.into()));
+        }
+        if let Some(document) = flags.about.generate {
+            return Ok(Self::Print(generate::render(document)?));
+        }
+        let action = if flags.process.check { Self::Check } else { Self::Serve };
+        Ok(action(Box::new(configure(flags, line, &Environment::of_process())?)))
+    }
+}
+
+#[cfg(any(test, feature = "internals"))]
+impl Config {
+    /// From flags alone, whatever the environment says.
+    pub fn from_flags(flags: &[&str]) -> anyhow::Result<Self> {
+        let line = read(flags.iter().map(OsString::from))?;
+        configure(parse(Path::new("ebbcache"), &line.words)?, line, &Environment::default())
+    }
+}
+
+fn read(words: impl IntoIterator<Item = OsString>) -> anyhow::Result<Expanded> {
+    let command = Flags::command();
+    file::expand(&command, launch::repair(&command, words)?)
+}
+
+fn parse(program: &Path, words: &[OsString]) -> Result<Flags, clap::Error> {
+    let words = [program.as_os_str()].into_iter().chain(words.iter().map(OsString::as_os_str));
+    Flags::from_arg_matches(&Flags::command().try_get_matches_from(words)?)
+}
+
+fn configure(flags: Flags, line: Expanded, environment: &Environment) -> anyhow::Result<Config> {
+    let mut config = validate::config(flags, line.warnings, environment)?;
+    config.process.log_file = line.log_file;
+    Ok(config)
+}

@@ -1,0 +1,229 @@
+//! What the server has been told to do, once it is validated.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::ValueEnum;
+use regex::bytes::RegexSet;
+
+use super::passwords::{AuthScheme, Passwords};
+
+#[derive(Debug)]
+pub struct Config {
+    pub(crate) network: Network,
+    pub(crate) connections: Connections,
+    pub(crate) cache: CacheOptions,
+    pub(crate) commands: Commands,
+    pub(crate) monitoring: Monitoring,
+    pub(crate) process: ProcessOptions,
+    /// Present with `-Z`.
+    pub(crate) tls: Option<TlsOptions>,
+    /// Present with `-Y` or `-S`.
+    pub(crate) authentication: Option<Authentication>,
+    /// What was ignored or repaired, for the log.
+    pub(crate) warnings: Vec<String>,
+}
+
+/// Where the server listens.
+#[derive(Debug)]
+pub(crate) struct Network {
+    /// Never empty.
+    pub(crate) endpoints: Vec<Endpoint>,
+    /// `-p`, or else `-U`: 0 is no TCP and -1 any free port.
+    pub(crate) port: i32,
+    /// `-l` as given, joined by commas.
+    pub(crate) interfaces: String,
+    /// `-s`.
+    pub(crate) unix_socket: Option<PathBuf>,
+    /// `-a`: the permission bits of the unix socket.
+    pub(crate) unix_mode: u32,
+    /// `-b`.
+    pub(crate) backlog: i32,
+    /// `-B`, narrowed by `-Y` or `-S`. An endpoint may have its own.
+    pub(crate) protocol: Protocol,
+    /// `MEMCACHED_PORT_FILENAME`: where to write the ports that were bound.
+    pub(crate) port_file: Option<PathBuf>,
+}
+
+/// One entry of `-l`, or the socket of `-s`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Endpoint {
+    pub(crate) place: Place,
+    pub(crate) protocol: Protocol,
+    /// `None` is plain text.
+    pub(crate) tls: Option<ClientCertificates>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Place {
+    /// `host` is an address, a name, or `*` for every interface. Port 0 is any free port.
+    Tcp {
+        host: String,
+        port: u16,
+    },
+    Unix(PathBuf),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum Protocol {
+    Auto,
+    Ascii,
+    Binary,
+}
+
+/// Whether a TLS listener asks its clients to prove who they are.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum ClientCertificates {
+    #[default]
+    Ignored,
+    /// A client may go without a certificate, but one that it shows must be valid.
+    Optional,
+    Required,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Connections {
+    /// `-t`.
+    pub(crate) threads: usize,
+    /// `-c`.
+    pub(crate) limit: usize,
+    /// `-o maxconns_fast`: a client over the limit is turned away, not left in the backlog.
+    pub(crate) refuse_over_limit: bool,
+    /// `-R`.
+    pub(crate) requests_per_event: usize,
+    /// `-o idle_timeout`.
+    pub(crate) idle_timeout: Option<Duration>,
+    /// `--stall-timeout`.
+    pub(crate) stall_timeout: Duration,
+    /// `--transfer-budget`, already raised to what `-I` needs.
+    pub(crate) transfer_budget_bytes: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct CacheOptions {
+    /// `-m`.
+    pub(crate) memory_bytes: usize,
+    /// `-I`.
+    pub(crate) max_item_bytes: usize,
+    /// `--max-items`.
+    pub(crate) max_items: Option<u64>,
+    /// False with `-M`.
+    pub(crate) evict: bool,
+    /// False with `-C`.
+    pub(crate) cas: bool,
+    /// `--eviction`.
+    pub(crate) eviction: Eviction,
+    /// `--preserve`.
+    pub(crate) preserve: usize,
+    /// `--keep`.
+    pub(crate) keep: Option<RegexSet>,
+    /// `--keep-share`.
+    pub(crate) keep_share_percent: u8,
+    /// `--low-watermark`, as free memory. Never above the high one.
+    pub(crate) low_watermark_percent: f64,
+    /// `--high-watermark`, as free memory.
+    pub(crate) high_watermark_percent: f64,
+    /// `--sweep-batch`.
+    pub(crate) sweep_batch: usize,
+    /// `-L`.
+    pub(crate) large_pages: bool,
+    /// `-e`.
+    pub(crate) restart_file: Option<PathBuf>,
+    /// `-f`, kept only for `stats settings`.
+    pub(crate) growth_factor: f64,
+    /// `-n`, kept only for `stats settings`.
+    pub(crate) min_chunk_bytes: usize,
+}
+
+/// What makes an item worth keeping.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub(crate) enum Eviction {
+    Cost,
+    Hits,
+}
+
+/// Which of the optional commands are served.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Commands {
+    /// True with `-A`.
+    pub(crate) shutdown: bool,
+    /// False with `-F`.
+    pub(crate) flush_all: bool,
+    /// False with `-X`.
+    pub(crate) dump: bool,
+    /// False with `-W`.
+    pub(crate) watch: bool,
+    /// True with `--test-clock`.
+    pub(crate) debugtime: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Monitoring {
+    /// `--http`.
+    pub(crate) http: Option<SocketAddr>,
+    /// False with `--no-sizing`.
+    pub(crate) sizing: bool,
+    /// `--trace-keys`.
+    pub(crate) trace_keys: Option<RegexSet>,
+    /// `-o track_sizes`.
+    pub(crate) track_sizes: bool,
+    /// Whether `stats detail` is on from the start, which `-D` asks for.
+    pub(crate) detail: bool,
+    /// `-D`, or a colon.
+    pub(crate) prefix_delimiter: u8,
+    /// `-o watcher_logbuf_size`: how far a watcher may fall behind before it loses lines.
+    pub(crate) watcher_buffer_bytes: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct ProcessOptions {
+    /// `-d`.
+    pub(crate) daemon: bool,
+    /// `-P`.
+    pub(crate) pid_file: Option<PathBuf>,
+    /// `-u`.
+    pub(crate) user: Option<String>,
+    /// `-r`.
+    pub(crate) core_dumps: bool,
+    /// `-k`.
+    pub(crate) lock_memory: bool,
+    /// `logfile` in the file of `--config`.
+    pub(crate) log_file: Option<PathBuf>,
+    /// The number of `-v`.
+    pub(crate) verbosity: u32,
+}
+
+/// The `-o ssl_*` options.
+#[derive(Clone, Debug)]
+pub(crate) struct TlsOptions {
+    pub(crate) chain_file: PathBuf,
+    /// The chain's own file unless `ssl_key` names another.
+    pub(crate) key_file: PathBuf,
+    pub(crate) key_format: KeyFormat,
+    /// The authorities that vouch for clients. Present if any endpoint checks certificates.
+    pub(crate) ca_file: Option<PathBuf>,
+    /// `ssl_verify_mode`. Each endpoint has its own, already worked out.
+    pub(crate) client_certificates: ClientCertificates,
+    /// An OpenSSL cipher list, which governs TLS 1.2 only.
+    pub(crate) ciphers: Option<String>,
+    pub(crate) allow_tls12: bool,
+    pub(crate) session_cache: bool,
+    /// `ssl_wbuf_size`, kept only for `stats settings`.
+    pub(crate) write_buffer_bytes: usize,
+}
+
+/// Numbered as `ssl_keyformat` numbers them.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum KeyFormat {
+    #[default]
+    Pem = 1,
+    Der = 2,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Authentication {
+    pub(crate) scheme: AuthScheme,
+    pub(crate) passwords: Arc<Passwords>,
+}

@@ -1,0 +1,74 @@
+//! `--check`: the steps of a start that can be taken beside a running server.
+
+use std::fs;
+use std::net::ToSocketAddrs;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use nix::unistd::{AccessFlags, access};
+
+use super::tls::Tls;
+use super::{logging, process};
+use crate::config::{Config, Place};
+use crate::restart::RestartFile;
+
+/// Fails where a start would, and warns where it would warn. Binds nothing and leaves no file.
+pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
+    logging::start(config.process.verbosity, None)?;
+    config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    config.tls.as_ref().map(Tls::load).transpose()?;
+    if let Some(path) = &config.process.log_file
+        && let Err(error) = access(path.as_path(), AccessFlags::W_OK).or_else(|_| can_create(path))
+    {
+        log::warn!("cannot write the logfile {}: {error:#}", path.display());
+    }
+
+    // As in a start, the rest is done with the rights of `-u`.
+    process::drop_privileges(&config.process)?;
+    process::warn_if_over_cgroup_limit(config);
+    config.network.endpoints.iter().try_for_each(|endpoint| can_listen(&endpoint.place))?;
+    if let Some(path) = &config.process.pid_file
+        && let Err(error) = can_create(path)
+    {
+        log::warn!("cannot write the pid file {}: {error:#}", path.display());
+    }
+    config.cache.restart_file.as_deref().map_or(Ok(()), can_save)
+}
+
+fn can_listen(place: &Place) -> anyhow::Result<()> {
+    match place {
+        Place::Tcp { host, .. } if host == "*" => Ok(()),
+        Place::Tcp { host, port } => (host.as_str(), *port)
+            .to_socket_addrs()
+            .map(drop)
+            .with_context(|| format!("cannot listen on {host}, port {port}")),
+        Place::Unix(path) => {
+            can_hold_socket(path).with_context(|| format!("cannot listen on {}", path.display()))
+        }
+    }
+}
+
+fn can_hold_socket(path: &Path) -> anyhow::Result<()> {
+    std::os::unix::net::SocketAddr::from_pathname(path)?;
+    let is_taken = fs::symlink_metadata(path).is_ok_and(|there| !there.file_type().is_socket());
+    ensure!(!is_taken, "it exists and is not a socket");
+    can_create(path)
+}
+
+fn can_save(path: &Path) -> anyhow::Result<()> {
+    // A claim would be refused by the running server that has this draft, or else discard it.
+    if path.with_added_extension("saving").exists() {
+        can_create(path).with_context(|| format!("cannot use -e {}", path.display()))
+    } else {
+        RestartFile::claim(path).map(drop)
+    }
+}
+
+fn can_create(path: &Path) -> anyhow::Result<()> {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    let folder = folder.unwrap_or(Path::new("."));
+    // The last dot makes anything but a folder fail.
+    access(&folder.join("."), AccessFlags::W_OK | AccessFlags::X_OK)
+        .with_context(|| format!("no file can be made in {}", folder.display()))
+}
