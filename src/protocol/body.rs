@@ -1,6 +1,6 @@
 //! The value that follows a storage request, which may not have arrived yet.
 
-use super::session::Next;
+use super::state::Next;
 use crate::cache::Value;
 
 /// A shorter value waits in the connection's input, and a longer one is received into pages.

@@ -10,7 +10,7 @@ use crate::cache::{
     Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Mode,
     Store, Stored, Value,
 };
-use crate::stats::{ClassCounters, PrefixEvent, WorkerCounters};
+use crate::stats::{self, ClassCounters, PrefixEvent, WorkerCounters};
 
 /// What memcached adds to a key and value before it compares with `-I`, apart from flags and CAS.
 const MEMCACHED_ITEM_OVERHEAD_BYTES: usize = 48 + 1 + 2;
@@ -238,7 +238,7 @@ impl Context {
         self.settle();
         match group {
             b"conns" => Some(self.describe_connections()),
-            _ => self.service.stats(group, self.now.time, self.now.wall),
+            _ => stats::group(&self.service, group, self.now.time, self.now.wall),
         }
     }
 

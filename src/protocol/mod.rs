@@ -2,16 +2,29 @@
 //!
 //! A [`Session`] frames one client's bytes into requests. `text`, `meta` and `binary` each read
 //! their requests and word their replies, and all three act through one [`Context`].
+//!
+//! It may import `stats`, `config` and `cache`. Inside, each line imports only from those below:
+//!
+//! - `session`
+//! - `text`, then `meta` and `binary`
+//! - `body`, then `state`
+//! - `retrieval`, `dump` and `upload`, which are the requests that can outlast a turn
+//! - `context`, then `service`, `journal` and `watch`
+//! - `output`, `errors`, `words` and `now`
 
 mod binary;
 mod body;
 mod context;
+mod dump;
+mod errors;
 mod journal;
 mod meta;
 mod now;
 mod output;
+mod retrieval;
 mod service;
 mod session;
+mod state;
 mod text;
 mod upload;
 mod watch;

@@ -5,33 +5,16 @@ use std::mem;
 use super::body::Body;
 use super::context::Context;
 use super::output::Output;
-use super::text::{Dump, PlainGets, Retrieval};
+use super::retrieval::{self, Gathered};
+use super::state::{Next, State};
+use super::text::PlainGets;
 use super::upload::Upload;
-use super::watch::Watcher;
 use super::{binary, text};
 use crate::cache::{Lookahead, Standing, Time, ValueBuilder};
 use crate::config::Protocol;
 
 /// A longer input is a pipeline, which overlaps its own cache misses.
 const LOOK_AHEAD_BYTES: usize = 512;
-
-/// What comes after the line or header of a request.
-pub(super) enum Next {
-    /// It is done, and this many more bytes belong to it, whether or not they have arrived.
-    Skip(usize),
-    /// Nothing was done. Try again with more input.
-    Incomplete,
-    /// Nothing was done. Try again once the value has been received.
-    Upload {
-        value_bytes: usize,
-        trailer_bytes: usize,
-    },
-    Become(State),
-}
-
-impl Next {
-    pub(super) const DONE: Self = Self::Skip(0);
-}
 
 /// Why [`Session::serve`] returned.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,21 +29,6 @@ pub enum Pause {
     Watching,
     /// Send the output and close.
     Close,
-}
-
-pub(super) enum State {
-    Ready,
-    Skipping {
-        bytes: usize,
-    },
-    SkippingLine,
-    Uploading(Box<Upload>),
-    /// A retrieval whose line is too long to wait for in the connection's input.
-    Gathering(Box<Retrieval>),
-    Retrieving(Box<Retrieval>),
-    Dumping(Box<Dump>),
-    Watching(Box<Watcher>),
-    Closed,
 }
 
 pub struct Session {
@@ -187,7 +155,7 @@ impl Session {
         for served in 0..Lookahead::KEYS {
             context.cache.keep_ahead(&mut ahead, served);
             if let Some(get) = gets.next_if(|get| get.input_bytes == input.len()) {
-                text::get_one(context, get.key, output);
+                retrieval::get_one(context, get.key, output);
                 *input = &input[get.line_bytes()..];
             } else if let Some(pause) = self.serve_request(context, input, output) {
                 return Some(pause);
@@ -301,9 +269,26 @@ impl Session {
                 if end.is_some() { State::Ready } else { State::SkippingLine }
             }
             State::Uploading(upload) => self.receive(upload, context, input, output),
-            State::Gathering(retrieval) => retrieval.gather(context, input, output),
-            State::Retrieving(retrieval) => retrieval.resume(context, output),
-            State::Dumping(dump) => dump.resume(context, output),
+            State::Gathering(mut retrieval) => match retrieval.gather(context, input, output) {
+                Gathered::Part => State::Gathering(retrieval),
+                Gathered::Whole => State::Retrieving(retrieval),
+                Gathered::RefusedPart => State::SkippingLine,
+                Gathered::RefusedWhole => State::Ready,
+            },
+            State::Retrieving(mut retrieval) => {
+                if retrieval.resume(context, output) {
+                    State::Ready
+                } else {
+                    State::Retrieving(retrieval)
+                }
+            }
+            State::Dumping(mut dump) => {
+                if dump.resume(context, output) {
+                    State::Ready
+                } else {
+                    State::Dumping(dump)
+                }
+            }
             state => state,
         };
         match &self.state {

@@ -94,6 +94,14 @@ pub(super) fn lenient(word: &[u8]) -> Option<i64> {
     word.strip_prefix(b"+").map_or_else(|| signed(word), |digits| unsigned(digits)?.try_into().ok())
 }
 
+/// The length of a value, as a storage command may give it.
+#[inline]
+pub(super) fn value_length(word: &[u8]) -> Option<usize> {
+    signed(word)
+        .filter(|bytes| (0..=i64::from(i32::MAX) - 2).contains(bytes))
+        .map(|bytes| bytes as usize)
+}
+
 /// Shows any bytes as one word of plain ASCII.
 pub(super) struct Percent<'a>(pub(super) &'a [u8]);
 

@@ -22,7 +22,7 @@
 use std::time::Duration;
 
 use super::downtime::Boot;
-use super::reader::Failure;
+use super::failure::Failure;
 use crate::cache::MAX_KEY_BYTES;
 
 const MAGIC: &[u8; 12] = b"\x89ebbcache\r\n\x1a";

@@ -15,9 +15,10 @@ use arrayvec::ArrayVec;
 
 use super::cutoff::Cutoff;
 use super::downtime::Moment;
+use super::failure::Failure;
 use super::format::Record;
 use super::rank::{Load, Ranker, Survey};
-use super::reader::{BATCH, Failure, LargeValue, Reader, Visitor};
+use super::reader::{BATCH, LargeValue, Reader, Visitor};
 use crate::cache::{Cache, Deadline, Handle, Key, Lookahead, Restored, Time, Value, Weight};
 use crate::protocol::{Now, Service};
 use crate::sys::memory::PAGE_BYTES;

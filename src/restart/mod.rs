@@ -2,9 +2,11 @@
 //! docs/restart.md gives the promises and the format.
 //!
 //! `save` and `load` turn a cache into bytes and back, and `file` decides where those may go.
+//! It may import `protocol`, `config`, `cache` and `sys`, and knows nothing of sockets.
 
 mod cutoff;
 mod downtime;
+mod failure;
 mod file;
 mod format;
 mod load;
@@ -26,10 +28,10 @@ use crate::protocol::{Now, Service};
 #[cfg(feature = "internals")]
 pub use downtime::Boot;
 pub use downtime::Moment;
+pub use failure::Failure;
 use file::Place;
 pub use load::load;
 use load::{Loaded, load_consuming};
-pub use reader::Failure;
 #[cfg(feature = "internals")]
 pub use save::save;
 use save::{Aftermath, save_leaving};

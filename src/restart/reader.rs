@@ -6,10 +6,11 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::{fmt, mem, thread};
+use std::{mem, thread};
 
 use arrayvec::ArrayVec;
 
+use super::failure::Failure;
 use super::format::{HEADER_BYTES, Header, MAX_HEAD_BYTES, Record};
 use super::progress::Progress;
 use crate::sys::memory::PAGE_BYTES;
@@ -21,37 +22,6 @@ const BLOCKS: usize = 4;
 const CARRY_BYTES: usize = MAX_HEAD_BYTES + PAGE_BYTES;
 pub(super) const BATCH: usize = crate::cache::Lookahead::KEYS;
 const BAD_RECORD: Failure = Failure::Damaged("a record is not valid");
-
-/// Why a file was not loaded.
-#[derive(Debug)]
-pub enum Failure {
-    Truncated,
-    Damaged(&'static str),
-    /// It has this version.
-    Newer(u32),
-    Unreadable(io::Error),
-    /// The server was told to stop. Nothing is known to be wrong with the file.
-    Stopped,
-}
-
-impl From<io::Error> for Failure {
-    fn from(error: io::Error) -> Self {
-        Self::Unreadable(error)
-    }
-}
-
-/// Follows the file's name.
-impl fmt::Display for Failure {
-    fn fmt(&self, text: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Truncated => write!(text, "is truncated"),
-            Self::Damaged(how) => write!(text, "is damaged ({how})"),
-            Self::Newer(version) => write!(text, "has a newer format (version {version})"),
-            Self::Unreadable(error) => write!(text, "cannot be read ({error})"),
-            Self::Stopped => write!(text, "was not read to its end"),
-        }
-    }
-}
 
 /// Is shown every record, in the file's order.
 pub(super) trait Visitor {

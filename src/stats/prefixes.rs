@@ -6,6 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::word::one_word;
+
 /// Clients choose the prefixes, so later ones are not counted.
 const MAX_PREFIXES: usize = 4096;
 
@@ -59,7 +61,7 @@ impl Prefixes {
     pub(crate) fn dump(&self) -> Vec<u8> {
         let counts = self.counts.lock();
         let lines = counts.iter().map(|(prefix, [hits, misses, sets, deletes])| {
-            let prefix = super::one_word(prefix);
+            let prefix = one_word(prefix);
             format!("PREFIX {prefix} get {} hit {hits} set {sets} del {deletes}\r\n", hits + misses)
         });
         lines.collect::<String>().into()

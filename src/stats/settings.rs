@@ -3,7 +3,8 @@
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Sources, one_word};
+use super::sources::Sources;
+use super::word::one_word;
 use crate::cache::Time;
 use crate::config::{AuthScheme, ClientCertificates, Eviction, Protocol};
 

@@ -6,7 +6,8 @@ use std::time::Duration;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 
-use super::{ClassCounters, Sources, WorkerCounters};
+use super::counters::{ClassCounters, WorkerCounters};
+use super::sources::Sources;
 use crate::cache::{Report, SizingReport, Time};
 use crate::counter::Counter;
 

@@ -1,11 +1,13 @@
-//! The binary protocol.
+//! The binary protocol: `packet` has the wire format, and the commands are here.
+//!
+//! It may import `body`, `state` and what lies below them, but neither of the other protocols.
 
 mod packet;
 
 use super::body::{Arrival, Body};
 use super::context::{Context, Refusal};
 use super::output::Output;
-use super::session::{Next, State};
+use super::state::{Next, State};
 use crate::cache::{
     Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Handle, Key, Lookahead,
     MAX_KEY_BYTES, Mode, Store, Stored,

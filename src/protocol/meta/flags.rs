@@ -8,9 +8,9 @@ use base64::engine::{GeneralPurpose, GeneralPurposeConfig};
 
 use crate::cache::{Deadline, Key, MAX_KEY_BYTES};
 use crate::protocol::context::Context;
+use crate::protocol::errors::BAD_FORMAT;
 use crate::protocol::now::Now;
 use crate::protocol::output::Output;
-use crate::protocol::text::BAD_FORMAT;
 use crate::protocol::words::{self, Words};
 
 /// Counting the command and what comes before the flags.

@@ -1,14 +1,16 @@
 //! The meta commands: `mg`, `ms`, `md`, `ma` and `me`.
+//!
+//! It may import `body`, `state` and what lies below them, but not `text`, which calls it.
 
 mod flags;
 
 use super::body::{Arrival, Body};
 use super::context::{Context, Refusal};
+use super::errors::{BAD_CHUNK, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER};
 use super::now::Now;
 use super::output::Output;
-use super::session::Next;
-use super::text::{BAD_CHUNK, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER, Outcome, answer, value_length};
-use super::words::{self, Words};
+use super::state::{Next, Outcome, answer};
+use super::words::{self, Words, value_length};
 use crate::cache::{
     Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Hit, Key, Mode, Store, Stored,
 };

@@ -4,11 +4,13 @@ use std::sync::Once;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{BAD_EXPIRY, BAD_FORMAT, ERROR, Outcome, Reply, answer, dump, stats};
+use super::reply::Reply;
+use super::{dump, stats};
 use crate::cache::Claim;
 use crate::protocol::context::Context;
+use crate::protocol::errors::{BAD_EXPIRY, BAD_FORMAT, ERROR};
 use crate::protocol::output::Output;
-use crate::protocol::session::{Next, State};
+use crate::protocol::state::{Next, Outcome, State, answer};
 use crate::protocol::watch::{self, Stream};
 use crate::protocol::words::{self, Words};
 use crate::stats::PROTOCOL_VERSION;

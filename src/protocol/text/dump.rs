@@ -1,36 +1,15 @@
-//! The commands that list keys. Each streams, a few index buckets at a time.
+//! The commands that list keys.
 
-use base64::display::Base64Display;
-use base64::prelude::BASE64_STANDARD;
-
-use super::{BAD_FORMAT, Outcome, answer};
-use crate::cache::{Cursor, Found};
 use crate::protocol::context::Context;
-use crate::protocol::now::Now;
+use crate::protocol::dump::{Dump, Style};
+use crate::protocol::errors::BAD_FORMAT;
 use crate::protocol::output::Output;
-use crate::protocol::session::{Next, State};
-use crate::protocol::words::{self, Percent};
+use crate::protocol::state::{Next, Outcome, State, answer};
+use crate::protocol::words;
 
 pub(super) const BAD_CLASS: &str = "BADCLASS invalid class id";
 /// memcached's class numbers are below this.
 const CLASS_NUMBERS: u64 = 64;
-/// About as many items as a batch of requests.
-const STEPS_PER_BATCH: usize = 8;
-
-#[derive(Clone, Copy)]
-enum Style {
-    Metadump,
-    Mgdump,
-    Cachedump,
-}
-
-pub(in crate::protocol) struct Dump {
-    style: Style,
-    /// A bit for each class number.
-    classes: u64,
-    items_left: u64,
-    cursor: Cursor,
-}
 
 /// `all`, `hash`, or class numbers between commas.
 pub(super) fn classes_named(list: &[u8]) -> Option<u64> {
@@ -85,68 +64,5 @@ pub(super) fn cachedump(context: &Context, arguments: &[&[u8]], output: &mut Out
 }
 
 fn start(style: Style, classes: u64, items_left: u64) -> Outcome {
-    Some(Next::Become(State::Dumping(
-        Dump { style, classes, items_left, cursor: Cursor::default() }.into(),
-    )))
-}
-
-impl Dump {
-    pub(in crate::protocol) fn resume(
-        mut self: Box<Self>,
-        context: &Context,
-        output: &mut Output,
-    ) -> State {
-        for _ in 0..STEPS_PER_BATCH {
-            let next = context.service.cache.walk(self.cursor, context.now.time, |found| {
-                if self.items_left > 0 && self.classes >> found.class().number() & 1 == 1 {
-                    self.items_left -= 1;
-                    self.style.write(found, context.now, output);
-                }
-            });
-            let Some(cursor) = next.filter(|_| self.items_left > 0) else {
-                output.line(if let Style::Mgdump = self.style { "EN" } else { "END" });
-                return State::Ready;
-            };
-            self.cursor = cursor;
-        }
-        State::Dumping(self)
-    }
-}
-
-impl Style {
-    fn write(self, found: Found<'_>, now: Now, output: &mut Output) {
-        let item = found.facts(now.time);
-        let expiry = now.unix_expiry(item.deadline);
-        // A key from the binary protocol may hold anything, and must not forge a line.
-        let is_plain = words::is_plain(item.key);
-        match self {
-            Self::Metadump => writeln!(
-                output,
-                "key={} exp={} la={} cas={} fetch={} cls={} size={} flags={} ",
-                Percent(item.key),
-                expiry.map_or(-1, u64::cast_signed),
-                now.wall.as_secs().saturating_sub(item.idle_seconds.into()),
-                found.cas(),
-                if item.fetched { "yes" } else { "no" },
-                item.class.number(),
-                item.size_bytes,
-                item.flags,
-            ),
-            Self::Mgdump if item.binary_key || !is_plain => {
-                write!(output, "mg {} b\r\n", Base64Display::new(item.key, &BASE64_STANDARD));
-            }
-            Self::Mgdump => {
-                [b"mg ", item.key, b"\r\n"].into_iter().for_each(|part| output.push(part))
-            }
-            Self::Cachedump => {
-                output.push(b"ITEM ");
-                if is_plain {
-                    output.push(item.key)
-                } else {
-                    write!(output, "{}", Percent(item.key))
-                }
-                write!(output, " [{} b; {} s]\r\n", item.value_bytes, expiry.unwrap_or(0));
-            }
-        }
-    }
+    Some(Next::Become(State::Dumping(Dump::new(style, classes, items_left))))
 }

@@ -1,10 +1,10 @@
 //! With `-Y`, all that a client may do until it has logged in: `set ANY 0 0 N`, then `USER PASSWORD`.
 
-use super::{BAD_FORMAT, value_length};
 use crate::protocol::context::Context;
+use crate::protocol::errors::BAD_FORMAT;
 use crate::protocol::output::Output;
-use crate::protocol::session::{Next, State};
-use crate::protocol::words::{self, Words};
+use crate::protocol::state::{Next, State};
+use crate::protocol::words::{self, Words, value_length};
 
 /// With the token, all the memory that a stranger can claim.
 const MAX_LINE_BYTES: usize = 2048;

@@ -2,9 +2,8 @@
 
 use arrayvec::ArrayVec;
 
-use super::value_length;
 use crate::cache::{Handle, Key, Lookahead};
-use crate::protocol::words::{self, Words};
+use crate::protocol::words::{self, Words, value_length};
 
 /// `get KEY`, by far the commonest request. The first pass reads it whole, so it needs no second.
 #[derive(Clone, Copy)]

@@ -1,8 +1,9 @@
 //! `stats` and its arguments.
 
-use super::{Outcome, answer, dump};
+use super::dump;
 use crate::protocol::context::Context;
 use crate::protocol::output::Output;
+use crate::protocol::state::{Outcome, answer};
 
 pub(super) fn run(context: &mut Context, arguments: &[&[u8]], output: &mut Output) -> Outcome {
     match arguments {

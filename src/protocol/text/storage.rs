@@ -1,14 +1,13 @@
 //! The commands that change one item.
 
-use super::{
-    BAD_CHUNK, BAD_EXPIRY, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER, Outcome, Reply, value_length,
-};
+use super::reply::Reply;
 use crate::cache::{Adjust, Adjusted, Delete, Deleted, Fetch, Key, Mode, Store, Stored};
 use crate::protocol::body::{Arrival, Body};
 use crate::protocol::context::{Context, Refusal};
+use crate::protocol::errors::{BAD_CHUNK, BAD_EXPIRY, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER};
 use crate::protocol::output::Output;
-use crate::protocol::session::Next;
-use crate::protocol::words::{self, Words};
+use crate::protocol::state::{Next, Outcome};
+use crate::protocol::words::{self, Words, value_length};
 
 /// `KEY FLAGS EXPIRY BYTES [CAS]`
 #[inline]

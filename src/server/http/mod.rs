@@ -2,6 +2,8 @@
 //!
 //! httparse reads the requests and mio waits for them. The ready-made servers without a runtime
 //! give each client a thread, so a few silent clients would shut out the health check.
+//!
+//! It may import `control`, `protocol` and `stats`, and nothing of the workers or their clients.
 
 mod exchange;
 mod page;

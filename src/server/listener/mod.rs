@@ -1,4 +1,6 @@
 //! Binds the configured endpoints and accepts clients from them.
+//!
+//! It may import `process` and `config`, and knows nothing of what is said on a socket.
 
 mod socket;
 

@@ -1,6 +1,6 @@
 //! `stats items` and `stats slabs`.
 
-use super::{Table, count, figure};
+use super::table::{Table, count, figure};
 use crate::cache::{ClassId, Count};
 use crate::stats::Snapshot;
 use crate::sys::memory::PAGE_BYTES;

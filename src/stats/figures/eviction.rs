@@ -1,6 +1,6 @@
 //! `stats eviction`: what the policy has settled on for each size band.
 
-use super::{Table, Value, count, figure};
+use super::table::{Table, Value, count, figure};
 
 pub(super) const BANDS: Table = Table {
     label: "band",

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Table, Value, count, figure, micros};
+use super::table::{Table, Value, count, figure, micros};
 use crate::cache::{Count, Reason};
 use crate::stats::{PROTOCOL_VERSION, Snapshot};
 

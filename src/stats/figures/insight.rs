@@ -1,6 +1,6 @@
 //! The groups that memcached does not have: `stats sizing`, `stats expiry` and `stats shards`.
 
-use super::{Table, Value, count, figure};
+use super::table::{Table, Value, count, figure};
 use crate::cache::{HORIZON_SECONDS, MissCause, Prediction, SCALES_PERCENT, SizingReport};
 use crate::stats::Snapshot;
 

@@ -1,14 +1,17 @@
 //! The one list of figures behind `stats`, `/metrics`, the status page and docs/stats.md.
+//!
+//! `table` says what a figure is, and the other files list them. They read from a [`Snapshot`],
+//! and import nothing that renders them.
 
 mod classes;
 mod eviction;
 mod general;
 mod insight;
-
-use std::fmt;
-use std::time::Duration;
+mod table;
 
 use super::Snapshot;
+pub(crate) use table::Value;
+use table::{Figure, Table};
 
 pub(crate) const GROUPS: &[Group] = &[
     Group { name: "", tables: &[general::PROCESS, general::COMMANDS, general::MEMORY] },
@@ -20,107 +23,10 @@ pub(crate) const GROUPS: &[Group] = &[
     Group { name: "shards", tables: &[insight::SHARDS, insight::PROBES] },
 ];
 
-/// The help of each metric that several figures share, told apart by their fixed labels.
-const SHARED_HELP: &[(&str, &str)] = &[
-    ("memcached_commands_total", "Requests by command and outcome. Each key of a get counts."),
-    ("memcached_slab_commands_total", "Requests by size class, command and outcome."),
-    ("ebbcache_band_bytes", "The items of a size band, by eviction queue."),
-    ("ebbcache_band_share_ratio", "The share of a size band that new items of each kind get."),
-    ("ebbcache_eviction_share_ratio", "The share of the memory that new items of each kind get."),
-    ("ebbcache_sizing_miss_share_ratio", "The estimated share of recent misses, by cause."),
-];
-
 /// What `stats NAME` answers with.
 pub(crate) struct Group {
     pub(crate) name: &'static str,
     tables: &'static [Table],
-}
-
-/// Figures that are given once for each row.
-struct Table {
-    /// What a row is called in a metric's labels. Empty for a table of one row.
-    label: &'static str,
-    /// Each row's index, and its name as it replaces `{}` in a stat's name.
-    rows: fn(&Snapshot<'_>) -> Vec<(usize, String)>,
-    figures: &'static [Figure],
-}
-
-impl Table {
-    const fn single(figures: &'static [Figure]) -> Self {
-        Self { label: "", rows: |_| vec![(0, String::new())], figures }
-    }
-}
-
-pub(crate) struct Figure {
-    /// Empty for a figure that is only a metric.
-    stat: &'static str,
-    /// The Prometheus name, then any fixed labels in braces. A counter's name ends in `_total`.
-    /// Empty for a figure that is only a stat.
-    metric: &'static str,
-    help: &'static str,
-    read: fn(&Snapshot<'_>, usize) -> Value,
-}
-
-impl Figure {
-    /// The metric's name, and its fixed labels without their braces.
-    pub(crate) fn family(&self) -> Option<(&'static str, &'static str)> {
-        let (name, labels) = self.metric.split_once('{').unwrap_or((self.metric, ""));
-        (!name.is_empty()).then_some((name, labels.trim_end_matches('}')))
-    }
-
-    pub(crate) fn family_help(&self) -> &'static str {
-        let family = self.family().map(|(name, _)| name);
-        let shared = SHARED_HELP.iter().find(|(name, _)| Some(*name) == family);
-        shared.map_or(self.help, |(_, help)| help)
-    }
-}
-
-const fn figure(
-    stat: &'static str,
-    metric: &'static str,
-    help: &'static str,
-    read: fn(&Snapshot<'_>, usize) -> Value,
-) -> Figure {
-    Figure { stat, metric, help, read }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Value {
-    /// The figure does not apply, and is left out.
-    Absent,
-    Count(u64),
-    Ratio(f64),
-    Seconds(Duration),
-    /// In seconds as a metric.
-    Millis(Duration),
-    Micros(Duration),
-    /// A label as a metric.
-    Text(&'static str),
-}
-
-/// As `stats` shows it.
-impl fmt::Display for Value {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Absent => Ok(()),
-            Self::Count(count) => count.fmt(formatter),
-            Self::Ratio(ratio) => write!(formatter, "{ratio:.3}"),
-            Self::Seconds(time) => {
-                write!(formatter, "{}.{:06}", time.as_secs(), time.subsec_micros())
-            }
-            Self::Millis(time) => time.as_millis().fmt(formatter),
-            Self::Micros(time) => time.as_micros().fmt(formatter),
-            Self::Text(text) => text.fmt(formatter),
-        }
-    }
-}
-
-fn count(count: impl TryInto<u64>) -> Value {
-    count.try_into().map_or(Value::Absent, Value::Count)
-}
-
-fn micros(micros: u64) -> Value {
-    Value::Micros(Duration::from_micros(micros))
 }
 
 /// One figure's value in one row.

@@ -1,4 +1,6 @@
 //! The status page, joined into one document, and the policy that lets nothing else run.
+//!
+//! It imports nothing from the rest of the crate: the script fetches its figures over HTTP.
 
 use std::sync::LazyLock;
 

@@ -1,15 +1,14 @@
-//! `get`, `gets`, `gat` and `gats`, which may name any number of keys.
+//! The text protocol's `get`, `gets`, `gat` and `gats`, which may name any number of keys.
 
 use arrayvec::ArrayVec;
 
-use super::{BAD_EXPIRY, BAD_FORMAT, Outcome, answer};
+use super::context::Context;
+use super::errors::{BAD_EXPIRY, BAD_FORMAT};
+use super::output::Output;
+use super::words::{self, Words};
 use crate::cache::{
     Deadline, Fetch, Found, Key, LineAllowance, Lookahead, MAX_KEY_BYTES, Standing,
 };
-use crate::protocol::context::Context;
-use crate::protocol::output::Output;
-use crate::protocol::session::{Next, State};
-use crate::protocol::words::{self, Words};
 
 /// A shorter line is never held back for the transfer budget.
 const BULK_LINE_BYTES: usize = 16 << 10;
@@ -42,29 +41,28 @@ struct Request {
     touch: Option<Deadline>,
 }
 
+/// Returns what is left to do, if the output filled up first.
 #[inline]
 pub(super) fn run(
     context: &mut Context,
     verb: Verb,
     mut keys: Words<'_>,
     output: &mut Output,
-) -> Outcome {
-    let request = match Request::read(context, verb, &mut keys) {
-        Ok(request) => request,
-        Err(error) => return answer(output, error),
-    };
+) -> Option<Box<Retrieval>> {
+    let request =
+        Request::read(context, verb, &mut keys).map_err(|error| output.line(error)).ok()?;
     while !request.serve_batch(context, &mut keys, output) {
         if output.is_full() {
             let mut rest = Retrieval::empty(context, verb);
             (rest.request, rest.line) = (request, keys.0.into());
-            return Some(Next::Become(State::Retrieving(rest)));
+            return Some(rest);
         }
     }
-    Some(Next::DONE)
+    None
 }
 
 #[inline]
-pub(in crate::protocol) fn get_one(context: &mut Context, key: Key<'_>, output: &mut Output) {
+pub(super) fn get_one(context: &mut Context, key: Key<'_>, output: &mut Output) {
     context.get(key, |found| write_item(key, found, false, output));
     output.push(b"END\r\n");
 }
@@ -146,11 +144,20 @@ impl Request {
 ///
 /// A long line is gathered whole before any of it is served. Clients send it all before they
 /// read, so serving as it arrives would leave both sides waiting to write.
-pub(in crate::protocol) struct Retrieval {
+pub(super) struct Retrieval {
     request: Request,
     line: Vec<u8>,
     served_bytes: usize,
     allowance: LineAllowance,
+}
+
+/// How much of a long line has come. A refused one has had its error.
+pub(super) enum Gathered {
+    Part,
+    Whole,
+    /// The rest of the line is still to be skipped.
+    RefusedPart,
+    RefusedWhole,
 }
 
 impl Retrieval {
@@ -163,20 +170,20 @@ impl Retrieval {
         })
     }
 
-    pub(in crate::protocol) fn unclaimed_bytes(&self) -> usize {
+    pub(super) fn unclaimed_bytes(&self) -> usize {
         size_of::<Self>() + self.line.len().saturating_sub(self.allowance.bytes())
     }
 
-    pub(in crate::protocol) fn is_held_back(&self) -> bool {
+    pub(super) fn is_held_back(&self) -> bool {
         self.allowance.is_held_back()
     }
 
-    pub(in crate::protocol) fn gather(
-        mut self: Box<Self>,
+    pub(super) fn gather(
+        &mut self,
         context: &Context,
         input: &mut &[u8],
         output: &mut Output,
-    ) -> State {
+    ) -> Gathered {
         let end = memchr::memchr(b'\n', input);
         let (piece, rest) = input.split_at(end.unwrap_or(input.len()));
         let standing = match self.line.len() + piece.len() {
@@ -185,10 +192,10 @@ impl Retrieval {
         };
         match standing {
             Standing::Moving => *input = rest,
-            Standing::HeldBack => return State::Gathering(self),
+            Standing::HeldBack => return Gathered::Part,
             Standing::Refused => {
                 output.line(NO_MEMORY);
-                return State::SkippingLine;
+                return Gathered::RefusedPart;
             }
         }
         self.line.extend_from_slice(piece);
@@ -201,10 +208,10 @@ impl Retrieval {
                 .take_while(|&&byte| byte != b' ')
                 .count();
             if last_word_bytes <= MAX_KEY_BYTES + "\r".len() {
-                return State::Gathering(self);
+                return Gathered::Part;
             }
             output.line(BAD_FORMAT);
-            return State::SkippingLine;
+            return Gathered::RefusedPart;
         }
         *input = &input[1..];
         self.allowance.stop_growing();
@@ -216,22 +223,17 @@ impl Retrieval {
             }
             Err(error) => {
                 output.line(error);
-                return State::Ready;
+                return Gathered::RefusedWhole;
             }
         }
-        State::Retrieving(self)
+        Gathered::Whole
     }
 
-    pub(in crate::protocol) fn resume(
-        mut self: Box<Self>,
-        context: &mut Context,
-        output: &mut Output,
-    ) -> State {
+    /// Serves some more of the keys, and returns whether the reply is complete.
+    pub(super) fn resume(&mut self, context: &mut Context, output: &mut Output) -> bool {
         let mut keys = Words(&self.line[self.served_bytes..]);
-        if self.request.serve_batch(context, &mut keys, output) {
-            return State::Ready;
-        }
+        let is_complete = self.request.serve_batch(context, &mut keys, output);
         self.served_bytes = self.line.len() - keys.0.len();
-        State::Retrieving(self)
+        is_complete
     }
 }

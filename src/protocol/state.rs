@@ -1,0 +1,49 @@
+//! What a session is in the middle of, and how a request moves it on.
+
+use super::dump::Dump;
+use super::output::Output;
+use super::retrieval::Retrieval;
+use super::upload::Upload;
+use super::watch::Watcher;
+
+pub(super) enum State {
+    Ready,
+    Skipping {
+        bytes: usize,
+    },
+    SkippingLine,
+    Uploading(Box<Upload>),
+    /// A retrieval whose line is too long to wait for in the connection's input.
+    Gathering(Box<Retrieval>),
+    Retrieving(Box<Retrieval>),
+    Dumping(Box<Dump>),
+    Watching(Box<Watcher>),
+    Closed,
+}
+
+/// What comes after the line or header of a request.
+pub(super) enum Next {
+    /// It is done, and this many more bytes belong to it, whether or not they have arrived.
+    Skip(usize),
+    /// Nothing was done. Try again with more input.
+    Incomplete,
+    /// Nothing was done. Try again once the value has been received.
+    Upload {
+        value_bytes: usize,
+        trailer_bytes: usize,
+    },
+    Become(State),
+}
+
+impl Next {
+    pub(super) const DONE: Self = Self::Skip(0);
+}
+
+/// What each text or meta command returns: `None` is a line whose words do not fit the command.
+pub(super) type Outcome = Option<Next>;
+
+#[inline]
+pub(super) fn answer(output: &mut Output, line: &str) -> Outcome {
+    output.line(line);
+    Some(Next::DONE)
+}

@@ -1,0 +1,37 @@
+//! The figures as the `stats` command gives them.
+
+use std::time::Duration;
+
+use super::figures::GROUPS;
+use super::settings;
+use super::snapshot::Snapshot;
+use super::sources::Sources;
+use crate::cache::Time;
+
+/// The names and values that `stats NAME` answers with.
+pub(crate) fn group(
+    sources: &Sources,
+    name: &[u8],
+    time: Time,
+    wall: Duration,
+) -> Option<Vec<(String, String)>> {
+    match name {
+        b"settings" => Some(settings::list(sources, time)),
+        b"sizes" => Some(match sources.cache.sizes() {
+            Some(sizes) => {
+                sizes.iter().map(|(size, count)| (size.to_string(), count.to_string())).collect()
+            }
+            None => vec![("sizes_status".into(), "disabled".into())],
+        }),
+        _ => {
+            let group = GROUPS.iter().find(|known| known.name.as_bytes() == name)?;
+            let snapshot = Snapshot::take(sources, time, wall);
+            Some(
+                group
+                    .read(&snapshot)
+                    .filter_map(|reading| Some((reading.stat_name()?, reading.value.to_string())))
+                    .collect(),
+            )
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! Everything that figures are read from.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::counters::{ClassCounters, SharedCounters, WorkerCounters};
+use super::prefixes::Prefixes;
+use crate::cache::Cache;
+use crate::config::Config;
+
+pub struct Sources {
+    pub(crate) config: Config,
+    pub cache: Arc<Cache>,
+    pub(crate) workers: Box<[Arc<WorkerCounters>]>,
+    pub(crate) shared: Arc<SharedCounters>,
+    pub(crate) prefixes: Prefixes,
+}
+
+impl Sources {
+    pub(crate) fn new(config: Config, cache: Arc<Cache>, shared: Arc<SharedCounters>) -> Self {
+        shared.verbosity.store(config.process.verbosity, Relaxed);
+        Self {
+            workers: (0..config.connections.threads).map(|_| Arc::default()).collect(),
+            prefixes: Prefixes::new(config.monitoring.detail, config.monitoring.prefix_delimiter),
+            config,
+            cache,
+            shared,
+        }
+    }
+
+    pub(crate) fn reset(&self) {
+        for worker in &self.workers {
+            worker.reset();
+            worker.classes.iter().for_each(ClassCounters::reset);
+        }
+        self.shared.reset();
+        self.prefixes.reset();
+        self.cache.reset_counters();
+    }
+}
