@@ -166,7 +166,9 @@ impl Claims {
         let weaker = (0..Band::COUNT).filter(|&band| demands[band].is_weaker_than(own));
         let unclaimed: u64 =
             weaker.clone().map(|band| demands[band].held.saturating_sub(self.firm(band))).sum();
-        if own.held + need <= self.firm(borrower) || unclaimed >= need {
+        // The claims add up to more than the memory, so a band can overflow within its own.
+        let has_room = !own.has_overflowed && own.held + need <= self.firm(borrower);
+        if has_room || unclaimed >= need {
             return;
         }
         let protected = |band: usize| self.firm(band).min(demands[band].held);
