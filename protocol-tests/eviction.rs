@@ -71,6 +71,15 @@ fn a_scan_does_not_push_out_the_items_in_use() {
 }
 
 #[test]
+fn a_scan_leaves_a_third_of_a_cache_that_was_all_in_use() {
+    let mut cache = Conversation::with_flags("-m 8");
+    warm_up(&mut cache, "hot", 6600);
+    cache.fill("scan", 0..16_000, 1000);
+    let survivors = cache.count_held("hot", 0..6600);
+    assert!(survivors >= 2400, "{survivors} of 6600");
+}
+
+#[test]
 fn memory_moves_to_the_size_that_is_in_use() {
     for (old_bytes, new_bytes) in [(100, 3000), (3000, 100)] {
         let mut cache = Conversation::with_flags("-m 8");

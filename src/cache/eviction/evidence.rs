@@ -18,8 +18,13 @@ const WANTED_SHARE: f32 = 0.005;
 /// The share of a queue in which a read is late.
 const LATE_SHARE: f32 = 0.25;
 
-/// From which age on a read is late.
-pub(super) fn late_age(queue: Queue, standings: &[Standing; 3], is_growing: bool) -> u32 {
+/// From which age on a read is late. `fullness` is the share of the memory that is in use.
+pub(super) fn late_age(
+    queue: Queue,
+    standings: &[Standing; 3],
+    is_growing: bool,
+    fullness: f32,
+) -> u32 {
     let late = |queue: Queue, share: f32| {
         (standings[queue as usize].age.unwrap_or(0) as f32 * share) as u32
     };
@@ -33,7 +38,9 @@ pub(super) fn late_age(queue: Queue, standings: &[Standing; 3], is_growing: bool
         _ => late(queue, 1.0 - LATE_SHARE),
     };
     // The first items of a band have seen it turn over many times, just by its growing.
-    age.clamp(2, if is_growing { TICKS_PER_TURNOVER } else { u32::MAX })
+    let age = age.clamp(2, if is_growing { TICKS_PER_TURNOVER } else { u32::MAX });
+    // While there is free memory, the stay will be longer than any so far.
+    (age as f32 / fullness) as u32
 }
 
 /// A wrapping count that only one thread adds to.
@@ -95,6 +102,7 @@ struct Record {
     late_hits: Follower,
     waits: Follower,
     has_news: bool,
+    has_late_news: bool,
     /// The reads of other queues since the last of this one, and the most there have been lately.
     silence: f32,
     longest_silence: f32,
@@ -151,6 +159,7 @@ impl Evidence {
             reads = reads.saturating_add(hits);
             let waits = record.waits.news(witnesses, |own| &own.hits.as_flattened()[number].waits);
             record.has_news = hits > 0 || new.sampled > 0.0;
+            record.has_late_news = late > 0;
             record.waited_ticks = fade(record.waited_ticks, kept_long) + waits as f32;
             record.hits = fade(record.hits, kept_long) + hits as f32;
             record.late_reads = fade(record.late_reads, kept) + late as f32;
@@ -180,7 +189,7 @@ impl Evidence {
 
     /// `arrivals` is the number of items that joined the queue, faded like the reads.
     pub(super) fn worth(&self, band: Band, queue: Queue, bytes: u64, arrivals: f32) -> Worth {
-        let Record { late_reads, regret, .. } =
+        let Record { late_reads, regret, has_late_news, .. } =
             self.records[band.index()][queue as usize].if_current();
         // A queue of a few items says nothing about its last quarter.
         let late_bytes = (bytes as f32 * LATE_SHARE).max(band.item_bytes() as f32);
@@ -190,6 +199,7 @@ impl Evidence {
             hits_per_byte: (late_reads / late_bytes).max(misses / (late_bytes + 2.0 * mean_lack)),
             reads: late_reads + regret.sampled,
             is_wanted: late_reads + misses > (WANTED_SHARE * arrivals).max(1.0),
+            is_pressed: has_late_news || misses >= 1.0,
         }
     }
 

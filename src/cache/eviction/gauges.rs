@@ -21,6 +21,8 @@ pub(super) struct BandGauge {
     pub(super) arrived: [AtomicU64; 2],
     /// The whole cache's count of those, when the last of them did.
     last_arrival: AtomicU64,
+    /// How many joined then.
+    newest_bytes: AtomicU64,
     /// The bits of the mean load time of new items, in doublings.
     pub(super) typical_cost: AtomicU32,
     pub(super) evictions: AtomicU64,
@@ -78,6 +80,7 @@ impl Gauges {
             arrived.fetch_add(bytes, Relaxed);
         }
         gauge.last_arrival.store(self.arrived.fetch_add(sum, Relaxed) + sum, Relaxed);
+        gauge.newest_bytes.store(sum, Relaxed);
         // A band that grows from nothing would otherwise age its first items by many turnovers.
         let held = gauge.total_bytes().max(sum);
         let turnover_bytes = held.max(free_bytes.min(8 * held));
@@ -87,6 +90,13 @@ impl Gauges {
     /// The bytes that have joined other bands since any joined this one.
     pub(super) fn since_arrival(&self, band: Band) -> u64 {
         self.arrived.load(Relaxed).saturating_sub(self.band(band).last_arrival.load(Relaxed))
+    }
+
+    /// Whether the band's new queues hold its last arrival and nothing else.
+    pub(super) fn has_only_newest(&self, band: Band) -> bool {
+        let gauge = self.band(band);
+        let bytes = Queue::NEW.map(|queue| gauge.bytes[queue as usize].load(Relaxed));
+        bytes.iter().sum::<u64>() == gauge.newest_bytes.load(Relaxed)
     }
 
     pub(super) fn advance(&self, band: Band, turnovers: f32) {

@@ -24,6 +24,16 @@ pub enum Purpose {
     FewerItems,
 }
 
+impl Purpose {
+    /// The size of the item that is about to join this band.
+    pub(super) fn arriving_in(self, band: Band) -> Option<usize> {
+        match self {
+            Self::Store { size_bytes } if Band::holding(size_bytes) == band => Some(size_bytes),
+            _ => None,
+        }
+    }
+}
+
 /// Claims can add up to more than there is, so there is an order beyond them too.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Exposure {
@@ -89,9 +99,7 @@ impl Plan {
         let gauge = gauges.band(band);
         let mut items = Some(gauge.items.load(Relaxed)).filter(|&items| items > 0)?;
         let mut bytes = gauge.total_bytes();
-        if let Purpose::Store { size_bytes } = purpose
-            && Band::holding(size_bytes) == band
-        {
+        if let Some(size_bytes) = purpose.arriving_in(band) {
             (items, bytes) = (items + 1, bytes + size_bytes as u64);
         }
         let (held, claim) = (band.nominal_bytes(items, bytes), self.claims.of(band));
@@ -114,7 +122,7 @@ impl Plan {
         gauges: &Gauges,
         witnesses: &(impl Iterator<Item = &'a Witness> + Clone),
         regrets: &[[Regret; 3]; Band::COUNT],
-        is_nearly_full: bool,
+        free_bytes: u64,
     ) {
         let arrived = gauges.arrived.load(Relaxed);
         let turnovers = (arrived - std::mem::replace(&mut self.arrived, arrived)) as f32
@@ -123,10 +131,11 @@ impl Plan {
         self.evidence.gather(witnesses, regrets, kept);
         let evictions = |plan: &Self| plan.bands.iter().map(|band| band.evictions).sum::<u64>();
         let evictions_before = evictions(self);
-        Band::all().for_each(|band| self.review_band(gauges, band, turnovers, kept));
+        let fullness = 1.0 - free_bytes.min(self.memory_bytes) as f32 / self.memory_bytes as f32;
+        Band::all().for_each(|band| self.review_band(gauges, band, turnovers, kept, fullness));
         let has_evicted = evictions(self) > evictions_before;
         self.has_evicted_this_second |= has_evicted;
-        self.claims.review(&self.demands, has_evicted || is_nearly_full);
+        self.claims.review(&self.demands, has_evicted || free_bytes <= self.memory_bytes / 64);
     }
 
     pub(super) fn pass_second(&mut self) {
@@ -139,6 +148,7 @@ impl Plan {
         band: Band,
         turnovers: f32,
         (kept, kept_long): (f32, f32),
+        fullness: f32,
     ) {
         let (gauge, own) = (gauges.band(band), &mut self.bands[band.index()]);
         let (items, bytes) = (gauge.items.load(Relaxed), gauge.total_bytes());
@@ -167,7 +177,7 @@ impl Plan {
         let has_overflowed =
             own.overflowed_at.is_some_and(|tick| clock - tick < TICKS_PER_TURNOVER.into());
         let standings = gauges.standings(band);
-        own.late_ages = Queue::ORDINARY.map(|queue| late_age(queue, &standings, !has_overflowed));
+        own.late_ages = Queue::ORDINARY.map(|queue| late_age(queue, &standings, !has_overflowed, fullness));
         let worths = Queue::ORDINARY.map(|queue| {
             let standing = standings[queue as usize];
             let recent_bytes = own.recent_bytes.get(queue as usize).unwrap_or(&own.recent_bytes[1]);

@@ -150,7 +150,13 @@ impl Policy {
             let (_, band) = ranked
                 .max_by(|one, other| one.0.0.cmp(&other.0.0).then(one.0.1.total_cmp(&other.0.1)))?;
             let (standings, split) = (self.gauges.standings(band), &plan.bands[band.index()].split);
-            if let Some((queue, least_age)) = split.choose(&standings) {
+            // Among a few huge values, the newest alone can fill the share of the new ones.
+            let spares_newest = purpose.arriving_in(band).is_none()
+                && standings[Queue::Main as usize].age.is_some()
+                && self.gauges.has_only_newest(band);
+            let choice =
+                if spares_newest { Some((Queue::Main, 0)) } else { split.choose(&standings) };
+            if let Some((queue, least_age)) = choice {
                 // Shards whose main queues are about as old take turns.
                 let shard_age = least_age.max(standings[queue as usize].age.unwrap_or(0) * 3 / 4);
                 let shard = self.gauges.shard_with(band, queue, shard_age, first).unwrap_or(first);
@@ -189,8 +195,8 @@ impl Policy {
         }
         let arrived = self.gauges.arrived.load(Relaxed);
         self.review_at.store(arrived + plan.memory_bytes / REVIEWS_PER_TURNOVER, Relaxed);
-        let is_nearly_full = self.memory.available() as u64 <= plan.memory_bytes / 64;
-        plan.review(&self.gauges, &witnesses, &self.history.take_regrets(), is_nearly_full);
+        let free_bytes = self.memory.available() as u64;
+        plan.review(&self.gauges, &witnesses, &self.history.take_regrets(), free_bytes);
         plan.rank_surplus(&self.gauges, trust);
         for (published, band) in self.late_ages.iter().zip(&plan.bands) {
             let changes =

@@ -35,6 +35,8 @@ pub(super) struct Worth {
     pub(super) reads: f32,
     /// Whether enough of its items are read late for a longer stay to matter.
     pub(super) is_wanted: bool,
+    /// Whether that is going on now, or has cost misses. One burst of late reads may be the last.
+    pub(super) is_pressed: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -113,7 +115,7 @@ impl Split {
             // The main queue looks about a third as good as it is: fewer than a quarter of its
             // items are late, and each that it loses has to prove itself again.
             let goal = if new.is_wanted && outweighs(new, main, 8.0, 2.0) {
-                1.0
+                if new.is_pressed { 1.0 } else { share.max(USUAL_SHARE) }
             } else if outweighs(main, new, 0.3, 8.0) {
                 LEAST_SHARE
             } else {

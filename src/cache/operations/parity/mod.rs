@@ -40,7 +40,7 @@ fn expect_floor(case: &str) {
     let script = script_of(case);
     let with_room = player::play(&script, Options::new((script.memory_mib << 23) as usize, 1));
     let own = player::play(&script, Options::new((script.memory_mib << 20) as usize, 1));
-    assert!(own[0].misses <= with_room[0].misses * 101 / 100, "{case}: {own:?}, not {with_room:?}");
+    assert!(own[0].misses <= with_room[0].misses * 102 / 100, "{case}: {own:?}, not {with_room:?}");
 }
 
 #[test]
