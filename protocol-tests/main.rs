@@ -19,6 +19,7 @@ mod faults;
 mod flags;
 mod framing;
 mod http;
+mod layout;
 mod limits;
 mod memory;
 mod meta;

@@ -1,7 +1,7 @@
 //! ebbcache: a drop-in replacement for memcached.
 //!
-//! Imports point one way: `server`, `restart`, `protocol`, `stats`, `cache`, `sys`. To follow a
-//! `get`, read `server/connection.rs`, `protocol/session.rs`, `protocol/text/retrieval.rs`,
+//! Imports point one way: `server`, `restart`, `protocol`, `stats`, `config`, `cache`, `sys`. To
+//! follow a `get`, read `server/connection.rs`, `protocol/session.rs`, `protocol/retrieval.rs`,
 //! `cache/operations/read.rs` and `cache/index/table.rs`.
 
 mod cache;

@@ -1,5 +1,5 @@
 //! The cache: no sockets, no files, no clock and no protocol. docs/architecture.md gives the
-//! overview. Each folder imports only those below it:
+//! overview. It may import `sys` and `counter`. Inside, each folder imports only those below it:
 //!
 //! ```text
 //! operations      read, store, adjust, delete, dump: what a worker calls

@@ -1,6 +1,7 @@
 //! Flags, environment and files in; one validated [`Config`] out.
 //!
-//! Imports point one way: `invocation`, `file`, `validate`, the parsers, `settings`.
+//! It imports no other folder. Inside, imports point one way: `invocation`, `file`, `validate`, the
+//! parsers, `settings`.
 
 mod budget;
 mod extended;

@@ -1,7 +1,7 @@
 //! How connections are treated as the transfer budget runs short.
 //!
-//! Uploads and long lines claim their own memory, and wait for it; see `cache/budget.rs`. What is
-//! here governs the buffers that a turn leaves behind, and how long a pause may last.
+//! Uploads and long lines claim their own memory, and wait for it; see `cache/memory/transfers.rs`.
+//! What is here governs the buffers that a turn leaves behind, and how long a pause may last.
 
 use std::time::Duration;
 

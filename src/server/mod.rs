@@ -1,4 +1,6 @@
 //! Listeners, workers, connections, TLS, the sweeper, signals and the clock.
+//!
+//! It may import every other folder, and none imports it.
 
 mod acceptor;
 mod budget;

@@ -1,4 +1,6 @@
 //! Everything that needs `unsafe`, each piece under a safe surface.
+//!
+//! It imports nothing from the rest of the crate.
 
 pub(crate) mod capability;
 pub(crate) mod cpu;

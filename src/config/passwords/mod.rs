@@ -1,4 +1,6 @@
 //! The file of `user:password` lines behind `-Y` and `-S`.
+//!
+//! It may import `text`, and nothing of the flags.
 
 mod logins;
 

@@ -1,4 +1,6 @@
 //! The process as the system sees it: its user, limits, pid file and way of dying.
+//!
+//! It may import `logging`, `config` and `sys`.
 
 mod cgroup;
 mod daemon;

@@ -1,4 +1,6 @@
 //! The server's TLS identity, which can be replaced while it runs.
+//!
+//! It may import `config`, and nothing else of the server.
 
 mod ciphers;
 mod clients;

@@ -1,4 +1,6 @@
 //! A reader-writer lock whose readers write to no common cache line, so a hot key scales.
+//!
+//! It may import `cpu` and `memory`.
 
 #![allow(unsafe_code)]
 
