@@ -1,27 +1,33 @@
 //! Replies on their way out. Small values are copied in, and large ones are only pointed at.
 
 use std::collections::VecDeque;
-use std::fmt;
+use std::fmt::{self, Write};
 use std::sync::Arc;
+
+use bytes::{Buf, BytesMut};
 
 use crate::cache::{Found, Pages};
 
 /// Enough to fill a socket's buffer in one call, and little enough to bound what a reader pins.
 const PINNED_BYTES_PER_COPIED_BYTE: usize = 8;
 
-/// A large value's pages, which go out before the byte at `position`.
+/// A large value's pages.
 struct Pin {
-    position: usize,
+    /// How many copied bytes are still to go out between the previous pin and this one.
+    lead_bytes: usize,
     pages: Arc<Pages>,
+    sent_bytes: usize,
 }
 
 #[derive(Default)]
 pub struct Output {
-    bytes: Vec<u8>,
+    /// What has been copied in and is still to be sent.
+    bytes: BytesMut,
+    /// The part of its allocation that `bytes` has advanced past, and no longer counts.
+    spent_bytes: usize,
     pins: VecDeque<Pin>,
-    sent_bytes: usize,
-    /// How much of the first pin has gone.
-    sent_of_pin: usize,
+    /// The leads of all the pins together.
+    lead_bytes: usize,
     pinned_bytes: usize,
     limit_bytes: usize,
 }
@@ -40,7 +46,7 @@ impl Output {
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.sent_bytes == self.bytes.len() && self.pins.is_empty()
+        self.bytes.is_empty() && self.pins.is_empty()
     }
 
     pub fn pins_values(&self) -> bool {
@@ -49,7 +55,7 @@ impl Output {
 
     /// The memory that it has of its own.
     pub fn held_bytes(&self) -> usize {
-        self.bytes.capacity() + self.pins.capacity() * size_of::<Pin>()
+        self.spent_bytes + self.bytes.capacity() + self.pins.capacity() * size_of::<Pin>()
     }
 
     #[inline]
@@ -71,71 +77,121 @@ impl Output {
 
     /// For `write!`.
     pub(super) fn write_fmt(&mut self, text: fmt::Arguments<'_>) {
-        std::io::Write::write_fmt(&mut self.bytes, text).expect("a vector takes anything");
+        self.bytes.write_fmt(text).expect("the buffer grows to take anything");
     }
 
     #[inline(always)]
     pub(super) fn value(&mut self, found: Found<'_>) {
         if let Some(pages) = found.pages() {
-            self.pinned_bytes += pages.bytes();
-            self.pins.push_back(Pin { position: self.bytes.len(), pages: Arc::clone(pages) });
+            self.pin(pages);
         }
         found.copy_tail(&mut self.bytes);
+    }
+
+    fn pin(&mut self, pages: &Arc<Pages>) {
+        let lead_bytes = self.bytes.len() - self.lead_bytes;
+        self.pins.push_back(Pin { lead_bytes, pages: Arc::clone(pages), sent_bytes: 0 });
+        self.lead_bytes += lead_bytes;
+        self.pinned_bytes += pages.bytes();
     }
 
     /// What is still to be sent, if that is all in one piece.
     #[inline]
     pub fn as_one_slice(&self) -> Option<&[u8]> {
-        self.pins.is_empty().then(|| &self.bytes[self.sent_bytes..])
+        self.pins.is_empty().then(|| &self.bytes[..])
     }
 
     /// What is still to be sent, in order.
     pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
-        let (mut start, mut skipped) = (self.sent_bytes, self.sent_of_pin);
+        let (mut leads, after) = self.bytes.split_at(self.lead_bytes);
         let pinned = self.pins.iter().flat_map(move |pin| {
-            let before = &self.bytes[std::mem::replace(&mut start, pin.position)..pin.position];
-            [before].into_iter().chain(pin.pages.slices(std::mem::take(&mut skipped)))
+            leads.split_off(..pin.lead_bytes).into_iter().chain(pin.pages.slices(pin.sent_bytes))
         });
-        let after = &self.bytes[self.pins.back().map_or(self.sent_bytes, |pin| pin.position)..];
         pinned.chain([after]).filter(|slice| !slice.is_empty())
     }
 
     /// Drops the first `count` bytes of what is still to be sent.
     #[inline]
-    pub fn advance(&mut self, mut count: usize) {
-        while let Some(pin) = self.pins.front() {
-            let copied = count.min(pin.position - self.sent_bytes);
-            let pinned = (count - copied).min(pin.pages.bytes() - self.sent_of_pin);
-            self.sent_bytes += copied;
-            self.sent_of_pin += pinned;
+    pub fn advance(&mut self, count: usize) {
+        let copied = if self.pins.is_empty() { count } else { count - self.advance_pins(count) };
+        if copied == self.bytes.len() {
+            self.rewind();
+        } else {
+            self.bytes.advance(copied);
+            self.spent_bytes += copied;
+        }
+    }
+
+    /// Returns how many of the first `count` bytes were in pages.
+    fn advance_pins(&mut self, mut count: usize) -> usize {
+        let pinned_before = self.pinned_bytes;
+        while let Some(pin) = self.pins.front_mut() {
+            let lead = count.min(pin.lead_bytes);
+            let pinned = (count - lead).min(pin.pages.bytes() - pin.sent_bytes);
+            pin.lead_bytes -= lead;
+            pin.sent_bytes += pinned;
+            self.lead_bytes -= lead;
             self.pinned_bytes -= pinned;
-            count -= copied + pinned;
-            if self.sent_of_pin < pin.pages.bytes() {
-                return;
+            count -= lead + pinned;
+            if pin.sent_bytes < pin.pages.bytes() {
+                break;
             }
             self.pins.pop_front();
-            self.sent_of_pin = 0;
         }
-        self.sent_bytes += count;
-        if self.sent_bytes == self.bytes.len() {
-            self.bytes.clear();
-            self.sent_bytes = 0;
+        pinned_before - self.pinned_bytes
+    }
+
+    /// Empties `bytes` and gives it its whole allocation again, so that it is not made to grow.
+    #[inline]
+    fn rewind(&mut self) {
+        self.bytes.clear();
+        if std::mem::take(&mut self.spent_bytes) > 0 {
+            // Asking for more than it shows moves it back to the start, and allocates nothing.
+            _ = self.bytes.try_reclaim(self.bytes.capacity() + 1);
         }
     }
 
     /// Moves what is still to be sent into an output of just that size.
     pub fn take_unsent(&mut self) -> Self {
-        let sent_bytes = std::mem::take(&mut self.sent_bytes);
-        let pins =
-            self.pins.drain(..).map(|pin| Pin { position: pin.position - sent_bytes, ..pin });
         let unsent = Self {
-            pins: pins.collect(),
-            bytes: self.bytes[sent_bytes..].into(),
-            sent_of_pin: std::mem::take(&mut self.sent_of_pin),
+            bytes: self.bytes[..].into(),
+            pins: self.pins.drain(..).collect(),
+            lead_bytes: std::mem::take(&mut self.lead_bytes),
             pinned_bytes: std::mem::take(&mut self.pinned_bytes),
             ..Self::default()
         };
-        self.bytes.clear();
+        self.rewind();
         unsent
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sent_bytes_count_as_held_for_as_long_as_their_buffer_is() {
+        let mut output = Output::default();
+        output.push(&[1; 1000]);
+        output.advance(400);
+        let mut unsent = output.take_unsent();
+        for count in [0, 599, 1] {
+            unsent.advance(count);
+            assert_eq!(unsent.held_bytes(), 600);
+        }
+        assert!(unsent.is_empty() && output.is_empty());
+    }
+
+    #[test]
+    fn one_buffer_serves_every_turn_however_much_the_socket_takes() {
+        let mut output = Output::default();
+        output.push(&[0; 1000]);
+        let buffer = (output.bytes.as_ptr(), output.held_bytes());
+        for count in [1000, 1, 0, 999, 500] {
+            output.advance(count);
+            assert_eq!(output.take_unsent().slices().flatten().count(), 1000 - count);
+            output.push(&[0; 1000]);
+            assert_eq!((output.bytes.as_ptr(), output.held_bytes()), buffer);
+        }
     }
 }

@@ -12,6 +12,7 @@ use super::budget::{Holding, PROGRESS_BYTES, Pressure, TURN_BYTES};
 use super::control::Control;
 use super::roster::{Activity, Peer};
 use super::transport::{MOST_READ_BYTES, TLS_RECORD_BYTES, Transport};
+use super::unread::Unread;
 use crate::cache::{Claim, Lookahead};
 use crate::protocol::{Context, Output, Pause, Session};
 
@@ -99,7 +100,7 @@ pub(super) struct Intake {
 
 /// What a connection in mid-transfer holds between turns.
 struct Leftovers {
-    input: Vec<u8>,
+    input: Unread,
     output: Output,
     claim: Claim,
     progressed_at: Duration,
@@ -278,9 +279,9 @@ impl Connection {
         let used_bytes;
         let unused = match self.leftovers.as_deref_mut() {
             Some(Leftovers { input, .. }) if !input.is_empty() => {
-                input.extend_from_slice(fresh);
+                input.append(fresh);
                 (used_bytes, self.pause) = self.session.serve(context, input, output);
-                input.drain(..used_bytes);
+                input.advance(used_bytes);
                 &[]
             }
             _ => {
@@ -292,7 +293,7 @@ impl Connection {
         if !unused.is_empty() || !output.is_empty() || self.holds_more_than_buffers() {
             let leftovers =
                 self.leftovers.get_or_insert_with(|| Leftovers::new(context, &desk.control));
-            leftovers.input.extend_from_slice(unused);
+            leftovers.input.append(unused);
             leftovers.output = output.take_unsent();
         }
         Ok(sent_bytes)
@@ -329,7 +330,7 @@ impl Connection {
         }
         let slack = if desk.pressure() == Pressure::Easy { 2 } else { 1 };
         leftovers.input.shrink_to(slack * leftovers.input.len());
-        let buffers = leftovers.input.capacity() + leftovers.output.held_bytes();
+        let buffers = leftovers.input.held_bytes() + leftovers.output.held_bytes();
         let others = self.transport.held_bytes() + self.session.unclaimed_bytes();
         let (before, cache) = (leftovers.claim.amount(), &desk.context.service.cache);
         leftovers.claim.resize_on_credit(size_of::<Leftovers>() + buffers + others);
@@ -341,7 +342,7 @@ impl Connection {
 impl Leftovers {
     fn new(context: &Context, control: &Control) -> Box<Self> {
         Box::new(Self {
-            input: Vec::new(),
+            input: Unread::default(),
             output: Output::default(),
             claim: Claim::empty(context.service.cache.transfers()),
             progressed_at: control.clock.running(),

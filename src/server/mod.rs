@@ -17,6 +17,7 @@ mod roster;
 mod sweeper;
 mod tls;
 mod transport;
+mod unread;
 mod worker;
 
 use std::io::ErrorKind;

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bytes::BufMut;
+
 use super::events::Facts;
 use super::state::Shard;
 use crate::cache::item::{CHUNK_BYTES, ClassId, Extent, Item, SlotRef};
@@ -60,14 +62,14 @@ impl<'a> Found<'a> {
 
     /// Appends what follows the [`pages`](Self::pages): less than a page, and usually everything.
     #[inline(always)]
-    pub fn copy_tail(self, to: &mut Vec<u8>) {
+    pub fn copy_tail(self, to: &mut impl BufMut) {
         if let Some(extent) = self.item.extent() {
             self.copy_chunks(&extent, to);
         }
-        to.extend_from_slice(self.item.inline_value());
+        to.put_slice(self.item.inline_value());
     }
 
-    fn copy_chunks(self, extent: &Extent<'_>, to: &mut Vec<u8>) {
+    fn copy_chunks(self, extent: &Extent<'_>, to: &mut impl BufMut) {
         let slabs = self.shard.slabs();
         extent.chunks().for_each(|chunk| slabs.prefetch(chunk, 1));
         let mut missing = extent.value_bytes % PAGE_BYTES;
@@ -77,7 +79,7 @@ impl<'a> Found<'a> {
                 slabs.prefetch(next, CHUNK_BYTES);
             }
             let bytes = missing.min(CHUNK_BYTES);
-            to.extend_from_slice(&slabs.slot(chunk).1[..bytes]);
+            to.put_slice(&slabs.slot(chunk).1[..bytes]);
             missing -= bytes;
         }
     }

@@ -5,6 +5,7 @@ use std::net::Shutdown;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
+use bytes::{Buf, Bytes, BytesMut};
 use mio::net::TcpStream;
 
 use super::response::Response;
@@ -17,11 +18,12 @@ const MOST_IGNORED_BYTES: usize = 256 << 10;
 
 enum Stage {
     Receiving {
-        request: Vec<u8>,
+        request: BytesMut,
     },
     Sending {
-        response: Vec<u8>,
-        sent: usize,
+        unsent: Bytes,
+        /// The whole response stays in memory until the last of it has gone.
+        held_bytes: usize,
     },
     /// Closing with input unread would reset the connection, and the response could be lost.
     Closing {
@@ -37,12 +39,12 @@ pub(super) struct Exchange {
 
 impl Exchange {
     pub(super) fn new(socket: TcpStream, deadline: Duration) -> Self {
-        Self { socket, stage: Stage::Receiving { request: Vec::new() }, deadline }
+        Self { socket, stage: Stage::Receiving { request: BytesMut::new() }, deadline }
     }
 
     /// The size of a response that the client has yet to take.
     pub(super) fn held_bytes(&self) -> usize {
-        if let Stage::Sending { response, .. } = &self.stage { response.len() } else { 0 }
+        if let Stage::Sending { held_bytes, .. } = self.stage { held_bytes } else { 0 }
     }
 
     /// Goes as far as the socket allows, and breaks once there is nothing more to do.
@@ -65,14 +67,14 @@ impl Exchange {
                 let count = self.socket.read(&mut buffer[..room])?;
                 request.extend_from_slice(&buffer[..count]);
                 if let Some(response) = answer(request, site) {
-                    self.stage = Stage::Sending { response, sent: 0 };
+                    self.stage = Stage::Sending { held_bytes: response.len(), unsent: response };
                 }
                 Ok(count)
             }
-            Stage::Sending { response, sent } => {
-                let count = self.socket.write(&response[*sent..])?;
-                *sent += count;
-                if *sent == response.len() {
+            Stage::Sending { unsent, .. } => {
+                let count = self.socket.write(unsent)?;
+                unsent.advance(count);
+                if unsent.is_empty() {
                     self.socket.shutdown(Shutdown::Write)?;
                     self.stage = Stage::Closing { ignored: 0 };
                 }
@@ -87,7 +89,7 @@ impl Exchange {
 }
 
 /// `None` while the request is incomplete.
-fn answer(received: &[u8], site: &Site) -> Option<Vec<u8>> {
+fn answer(received: &[u8], site: &Site) -> Option<Bytes> {
     let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
     let response = match request.parse(received) {
@@ -102,5 +104,5 @@ fn answer(received: &[u8], site: &Site) -> Option<Vec<u8>> {
         Err(_) => Response::refusal("400 Bad Request"),
     };
     let body = if request.method == Some("HEAD") { "" } else { &response.body };
-    Some([response.head(site.date()).as_str(), body].concat().into_bytes())
+    Some([response.head(site.date()).as_str(), body].concat().into())
 }
