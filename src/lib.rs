@@ -23,7 +23,7 @@ use config::Invocation;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::cache::*;
-    pub use crate::config::{Config, Protocol};
+    pub use crate::config::{AuthScheme, Config, Passwords, Protocol};
     pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};
     pub use crate::restart::{Boot, Failure, Moment, load, save};
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use ebbcache_fuzz::REPEAT;
+use ebbcache_fuzz::{REPEAT, saved_other_ways};
 
 const TEXT: &[&str] = &[
     "set a 5 100 2\r\n10\r\n",
@@ -40,6 +40,31 @@ const TEXT: &[&str] = &[
     "quit\r\n",
 ];
 const LOGIN: &str = "set u 0 0 11\r\nuser secret\r\n";
+const CONFIGURATIONS: &[&str] = &[
+    "# A comment\n-d\nlogfile /var/log/cache.log\n\n-m 64 # megabytes\n-p 11211\n-u cache\n",
+    "-l 127.0.0.1\n-l [::1]:11212,proto[binary]:tag[a]:*:-1\n-P run/pid\n-U 0\n",
+    "-s 'a socket' -a 0770\n-c 10,000\n-t 4.0\n-R 20x\n-b 1e3\n-vv\n",
+    "-m 1.5GiB -I 2m -M -C -L -k -r\n-f 1.25 -n 48\n--max-items=1_000\n",
+    "-A -F -X -W\n-D :\n--verbose=2\n-e \"a \\\"file\\\"\"\n",
+    "-Y passwords\n-B ascii\n",
+    "-S\n--protocol binary\n",
+    "-o modern,idle_timeout=60s,no_maxconns_fast,track_sizes,watcher_logbuf_size=1m\n",
+    "-Z -l notls:127.0.0.1:1,mtls:127.0.0.1:2\n-o ssl_chain_cert=a,ssl_key=b,ssl_ca_cert=c\n",
+    "-o ssl_keyformat=2,ssl_verify_mode=1,ssl_min_version=3,ssl_ciphers='ALL -aNULL'\n",
+    "--keep '^session:\\#[0-9]+$' --keep-share 20\n--trace-keys ^a\n--eviction hits --preserve 2\n",
+    "--low-watermark 1 --high-watermark 2.5\n--sweep-batch 100\n--no-sizing\n",
+    "--http 127.0.0.1:9150\n--stall-timeout 0.5\n--transfer-budget 8m\n",
+    "\"-m 128 -I 4m\" stray -- –S\n",
+    "-m ${MEMORY} `id`\n",
+    "--config other\n--check\n",
+];
+/// The target puts a secret in the place of each `$`.
+const PASSWORDS: &[&str] = &[
+    "ann:$\nbob:two words\n",
+    "ann@realm:$:a comment\r\nann@a@b::$\r\n",
+    "# A note\n#ann:$\n  # note: $\n\nbob:sésame",
+    "ann:$\n$\n:$\n$:\nbob: $\nb\0b:$\n",
+];
 const NUMBERS: &str = "0 -1 250 251 8192 16384 65536 2147483647 4294967296 9223372036854775808";
 
 /// `unit`, and then `times` squared more of it.
@@ -114,6 +139,22 @@ fn restart_seeds() -> Vec<Vec<u8>> {
     seeds
 }
 
+/// Each text as it is, with each byte-order mark, and joined to a file in another encoding.
+fn text_file_seeds(texts: &[&str]) -> Vec<Vec<u8>> {
+    let each_way = |text: &&str| {
+        let saved = saved_other_ways(text);
+        let joined = saved.concat();
+        saved.into_iter().chain([joined, text.as_bytes().into()])
+    };
+    texts.iter().flat_map(each_way).collect()
+}
+
+fn text_file_words(texts: &[&str]) -> Vec<Vec<u8>> {
+    let words = texts.iter().flat_map(|text| text.split([' ', ',', '\n']));
+    let words = words.filter(|word| !word.is_empty()).map(Vec::from);
+    words.chain(saved_other_ways("")).chain(saved_other_ways("\n")).collect()
+}
+
 /// For the targets that read their input as a list of choices.
 fn noise_seeds() -> Vec<Vec<u8>> {
     let byte = |position: u32| crc32fast::hash(&position.pow(2).to_le_bytes()) as u8;
@@ -143,5 +184,8 @@ fn main() -> std::io::Result<()> {
     write("meta", &noise_seeds(), &[])?;
     write("binary", &binary_seeds(), &packets())?;
     write("conversation", &noise_seeds(), &[text, packets()].concat())?;
+    let flags = text_file_words(&[CONFIGURATIONS, &[NUMBERS]].concat());
+    write("config_file", &text_file_seeds(CONFIGURATIONS), &flags)?;
+    write("password_file", &text_file_seeds(PASSWORDS), &text_file_words(PASSWORDS))?;
     write("restart_file", &restart_seeds(), &[record(b"k", 0, 0, 2000, 0)])
 }

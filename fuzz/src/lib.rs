@@ -2,12 +2,16 @@
 
 pub mod binary;
 mod client;
+pub mod config_file;
 pub mod conversation;
 pub mod meta;
+pub mod password_file;
 pub mod restart_file;
 mod rig;
 mod splitting;
 mod stretch;
 pub mod text;
+mod text_file;
 
 pub use stretch::REPEAT;
+pub use text_file::saved_other_ways;

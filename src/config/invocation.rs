@@ -58,6 +58,23 @@ impl Config {
     }
 }
 
+#[cfg(feature = "internals")]
+impl Config {
+    /// For fuzzing: reads `file` as `--config` does, but reaches for nothing that it names. `--http`
+    /// takes only numbers, so no name is looked up, and `passwords` stands in for any password file.
+    pub fn from_untrusted_file(file: &Path, passwords: &Path) -> anyhow::Result<Self> {
+        let numeric = clap::value_parser!(std::net::SocketAddr);
+        let command = Flags::command().mut_arg("http", |flag| flag.value_parser(numeric));
+        let line =
+            file::expand(&command, launch::repair(&command, ["--config".into(), file.into()])?)?;
+        let matches = command.no_binary_name(true).try_get_matches_from(&line.words)?;
+        let mut flags = Flags::from_arg_matches(&matches)?;
+        flags.access.auth_file = flags.access.auth_file.map(|_| passwords.into());
+        let sasl_passwords = Some(passwords.into());
+        configure(flags, line, &Environment { sasl_passwords, ..Environment::default() })
+    }
+}
+
 fn read(words: impl IntoIterator<Item = OsString>) -> anyhow::Result<Expanded> {
     let command = Flags::command();
     file::expand(&command, launch::repair(&command, words)?)

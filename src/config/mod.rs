@@ -20,6 +20,8 @@ mod validate;
 mod values;
 
 pub(crate) use invocation::Invocation;
-pub(crate) use passwords::AuthScheme;
+pub use passwords::AuthScheme;
+#[cfg(feature = "internals")]
+pub use passwords::Passwords;
 pub use settings::*;
 pub(crate) use text::text_lines;

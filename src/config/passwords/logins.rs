@@ -6,7 +6,7 @@ use subtle::{Choice, ConstantTimeEq, ConstantTimeGreater};
 use crate::config::text::text_lines;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum AuthScheme {
+pub enum AuthScheme {
     /// `-Y`. Every endpoint speaks only text.
     Text,
     /// `-S`. Every endpoint speaks only binary.

@@ -15,13 +15,13 @@ use anyhow::Context;
 use parking_lot::Mutex;
 use subtle::Choice;
 
-pub(crate) use logins::AuthScheme;
+pub use logins::AuthScheme;
 use logins::Login;
 
 /// Every login is compared with every line, so the file has to stay small.
 const MAX_FILE_BYTES: usize = 64 << 10;
 
-pub(crate) struct Passwords {
+pub struct Passwords {
     path: PathBuf,
     scheme: AuthScheme,
     /// As in memcached, SASL reads the file at each login. A pipe can be read only once.
@@ -51,7 +51,7 @@ impl Stamp {
 }
 
 impl Passwords {
-    pub(crate) fn load(path: &Path, scheme: AuthScheme) -> anyhow::Result<Self> {
+    pub fn load(path: &Path, scheme: AuthScheme) -> anyhow::Result<Self> {
         Ok(Self {
             path: path.into(),
             scheme,
@@ -65,7 +65,7 @@ impl Passwords {
     }
 
     /// Reads the file again. On an error the old logins stay, unless the file is being followed.
-    pub(crate) fn reload(&self) -> anyhow::Result<()> {
+    pub fn reload(&self) -> anyhow::Result<()> {
         let reading = Reading::of_faultless(&self.path, self.scheme)?;
         *self.latest.lock() = reading;
         self.warning().inspect(|warning| log::warn!("{warning}"));
@@ -77,7 +77,7 @@ impl Passwords {
     }
 
     /// Takes a time that depends only on the size of the file and the length of the arguments.
-    pub(crate) fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
+    pub fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
         let mut latest = self.latest.lock();
         if self.is_followed {
             self.follow(&mut latest);
