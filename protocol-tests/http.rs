@@ -1,14 +1,14 @@
 //! `--http`: the paths, and what becomes of bad and slow clients.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::Signal;
 
 use crate::support::{
-    Client, Conversation, Launch, PATIENCE, Server, eventually, socket_allowance,
+    Client, Conversation, Launch, PATIENCE, Server, eventually, noise, socket_allowance,
 };
 
 const HTTP: &str = "--http 127.0.0.1:0";
@@ -291,6 +291,59 @@ fn stalled_clients_are_bounded_and_do_not_shut_out_the_health_check() {
     assert_eq!(get(server, "/healthz").status, 200);
     assert!(open_files() <= files + 32);
     assert_eq!(server.proc_entry("status", "Threads:"), threads);
+}
+
+/// A server whose metrics, with a set for each size class, are more than a narrow socket takes.
+fn server_with_long_metrics() -> Conversation {
+    let mut cache = Conversation::with_flags(HTTP);
+    for bytes in (0..16_000).step_by(16) {
+        cache.set(&format!("key{bytes}"), noise(bytes));
+    }
+    cache
+}
+
+/// Returns once the response has begun.
+fn deaf_client(server: &Server, path: &str) -> Client {
+    let mut client = Client::connect_narrow(http_address(server));
+    client.send(format!("GET {path} HTTP/1.1\r\n\r\n"));
+    client.expect_reply("HTTP/1.1 200 ");
+    client
+}
+
+/// After an orderly close, the kernel would keep the unsent bytes for as long as the client liked.
+fn was_reset(client: &Client) -> bool {
+    let error = client.socket().take_error().unwrap();
+    error.is_some_and(|error| error.kind() == ErrorKind::ConnectionReset)
+}
+
+#[test]
+fn a_client_that_never_reads_holds_up_no_other_and_is_cut_off() {
+    let cache = server_with_long_metrics();
+    let server = &cache.server;
+    let open_files = || std::fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
+    let files = open_files();
+    let [long, _short] = ["/metrics", "/healthz"].map(|path| deaf_client(server, path));
+    assert_eq!(metrics(server)["memcached_current_items"], 1000.0);
+    let period = Duration::from_millis(500);
+    assert!(server.processor_time_during(period) < period / 4);
+    eventually("both are closed", || open_files() == files);
+    eventually("what was not sent is thrown away", || was_reset(&long));
+}
+
+#[test]
+fn unread_responses_are_bounded_and_the_newest_arrives_whole() {
+    let cache = server_with_long_metrics();
+    let response_bytes = get(&cache.server, "/metrics").body.len();
+    let count = (1 << 20) / response_bytes + 2;
+    assert!(count < 32, "{response_bytes} bytes would meet the bound on clients first");
+    let mut elder = Client::connect(http_address(&cache.server));
+    let mut deaf: Vec<_> = (0..count).map(|_| deaf_client(&cache.server, "/metrics")).collect();
+    eventually("the oldest gives way", || was_reset(&deaf[0]));
+    // Had it merely run out of time, so would one that came before it.
+    elder.expect("GET /healthz HTTP/1.1\r\n\r\n", "HTTP/1.1 200 ");
+    let rest = String::from_utf8(deaf[count - 1].read_until_closed()).unwrap();
+    let (head, body) = rest.split_once("\r\n\r\n").unwrap();
+    assert!(head.contains(&format!("Content-Length: {}\r\n", body.len())), "{head}");
 }
 
 #[test]

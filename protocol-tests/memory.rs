@@ -1,10 +1,8 @@
 //! Resident memory follows what the cache holds now, whatever it held before.
 
-use nix::unistd::geteuid;
-
 use crate::support::{
-    Client, Conversation, Launch, MIB, OVERHEAD_BYTES, Server, eventually, noise, set_request,
-    socket_allowance,
+    Client, Conversation, Launch, MIB, OVERHEAD_BYTES, Server, eventually, is_root_for, noise,
+    set_request, socket_allowance,
 };
 
 #[test]
@@ -82,7 +80,7 @@ fn locked_memory_goes_back_when_the_limit_is_lowered_and_is_locked_again_when_re
     let server = Launch::new("-k -m 64 -u nobody").start();
     let (mut client, is_locked) = (server.connect(), may_lock(&server));
     assert_eq!(server.log().contains("-k has no effect"), !is_locked);
-    if geteuid().is_root() {
+    if is_root_for("the capabilities that -k keeps") {
         let capabilities = server.proc_entry("status", "CapPrm:");
         assert!(
             ["4000", ""].contains(&capabilities[0].trim_start_matches('0')),

@@ -2,16 +2,18 @@
 
 use std::fs::{self, Permissions};
 use std::net::TcpListener;
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
 
 use nix::sys::signal::Signal;
 use nix::sys::stat::Mode;
 use nix::unistd::mkfifo;
 
 use super::{HEADER_BYTES, Home, VERSION_AT};
-use crate::support::Launch;
+use crate::support::{Launch, is_root_for};
 
 const FOREIGN: &str = "someone else's notes";
+const SERVER_USER: u32 = 65534;
+const OTHER_USER: u32 = 4242;
 
 /// Several blocks long.
 fn saved_bytes(home: &Home) -> Vec<u8> {
@@ -115,6 +117,67 @@ fn a_foreign_file_stops_the_start_and_is_left_alone() {
             assert_eq!(home.names(), [name]);
         }
     }
+}
+
+#[test]
+fn another_users_file_stops_the_start_and_is_left_alone() {
+    if !is_root_for("a restart file that belongs to another user") {
+        return;
+    }
+    let bytes = saved_bytes(&Home::new());
+    for flags in ["", &format!("-u {SERVER_USER}")] {
+        for (name, mode) in
+            [("items", 0o600), ("items", 0o666), ("items.saving", 0o600), ("items.saving", 0o666)]
+        {
+            let home = Home::new();
+            let path = home.path(name);
+            fs::write(&path, &bytes).unwrap();
+            fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
+            chown(&path, Some(OTHER_USER), None).unwrap();
+            chown(home.path(""), Some(SERVER_USER), None).unwrap();
+            home.launch(flags).expect_refusal(&format!("belongs to another user ({OTHER_USER})"));
+            let left = fs::metadata(&path).unwrap();
+            assert_eq!((left.uid(), left.mode() & 0o777), (OTHER_USER, mode));
+            assert!(fs::read(&path).unwrap() == bytes);
+            assert_eq!(home.names(), [name]);
+        }
+    }
+}
+
+#[test]
+fn another_users_file_is_replaced_neither_by_a_save_nor_by_one_set_aside() {
+    if !is_root_for("another user's file in the way of a save") {
+        return;
+    }
+    let (home, bytes) = (Home::new(), saved_bytes(&Home::new()));
+    let plant = |name| {
+        fs::write(home.path(name), &bytes).unwrap();
+        chown(home.path(name), Some(OTHER_USER), None).unwrap();
+    };
+    plant("items.rejected");
+    fs::write(home.file(), &bytes[..200]).unwrap();
+    let (mut server, _) = home.start("");
+    plant("items");
+    server.signal(Signal::SIGTERM);
+    assert_eq!(server.wait_for_exit().code(), Some(1));
+    assert!(server.wait_for_log("cannot save").contains("belongs to another user"));
+    assert_eq!(home.names(), ["items", "items.rejected", "items.rejected.2"]);
+    for name in ["items", "items.rejected"] {
+        assert!(fs::read(home.path(name)).unwrap() == bytes, "{name}");
+    }
+}
+
+#[test]
+fn a_readable_file_of_roots_loads_for_any_user() {
+    if !is_root_for("a restart file that belongs to root") {
+        return;
+    }
+    let home = Home::new();
+    saved_bytes(&home);
+    fs::set_permissions(home.file(), Permissions::from_mode(0o644)).unwrap();
+    chown(home.path(""), Some(SERVER_USER), None).unwrap();
+    let hits = home.run(&format!("-u {SERVER_USER}"), |client| client.fetch("item", 0..1000));
+    assert_eq!((hits, fs::metadata(home.file()).unwrap().uid()), (1000, SERVER_USER));
 }
 
 #[test]

@@ -7,11 +7,13 @@ mod commands;
 mod server;
 mod stats;
 
+use std::io::Write;
 use std::ops::{Deref, DerefMut};
 use std::time::{Duration, Instant, SystemTime};
-use std::{env, thread};
+use std::{env, io, thread};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::geteuid;
 use parking_lot::{Mutex, MutexGuard};
 
 pub use client::Client;
@@ -85,6 +87,15 @@ pub fn noise(length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
     bytes
+}
+
+/// If not, says what goes untested, in a way that the harness does not capture.
+pub fn is_root_for(what: &str) -> bool {
+    let is_root = geteuid().is_root();
+    if !is_root {
+        writeln!(io::stderr(), "SKIPPED, since it needs root: {what}").expect("standard error");
+    }
+    is_root
 }
 
 pub fn unix_time() -> u64 {

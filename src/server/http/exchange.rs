@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use mio::net::TcpStream;
+use socket2::SockRef;
 
 use super::response::Response;
 use super::site::Site;
@@ -84,6 +85,16 @@ impl Exchange {
             Stage::Closing { ignored } => {
                 self.socket.read(&mut buffer).inspect(|count| *ignored += count)
             }
+        }
+    }
+}
+
+impl Drop for Exchange {
+    /// A response that is cut short is of no use, and after an orderly close the kernel would go on
+    /// holding its share of it, outside every bound. A reset throws that away.
+    fn drop(&mut self) {
+        if matches!(self.stage, Stage::Sending { .. }) {
+            _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
         }
     }
 }
