@@ -177,7 +177,8 @@ impl Plan {
         let has_overflowed =
             own.overflowed_at.is_some_and(|tick| clock - tick < TICKS_PER_TURNOVER.into());
         let standings = gauges.standings(band);
-        own.late_ages = Queue::ORDINARY.map(|queue| late_age(queue, &standings, !has_overflowed, fullness));
+        own.late_ages =
+            Queue::ORDINARY.map(|queue| late_age(queue, &standings, !has_overflowed, fullness));
         let worths = Queue::ORDINARY.map(|queue| {
             let standing = standings[queue as usize];
             let recent_bytes = own.recent_bytes.get(queue as usize).unwrap_or(&own.recent_bytes[1]);
