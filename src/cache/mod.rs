@@ -23,10 +23,12 @@ mod sizing;
 mod time;
 
 pub use eviction::doublings;
-pub use item::{ClassId, Key, KeyHash, MAX_KEY_BYTES, Weight};
-pub use memory::{
-    Account, Budget, Claim, LineAllowance, Pages, Standing, UploadAllowance, Value, ValueBuilder,
-};
+#[cfg(feature = "internals")]
+pub use item::KeyHash;
+pub use item::{ClassId, Key, MAX_KEY_BYTES, Weight};
+#[cfg(feature = "internals")]
+pub use memory::{Account, Budget};
+pub use memory::{Claim, LineAllowance, Pages, Standing, UploadAllowance, Value, ValueBuilder};
 pub use operations::{
     Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, HORIZON_SECONDS, Handle,
     Hit, Lookahead, Mode, Report, Restored, Store, Stored,

@@ -10,6 +10,7 @@ use mio::{Events, Interest, Poll, Token, Waker};
 
 use super::connection::Connection;
 use super::control::Control;
+use super::event_loop;
 use super::listener::{self, Address, Listener, Socket};
 use super::roster::Peer;
 use super::transport::Transport;
@@ -80,7 +81,7 @@ impl Acceptor {
                 std::thread::sleep(RETRY);
                 counters.listen_paused_micros.add(RETRY.as_micros() as u64);
             } else if backlog == Some(Backlog::Empty) {
-                super::wait(&mut self.poll, &mut events, None);
+                event_loop::wait(&mut self.poll, &mut events, None);
             }
         }
     }

@@ -8,6 +8,7 @@ mod check;
 mod clock;
 mod connection;
 mod control;
+mod event_loop;
 mod http;
 mod listener;
 pub(crate) mod logging;
@@ -20,16 +21,14 @@ mod transport;
 mod unread;
 mod worker;
 
-use std::io::ErrorKind;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::thread::JoinHandle;
 
 use anyhow::Context as _;
-use mio::{Events, Poll, Waker};
+use mio::Waker;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
@@ -40,6 +39,7 @@ use acceptor::Acceptor;
 pub(crate) use check::check;
 use clock::Clock;
 use control::Control;
+use event_loop::spawn;
 use listener::Listener;
 use process::{Daemon, PidFile, ServiceManager};
 use roster::Roster;
@@ -167,20 +167,5 @@ impl Threads {
         self.handles
             .into_iter()
             .for_each(|handle| handle.join().expect("a panic ends the process"));
-    }
-}
-
-fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> anyhow::Result<JoinHandle<()>> {
-    let spawned = thread::Builder::new().name(name.into()).spawn(run);
-    spawned.with_context(|| {
-        format!("cannot start the thread {name}: too little memory, or too many threads")
-    })
-}
-
-/// A signal cuts the wait short. Any other failure is a bug.
-#[inline]
-fn wait(poll: &mut Poll, events: &mut Events, timeout: Option<Duration>) {
-    if let Err(error) = poll.poll(events, timeout) {
-        assert!(error.kind() == ErrorKind::Interrupted, "cannot wait for events: {error}");
     }
 }

@@ -14,6 +14,7 @@ use slab::Slab;
 use super::budget::{Demand, LEAST_PATIENCE};
 use super::connection::{Connection, Desk, Ending, Wish};
 use super::control::Control;
+use super::event_loop;
 use super::transport::Transport;
 use crate::cache::Lookahead;
 use crate::protocol::Context;
@@ -112,7 +113,7 @@ impl Worker {
         let mut due = Vec::new();
         while !self.desk.control.is_stopping.load(Relaxed) {
             let timeout = self.timeout();
-            super::wait(&mut self.poll, &mut events, timeout);
+            event_loop::wait(&mut self.poll, &mut events, timeout);
             for event in &events {
                 match self.seats.get_mut(event.token().0) {
                     Some(seat) => {

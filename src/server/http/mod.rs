@@ -3,7 +3,7 @@
 //! httparse reads the requests and mio waits for them. The ready-made servers without a runtime
 //! give each client a thread, so a few silent clients would shut out the health check.
 //!
-//! It may import `control`, `protocol` and `stats`, and nothing of the workers or their clients.
+//! It may import `control`, `event_loop`, `protocol` and `stats`, and nothing of the workers.
 
 mod exchange;
 mod page;
@@ -21,6 +21,7 @@ use mio::net::TcpListener;
 use mio::{Events, Interest, Poll, Token};
 
 use super::control::Control;
+use super::event_loop;
 use crate::protocol::Service;
 use exchange::Exchange;
 use site::Site;
@@ -55,7 +56,7 @@ pub(super) fn start(
         clients: BTreeMap::new(),
         latest: LISTENER,
     };
-    super::spawn("http", || server.run()).map(drop)
+    event_loop::spawn("http", || server.run()).map(drop)
 }
 
 struct Server {
@@ -73,7 +74,7 @@ impl Server {
         let mut events = Events::with_capacity(MOST_CLIENTS + 1);
         loop {
             let timeout = self.accept().into_iter().chain(self.drop_overdue()).min();
-            super::wait(&mut self.poll, &mut events, timeout);
+            event_loop::wait(&mut self.poll, &mut events, timeout);
             events.iter().for_each(|event| self.serve(event.token()));
         }
     }
