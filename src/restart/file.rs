@@ -107,11 +107,7 @@ struct Draft {
 impl Draft {
     fn claim(path: PathBuf) -> anyhow::Result<Self> {
         let name = path.display();
-        let mut file = options()
-            .write(true)
-            .create(true)
-            .mode(PRIVATE)
-            .open(&path)
+        let mut file = open(&path, options().write(true).create(true).mode(PRIVATE))
             .with_context(|| format!("cannot create {name}"))?;
         match file.try_lock() {
             // Its last holder may have renamed it between the opening and the locking.
@@ -153,6 +149,18 @@ fn options() -> OpenOptions {
     options
 }
 
+/// A refusal names the file's owner, where that is the cause.
+fn open(path: &Path, options: &OpenOptions) -> anyhow::Result<File> {
+    options.open(path).or_else(|error| {
+        if let Ok(metadata) = fs::symlink_metadata(path)
+            && error.kind() == ErrorKind::PermissionDenied
+        {
+            check_owner(&metadata)?;
+        }
+        Err(error.into())
+    })
+}
+
 /// `None` if nothing is there. Fails for anything that a save must not replace.
 fn open_ours(path: &Path) -> anyhow::Result<Option<File>> {
     match fs::symlink_metadata(path) {
@@ -160,7 +168,7 @@ fn open_ours(path: &Path) -> anyhow::Result<Option<File>> {
         // Merely opening a device can have effects.
         metadata => check_kind(&metadata?)?,
     }
-    let mut file = options().open(path)?;
+    let mut file = open(path, &options())?;
     check_ours(&mut file)?;
     Ok(Some(file))
 }
@@ -182,10 +190,15 @@ fn check_ours(file: &mut File) -> anyhow::Result<()> {
         "it is not an ebbcache restart file and will not be overwritten; move it away or name \
          another (a memory file of memcached's cannot be loaded)"
     );
-    // In a shared folder, anyone could otherwise choose what the cache holds.
+    check_owner(&metadata)?;
+    Ok(file.rewind()?)
+}
+
+/// In a shared folder, anyone could otherwise choose what the cache holds.
+fn check_owner(metadata: &Metadata) -> anyhow::Result<()> {
     let owner = Uid::from_raw(metadata.uid());
     ensure!(owner == Uid::effective() || owner.is_root(), "it belongs to another user ({owner})");
-    Ok(file.rewind()?)
+    Ok(())
 }
 
 fn is_at(file: &File, path: &Path) -> bool {
