@@ -16,6 +16,8 @@ use super::site::Site;
 const MOST_REQUEST_BYTES: usize = 16 << 10;
 const MOST_HEADERS: usize = 100;
 const MOST_IGNORED_BYTES: usize = 256 << 10;
+/// Left to itself the kernel may take a whole response, which no bound here would then count.
+const KERNEL_UNSENT_BYTES: u32 = 16 << 10;
 
 enum Stage {
     Receiving {
@@ -40,6 +42,10 @@ pub(super) struct Exchange {
 
 impl Exchange {
     pub(super) fn new(socket: TcpStream, deadline: Duration) -> Self {
+        #[cfg(target_os = "linux")]
+        let _ = SockRef::from(&socket).set_tcp_notsent_lowat(KERNEL_UNSENT_BYTES);
+        #[cfg(not(target_os = "linux"))]
+        let _ = SockRef::from(&socket).set_send_buffer_size(KERNEL_UNSENT_BYTES as usize);
         Self { socket, stage: Stage::Receiving { request: BytesMut::new() }, deadline }
     }
 
