@@ -1,7 +1,10 @@
 //! The transfer budget holds bad clients back without harming good ones.
 
+use std::mem::MaybeUninit;
 use std::thread;
 use std::time::Duration;
+
+use nix::sys::signal::Signal;
 
 use crate::support::certificates::Authority;
 use crate::support::{
@@ -74,21 +77,45 @@ fn readers_may_pause_in_large_values_and_wide_gets_while_the_budget_is_short() {
     cache.fill("large", 0..10, LARGE);
     cache.fill("small", 0..1000, 1000);
     let wide: String = (0..1000).map(|number| format!(" small{number}")).collect();
+    let address = cache.server.address();
     let ask = |number: usize| {
-        let mut reader = Client::connect_narrow(cache.server.address());
+        let mut reader = Client::connect_narrow(address);
         let (keys, count) =
             if number < 10 { (format!(" large{number}"), 1) } else { (wide.clone(), 1000) };
         reader.send(format!("get{keys}\r\n"));
+        reader.socket().peek(&mut [MaybeUninit::uninit()]).expect("the reply begins");
         (reader, count)
     };
-    let readers: Vec<_> = (0..150).map(ask).collect();
-    eventually("half of the budget is in use", || cache.stat("transfer_bytes") > 5 << 19);
+    // What a reader leaves with the server depends on how much the kernel takes.
+    let mut readers = Vec::new();
+    while readers.len() < 20 || cache.stat("transfer_bytes") <= 5 << 19 {
+        assert!(readers.len() < 500, "half of the budget is never in use");
+        readers.push(ask(readers.len()));
+    }
     // The readers now hold the only copies.
     cache.fill("large", 0..10, LARGE - 1);
     thread::sleep(PAUSE);
     readers
         .into_iter()
         .for_each(|(mut reader, count)| assert_eq!(reader.read_items().len(), count));
+    assert_eq!(cache.stat("stalled_kicks"), 0);
+}
+
+#[test]
+fn readers_that_ask_all_at_once_do_not_overdraw_the_budget() {
+    let mut cache = Conversation::with_flags("--transfer-budget 4m");
+    cache.set("a", noise(1000));
+    let mut readers: Vec<_> =
+        (0..64).map(|_| Client::connect_narrow(cache.server.address())).collect();
+    readers.iter_mut().for_each(|reader| reader.expect("mn\r\n", "MN\r\n"));
+    cache.server.signal(Signal::SIGSTOP);
+    readers.iter_mut().for_each(|reader| reader.send(format!("get{}\r\n", " a".repeat(500))));
+    cache.server.signal(Signal::SIGCONT);
+    for reader in &readers {
+        reader.socket().peek(&mut [MaybeUninit::uninit()]).expect("the reply begins");
+    }
+    assert!(cache.stat("transfer_bytes") < 5 << 19);
+    readers.iter_mut().for_each(|reader| assert_eq!(reader.read_items().len(), 500));
     assert_eq!(cache.stat("stalled_kicks"), 0);
 }
 

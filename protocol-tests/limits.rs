@@ -200,6 +200,8 @@ fn five_hundred_stalled_readers_leave_memory_bounded_and_others_served() {
         (0..500).map(|n| stalled_reader(&cache.server, &format!("big{}", n % 55))).collect();
     cache.server.connect().expect_service();
     cache.fill("key", 0..8000, 10_000);
+    // Eviction would rightly go on protecting some of these from a flood of another size.
+    (0..55).for_each(|number| _ = cache.ask(format!("delete big{number}\r\n")));
     eventually("the readers let go of the cache's memory", || {
         cache.fill("key", 0..5000, 10_000);
         cache.fetch("key", 0..5000) > 4500

@@ -136,15 +136,18 @@ fn large_values_without_room_do_not_outgrow_the_memory() {
 #[test]
 fn a_full_cache_comes_back_almost_whole() {
     for home in Home::of_each_kind() {
-        let before = home.run("-m 32", |client| {
+        // With no reserve it is full to the brim, and holds still while it is counted.
+        let before = home.run("-m 32 --low-watermark 0 --high-watermark 0", |client| {
             for (prefix, size) in [("a", 3000), ("b", 700), ("c", 100)] {
                 client.fill(prefix, 0..15_000, size);
             }
             assert!(client.stat("evictions") > 0);
-            client.stat("curr_items")
+            client.stats()
         });
         let (server, mut client) = home.start("-m 32");
-        assert!(client.stat("curr_items") > before * 98 / 100);
+        // The sweeper's reserve is few bytes, but may be made from many small items.
+        assert!(client.stat("total_items") > before.number("curr_items") * 98 / 100);
+        assert!(client.stat("bytes") > before.number("bytes") * 98 / 100);
         assert!(server.peak_resident_bytes() < 32 * MIB + OVERHEAD_BYTES);
     }
 }

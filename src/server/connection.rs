@@ -93,7 +93,6 @@ pub(super) struct Intake {
     read_bytes: usize,
     /// Of earlier replies.
     sent_bytes: usize,
-    limit_bytes: usize,
     /// Earlier replies are still waiting for the socket.
     is_blocked: bool,
 }
@@ -167,24 +166,22 @@ impl Connection {
     /// Sends what is left of earlier replies and, only once they have all gone, reads.
     #[inline]
     pub(super) fn begin_turn(&mut self, desk: &mut Desk) -> io::Result<Intake> {
-        // A stranger is treated as if memory were short.
-        let least = if self.session.is_admitted() { Pressure::Easy } else { Pressure::Short };
-        let pressure = desk.pressure().max(least);
-        let limit_bytes = pressure.reply_bytes();
+        let pressure = self.pressure(desk);
         let mut sent_bytes = 0;
         if let Some(leftovers) = &mut self.leftovers {
-            sent_bytes = self.transport.write(&mut leftovers.output, limit_bytes)?;
+            sent_bytes = self.transport.write(&mut leftovers.output, pressure.reply_bytes())?;
         }
         let (start, is_blocked) = (desk.input_bytes, self.is_blocked());
         let reads = self.wants_input() && !is_blocked && self.is_readable && !self.is_ended;
         let read_bytes = if reads { self.read(desk, pressure.read_bytes())? } else { 0 };
-        Ok(Intake {
-            input: start..desk.input_bytes,
-            read_bytes,
-            sent_bytes,
-            limit_bytes,
-            is_blocked,
-        })
+        Ok(Intake { input: start..desk.input_bytes, read_bytes, sent_bytes, is_blocked })
+    }
+
+    /// A stranger is treated as if memory were short.
+    #[inline]
+    fn pressure(&self, desk: &Desk) -> Pressure {
+        let least = if self.session.is_admitted() { Pressure::Easy } else { Pressure::Short };
+        desk.pressure().max(least)
     }
 
     #[inline]
@@ -273,8 +270,10 @@ impl Connection {
     /// Returns the number of bytes sent.
     #[inline]
     fn serve(&mut self, desk: &mut Desk, intake: &Intake) -> io::Result<usize> {
+        // Asked afresh, since the turns that began with this one may have left much behind.
+        let limit_bytes = self.pressure(desk).reply_bytes();
         let Desk { context, output, .. } = desk;
-        output.set_limit(intake.limit_bytes);
+        output.set_limit(limit_bytes);
         let fresh = &desk.input[intake.input.clone()];
         let used_bytes;
         let unused = match self.leftovers.as_deref_mut() {
@@ -289,7 +288,7 @@ impl Connection {
                 &fresh[used_bytes..]
             }
         };
-        let sent_bytes = self.transport.write(output, intake.limit_bytes)?;
+        let sent_bytes = self.transport.write(output, limit_bytes)?;
         if !unused.is_empty() || !output.is_empty() || self.holds_more_than_buffers() {
             let leftovers =
                 self.leftovers.get_or_insert_with(|| Leftovers::new(context, &desk.control));
