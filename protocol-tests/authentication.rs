@@ -118,6 +118,7 @@ fn before_a_text_login_no_command_of_any_protocol_works() {
         "md a k Oabcd",
         "ma a v D1000",
         "flush_all 00",
+        "flush_prefix a",
         "stats settings",
         "watch fetchers",
         "cache_memlimit 8",

@@ -17,8 +17,18 @@ const ORDERS: &[Order] = &[("", CRATE), ("cache", CACHE)];
 const CRATE: &[&str] =
     &["server", "restart", "protocol", "stats", "config", "flash", "cache", "sys", "counter"];
 
-const CACHE: &[&str] =
-    &["operations", "sizing", "shard", "eviction", "expiry", "index", "item", "memory", "time"];
+const CACHE: &[&str] = &[
+    "operations",
+    "sizing",
+    "shard",
+    "eviction",
+    "invalidation",
+    "expiry",
+    "index",
+    "item",
+    "memory",
+    "time",
+];
 
 #[test]
 fn imports_point_one_way() {

@@ -23,6 +23,7 @@ mod layout;
 mod limits;
 mod memory;
 mod meta;
+mod prefix;
 mod process;
 mod restart;
 mod sizing;

@@ -109,6 +109,25 @@ fn each_stop_signal_saves() {
 }
 
 #[test]
+fn a_flushed_prefix_stays_flushed() {
+    for home in Home::of_each_kind() {
+        home.run("", |client| {
+            client.fill("gone:", 0..2000, 100);
+            client.fill("kept:", 0..2000, 100);
+            // Only one walk starts in a second, so the next rule is likely to be pending at the stop.
+            client.expect("flush_prefix other:\r\n", "OK\r\n");
+            client.wait_for_stat("prefix_rules", 0);
+            client.expect("flush_prefix gone:\r\n", "OK\r\n");
+            client.set("gone:0", "new");
+        });
+        let (_server, mut client) = home.start("");
+        assert_eq!(client.stat("curr_items"), 2001);
+        client.expect_value("gone:0", "new");
+        assert_eq!(client.fetch("kept:", 0..2000), 2000);
+    }
+}
+
+#[test]
 fn shutdown_saves_only_when_graceful() {
     let home = Home::new();
     for (command, names) in [("shutdown graceful\r\n", &["items"][..]), ("shutdown\r\n", &[])] {

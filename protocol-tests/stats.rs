@@ -9,7 +9,8 @@ const COUNTERS: &str = "cmd_get cmd_set cmd_flush cmd_touch get_hits get_misses 
     cas_misses cas_badval touch_hits touch_misses store_too_large store_no_memory auth_cmds \
     auth_errors rejected_connections listen_disabled_num total_items evictions reclaimed \
     expired_unfetched evicted_unfetched direct_reclaims expired_items expired_bytes \
-    flushed_items deleted_items replaced_items load_time_saved_us stalled_kicks";
+    flushed_items deleted_items replaced_items load_time_saved_us stalled_kicks \
+    cmd_flush_prefix flush_prefix_refused invalidated_items";
 
 const GAUGES: &str = "bytes curr_items expiry_lag_ms weighted_items load_time_avg_us";
 

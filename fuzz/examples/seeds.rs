@@ -21,6 +21,7 @@ const TEXT: &[&str] = &[
     "decr a 3\r\n",
     "delete a 0\r\n",
     "flush_all 5\r\n",
+    "flush_prefix a\r\n",
     "ms a 1 T5 F1 E7 I C3 MA N9 c k Oxy\r\n1\r\n",
     "mg a v t f s h l c k u N30 R20 T9\r\n",
     "mg YQ== b k v q\r\n",

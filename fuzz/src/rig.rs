@@ -120,8 +120,14 @@ impl Rig {
         self.sweep();
         let cache = &self.service.cache;
         let report = cache.report(self.now());
-        let reasons =
-            [Reason::Replaced, Reason::Deleted, Reason::Expired, Reason::Evicted, Reason::Flushed];
+        let reasons = [
+            Reason::Replaced,
+            Reason::Deleted,
+            Reason::Expired,
+            Reason::Evicted,
+            Reason::Flushed,
+            Reason::Invalidated,
+        ];
         let left: u64 = reasons.iter().map(|&reason| report.flow.left(reason).items).sum();
         let known = report.holdings.amount.items + left;
         assert!(known == report.flow.stored || is_reset, "{known} of {} items", report.flow.stored);

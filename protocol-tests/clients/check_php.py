@@ -1,8 +1,10 @@
-"""PHP sessions kept through php-memcached. Each run of the script is one page view."""
+"""PHP through php-memcached. Each run of the session script is one page view."""
+
+from pathlib import Path
 
 import pytest
 
-from servers import PROGRAMS, Server, run
+from servers import HOST, PROGRAMS, Server, run
 
 
 @pytest.mark.parametrize("binary", [0, 1], ids=["text", "binary"])
@@ -26,3 +28,10 @@ def test_a_session_outlives_its_request(server: Server, binary: int) -> None:
     assert server.stats()["curr_items"] == "2"
     assert view("first", "leave") == "2"
     assert view("first") == "1"
+
+
+@pytest.mark.parametrize("protocol", ["text", "binary"])
+def test_a_wildcard_delete_flushes_a_prefix(program: Path, protocol: str) -> None:
+    with Server(program, "--wildcard-delete") as server:
+        left = run("php", PROGRAMS / "wildcard.php", HOST, server.port, protocol)
+        assert left == "user:12:name user:1:new"

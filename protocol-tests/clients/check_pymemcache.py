@@ -87,3 +87,19 @@ def test_administration(client: Client) -> None:
     assert client.stats()[b"limit_maxbytes"] == 64 << 20
     assert client.cache_memlimit(128)
     assert client.stats("settings")[b"maxbytes"] == 128 << 20
+
+
+@pytest.mark.parametrize("noreply", [False, True])
+def test_a_wildcard_delete_flushes_a_prefix(program: Path, noreply: bool) -> None:
+    with (
+        Server(program, "--wildcard-delete") as server,
+        closing(Client(server.address, timeout=PATIENCE_SECONDS)) as client,
+    ):
+        old = dict.fromkeys(["user:1:name", "user:1:mail", "user:12:name"], b"old")
+        client.set_many(old)
+        assert client.delete("user:1:*", noreply=noreply)
+        client.set("user:1:new", b"new")
+        with pytest.raises(MemcacheClientError, match="a prefix must have"):
+            client.delete("*", noreply=False)
+        left = client.get_many([*old, "user:1:new"])
+        assert left == {"user:12:name": b"old", "user:1:new": b"new"}

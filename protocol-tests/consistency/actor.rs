@@ -34,6 +34,13 @@ impl Default for Shared {
     }
 }
 
+impl Shared {
+    fn key(&self, number: usize) -> Key<'_> {
+        let Self { histories, timeline, .. } = self;
+        Key { name: format!("tracked{number}"), history: &histories[number], timeline }
+    }
+}
+
 struct Key<'a> {
     name: String,
     history: &'a Mutex<History>,
@@ -88,7 +95,8 @@ impl<'a> Actor<'a> {
             15..30 => self.get_binary(),
             30..48 => self.set(),
             48..58 => self.compare_and_swap(),
-            58..61 => self.delete(),
+            58..60 => self.delete(),
+            60 => self.flush_prefix(),
             61..70 => self.increment(),
             70..88 => self.store_ballast(),
             _ => self.touch_ballast(),
@@ -172,6 +180,24 @@ impl<'a> Actor<'a> {
         key.history.lock().emptied(&before);
     }
 
+    /// One key's name is the prefix of up to 110 others.
+    fn flush_prefix(&mut self) {
+        let prefix = self.pick_key().name;
+        let keys = (0..TRACKED_KEYS).map(|number| self.shared.key(number));
+        let keys: Vec<_> = keys.filter(|key| key.name.starts_with(&prefix)).collect();
+        let snapshots: Vec<_> = keys.iter().map(Key::snapshot).collect();
+        if self.random.bool() {
+            self.text.expect(format!("flush_prefix {prefix}\r\n"), "OK\r\n");
+        } else {
+            self.binary.expect_success(Packet::keyed(opcode::DELETE, format!("{prefix}*")));
+        }
+        for (key, before) in keys.iter().zip(&snapshots) {
+            key.history.lock().emptied(before);
+        }
+        let ballast = self.pick_ballast();
+        self.text.expect(format!("flush_prefix {ballast}\r\n"), "OK\r\n");
+    }
+
     fn increment(&mut self) {
         let name = format!("counter{}", self.random.usize(..COUNTERS));
         match &*self.text.ask(format!("incr {name} 1\r\n")) {
@@ -212,9 +238,7 @@ impl<'a> Actor<'a> {
 
     fn pick_key(&mut self) -> Key<'a> {
         let count = if self.random.bool() { CONTENDED_KEYS } else { TRACKED_KEYS };
-        let number = self.random.usize(..count);
-        let Shared { histories, timeline, .. } = self.shared;
-        Key { name: format!("tracked{number}"), history: &histories[number], timeline }
+        self.shared.key(self.random.usize(..count))
     }
 
     fn pick_ballast(&mut self) -> String {

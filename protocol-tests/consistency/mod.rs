@@ -27,7 +27,7 @@ const MAX_MEGABYTES: u64 = 24;
 const TRANSFER_BUDGET_BYTES: u64 = 32 * MIB;
 
 /// The run goes on until each of these has happened, however slow the machine.
-const MUST_HAPPEN: [&str; 9] = [
+const MUST_HAPPEN: [&str; 10] = [
     "get_hits",
     "cas_hits",
     "cas_badval",
@@ -35,6 +35,7 @@ const MUST_HAPPEN: [&str; 9] = [
     "evictions",
     "expired_items",
     "flushed_items",
+    "invalidated_items",
     "deleted_items",
     "slabs_moved",
 ];
@@ -91,7 +92,7 @@ fn no_client_ever_sees_a_wrong_value() {
         Duration::from_secs(number_from_environment("EBBCACHE_SOAK_SECONDS").unwrap_or(4));
     let mut random = seeded_random();
     // The memory at the start decides the number of shards.
-    let mut cache = Conversation::with_flags("-t 4 -m 64 --keep 7$");
+    let mut cache = Conversation::with_flags("-t 4 -m 64 --keep 7$ --wildcard-delete");
     cache.expect(format!("cache_memlimit {MAX_MEGABYTES}\r\n"), "OK\r\n");
     let shared = Shared::default();
     let is_over = AtomicBool::new(false);
@@ -125,7 +126,7 @@ fn no_client_ever_sees_a_wrong_value() {
 
     // Whatever leaked during the run is still there when the cache is small and empty.
     cache.expect(format!("cache_memlimit {MIN_MEGABYTES}\r\nflush_all\r\n"), "OK\r\nOK\r\n");
-    for name in ["curr_items", "bytes", "weighted_items", "transfer_bytes"] {
+    for name in ["curr_items", "bytes", "weighted_items", "transfer_bytes", "prefix_rule_bytes"] {
         cache.wait_for_stat(name, 0);
     }
     eventually("resident memory is back within the limit", || {

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use super::{Client, PATIENCE, eventually};
 
 /// Each item that was ever stored is counted under exactly one of these.
-const FATES: [&str; 6] = [
+const FATES: [&str; 7] = [
     "curr_items",
     "evictions",
     "expired_items",
     "flushed_items",
+    "invalidated_items",
     "deleted_items",
     "replaced_items",
 ];

@@ -6,6 +6,7 @@
 //! sizing          the sample and its miniature caches
 //! shard           one lock's worth: writing, reclaiming, counting
 //! eviction        queues, policy, load times, pins
+//! invalidation    rules by prefix, and their place among a shard's writes
 //! expiry, index   items by deadline, and by key
 //! item            key, weight, header layout, classes, slabs, lists
 //! memory          the limit, the pool of pages, large values
@@ -15,6 +16,7 @@
 mod eviction;
 mod expiry;
 mod index;
+mod invalidation;
 mod item;
 mod memory;
 mod operations;
@@ -31,7 +33,7 @@ pub use memory::{Account, Budget};
 pub use memory::{Claim, LineAllowance, Pages, Standing, UploadAllowance, Value, ValueBuilder};
 pub use operations::{
     Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, HORIZON_SECONDS, Handle,
-    Hit, Lookahead, Mode, Report, Restored, Store, Stored,
+    Hit, Invalidated, Lookahead, Mode, Report, Restored, Store, Stored,
 };
 pub use shard::{Count, Event, Facts, Found, Observer, Options, Reason};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};

@@ -208,9 +208,13 @@ pub(super) struct Access {
     #[arg(short = 'A', long)]
     pub(super) enable_shutdown: bool,
 
-    /// Refuse `flush_all`
+    /// Refuse `flush_all` and `flush_prefix`
     #[arg(short = 'F', long)]
     pub(super) disable_flush_all: bool,
+
+    /// Make a delete of `PREFIX*` remove every key that starts with PREFIX
+    #[arg(long)]
+    pub(super) wildcard_delete: bool,
 
     /// Refuse the commands that list keys
     #[arg(short = 'X', long)]

@@ -151,6 +151,8 @@ pub(crate) struct Commands {
     pub(crate) shutdown: bool,
     /// False with `-F`.
     pub(crate) flush_all: bool,
+    /// `--wildcard-delete`.
+    pub(crate) wildcard_delete: bool,
     /// False with `-X`.
     pub(crate) dump: bool,
     /// False with `-W`.

@@ -233,6 +233,7 @@ fn commands(flags: &Flags) -> Commands {
     Commands {
         shutdown: flags.access.enable_shutdown,
         flush_all: !flags.access.disable_flush_all,
+        wildcard_delete: flags.access.wildcard_delete,
         dump: !flags.access.disable_dumping,
         watch: !flags.access.disable_watch,
         debugtime: flags.access.test_clock,

@@ -29,6 +29,7 @@ impl Observer for Journal {
                 Event::Left(Reason::Expired) => "expired",
                 Event::Left(Reason::Evicted) => "evicted",
                 Event::Left(Reason::Flushed) => "flushed",
+                Event::Left(Reason::Invalidated) => "invalidated",
             };
             log::info!(
                 "trace key={key} event={event} size={} weight={}",

@@ -9,6 +9,7 @@
 //! - `text`, then `meta` and `binary`
 //! - `body`, then `state`
 //! - `retrieval`, `dump` and `upload`, which are the requests that can outlast a turn
+//! - `prefix`
 //! - `context`, then `service`, `journal` and `watch`
 //! - `output`, `errors`, `words` and `now`
 
@@ -21,6 +22,7 @@ mod journal;
 mod meta;
 mod now;
 mod output;
+mod prefix;
 mod retrieval;
 mod service;
 mod session;

@@ -33,7 +33,8 @@ counters! {
     WorkerCounters {
         bytes_read, bytes_written, get_misses, touch_misses, delete_misses, incr_misses,
         decr_misses, cas_misses, flushes, examinations, store_too_large, store_no_memory, logins,
-        failed_logins, yields, idle_kicks, stalled_kicks, handshake_errors,
+        failed_logins, yields, idle_kicks, stalled_kicks, handshake_errors, prefix_flushes,
+        prefix_flushes_refused,
     }
     classes: ByClass,
 }

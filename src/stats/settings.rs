@@ -96,6 +96,7 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
         ("sweep_batch", &cache.sweep_batch),
         ("transfer_budget", &connections.transfer_budget_bytes),
         ("stall_timeout", &connections.stall_timeout.as_secs_f64()),
+        ("wildcard_delete", &yes_no(config.commands.wildcard_delete)),
         ("sizing", &yes_no(config.monitoring.sizing)),
     ];
     settings

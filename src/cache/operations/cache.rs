@@ -8,8 +8,10 @@ use std::thread::Thread;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+use super::invalidate::Walker;
 use super::tally::Tally;
 use crate::cache::eviction::{LoadTimer, Policy};
+use crate::cache::invalidation::Rules;
 use crate::cache::item::{KeyHash, KeyHasher};
 use crate::cache::memory::{Account, Budget, Depot, PAGE_COST_BYTES, Pool};
 use crate::cache::shard::{Common, Observer, Options, Shard, shard_bits, sparse_bytes};
@@ -37,6 +39,7 @@ pub struct Cache {
     pub(super) administering: Mutex<()>,
     /// Held while appending to a large value.
     pub(super) joining: Mutex<()>,
+    pub(super) walker: CachePadded<Walker>,
     pub(super) sweeper: OnceLock<Thread>,
     /// Set from the low watermark until the high one is reached.
     pub(super) is_refilling: AtomicBool,
@@ -52,8 +55,10 @@ impl Cache {
         let shard_bits = shard_bits(memory_bytes, options.threads);
         let pool = Pool::new(memory_bytes, options.transfer_bytes, options.huge_pages);
         let pool = Arc::new(pool.sparse_for(sparse_bytes(shard_bits)));
+        let hasher = KeyHasher::new(options.hash_seed);
         let common = Arc::new(Common {
-            hasher: KeyHasher::new(options.hash_seed),
+            rules: Rules::new(&pool, hasher.hash(b"rules").remixed()),
+            hasher,
             shard_bits,
             depot: Depot::new(&pool),
             target_bytes: AtomicUsize::new(memory_bytes),
@@ -80,6 +85,7 @@ impl Cache {
             flush_at: AtomicU64::new(Deadline::NEVER.0),
             administering: Mutex::new(()),
             joining: Mutex::new(()),
+            walker: CachePadded::default(),
             sweeper: OnceLock::new(),
             is_refilling: AtomicBool::new(false),
             is_passing_over: AtomicBool::new(false),
@@ -168,6 +174,7 @@ impl Cache {
             + self.tallies.iter().map(|tally| tally.bytes()).sum::<usize>()
             + self.common.load_timer.bytes()
             + self.common.policy.bytes()
+            + self.common.rules.fixed_bytes()
             + self.sizing.as_ref().map_or(0, Sizing::bytes)
     }
 

@@ -1,5 +1,6 @@
 //! One thread's way into the cache, and the steps that all operations share.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use super::cache::Cache;
@@ -22,13 +23,21 @@ pub struct Handle {
     pub(super) thread: usize,
     pub(super) tally: Arc<Tally>,
     pub(super) samples: Batch,
+    /// The invalidated item that a read has met, until its miss is counted.
+    pub(super) met_invalidated: Cell<Option<KeyHash>>,
 }
 
 impl Handle {
     /// `thread` is below the cache's number of threads, and no other handle in use has it.
     pub fn new(cache: &Arc<Cache>, thread: usize) -> Self {
         let tally = Arc::clone(&cache.tallies[thread]);
-        Self { cache: Arc::clone(cache), thread, tally, samples: Batch::default() }
+        Self {
+            cache: Arc::clone(cache),
+            thread,
+            tally,
+            samples: Batch::default(),
+            met_invalidated: Cell::new(None),
+        }
     }
 
     /// `None` if the key is too long.

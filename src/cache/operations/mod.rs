@@ -2,7 +2,7 @@
 //! and counters is written once, here, and the three protocols share it.
 //!
 //! A thread works through its own [`Handle`]. It holds at most one shard's lock at a time.
-//! `administering` and `joining` come before a shard's lock, and every other lock after it.
+//! `administering`, `joining` and the walker's come before a shard's lock, and all others after it.
 //!
 //! May import every other folder of the cache.
 
@@ -11,6 +11,7 @@ mod cache;
 mod delete;
 mod dump;
 mod handle;
+mod invalidate;
 #[cfg(test)]
 mod model;
 #[cfg(test)]
@@ -27,6 +28,7 @@ pub use cache::Cache;
 pub use delete::{Delete, Deleted};
 pub use dump::{Cursor, Exported};
 pub use handle::Handle;
+pub use invalidate::Invalidated;
 pub use prefetch::Lookahead;
 pub use read::{Fetch, Hit};
 pub use report::{HORIZON_SECONDS, Report};

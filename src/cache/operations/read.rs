@@ -207,7 +207,10 @@ impl Handle {
             match lookup {
                 Lookup::Live(at) => return Some(look(shard.found(at))),
                 Lookup::Dead(_, Reason::Expired) => self.tally.expired.add(1),
-                Lookup::Dead(..) => self.tally.flushed.add(1),
+                Lookup::Dead(_, reason) => {
+                    self.tally.flushed.add(1);
+                    self.met_invalidated.set((reason == Reason::Invalidated).then_some(key.hash));
+                }
                 Lookup::Absent => self.note_miss(shard, key.hash),
             }
             None
@@ -223,6 +226,10 @@ impl Handle {
         } else {
             reads.misses.add(1);
             self.cache.common.load_timer.start(key.hash, now);
+            // Otherwise the sample would put the miss down to eviction.
+            if self.met_invalidated.take() == Some(key.hash) {
+                self.sample(key.hash, Access::Delete, now);
+            }
         }
         self.sample(key.hash, seen.map_or(Access::Miss, |seen| seen.access), now);
     }

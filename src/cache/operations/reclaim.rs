@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::Thread;
 
 use super::cache::Cache;
+use super::invalidate::Progress;
 use crate::cache::eviction::Purpose;
 use crate::cache::shard::{Expirer, Need, Shard};
 use crate::cache::time::{Deadline, Time};
@@ -29,8 +30,9 @@ impl Cache {
     /// One bounded round of background work. Returns whether there may be more to do at once;
     /// if not, there is none before the next second starts or the sweeper is unparked.
     pub fn sweep(&self, now: Time) -> bool {
-        if self.expire_everywhere(now) {
-            // Compacting now may move items that are about to expire too, so only if need be.
+        let walk = self.free_invalidated(now);
+        if self.expire_everywhere(now) || walk == Progress::FreedBatch {
+            // Compacting now may move items that are about to leave too, so only if need be.
             if self.common.is_below_low_watermark() {
                 self.tidy(0, now);
             }
@@ -39,7 +41,7 @@ impl Cache {
         let has_freed = self.tidy(0, now) || self.refill(now);
         self.lower_limit();
         let has_trimmed = self.common.depot.trim(self.common.options.sweep_batch);
-        has_freed || has_trimmed || self.move_down_early(now)
+        has_freed || has_trimmed || self.move_down_early(now) || walk != Progress::Idle
     }
 
     fn expire_everywhere(&self, now: Time) -> bool {
@@ -73,6 +75,7 @@ impl Cache {
         self.common.policy.pass_second();
         self.review_policy();
         self.update_sizing(now);
+        self.check_for_ancient_items();
     }
 
     fn review_policy(&self) {
@@ -171,6 +174,7 @@ impl Cache {
         // Tidying comes first, since expiry alone may go a long way before it empties a page.
         self.tidy(home, now)
             || self.expire_anywhere(home, now)
+            || self.help_to_free_invalidated(now)
             || (self.common.options.evict
                 && (self.evict_ordinary(home, need, purpose, now).is_some()
                     || self.evict_pinned(home, need, now)))

@@ -58,6 +58,9 @@ pub struct Report {
     pub value_pages: usize,
     pub compacted_pages: u64,
     pub memory_refusals: u64,
+    pub rules: usize,
+    pub rule_bytes: usize,
+    pub rule_limit_bytes: usize,
     pub cost_trust: f32,
     pub policy: PolicyReport,
 }
@@ -70,6 +73,9 @@ impl Cache {
             memory_used_bytes: pool.memory.used(),
             free_pages: pool.free_pages(),
             memory_refusals: pool.refusals(),
+            rules: self.common.rules.count(),
+            rule_bytes: self.common.rules.bytes(),
+            rule_limit_bytes: self.rule_limit(),
             cost_trust: self.common.trust(),
             policy: self.common.policy.report(),
             ..Report::default()

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::events::Observer;
 use super::options::Options;
 use crate::cache::eviction::{LoadTimer, Policy};
+use crate::cache::invalidation::Rules;
 use crate::cache::item::KeyHasher;
 use crate::cache::memory::{Account, Depot, PAGE_COST_BYTES, Pool};
 
@@ -24,6 +25,7 @@ pub struct Common {
     pub kept: Account,
     pub policy: Arc<Policy>,
     pub load_timer: LoadTimer,
+    pub rules: Rules,
     pub observer: Option<Arc<dyn Observer>>,
 }
 

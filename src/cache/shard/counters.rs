@@ -17,6 +17,8 @@ pub enum Reason {
     Expired,
     Evicted,
     Flushed,
+    /// By a rule for a prefix of its key.
+    Invalidated,
 }
 
 /// The items of one class that are present.
@@ -92,7 +94,7 @@ impl Counts {
 #[derive(Clone, Copy, Default)]
 pub struct Flow {
     pub stored: u64,
-    left: [Amount; Reason::Flushed as usize + 1],
+    left: [Amount; Reason::Invalidated as usize + 1],
 }
 
 impl Flow {

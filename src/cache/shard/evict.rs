@@ -28,7 +28,7 @@ impl Shard {
         for _ in 0..budget {
             let Some(next) = self.queues.next_in_line(order.band, order.queue) else { break };
             self.prefetch_after(next, Links::QUEUE);
-            let at = if self.item(next).deadline().has_passed(now) {
+            let at = if self.cause_of_death(self.item(next), now).is_some() {
                 next
             } else {
                 match self.queues.judge(&mut self.live.slabs, order, trust) {
@@ -111,7 +111,7 @@ impl Shard {
     fn try_to_preserve(&mut self, at: SlotRef, now: Time) -> bool {
         let item = self.item(at);
         let is_admitted = self.common.policy.pins.admits(item.weight(), footprint(item))
-            && !item.deadline().has_passed(now);
+            && self.cause_of_death(item, now).is_none();
         if is_admitted {
             self.requeue(at, Queue::Preserved);
         }

@@ -8,6 +8,7 @@ use super::events::{Event, Facts};
 use crate::cache::eviction::Queues;
 use crate::cache::expiry::Wheel;
 use crate::cache::index::Index;
+use crate::cache::invalidation::Moments;
 use crate::cache::item::{Field, Item, Key, KeyHash, Slabs, SlotRef};
 use crate::cache::memory::{Pages, ValueTable};
 use crate::cache::time::{Deadline, Time};
@@ -44,6 +45,9 @@ pub struct Shard {
     pub(super) flush_at: Deadline,
     /// The number of writes, from which CAS tokens are made.
     pub(super) serial: u64,
+    /// What that was at the end of the last walk.
+    pub(super) walked_serial: u64,
+    pub(super) moments: Moments,
     pub(super) number: usize,
     pub(super) common: Arc<Common>,
     pub queues: Queues,
@@ -61,6 +65,8 @@ impl Shard {
             live: Generation::new(common),
             flush_at: Deadline::NEVER,
             serial: 0,
+            walked_serial: 0,
+            moments: Moments::default(),
             number,
             common: Arc::clone(common),
             queues: Queues::new(&common.policy, number),
@@ -82,12 +88,13 @@ impl Shard {
         (lookup, probes)
     }
 
+    /// The one place where an item is judged. A new rule can change the answer under any lock.
     #[inline]
     pub fn cause_of_death(&self, item: Item<'_>, now: Time) -> Option<Reason> {
-        let is_dead = item.deadline().min(self.flush_at).has_passed(now);
-        is_dead.then(|| {
-            if item.deadline() <= self.flush_at { Reason::Expired } else { Reason::Flushed }
-        })
+        if !item.deadline().min(self.flush_at).has_passed(now) {
+            return self.is_invalidated(item).then_some(Reason::Invalidated);
+        }
+        Some(if item.deadline() <= self.flush_at { Reason::Expired } else { Reason::Flushed })
     }
 
     #[inline]
@@ -126,8 +133,8 @@ impl Shard {
         item.chosen_cas().unwrap_or_else(|| self.token(self.serial_of(item)))
     }
 
-    /// Only the low bits are stored. An item that outlives 2^35 writes to its shard seems to have
-    /// been rewritten, which can fail a CAS but never lets a wrong one through.
+    /// Only the low 35 bits are stored. An item that outlives 2^34 writes to its shard gets a new
+    /// serial from the walk, which can fail a CAS but never lets a wrong one through.
     #[inline]
     pub fn serial_of(&self, item: Item<'_>) -> u64 {
         self.serial - (self.serial.wrapping_sub(item.get(Field::SERIAL)) & Field::SERIAL.max)

@@ -22,8 +22,14 @@ impl Shard {
     /// The key's live item. A dead one is removed.
     #[inline]
     pub fn find_to_change(&mut self, key: Key<'_>, now: Time) -> Option<SlotRef> {
+        self.catch_up_with_rules();
         match self.find(key, now).0 {
             Lookup::Live(at) => return Some(at),
+            Lookup::Dead(at, Reason::Invalidated) => {
+                self.remove(key.hash, at, Reason::Invalidated, now);
+                // The rule may have come just now, and what takes the item's place is after it.
+                self.catch_up_with_rules();
+            }
             Lookup::Dead(at, reason) => {
                 self.counters.count(self.item(at).class(), Count::Reclaimed);
                 self.remove(key.hash, at, reason, now);

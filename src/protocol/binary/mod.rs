@@ -7,6 +7,7 @@ mod packet;
 use super::body::{Arrival, Body};
 use super::context::{Context, Refusal};
 use super::output::Output;
+use super::prefix::PrefixError;
 use super::state::{Next, State};
 use crate::cache::{
     Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Handle, Key, Lookahead,
@@ -261,6 +262,14 @@ fn store(
 }
 
 fn delete(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {
+    if let Some(outcome) = context.delete_by_wildcard(request.key, request.compare().is_some()) {
+        return match outcome {
+            Ok(()) => request.succeed(0, &[], output),
+            Err(PrefixError::NotAllowed) => Err(Status::Unauthorized),
+            Err(PrefixError::BadPrefix | PrefixError::Conditional) => Err(Status::Invalid),
+            Err(PrefixError::TooManyRules) => Err(Status::NoMemory),
+        };
+    }
     match context.delete(
         request.key,
         &Delete { compare: request.compare(), ..Delete::default() },

@@ -9,6 +9,7 @@ use super::context::{Context, Refusal};
 use super::errors::{BAD_CHUNK, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER};
 use super::now::Now;
 use super::output::Output;
+use super::prefix::PrefixError;
 use super::state::{Next, Outcome, answer};
 use super::words::{self, Words, value_length};
 use crate::cache::{
@@ -187,6 +188,14 @@ pub(super) fn delete(context: &mut Context, mut words: Words<'_>, output: &mut O
         Flags::read(context, words.next()?, &mut buffer, words, 2).and_then(|(key, flags)| {
             flags.check_opaque()?;
             let empties = flags.has(b'x');
+            let is_conditional = empties || flags.has(b'I') || flags.compare.is_some();
+            if let Some(outcome) = context.delete_by_wildcard(key, is_conditional) {
+                outcome.map_err(PrefixError::text)?;
+                if !flags.has(b'q') {
+                    flags.reply(b"HD", key, output);
+                }
+                return Ok(());
+            }
             let request = Delete {
                 compare: flags.compare,
                 invalidate: flags.has(b'I'),

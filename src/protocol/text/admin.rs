@@ -47,6 +47,10 @@ fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) ->
     arguments.pop_if(|word| *word == b"noreply");
     match (command, arguments.as_slice()) {
         (b"flush_all", _) => reply.line(flush(context, arguments.first().copied())),
+        (b"flush_prefix", [] | [_]) => {
+            reply.flushed_prefix(context.flush_prefix(arguments.pop().unwrap_or_default()), OK)
+        }
+        (b"flush_prefix", _) => reply.line(BAD_FORMAT),
         (b"verbosity", [level, ..]) => reply.line(set_verbosity(context, level)),
         (b"verbosity", []) => reply.line(BAD_FORMAT),
         (b"cache_memlimit", [megabytes, ..]) => reply.line(set_memory_limit(context, megabytes)),

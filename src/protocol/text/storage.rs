@@ -65,6 +65,9 @@ pub(super) fn delete(context: &mut Context, words: Words<'_>, output: &mut Outpu
         return None;
     }
     with_key(context, words, output, |context, key, [], reply| {
+        if let Some(outcome) = context.delete_by_wildcard(key, false) {
+            return reply.flushed_prefix(outcome, "DELETED");
+        }
         let deleted = context.delete(key, &Delete::default(), "delete");
         reply.line(if let Deleted::Done { .. } = deleted { "DELETED" } else { "NOT_FOUND" });
     })

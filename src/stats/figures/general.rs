@@ -274,7 +274,7 @@ pub(super) const COMMANDS: Table = Table::single(&[
     figure(
         "get_flushed",
         "ebbcache_reads_of_flushed_total",
-        "Reads that met a flushed item before the sweeper did.",
+        "Reads that met a flushed or invalidated item before the sweeper did.",
         |now, _| count(now.cache.reads_of_flushed),
     ),
     figure(

@@ -7,6 +7,7 @@ mod classes;
 mod eviction;
 mod general;
 mod insight;
+mod invalidation;
 mod table;
 
 use super::Snapshot;
@@ -14,7 +15,10 @@ pub(crate) use table::Value;
 use table::{Figure, Table};
 
 pub(crate) const GROUPS: &[Group] = &[
-    Group { name: "", tables: &[general::PROCESS, general::COMMANDS, general::MEMORY] },
+    Group {
+        name: "",
+        tables: &[general::PROCESS, general::COMMANDS, general::MEMORY, invalidation::RULES],
+    },
     Group { name: "items", tables: &[classes::ITEMS] },
     Group { name: "slabs", tables: &[classes::SLABS, classes::SLAB_TOTALS] },
     Group { name: "sizing", tables: &[insight::SIZING, insight::CURVE] },

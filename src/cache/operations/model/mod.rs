@@ -3,7 +3,7 @@
 
 mod steps;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -52,6 +52,8 @@ struct Model {
     flush_at: Deadline,
     /// Items that have died in the running second, and so may still hold memory.
     newly_dead: usize,
+    /// The keys of items that were invalidated and have not left yet.
+    invalidated: HashSet<Vec<u8>>,
     /// Items that the cache has announced and not yet seen off.
     resident: usize,
     weights: HashMap<Vec<u8>, Weight>,
@@ -75,6 +77,7 @@ impl Model {
             living: HashMap::new(),
             flush_at: Deadline::NEVER,
             newly_dead: 0,
+            invalidated: HashSet::new(),
             resident: 0,
             weights: HashMap::new(),
             stored: 0,
@@ -112,6 +115,12 @@ impl Model {
                 self.check_eviction(&key, weight);
                 assert!(self.living.remove(&key).is_some(), "a dead item was counted as evicted");
             }
+            // What a flush left behind may share its key with an item of the new generation.
+            let was_invalidated = reason != Reason::Flushed && self.invalidated.remove(&key);
+            assert!(
+                was_invalidated || reason != Reason::Invalidated,
+                "a live item was invalidated"
+            );
             self.resident -= 1;
             *self.left.entry(reason as u8).or_default() += 1;
         }
@@ -119,7 +128,7 @@ impl Model {
 
     fn check_eviction(&self, key: &[u8], weight: Weight) {
         assert!(
-            self.resident <= self.living.len() + self.newly_dead,
+            self.resident <= self.living.len() + self.newly_dead + self.invalidated.len(),
             "evicted while a dead item held memory"
         );
         let options = &self.cache.common.options;
@@ -132,7 +141,7 @@ impl Model {
             let has_used_share = heavy_bytes > self.cache.memory_limit() / 100;
             // One that died within the second may still have its place among the preserved.
             assert!(
-                as_heavy + self.newly_dead > options.preserve
+                as_heavy + self.newly_dead + self.invalidated.len() > options.preserve
                     || is_only_heavy_left
                     || has_used_share,
                 "one of the heaviest was evicted"
@@ -153,8 +162,15 @@ impl Model {
             cache.shards.iter().map(|member| member.lock.read(0, Shard::audit)).sum::<usize>()
         };
         audit_shards(&self.cache);
+        self.check_dump();
         self.sweep_to_the_end();
+        if self.cache.common.rules.count() > 0 {
+            self.advance(Duration::from_secs(1));
+            self.sweep_to_the_end();
+        }
+        self.invalidated.clear();
         let report = self.cache.report(self.now);
+        assert_eq!((report.rules, report.rule_bytes), (0, 0));
         let unsharded_bytes = self.cache.fixed_bytes() + self.cache.common.depot.bytes();
         assert_eq!(report.memory_used_bytes, audit_shards(&self.cache) + unsharded_bytes);
         // The index may buy a page or two on credit, which only eviction pays back.
@@ -173,14 +189,22 @@ impl Model {
                 .as_ref()
                 .is_none_or(|count| count.used() == self.resident && !count.is_overdrawn())
         );
-        for reason in
-            [Reason::Replaced, Reason::Deleted, Reason::Expired, Reason::Evicted, Reason::Flushed]
-        {
+        for reason in [
+            Reason::Replaced,
+            Reason::Deleted,
+            Reason::Expired,
+            Reason::Evicted,
+            Reason::Flushed,
+            Reason::Invalidated,
+        ] {
             let announced = self.left.get(&(reason as u8)).copied().unwrap_or(0);
             assert_eq!(report.flow.left(reason).items, announced, "{reason:?}");
         }
         assert_eq!(report.forecast.iter().map(|amount| amount.items).sum::<u64>(), present);
+        self.check_dump();
+    }
 
+    fn check_dump(&self) {
         let (mut walked, mut cursor) = (HashMap::new(), Some(Cursor::default()));
         while let Some(at) = cursor {
             cursor = self.cache.walk(at, self.now, |found| {
@@ -208,6 +232,7 @@ fn run(options: &Options, keys: usize, largest_value_bytes: usize, resizes: bool
             model.audit();
         }
         let report = model.cache.report(model.now);
+        assert!(report.flow.left(Reason::Invalidated).items > 0);
         totals =
             (totals.0 + report.flow.left(Reason::Evicted).items, totals.1 + report.compacted_pages);
         model.flush(Deadline::PAST);

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::{Entry, KEPT_PREFIX, Model};
 use crate::cache::{
-    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Mode, Store, Stored, Time,
+    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Invalidated, Mode, Store, Stored,
+    Time,
 };
 
 pub(super) fn entry_of(found: Found<'_>, now: Time) -> Entry {
@@ -25,7 +26,8 @@ impl Model {
             76_000..82_000 => self.delete(&key),
             82_000..88_000 => self.adjust(&key),
             88_000..92_000 => self.load(&key),
-            92_000..98_000 => {
+            92_000..92_200 => self.invalidate(&key),
+            92_200..98_000 => {
                 self.cache.sweep(self.now);
                 self.absorb_events();
             }
@@ -43,6 +45,15 @@ impl Model {
         self.flush_at = at;
         self.advance(Duration::ZERO);
         self.absorb_events();
+    }
+
+    /// Usually by most of a key, which ends a few items, and now and then by little of it.
+    fn invalidate(&mut self, key: &[u8]) {
+        let cut = if self.random.u8(..40) == 0 { key.len() } else { key.len().min(3) };
+        let prefix = &key[..key.len() - self.random.usize(..cut)];
+        assert_eq!(self.cache.invalidate(prefix, self.now), Invalidated::Done);
+        let ended = self.living.extract_if(|key, _| key.starts_with(prefix));
+        self.invalidated.extend(ended.map(|(key, _)| key));
     }
 
     fn advance_by_up_to(&mut self, seconds: f64) {

@@ -1,0 +1,148 @@
+//! Tells without a lock which of a key's prefixes may have a rule. It is a Bloom filter in two
+//! halves, so that one half can be cleared while the other fills.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use crate::cache::item::MAX_KEY_BYTES;
+
+const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
+
+pub(super) struct Filter {
+    seed: u64,
+    /// A bit for each length that a prefix has, less one.
+    lengths: [[AtomicU64; 2]; MAX_KEY_BYTES.div_ceil(64)],
+    /// A prefix sets three bits of one cell. The length is a power of two.
+    cells: Box<[[AtomicU32; 2]]>,
+}
+
+impl Filter {
+    pub(super) fn new(memory_bytes: usize, seed: u64) -> Self {
+        // Beyond this it would not stay in the processor's cache.
+        let cells = (memory_bytes >> 14).clamp(64, 16_384).next_power_of_two();
+        let cells = (0..cells).map(|_| Default::default()).collect();
+        Self { seed, lengths: Default::default(), cells }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(&*self.cells)
+    }
+
+    /// Returns the prefix's hash.
+    pub(super) fn insert(&self, half: usize, prefix: &[u8]) -> u64 {
+        let hash = PrefixHasher::new(self.seed, prefix).hash(prefix.len());
+        let (cell, bits) = self.place(hash);
+        cell[half].fetch_or(bits, Relaxed);
+        let last = prefix.len() - 1;
+        let (lengths, length) = (&self.lengths[last / 64][half], 1 << (last % 64));
+        // Every read looks at this line, so it is left shared if it can be.
+        if lengths.load(Relaxed) & length == 0 {
+            lengths.fetch_or(length, Relaxed);
+        }
+        hash
+    }
+
+    pub(super) fn clear(&self, half: usize) {
+        self.lengths.iter().for_each(|lengths| lengths[half].store(0, Relaxed));
+        self.cells.iter().for_each(|cell| cell[half].store(0, Relaxed));
+    }
+
+    /// Whether `accepts` holds for one of the prefixes of `key` that may have been inserted. It is
+    /// given each with its hash.
+    #[inline]
+    pub(super) fn any(&self, key: &[u8], mut accepts: impl FnMut(&[u8], u64) -> bool) -> bool {
+        let mut hasher = PrefixHasher::new(self.seed, key);
+        for (nth, [one, other]) in self.lengths.iter().enumerate().take(key.len().div_ceil(64)) {
+            let mut lengths = one.load(Relaxed) | other.load(Relaxed);
+            while lengths != 0
+                && let Some(prefix) = key.get(..=64 * nth + lengths.trailing_zeros() as usize)
+            {
+                let hash = hasher.hash(prefix.len());
+                let ([one, other], bits) = self.place(hash);
+                if (one.load(Relaxed) | other.load(Relaxed)) & bits == bits && accepts(prefix, hash)
+                {
+                    return true;
+                }
+                lengths &= lengths - 1;
+            }
+        }
+        false
+    }
+
+    #[inline]
+    fn place(&self, hash: u64) -> (&[AtomicU32; 2], u32) {
+        let bits = 1 << (hash & 31) | 1 << (hash >> 5 & 31) | 1 << (hash >> 10 & 31);
+        (&self.cells[(hash >> 32) as usize & (self.cells.len() - 1)], bits)
+    }
+}
+
+/// Hashes ever longer prefixes of one key, in one pass over it.
+struct PrefixHasher<'a> {
+    key: &'a [u8],
+    /// The hash of the first `absorbed` bytes, which are whole words.
+    state: u64,
+    absorbed: usize,
+}
+
+impl<'a> PrefixHasher<'a> {
+    #[inline]
+    fn new(seed: u64, key: &'a [u8]) -> Self {
+        Self { key, state: seed, absorbed: 0 }
+    }
+
+    #[inline]
+    fn hash(&mut self, length: usize) -> u64 {
+        while self.absorbed + 8 < length {
+            self.absorbed += 8;
+            self.state = fold(self.state ^ self.word_before(self.absorbed));
+        }
+        fold(fold(self.state ^ self.word_before(length)) ^ length as u64)
+    }
+
+    /// The eight bytes that end at `end`, or as many as there are.
+    #[inline]
+    fn word_before(&self, end: usize) -> u64 {
+        match (self.key[..end].last_chunk(), self.key.first_chunk()) {
+            (Some(&word), _) => u64::from_le_bytes(word),
+            (None, Some(&word)) => u64::from_be_bytes(word) >> (64 - 8 * end),
+            (None, None) => self.key[..end].iter().fold(0, |word, &byte| word << 8 | byte as u64),
+        }
+    }
+}
+
+#[inline]
+fn fold(word: u64) -> u64 {
+    let product = u128::from(word) * u128::from(MULTIPLIER);
+    product as u64 ^ (product >> 64) as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_of_any_length_is_found_in_a_key_of_any_length() {
+        let mut key = [0; MAX_KEY_BYTES];
+        fastrand::Rng::with_seed(1).fill(&mut key);
+        for length in 1..=MAX_KEY_BYTES {
+            let filter = Filter::new(0, 1);
+            let hash = filter.insert(length % 2, &key[..length]);
+            for end in 0..=MAX_KEY_BYTES {
+                let is_it = |prefix: &[u8], found| prefix.len() == length && found == hash;
+                assert_eq!(filter.any(&key[..end], is_it), end >= length);
+            }
+            filter.clear(length % 2);
+            assert!(!filter.any(&key, |_, _| true));
+        }
+    }
+
+    #[test]
+    fn few_other_keys_pass() {
+        let filter = Filter::new(64 << 20, 1);
+        for user in 10_000..20_000 {
+            filter.insert(0, format!("user:{user}:").as_bytes());
+        }
+        let passes = |user: &u32| filter.any(format!("user:{user}:name").as_bytes(), |_, _| true);
+        assert!((20_000..100_000).filter(passes).count() < 80_000 / 40);
+    }
+}

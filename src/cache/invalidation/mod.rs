@@ -1,0 +1,12 @@
+//! Invalidation by prefix. A rule is a prefix and a number, and all shards share the rules. Each
+//! shard notes how many writes it had had when it learnt of a rule, and what it wrote until then
+//! is dead if its key starts with the prefix.
+//!
+//! May import `item` and `memory`.
+
+mod filter;
+mod moments;
+mod rules;
+
+pub use moments::Moments;
+pub use rules::{RuleNumber, Rules};

@@ -1,0 +1,165 @@
+//! Invalidating by prefix, and the walk that frees what the rules have ended and then retires them.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+use parking_lot::Mutex;
+
+use super::cache::Cache;
+use crate::cache::invalidation::RuleNumber;
+use crate::cache::item::{KeyHash, MAX_KEY_BYTES};
+use crate::cache::shard::Shard;
+use crate::cache::sizing::{Access, Batch};
+use crate::cache::time::Time;
+
+/// The rules may take this part of the memory, up to [`MOST_RULE_BYTES`].
+const RULE_SHARE: usize = 16;
+const MOST_RULE_BYTES: usize = 64 << 20;
+/// What they may take past the memory's limit where nothing can be evicted to pay for it.
+const CREDIT_BYTES: usize = 32 << 10;
+/// Looking at an item is this much quicker than freeing it.
+const LOOKS_PER_REMOVAL: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Invalidated {
+    Done,
+    /// Empty, or longer than a key.
+    BadPrefix,
+    TooManyRules,
+}
+
+#[derive(Default)]
+pub(super) struct Walker {
+    /// Its lock comes before a shard's.
+    walk: Mutex<Option<Walk>>,
+    /// Set from the arrival of a rule until a walk for it starts.
+    is_wanted: AtomicBool,
+    /// The first second in which another walk may start. Many rules then share one.
+    next_second: AtomicU32,
+    /// Set while the walk frees as much as eviction would.
+    is_fruitful: AtomicBool,
+}
+
+struct Walk {
+    /// The newest of the rules that it will retire.
+    rule: RuleNumber,
+    shard: usize,
+    position: u32,
+}
+
+/// What came of a step.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Progress {
+    Idle,
+    Looked,
+    FreedSome,
+    FreedBatch,
+}
+
+impl Cache {
+    /// Ends the life of every item that is present and whose key starts with `prefix`.
+    pub fn invalidate(&self, prefix: &[u8], now: Time) -> Invalidated {
+        if !(1..=MAX_KEY_BYTES).contains(&prefix.len()) {
+            return Invalidated::BadPrefix;
+        }
+        let (rules, mut limit_bytes) = (&self.common.rules, self.rule_limit());
+        if !self.common.options.evict && self.free_bytes() == 0 {
+            limit_bytes = limit_bytes.min(CREDIT_BYTES);
+        }
+        let is_added = rules.add(prefix, limit_bytes);
+        self.walker.is_wanted.store(true, Relaxed);
+        if rules.bytes() > limit_bytes / 4 {
+            self.walker.next_second.store(0, Relaxed);
+        }
+        if self.walker.next_second.load(Relaxed) <= now.second() {
+            self.wake_sweeper();
+        }
+        self.after_write();
+        if is_added { Invalidated::Done } else { Invalidated::TooManyRules }
+    }
+
+    pub(super) fn rule_limit(&self) -> usize {
+        (self.memory_limit() / RULE_SHARE).min(MOST_RULE_BYTES)
+    }
+
+    /// Even without rules, a walk is due every few billion writes.
+    pub(super) fn check_for_ancient_items(&self) {
+        if self.shards.iter().any(|member| member.lock.read(0, Shard::is_due_a_walk)) {
+            self.walker.is_wanted.store(true, Relaxed);
+        }
+    }
+
+    /// The sweeper's step.
+    pub(super) fn free_invalidated(&self, now: Time) -> Progress {
+        let mut walk = self.walker.walk.lock();
+        if let Some(Walk { rule, .. }) = walk.take_if(|walk| walk.shard == self.shards.len()) {
+            self.common.rules.retire();
+            for shard in 0..self.shards.len() {
+                self.change(shard, now, |shard| shard.end_walk(rule));
+            }
+        }
+        let may_start = self.walker.next_second.load(Relaxed) <= now.second();
+        self.step(&mut walk, may_start, now)
+    }
+
+    /// A step by a write that lacks room, if that is likely to spare a live item or a refusal.
+    /// Returns whether it freed anything.
+    pub(super) fn help_to_free_invalidated(&self, now: Time) -> bool {
+        let walk = match self.common.options.evict {
+            true if self.walker.is_fruitful.load(Relaxed) => self.walker.walk.try_lock(),
+            false if self.common.rules.count() > 0 => Some(self.walker.walk.lock()),
+            _ => None,
+        };
+        let Some(mut walk) = walk else { return false };
+        let progress = self.step(&mut walk, !self.common.options.evict, now);
+        self.wake_sweeper();
+        matches!(progress, Progress::FreedSome | Progress::FreedBatch)
+    }
+
+    fn step(&self, walk: &mut Option<Walk>, may_start: bool, now: Time) -> Progress {
+        let walker = &self.walker;
+        if walk.is_none() && may_start && walker.is_wanted.swap(false, Relaxed) {
+            walker.next_second.store(now.second() + 1, Relaxed);
+            *walk = Some(Walk { rule: self.common.rules.set_aside(), shard: 0, position: 0 });
+        }
+        let batch = self.common.options.sweep_batch;
+        let unfinished = walk.as_mut().filter(|walk| walk.shard < self.shards.len());
+        let progress = match unfinished.map(|walk| self.advance(walk, now)) {
+            None => Progress::Idle,
+            Some(0) => Progress::Looked,
+            Some(freed) if freed < batch => Progress::FreedSome,
+            Some(_) => Progress::FreedBatch,
+        };
+        walker.is_fruitful.store(progress == Progress::FreedBatch, Relaxed);
+        progress
+    }
+
+    /// Looks under the shared lock, so that a walk that finds nothing stops no read. Returns how
+    /// many items it freed.
+    fn advance(&self, walk: &mut Walk, now: Time) -> usize {
+        let (number, batch) = (walk.shard, self.common.options.sweep_batch);
+        let survey = |shard: &Shard| shard.survey(walk.position, LOOKS_PER_REMOVAL * batch);
+        let (found, next) = self.shards[number].lock.read(0, survey);
+        (walk.shard, walk.position) = next.map_or((number + 1, 0), |position| (number, position));
+        let mut freed = Vec::new();
+        for hashes in found.chunks(batch) {
+            self.change(number, now, |shard| {
+                freed.extend(hashes.iter().filter(|&&hash| shard.attend_to(hash, now)));
+            });
+        }
+        self.tell_sample(&freed, now);
+        freed.len()
+    }
+
+    /// Otherwise the sample would put the misses that follow down to eviction.
+    fn tell_sample(&self, invalidated: &[KeyHash], now: Time) {
+        if let Some(sizing) = &self.sizing {
+            let mut batch = Batch::default();
+            invalidated.iter().for_each(|&hash| sizing.note(&mut batch, hash, Access::Delete, now));
+            sizing.take(&mut batch, now);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

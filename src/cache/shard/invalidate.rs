@@ -1,0 +1,88 @@
+//! A shard's part in invalidation by prefix: judging an item, and a step of the walk.
+//!
+//! A rule compares an item's serial, of which only the low bits are stored. So the walk also gives
+//! a new serial to any item that is halfway to seeming new again.
+
+use super::counters::Reason;
+use super::state::Shard;
+use crate::cache::invalidation::RuleNumber;
+use crate::cache::item::{Field, Item, KeyHash, Links, SlotRef};
+use crate::cache::time::{Deadline, Time};
+
+const ANCIENT_WRITES: u64 = Field::SERIAL.max / 2;
+const MOST_WRITES_BETWEEN_WALKS: u64 = Field::SERIAL.max / 4;
+/// The header, and enough of the key for most prefixes.
+const JUDGED_BYTES: usize = 64;
+
+impl Shard {
+    #[inline]
+    pub(super) fn is_invalidated(&self, item: Item<'_>) -> bool {
+        self.moments.are_pending(&self.common.rules) && self.is_condemned(item)
+    }
+
+    #[inline(never)]
+    fn is_condemned(&self, item: Item<'_>) -> bool {
+        self.moments.condemn(&self.common.rules, item.key(), self.serial_of(item))
+    }
+
+    /// What is written from here on outlives every rule so far. So this must not come between
+    /// judging an item live and writing something that is made from it.
+    #[inline]
+    pub(super) fn catch_up_with_rules(&mut self) {
+        self.moments.catch_up(&self.common.rules, self.serial);
+    }
+
+    pub fn is_due_a_walk(&self) -> bool {
+        self.serial - self.walked_serial > MOST_WRITES_BETWEEN_WALKS
+    }
+
+    fn needs_attention(&self, item: Item<'_>) -> bool {
+        self.serial - self.serial_of(item) > ANCIENT_WRITES || self.is_invalidated(item)
+    }
+
+    /// Looks at about `budget` items from `position` in the index. Returns those that
+    /// [`attend_to`](Self::attend_to) is to be given, and the position to go on from.
+    pub fn survey(&self, position: u32, budget: usize) -> (Vec<KeyHash>, Option<u32>) {
+        let (mut items, mut next) = (Vec::with_capacity(budget + 32), Some(position));
+        while let Some(position) = next.filter(|_| items.len() < budget) {
+            let (chain, after) = self.index().scan(position);
+            chain.for_each(|at| {
+                self.slabs().prefetch(at, JUDGED_BYTES);
+                items.push(at);
+            });
+            next = after;
+        }
+        items.retain(|&at| self.needs_attention(self.item(at)));
+        items.iter().for_each(|&at| self.prefetch_neighbours(at));
+        (items.into_iter().map(|at| self.hash_of(at)).collect(), next)
+    }
+
+    fn prefetch_neighbours(&self, at: SlotRef) {
+        let item = self.item(at);
+        // An item that never expires has no expiry links to follow.
+        let lists = if item.deadline() == Deadline::NEVER { 1 } else { 2 };
+        for list in &[Links::QUEUE, Links::EXPIRY][..lists] {
+            let neighbours = [item.link(list.newer), item.link(list.older)];
+            neighbours.into_iter().flatten().for_each(|at| self.slabs().prefetch(at, 1));
+        }
+    }
+
+    /// Removes or renews the item, unless it has been replaced since the survey. Returns whether
+    /// it left as invalidated.
+    pub fn attend_to(&mut self, hash: KeyHash, now: Time) -> bool {
+        let is_it = |at| self.hash_of(at) == hash && self.needs_attention(self.item(at));
+        let Some(at) = self.index().find(hash, is_it).0 else { return false };
+        let cause = self.cause_of_death(self.item(at), now);
+        match cause {
+            Some(reason) => self.remove(hash, at, reason, now),
+            None => self.renew_cas(at),
+        }
+        cause == Some(Reason::Invalidated)
+    }
+
+    /// For once a walk has ended, and the rules up to `rule` are gone.
+    pub fn end_walk(&mut self, rule: RuleNumber) {
+        self.moments.retire(&self.common.rules, rule);
+        self.walked_serial = self.serial;
+    }
+}
