@@ -100,7 +100,6 @@ fn options_that_tune_memcacheds_internals_are_accepted_and_named_in_one_line() {
 #[test]
 fn features_that_ebbcache_lacks_are_refused_by_name() {
     Launch::new("-p 0 -U 11211").expect_refusal("UDP");
-    Launch::new("-o ext_path={dir}/extstore:64M").expect_refusal("extstore");
     Launch::new("-o proxy_config={dir}/routes.lua").expect_refusal("proxy");
 }
 

@@ -15,12 +15,13 @@ type Order<'a> = (&'a str, &'a [&'a str]);
 const ORDERS: &[Order] = &[("", CRATE), ("cache", CACHE)];
 
 const CRATE: &[&str] =
-    &["server", "restart", "protocol", "stats", "config", "flash", "cache", "sys", "counter"];
+    &["server", "restart", "flash", "protocol", "stats", "config", "cache", "sys", "counter"];
 
 const CACHE: &[&str] = &[
     "operations",
     "sizing",
     "shard",
+    "tier",
     "eviction",
     "invalidation",
     "expiry",

@@ -17,6 +17,7 @@ mod eviction;
 mod expiry;
 mod faults;
 mod flags;
+mod flash;
 mod framing;
 mod http;
 mod layout;

@@ -1,6 +1,7 @@
 //! Warm restart: what comes back after a stop with `-e`.
 
 mod file;
+mod flash;
 mod ram_disk;
 mod room;
 

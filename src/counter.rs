@@ -27,6 +27,11 @@ impl Counter {
         self.total.load(Relaxed).saturating_sub(start)
     }
 
+    /// Whatever resets there have been.
+    pub(crate) fn total(&self) -> u64 {
+        self.total.load(Relaxed)
+    }
+
     pub(crate) fn reset(&self) {
         self.start.store(self.total.load(Relaxed), Relaxed);
     }

@@ -1,12 +1,13 @@
 //! ebbcache: a drop-in replacement for memcached.
 //!
-//! Imports point one way: `server`, `restart`, `protocol`, `stats`, `config`, `cache`, `sys`. To
-//! follow a `get`, read `server/connection.rs`, `protocol/session.rs`, `protocol/retrieval.rs`,
-//! `cache/operations/read.rs` and `cache/index/table.rs`.
+//! Imports point one way: `server`, `restart`, `flash`, `protocol`, `stats`, `config`, `cache`,
+//! `sys`. To follow a `get`, read `server/connection.rs`, `protocol/session.rs`,
+//! `protocol/retrieval.rs`, `cache/operations/read.rs` and `cache/index/table.rs`.
 
 mod cache;
 mod config;
 mod counter;
+mod flash;
 mod protocol;
 mod restart;
 mod server;
@@ -24,6 +25,7 @@ use config::Invocation;
 pub mod internals {
     pub use crate::cache::*;
     pub use crate::config::{AuthScheme, Config, Passwords, Protocol};
+    pub use crate::flash::Layout;
     pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};
     pub use crate::restart::{Boot, Failure, Moment, load, save};
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use ebbcache::internals::{
-    self, Boot, Config, Context, Deadline, Failure, Host, Moment, Now, Protocol, Reason, Service,
+    self, Boot, Config, Context, Deadline, Failure, Host, Layout, Moment, Now, Protocol, Reason, Service,
     Time,
 };
 
@@ -51,7 +51,7 @@ impl Rig {
     pub fn new(flags: &str) -> Self {
         let words: Vec<_> = flags.split_whitespace().collect();
         let config = Config::from_flags(&words).expect("the flags are valid");
-        let service = Service::new(config, Arc::new(NoProcess), Time::default());
+        let service = Service::new(config, None, Arc::new(NoProcess), Time::default());
         let (memory_bytes, context) = (service.cache.memory_limit(), Context::new(&service, 0));
         Self { flags: flags.into(), memory_bytes, service, context }
     }
@@ -99,7 +99,7 @@ impl Rig {
 
     pub fn save(&self) -> Vec<u8> {
         let mut file = Cursor::new(Vec::new());
-        internals::save(&self.service.cache, self.moment(), &mut file, || Ok(()))
+        internals::save(&self.service.cache, &Layout::default(), self.moment(), &mut file, || Ok(()))
             .expect("a vector takes anything");
         file.into_inner()
     }
@@ -107,7 +107,7 @@ impl Rig {
     /// Returns the number of items that came back.
     pub fn load(&self, file: &[u8]) -> Result<u64, Failure> {
         let stop = AtomicBool::new(false);
-        Ok(internals::load(Cursor::new(file), &self.service, self.moment(), &stop)?.restored)
+        Ok(internals::load(Cursor::new(file), &self.service, &Layout::default(), self.moment(), &stop)?.restored)
     }
 
     fn moment(&self) -> Moment {

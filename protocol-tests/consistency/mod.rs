@@ -45,7 +45,7 @@ fn disturb(
     cache: &mut Conversation,
     shared: &Shared,
     mut random: Rng,
-    duration: Duration,
+    (duration, must_happen): (Duration, &[&str]),
     has_failed: impl Fn() -> bool,
 ) {
     let started = Instant::now();
@@ -71,7 +71,7 @@ fn disturb(
                 stats.text("total_items")
             );
         }
-        let missing = MUST_HAPPEN.iter().find(|name| stats.number(name) == 0);
+        let missing = must_happen.iter().find(|name| stats.number(name) == 0);
         if has_failed() || (started.elapsed() >= duration && missing.is_none()) {
             return;
         }
@@ -79,20 +79,31 @@ fn disturb(
     }
 }
 
-fn print_summary(client: &mut Client) {
+fn print_summary(client: &mut Client, names: &[&str]) {
     let stats = client.stats();
-    for name in MUST_HAPPEN.iter().chain(&["replaced_items", "curr_items", "total_items"]) {
+    for name in names.iter().chain(&["replaced_items", "curr_items", "total_items"]) {
         println!("{name} {}", stats.text(name));
     }
 }
 
 #[test]
 fn no_client_ever_sees_a_wrong_value() {
+    race("-m 64", &[]);
+}
+
+#[test]
+fn nor_with_values_on_flash() {
+    let must_happen = ["flash_hits", "recache_from_extstore", "extstore_compact_rescues"];
+    race("-m 32 --flash {dir}/flash:8m", &must_happen);
+}
+
+/// The memory at the start decides the number of shards.
+fn race(flags: &str, must_also_happen: &[&str]) {
+    let must_happen = [&MUST_HAPPEN, must_also_happen].concat();
     let duration =
         Duration::from_secs(number_from_environment("EBBCACHE_SOAK_SECONDS").unwrap_or(4));
     let mut random = seeded_random();
-    // The memory at the start decides the number of shards.
-    let mut cache = Conversation::with_flags("-t 4 -m 64 --keep 7$ --wildcard-delete");
+    let mut cache = Conversation::with_flags(&format!("-t 4 --keep 7$ --wildcard-delete {flags}"));
     cache.expect(format!("cache_memlimit {MAX_MEGABYTES}\r\n"), "OK\r\n");
     let shared = Shared::default();
     let is_over = AtomicBool::new(false);
@@ -111,15 +122,16 @@ fn no_client_ever_sees_a_wrong_value() {
             .collect();
         let has_failed = move || actors.iter().any(|actor| actor.is_finished());
         // On a thread of its own, so that the actors are stopped even if it panics.
-        let outcome =
-            scope.spawn(|| disturb(&mut cache, &shared, random, duration, has_failed)).join();
+        let outcome = scope
+            .spawn(|| disturb(&mut cache, &shared, random, (duration, &must_happen), has_failed))
+            .join();
         is_over.store(true, Ordering::Relaxed);
         assert!(outcome.is_ok(), "the disturbing client failed");
     });
 
     shared.tally.expect_no_gaps();
     cache.expect_counters_to_add_up();
-    print_summary(&mut cache);
+    print_summary(&mut cache, &must_happen);
     let peak = cache.server.peak_resident_bytes();
     println!("peak resident {} MiB", peak / MIB);
     assert!(peak <= MAX_MEGABYTES * MIB + OVERHEAD_BYTES + TRANSFER_BUDGET_BYTES);
@@ -132,7 +144,8 @@ fn no_client_ever_sees_a_wrong_value() {
     eventually("resident memory is back within the limit", || {
         cache.server.resident_bytes() <= MIN_MEGABYTES * MIB + OVERHEAD_BYTES
     });
-    cache.fill("afterwards", 0..5000, 1000);
-    assert_eq!(cache.fetch("afterwards", 0..5000), 5000, "the cache has lost capacity");
+    let room = if must_also_happen.is_empty() { 5000 } else { 2000 };
+    cache.fill("afterwards", 0..room, 1000);
+    assert_eq!(cache.fetch("afterwards", 0..room), room, "the cache has lost capacity");
     cache.expect_counters_to_add_up();
 }

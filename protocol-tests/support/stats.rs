@@ -96,7 +96,10 @@ impl Client {
     pub fn expect_counters_to_add_up(&mut self) {
         eventually("total_items is curr_items plus the items that left", || {
             let stats = self.stats();
-            stats.number("total_items") == FATES.iter().map(|fate| stats.number(fate)).sum()
+            // Only a server with a flash file has this one.
+            let lost = stats.0.get("lost_items").map_or(0, |_| stats.number("lost_items"));
+            stats.number("total_items")
+                == FATES.iter().map(|fate| stats.number(fate)).sum::<u64>() + lost
         });
     }
 }

@@ -5,6 +5,7 @@
 //! operations      read, store, adjust, delete, dump: what a worker calls
 //! sizing          the sample and its miniature caches
 //! shard           one lock's worth: writing, reclaiming, counting
+//! tier            the flash log: segments, write buffers, reads under way
 //! eviction        queues, policy, load times, pins
 //! invalidation    rules by prefix, and their place among a shard's writes
 //! expiry, index   items by deadline, and by key
@@ -22,19 +23,26 @@ mod memory;
 mod operations;
 mod shard;
 mod sizing;
+mod tier;
 mod time;
 
 pub use eviction::doublings;
 #[cfg(feature = "internals")]
 pub use item::KeyHash;
-pub use item::{ClassId, Key, MAX_KEY_BYTES, Weight};
+pub use item::{ClassId, Key, MAX_KEY_BYTES, Place, Stub, Weight};
 #[cfg(feature = "internals")]
 pub use memory::{Account, Budget};
-pub use memory::{Claim, LineAllowance, Pages, Standing, UploadAllowance, Value, ValueBuilder};
+pub use memory::{
+    Claim, LineAllowance, OwnedValue, Pages, Standing, UploadAllowance, Value, ValueBuilder,
+};
 pub use operations::{
     Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, HORIZON_SECONDS, Handle,
-    Hit, Invalidated, Lookahead, Mode, Report, Restored, Store, Stored,
+    Hit, Invalidated, Later, Lookahead, Mode, Report, Restored, Store, Stored, Wait,
 };
 pub use shard::{Count, Event, Facts, Found, Observer, Options, Reason};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
+pub use tier::{
+    ALIGNMENT_BYTES, Address, Disk, Limit, ReadBuffer, Recalls, SEGMENT_BYTES, Scan, Tier,
+    TierCounters, TierOptions, TierReport, segment_bytes,
+};
 pub use time::{Deadline, Time};

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 
+use super::flash::{self, FlashChoices};
 use super::settings::{ClientCertificates, KeyFormat, TlsOptions};
 use super::values::{GIB, KIB, number, numeric_starts, path, size};
 
@@ -59,6 +60,7 @@ pub(super) struct Extended {
     pub(super) watcher_buffer_bytes: Option<usize>,
     pub(super) ignored: Vec<String>,
     pub(super) warnings: Vec<String>,
+    pub(super) flash: FlashChoices,
     tls: TlsChoices,
 }
 
@@ -121,8 +123,10 @@ impl Extended {
                 self.tls.write_buffer_bytes = Some(size(KIB, KIB..=GIB)(value)?);
                 self.ignore(name);
             }
-            _ if WITHOUT_EFFECT.contains(&name) => self.ignore(name),
-            _ if name.starts_with("ext_") => return Err("extstore is not supported".into()),
+            _ if WITHOUT_EFFECT.contains(&name) || flash::WITHOUT_EFFECT.contains(&name) => {
+                self.ignore(name)
+            }
+            _ if self.flash.apply(name, value)? => {}
             _ if name.starts_with("proxy_") => return Err("the proxy is not supported".into()),
             _ => return Err("unknown option; see --help".into()),
         }

@@ -3,9 +3,11 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgAction, Args, Parser, ValueEnum};
 
-use super::settings::{Eviction, Protocol};
+use super::flash;
+use super::settings::{Eviction, FlashFile, Protocol};
 use super::values::{self, GIB, KIB, MIB, choice, file, number, size};
 
 const AFTER_HELP: &str = "\
@@ -14,6 +16,11 @@ Extended options, as in -o idle_timeout=60,track_sizes:
   no_maxconns_fast        Leave clients over -c waiting instead of refusing them
   track_sizes             Turn on `stats sizes`
   watcher_logbuf_size=KB  How far a watcher may fall behind [default: 256]
+  ext_path=FILE:SIZE      As --flash, but overwrites whatever file is there; repeatable
+  ext_item_size=BYTES     Keep smaller items in RAM [default: 0]
+  ext_threads=N           Threads that read from flash [default: 4 to 16, by -m]
+  ext_max_frag=SHARE      Compact a segment only if at most this much is live [default: 0.8]
+  ext_recache_rate=0      Never bring a value back to RAM
   ssl_chain_cert=FILE     The server's certificate chain, in PEM
   ssl_key=FILE            Its private key, if that is not in the same file
   ssl_keyformat=N         1 for PEM, 2 for DER [default: 1]
@@ -137,6 +144,15 @@ pub(super) struct Memory {
     /// Save the items here on a graceful stop and load them at the next start
     #[arg(short = 'e', long, value_name = "FILE", value_parser = file())]
     pub(super) memory_file: Option<PathBuf>,
+
+    /// Move values to this file instead of evicting them, as in /data/cache:100g; repeatable
+    #[arg(long, value_name = "FILE:SIZE")]
+    #[arg(value_parser = OsStringValueParser::new().try_map(flash::file))]
+    pub(super) flash: Vec<FlashFile>,
+
+    /// Let the system's page cache hold parts of the flash file, on top of -m
+    #[arg(long)]
+    pub(super) flash_buffered: bool,
 
     /// Keep the process out of swap
     #[arg(short = 'k', long)]

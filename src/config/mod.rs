@@ -7,6 +7,7 @@ mod budget;
 mod extended;
 mod file;
 mod flags;
+mod flash;
 mod generate;
 mod invocation;
 mod launch;

@@ -18,6 +18,8 @@ pub struct Config {
     pub(crate) commands: Commands,
     pub(crate) monitoring: Monitoring,
     pub(crate) process: ProcessOptions,
+    /// Present with `--flash` or `-o ext_path`.
+    pub(crate) flash: Option<FlashOptions>,
     /// Present with `-Z`.
     pub(crate) tls: Option<TlsOptions>,
     /// Present with `-Y` or `-S`.
@@ -135,6 +137,30 @@ pub(crate) struct CacheOptions {
     pub(crate) growth_factor: f64,
     /// `-n`, kept only for `stats settings`.
     pub(crate) min_chunk_bytes: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct FlashOptions {
+    /// Never empty.
+    pub(crate) files: Vec<FlashFile>,
+    /// `--flash-buffered`.
+    pub(crate) is_buffered: bool,
+    /// `-o ext_item_size`.
+    pub(crate) least_item_bytes: usize,
+    /// `-o ext_threads`.
+    pub(crate) readers: usize,
+    /// `-o ext_max_frag`.
+    pub(crate) most_compacted_share: f64,
+    /// False with `-o ext_recache_rate=0`.
+    pub(crate) returns_to_ram: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct FlashFile {
+    pub(crate) path: PathBuf,
+    pub(crate) bytes: u64,
+    /// With `ext_path`, whatever file is there is overwritten.
+    pub(crate) takes_over: bool,
 }
 
 /// What makes an item worth keeping.

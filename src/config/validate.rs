@@ -13,7 +13,7 @@ use super::flags::Flags;
 use super::passwords::{AuthScheme, Passwords};
 use super::settings::{
     Authentication, CacheOptions, ClientCertificates, Commands, Config, Connections, Endpoint,
-    Monitoring, Network, Place, ProcessOptions, Protocol, TlsOptions,
+    FlashOptions, Monitoring, Network, Place, ProcessOptions, Protocol, TlsOptions,
 };
 use super::values::{KIB, size_text};
 use super::{budget, listen};
@@ -46,7 +46,8 @@ pub(super) fn config(
     repairs: Vec<String>,
     environment: &Environment,
 ) -> anyhow::Result<Config> {
-    let extended = Extended::parse(&flags.compatibility.extended, flags.access.enable_ssl)?;
+    let mut extended = Extended::parse(&flags.compatibility.extended, flags.access.enable_ssl)?;
+    let flash = flash(&flags, &mut extended)?;
     let tls = flags.access.enable_ssl.then(|| extended.tls_options()).transpose()?;
     let network = network(&flags, environment, tls.as_ref())?;
     let authentication = authentication(&flags, environment)?;
@@ -59,6 +60,7 @@ pub(super) fn config(
         commands: commands(&flags),
         monitoring: monitoring(&flags, &extended)?,
         process: process(&flags),
+        flash,
         tls,
         authentication,
         warnings: [repairs, warnings(&flags, extended), of_passwords].concat(),
@@ -221,6 +223,19 @@ fn cache(flags: &Flags) -> anyhow::Result<CacheOptions> {
         growth_factor: flags.compatibility.slab_growth_factor.unwrap_or(1.25),
         min_chunk_bytes: flags.compatibility.slab_min_size.unwrap_or(48),
     })
+}
+
+fn flash(flags: &Flags, extended: &mut Extended) -> anyhow::Result<Option<FlashOptions>> {
+    let (memory, choices) = (&flags.memory, &extended.flash);
+    let sizes = (memory.memory_limit, flags.connections.threads);
+    let options =
+        choices.options(&memory.flash, memory.flash_buffered, sizes, &mut extended.warnings)?;
+    if options.is_none() {
+        let given = choices.given.iter().map(|name| format!("-o {name}"));
+        let given = given.chain(memory.flash_buffered.then(|| "--flash-buffered".into()));
+        extended.ignored.extend(given.map(|option| format!("{option} (without a flash file)")));
+    }
+    Ok(options)
 }
 
 fn key_patterns(patterns: &[String]) -> Result<Option<RegexSet>, regex::Error> {

@@ -7,8 +7,8 @@ use super::service::Service;
 use super::watch::Stream;
 use super::words::Percent;
 use crate::cache::{
-    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Mode,
-    Store, Stored, Value,
+    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Later,
+    Mode, Store, Stored, Value,
 };
 use crate::stats::{self, ClassCounters, PrefixEvent, WorkerCounters};
 
@@ -60,13 +60,17 @@ impl Context {
 
     /// Whether it was a hit.
     #[inline]
-    pub(super) fn get(&mut self, key: Key<'_>, reply: impl FnOnce(Found<'_>)) -> bool {
+    pub(super) fn get(
+        &mut self,
+        key: Key<'_>,
+        reply: impl FnOnce(Found<'_>),
+    ) -> Result<bool, Later> {
         let hit = self.cache.get(key, self.now.time, |found| {
             reply(found);
             (found.class(), found.value_bytes())
-        });
+        })?;
         self.count_read(key, hit, false);
-        hit.is_some()
+        Ok(hit.is_some())
     }
 
     #[inline]
@@ -75,13 +79,30 @@ impl Context {
         key: Key<'_>,
         request: &Fetch,
         mut reply: impl FnMut(Found<'_>, Hit),
-    ) -> bool {
+    ) -> Result<bool, Later> {
         let hit = self.cache.fetch(key, request, self.now.time, |found, hit| {
             reply(found, hit);
             (found.class(), found.value_bytes())
-        });
+        })?;
         self.count_read(key, hit, request.touch.is_some());
-        hit.is_some()
+        Ok(hit.is_some())
+    }
+
+    /// Whether it was a hit. It needs no value, so it never waits.
+    pub(super) fn touch(
+        &mut self,
+        key: Key<'_>,
+        deadline: Deadline,
+        mut reply: impl FnMut(Found<'_>),
+    ) -> bool {
+        let request = Fetch { touch: Some(deadline), touch_only: true, ..Fetch::default() };
+        self.fetch(key, &request, |found, _| reply(found)) == Ok(true)
+    }
+
+    /// Has the key's value read from flash along with those that are being waited for. False once
+    /// no more can be.
+    pub(super) fn recall_ahead(&mut self, key: &[u8]) -> bool {
+        self.cache.key(key).is_some_and(|key| self.cache.recall_ahead(key, self.now.time))
     }
 
     #[inline(always)]
@@ -143,7 +164,7 @@ impl Context {
         let stored = self.cache.store(key, value, request, self.now.time);
         let is_cas = request.compare.is_some() && matches!(request.mode, Mode::Set | Mode::Replace);
         let (status, class) = match stored {
-            Stored::NoMemory => return stored,
+            Stored::NoMemory | Stored::Later => return stored,
             Stored::Done { class, .. } => ("stored", class),
             Stored::Exists(class) => ("exists", class),
             Stored::Declined => ("not_stored", key.class_with(value)),

@@ -58,18 +58,24 @@ impl Style {
         // A key from the binary protocol may hold anything, and must not forge a line.
         let is_plain = words::is_plain(item.key);
         match self {
-            Self::Metadump => writeln!(
-                output,
-                "key={} exp={} la={} cas={} fetch={} cls={} size={} flags={} ",
-                Percent(item.key),
-                expiry.map_or(-1, u64::cast_signed),
-                now.wall.as_secs().saturating_sub(item.idle_seconds.into()),
-                found.cas(),
-                if item.fetched { "yes" } else { "no" },
-                item.class.number(),
-                item.size_bytes,
-                item.flags,
-            ),
+            Self::Metadump => {
+                write!(
+                    output,
+                    "key={} exp={} la={} cas={} fetch={} cls={} size={} flags={} ",
+                    Percent(item.key),
+                    expiry.map_or(-1, u64::cast_signed),
+                    now.wall.as_secs().saturating_sub(item.idle_seconds.into()),
+                    found.cas(),
+                    if item.fetched { "yes" } else { "no" },
+                    item.class.number(),
+                    item.size_bytes,
+                    item.flags,
+                );
+                if let Some((segment, offset)) = found.spot_on_flash() {
+                    write!(output, "ext_page={segment} ext_offset={offset} ");
+                }
+                output.push(b"\n");
+            }
             Self::Mgdump if item.binary_key || !is_plain => {
                 write!(output, "mg {} b\r\n", Base64Display::new(item.key, &BASE64_STANDARD));
             }

@@ -28,6 +28,7 @@ impl Observer for Journal {
                 Event::Left(Reason::Deleted) => "deleted",
                 Event::Left(Reason::Expired) => "expired",
                 Event::Left(Reason::Evicted) => "evicted",
+                Event::Left(Reason::Lost) => "lost",
                 Event::Left(Reason::Flushed) => "flushed",
                 Event::Left(Reason::Invalidated) => "invalidated",
             };

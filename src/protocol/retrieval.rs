@@ -7,7 +7,7 @@ use super::errors::{BAD_EXPIRY, BAD_FORMAT};
 use super::output::Output;
 use super::words::{self, Words};
 use crate::cache::{
-    Deadline, Fetch, Found, Key, LineAllowance, Lookahead, MAX_KEY_BYTES, Standing,
+    Deadline, Fetch, Found, Key, Later, LineAllowance, Lookahead, MAX_KEY_BYTES, Standing,
 };
 
 /// A shorter line is never held back for the transfer budget.
@@ -41,7 +41,7 @@ struct Request {
     touch: Option<Deadline>,
 }
 
-/// Returns what is left to do, if the output filled up first.
+/// Returns what is left to do, if the output filled up or a value is on flash.
 #[inline]
 pub(super) fn run(
     context: &mut Context,
@@ -52,7 +52,7 @@ pub(super) fn run(
     let request =
         Request::read(context, verb, &mut keys).map_err(|error| output.line(error)).ok()?;
     while !request.serve_batch(context, &mut keys, output) {
-        if output.is_full() {
+        if output.is_full() || context.cache.is_waiting() {
             let mut rest = Retrieval::empty(context, verb);
             (rest.request, rest.line) = (request, keys.0.into());
             return Some(rest);
@@ -62,9 +62,14 @@ pub(super) fn run(
 }
 
 #[inline]
-pub(super) fn get_one(context: &mut Context, key: Key<'_>, output: &mut Output) {
-    context.get(key, |found| write_item(key, found, false, output));
+pub(super) fn get_one(
+    context: &mut Context,
+    key: Key<'_>,
+    output: &mut Output,
+) -> Result<(), Later> {
+    context.get(key, |found| write_item(key, found, false, output))?;
     output.push(b"END\r\n");
+    Ok(())
 }
 
 #[inline(always)]
@@ -106,7 +111,7 @@ impl Request {
         words: &mut Words<'_>,
         output: &mut Output,
     ) -> bool {
-        let mut ahead = Lookahead::default();
+        let (mut ahead, mut unserved) = (Lookahead::default(), *words);
         let mut keys = ArrayVec::<(Key<'_>, Words<'_>), { Lookahead::KEYS }>::new();
         while !keys.is_full()
             && let Some(key) = words.next().and_then(|key| context.cache.key(key))
@@ -116,7 +121,11 @@ impl Request {
         }
         for (served, &(key, rest)) in keys.iter().enumerate() {
             context.cache.keep_ahead(&mut ahead, served);
-            self.serve_key(context, key, output);
+            if self.serve_key(context, key, output).is_err() {
+                *words = unserved;
+                return false;
+            }
+            unserved = rest;
             if output.is_full() && !rest.0.is_empty() {
                 *words = rest;
                 return false;
@@ -129,14 +138,19 @@ impl Request {
     }
 
     #[inline]
-    fn serve_key(self, context: &mut Context, key: Key<'_>, output: &mut Output) {
+    fn serve_key(
+        self,
+        context: &mut Context,
+        key: Key<'_>,
+        output: &mut Output,
+    ) -> Result<bool, Later> {
         let mut reply = |found: Found<'_>| write_item(key, found, self.verb.shows_cas, output);
         match self.touch {
             None => context.get(key, reply),
             touch => {
                 context.fetch(key, &Fetch { touch, ..Fetch::default() }, |found, _| reply(found))
             }
-        };
+        }
     }
 }
 
@@ -229,9 +243,13 @@ impl Retrieval {
         Gathered::Whole
     }
 
+    pub(super) fn unserved_keys(&self) -> Words<'_> {
+        Words(&self.line[self.served_bytes..])
+    }
+
     /// Serves some more of the keys, and returns whether the reply is complete.
     pub(super) fn resume(&mut self, context: &mut Context, output: &mut Output) -> bool {
-        let mut keys = Words(&self.line[self.served_bytes..]);
+        let mut keys = self.unserved_keys();
         let is_complete = self.request.serve_batch(context, &mut keys, output);
         self.served_bytes = self.line.len() - keys.0.len();
         is_complete

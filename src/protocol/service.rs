@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::journal::Journal;
 use super::now::Now;
 use super::watch::Watchers;
-use crate::cache::{Cache, Options, Time};
+use crate::cache::{Cache, Options, TierOptions, Time};
 use crate::config::{Config, Eviction};
 use crate::stats::Sources;
 
@@ -31,14 +31,19 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn new(config: Config, host: Arc<dyn Host>, now: Time) -> Arc<Self> {
+    pub fn new(
+        config: Config,
+        flash: Option<TierOptions>,
+        host: Arc<dyn Host>,
+        now: Time,
+    ) -> Arc<Self> {
         let shared = Arc::default();
         let watchers = Arc::new(Watchers::new(Arc::clone(&shared)));
         let journal = Journal {
             traced: config.monitoring.trace_keys.clone(),
             watchers: Arc::clone(&watchers),
         };
-        let cache = Cache::new(cache_options(&config), Some(Arc::new(journal)), now);
+        let cache = Cache::new(cache_options(&config, flash), Some(Arc::new(journal)), now);
         Arc::new(Self { sources: Sources::new(config, cache, shared), watchers, host })
     }
 
@@ -57,7 +62,7 @@ impl Deref for Service {
     }
 }
 
-fn cache_options(config: &Config) -> Options {
+fn cache_options(config: &Config, flash: Option<TierOptions>) -> Options {
     let cache = &config.cache;
     Options {
         memory_bytes: cache.memory_bytes,
@@ -76,6 +81,7 @@ fn cache_options(config: &Config) -> Options {
         huge_pages: cache.large_pages,
         track_sizes: config.monitoring.track_sizes,
         sizing: config.monitoring.sizing,
+        flash,
         hash_seed: None,
     }
 }

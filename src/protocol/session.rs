@@ -8,13 +8,15 @@ use super::output::Output;
 use super::retrieval::{self, Gathered};
 use super::state::{Next, State};
 use super::text::PlainGets;
-use super::upload::Upload;
+use super::upload::{Received, Upload};
 use super::{binary, text};
-use crate::cache::{Lookahead, Standing, Time, ValueBuilder};
+use crate::cache::{Lookahead, Recalls, Standing, Time, ValueBuilder, Wait};
 use crate::config::Protocol;
 
 /// A longer input is a pipeline, which overlaps its own cache misses.
 const LOOK_AHEAD_BYTES: usize = 512;
+/// How many further keys are looked up for one that is on flash, so that their reads overlap.
+const RECALLED_AHEAD_KEYS: usize = 256;
 
 /// Why [`Session::serve`] returned.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,6 +27,8 @@ pub enum Pause {
     Turn,
     /// The transfer budget holds it back. Call again shortly.
     Budget,
+    /// Call again once it [is no longer waiting](Session::is_waiting_for_flash).
+    Flash,
     /// Call again shortly: there may be new lines to send.
     Watching,
     /// Send the output and close.
@@ -35,16 +39,30 @@ pub struct Session {
     state: State,
     protocol: Protocol,
     is_admitted: bool,
+    /// Values on their way from flash, or for requests that have yet to be served.
+    recalls: Option<Box<Recalls>>,
 }
 
 impl Session {
     pub fn new(protocol: Protocol, needs_login: bool) -> Self {
-        Self { state: State::Ready, protocol, is_admitted: !needs_login }
+        Self { state: State::Ready, protocol, is_admitted: !needs_login, recalls: None }
     }
 
     /// Whether it holds a part of the transfer budget that its client could keep for good.
     pub fn is_transferring(&self) -> bool {
-        matches!(self.state, State::Uploading(_) | State::Gathering(_) | State::Retrieving(_))
+        self.recalls.is_some()
+            || matches!(
+                self.state,
+                State::Uploading(_)
+                    | State::Joining(_)
+                    | State::Gathering(_)
+                    | State::Retrieving(_)
+            )
+    }
+
+    #[inline]
+    pub fn is_waiting_for_flash(&self, context: &Context) -> bool {
+        self.recalls.as_ref().is_some_and(|recalls| !context.cache.have_ended(recalls))
     }
 
     /// How much more input is sure to be used up at once.
@@ -115,6 +133,10 @@ impl Session {
         input: &[u8],
         output: &mut Output,
     ) -> (usize, Pause) {
+        if self.is_waiting_for_flash(context) {
+            return (0, Pause::Flash);
+        }
+        context.cache.swap_recalls(&mut self.recalls);
         let mut rest = input;
         let mut batches = context.service.config.connections.requests_per_event;
         let pause = loop {
@@ -132,9 +154,38 @@ impl Session {
             if let Some(pause) = pause {
                 break pause;
             }
+            if context.cache.is_waiting()
+                && let Some(pause) = self.wait_for_flash(context, rest)
+            {
+                break pause;
+            }
             batches -= 1;
         };
+        context.cache.swap_recalls(&mut self.recalls);
+        self.recalls.take_if(|_| !matches!(pause, Pause::Flash | Pause::Turn));
         (input.len() - rest.len(), pause)
+    }
+
+    /// The reads for all the requests at hand start together.
+    #[cold]
+    fn wait_for_flash(&self, context: &mut Context, input: &[u8]) -> Option<Pause> {
+        match context.cache.take_wait() {
+            Wait::Over => return None,
+            Wait::Budget => return Some(Pause::Budget),
+            Wait::Disk => {}
+        }
+        if let State::Retrieving(retrieval) = &self.state {
+            let mut keys = retrieval.unserved_keys();
+            keys.by_ref().take(RECALLED_AHEAD_KEYS).all(|key| context.recall_ahead(key));
+            if keys.next().is_some() {
+                return Some(Pause::Flash);
+            }
+        }
+        match self.protocol {
+            Protocol::Binary => binary::recall_ahead(context, input, RECALLED_AHEAD_KEYS),
+            _ => text::recall_ahead(context, input, RECALLED_AHEAD_KEYS),
+        }
+        Some(Pause::Flash)
     }
 
     /// Scouts some requests, and then runs them while their items are being fetched.
@@ -155,7 +206,7 @@ impl Session {
         for served in 0..Lookahead::KEYS {
             context.cache.keep_ahead(&mut ahead, served);
             if let Some(get) = gets.next_if(|get| get.input_bytes == input.len()) {
-                retrieval::get_one(context, get.key, output);
+                retrieval::get_one(context, get.key, output).ok()?;
                 *input = &input[get.line_bytes()..];
             } else if let Some(pause) = self.serve_request(context, input, output) {
                 return Some(pause);
@@ -163,6 +214,7 @@ impl Session {
             if input.len() <= beyond_batch
                 || output.is_full()
                 || !matches!(self.state, State::Ready)
+                || context.cache.is_waiting()
             {
                 break;
             }
@@ -180,6 +232,7 @@ impl Session {
         let (request_bytes, next) = self.run(context, input, None, output);
         match next {
             Next::Incomplete => return Some(Pause::Input),
+            Next::Later => {}
             Next::Upload { value_bytes, trailer_bytes } => {
                 let request;
                 (request, *input) = input.split_at(request_bytes);
@@ -225,18 +278,6 @@ impl Session {
         }
     }
 
-    /// For a request that has waited for its value. All that it can ask for now is to have that
-    /// value skipped, which the caller sees to.
-    fn run_again(
-        &mut self,
-        context: &mut Context,
-        request: &[u8],
-        body: Body<'_>,
-        output: &mut Output,
-    ) {
-        self.run(context, request, Some(body), output);
-    }
-
     #[inline]
     fn skip(&mut self, input: &mut &[u8], bytes: usize) {
         let missing = bytes.saturating_sub(input.len());
@@ -269,6 +310,7 @@ impl Session {
                 if end.is_some() { State::Ready } else { State::SkippingLine }
             }
             State::Uploading(upload) => self.receive(upload, context, input, output),
+            State::Joining(received) => self.store(*received, context, output),
             State::Gathering(mut retrieval) => match retrieval.gather(context, input, output) {
                 Gathered::Part => State::Gathering(retrieval),
                 Gathered::Whole => State::Retrieving(retrieval),
@@ -292,7 +334,7 @@ impl Session {
             state => state,
         };
         match &self.state {
-            State::Retrieving(_) | State::Dumping(_) | State::Closed => None,
+            State::Joining(_) | State::Retrieving(_) | State::Dumping(_) | State::Closed => None,
             State::Watching(watcher) => {
                 // A watcher has nothing more to say.
                 *input = &[];
@@ -315,17 +357,24 @@ impl Session {
     ) -> State {
         upload.take_in(input, context.now.time);
         if upload.allowance.standing(context.now.time) == Standing::Refused {
-            self.run_again(context, &upload.request, Body::Refused, output);
+            self.run(context, &upload.request, Some(Body::Refused), output);
             return State::Skipping { bytes: upload.awaited_bytes() };
         }
         if upload.awaited_bytes() > 0 {
             return State::Uploading(upload);
         }
-        let value = upload.value.finish();
-        let received = value
+        self.store(upload.finish(), context, output)
+    }
+
+    /// Runs again a request that has waited for its value.
+    fn store(&mut self, received: Received, context: &mut Context, output: &mut Output) -> State {
+        let Received { request, value, trailer, .. } = &received;
+        let body = value
             .as_ref()
-            .map(|value| Body::Received { value: value.as_value(), trailer: &upload.trailer });
-        self.run_again(context, &upload.request, received.unwrap_or(Body::Refused), output);
-        State::Ready
+            .map_or(Body::Refused, |value| Body::Received { value: value.as_value(), trailer });
+        match self.run(context, request, Some(body), output) {
+            (_, Next::Later) => State::Joining(received.into()),
+            _ => State::Ready,
+        }
     }
 }

@@ -1,9 +1,10 @@
 //! What a session is in the middle of, and how a request moves it on.
 
+use super::context::Context;
 use super::dump::Dump;
 use super::output::Output;
 use super::retrieval::Retrieval;
-use super::upload::Upload;
+use super::upload::{Received, Upload};
 use super::watch::Watcher;
 
 pub(super) enum State {
@@ -13,6 +14,8 @@ pub(super) enum State {
     },
     SkippingLine,
     Uploading(Box<Upload>),
+    /// An upload that is to be joined to a value on flash.
+    Joining(Box<Received>),
     /// A retrieval whose line is too long to wait for in the connection's input.
     Gathering(Box<Retrieval>),
     Retrieving(Box<Retrieval>),
@@ -27,6 +30,8 @@ pub(super) enum Next {
     Skip(usize),
     /// Nothing was done. Try again with more input.
     Incomplete,
+    /// Nothing was done. Try again once the item's value has come back from flash.
+    Later,
     /// Nothing was done. Try again once the value has been received.
     Upload {
         value_bytes: usize,
@@ -37,6 +42,12 @@ pub(super) enum Next {
 
 impl Next {
     pub(super) const DONE: Self = Self::Skip(0);
+
+    /// For after a command that may have met a value on flash.
+    #[inline]
+    pub(super) fn unless_waiting(self, context: &Context) -> Self {
+        if context.cache.is_waiting() { Self::Later } else { self }
+    }
 }
 
 /// What each text or meta command returns: `None` is a line whose words do not fit the command.

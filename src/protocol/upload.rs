@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::context::Context;
-use crate::cache::{Standing, Time, UploadAllowance, ValueBuilder};
+use crate::cache::{OwnedValue, Standing, Time, UploadAllowance, ValueBuilder};
 
 pub(super) struct Upload {
     /// The request's line or header.
@@ -12,6 +12,15 @@ pub(super) struct Upload {
     pub(super) trailer: ArrayVec<u8, 2>,
     trailer_bytes: usize,
     pub(super) allowance: UploadAllowance,
+}
+
+/// An upload that has all arrived.
+pub(super) struct Received {
+    pub(super) request: Box<[u8]>,
+    /// `None` if the system had no memory for it.
+    pub(super) value: Option<OwnedValue>,
+    pub(super) trailer: ArrayVec<u8, 2>,
+    _allowance: UploadAllowance,
 }
 
 impl Upload {
@@ -28,6 +37,11 @@ impl Upload {
         );
         let (request, trailer) = (request.into(), ArrayVec::new());
         Box::new(Self { request, value, trailer, trailer_bytes, allowance })
+    }
+
+    pub(super) fn finish(self) -> Received {
+        let Self { request, value, trailer, allowance, .. } = self;
+        Received { request, value: value.finish(), trailer, _allowance: allowance }
     }
 
     pub(super) fn awaited_bytes(&self) -> usize {

@@ -1,5 +1,5 @@
-//! Version 1 of the file: a header, and then one record for each item. Every later release must
-//! read it, so nothing here follows the cache's own layout.
+//! Versions 1 and 2 of the file: a header, and then one record for each item. Every later release
+//! must read them, so nothing here follows the cache's own layout.
 //!
 //! ```text
 //! header                                    record
@@ -18,15 +18,26 @@
 //! ```
 //!
 //! Numbers are little-endian and times are in microseconds. A deadline or flush of zero is none.
+//!
+//! Version 2 is written only with a flash file. It adds one mark, for a record whose value is there.
+//! Such a record has a value length of zero, and this before its key:
+//!
+//! ```text
+//!  0  the run in the flash file's header (8)
+//!  8  offset from that file's first segment (8)
+//! 16  generation of the segment (8)
+//! 24  value length (4)
+//! ```
 
 use std::time::Duration;
 
 use super::downtime::Boot;
 use super::failure::Failure;
 use crate::cache::MAX_KEY_BYTES;
+use crate::flash::Whereabouts;
 
 const MAGIC: &[u8; 12] = b"\x89ebbcache\r\n\x1a";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 pub(super) const HEADER_BYTES: usize = 96;
 const HEADER_CHECKSUM_AT: usize = HEADER_BYTES - 4;
 /// No cache gets this far, and one that started from here could run out of tokens.
@@ -34,12 +45,13 @@ const MAX_CAS: u64 = 1 << 63;
 
 const FIXED_RECORD_BYTES: usize = 23;
 /// The most that can come before a value.
-pub(super) const MAX_HEAD_BYTES: usize = FIXED_RECORD_BYTES + 8 + MAX_KEY_BYTES;
+pub(super) const MAX_HEAD_BYTES: usize = FIXED_RECORD_BYTES + 8 + 28 + MAX_KEY_BYTES;
 const MAX_USES: u8 = 4;
 const BINARY_KEY: u8 = 1;
 const FETCHED: u8 = 2;
 const STALE: u8 = 4;
 const CHOSEN_CAS: u8 = 8;
+const ON_FLASH: u8 = 16;
 
 /// Whether a file that starts like this is a restart file, or what is left of one. `start` is a
 /// header's worth of it, or all.
@@ -56,6 +68,8 @@ fn has_header_checksum(start: &[u8]) -> bool {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Header {
+    /// Without it the file is of version 1, which earlier releases can load too.
+    pub(super) has_flash: bool,
     pub(super) saved_at: Duration,
     pub(super) boot: Boot,
     pub(super) latest_cas: u64,
@@ -74,7 +88,7 @@ impl Header {
 
     pub(super) fn to_bytes(self) -> Vec<u8> {
         let fields = [
-            VERSION.to_le_bytes().as_slice(),
+            (1 + u32::from(self.has_flash)).to_le_bytes().as_slice(),
             &micros(self.saved_at).to_le_bytes(),
             &self.boot.id.to_le_bytes(),
             &micros(self.boot.uptime).to_le_bytes(),
@@ -98,13 +112,15 @@ impl Header {
         if start.len() < HEADER_BYTES {
             return Err(Failure::Truncated);
         }
-        let is_intact = magic == *MAGIC && version == VERSION && has_header_checksum(start);
-        let header = Self::from_fields(fields).filter(|header| header.latest_cas <= MAX_CAS);
+        let is_intact = magic == *MAGIC && version > 0 && has_header_checksum(start);
+        let header =
+            Self::from_fields(version, fields).filter(|header| header.latest_cas <= MAX_CAS);
         header.filter(|_| is_intact).ok_or(Failure::Damaged("its header is not valid"))
     }
 
-    fn from_fields(mut fields: Fields<'_>) -> Option<Self> {
+    fn from_fields(version: u32, mut fields: Fields<'_>) -> Option<Self> {
         Some(Self {
+            has_flash: version >= 2,
             saved_at: Duration::from_micros(fields.u64()?),
             boot: Boot {
                 id: u128::from_le_bytes(fields.take()?),
@@ -131,6 +147,7 @@ pub(super) struct Record<'a> {
     pub(super) weight_micros: u32,
     pub(super) uses: u8,
     pub(super) chosen_cas: Option<u64>,
+    pub(super) on_flash: Option<Whereabouts>,
     pub(super) binary_key: bool,
     pub(super) fetched: bool,
     pub(super) stale: bool,
@@ -142,7 +159,8 @@ impl<'a> Record<'a> {
         let marks = (u8::from(self.binary_key) * BINARY_KEY)
             | (u8::from(self.fetched) * FETCHED)
             | (u8::from(self.stale) * STALE)
-            | (u8::from(self.chosen_cas.is_some()) * CHOSEN_CAS);
+            | (u8::from(self.chosen_cas.is_some()) * CHOSEN_CAS)
+            | (u8::from(self.on_flash.is_some()) * ON_FLASH);
         to.extend_from_slice(&(self.value_bytes as u32).to_le_bytes());
         to.extend_from_slice(&self.flags.to_le_bytes());
         to.extend_from_slice(&micros_or_zero(self.deadline).to_le_bytes());
@@ -150,6 +168,12 @@ impl<'a> Record<'a> {
         to.extend_from_slice(&[self.key.len() as u8, self.uses.min(MAX_USES), marks]);
         if let Some(cas) = self.chosen_cas {
             to.extend_from_slice(&cas.to_le_bytes());
+        }
+        if let Some(at) = self.on_flash {
+            to.extend_from_slice(
+                [at.run, at.offset, at.generation].map(u64::to_le_bytes).as_flattened(),
+            );
+            to.extend_from_slice(&at.value_bytes.to_le_bytes());
         }
         to.extend_from_slice(self.key);
     }
@@ -161,10 +185,15 @@ impl<'a> Record<'a> {
         let (value_bytes, flags) = (fields.u32()? as usize, fields.u32()?);
         let (deadline, weight_micros) = (time_unless_zero(fields.u64()?), fields.u32()?);
         let [key_bytes, uses, marks] = fields.take()?;
-        if usize::from(key_bytes) > MAX_KEY_BYTES || uses > MAX_USES || marks >= 2 * CHOSEN_CAS {
+        if usize::from(key_bytes) > MAX_KEY_BYTES || uses > MAX_USES || marks >= 2 * ON_FLASH {
             return None;
         }
         let chosen_cas = if marks & CHOSEN_CAS != 0 { Some(fields.u64()?) } else { None };
+        let on_flash = match (marks & ON_FLASH, value_bytes) {
+            (0, _) => None,
+            (_, 0) => Some(fields.whereabouts()?),
+            _ => return None,
+        };
         let (key, rest) = fields.0.split_at_checked(key_bytes.into())?;
         let record = Self {
             key,
@@ -174,6 +203,7 @@ impl<'a> Record<'a> {
             weight_micros,
             uses,
             chosen_cas,
+            on_flash,
             binary_key: marks & BINARY_KEY != 0,
             fetched: marks & FETCHED != 0,
             stale: marks & STALE != 0,
@@ -200,6 +230,11 @@ impl Fields<'_> {
     #[inline]
     fn u64(&mut self) -> Option<u64> {
         self.take().map(u64::from_le_bytes)
+    }
+
+    fn whereabouts(&mut self) -> Option<Whereabouts> {
+        let (run, offset, generation) = (self.u64()?, self.u64()?, self.u64()?);
+        Some(Whereabouts { run, offset, generation, value_bytes: self.u32()? })
     }
 }
 

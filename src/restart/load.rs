@@ -20,6 +20,7 @@ use super::format::Record;
 use super::rank::{Load, Ranker, Survey};
 use super::reader::{BATCH, LargeValue, Reader, Visitor};
 use crate::cache::{Cache, Deadline, Handle, Key, Lookahead, Restored, Time, Value, Weight};
+use crate::flash::Layout;
 use crate::protocol::{Now, Service};
 use crate::sys::memory::PAGE_BYTES;
 
@@ -38,11 +39,14 @@ pub struct Loaded {
     /// Or flushed.
     pub expired: u64,
     pub too_large: u64,
+    /// Their flash file is missing, has shrunk or has been used since.
+    pub without_flash: u64,
 }
 
 impl Loaded {
     fn without_room(&self) -> u64 {
-        self.saved.saturating_sub(self.restored + self.expired + self.too_large)
+        self.saved
+            .saturating_sub(self.restored + self.expired + self.too_large + self.without_flash)
     }
 }
 
@@ -52,6 +56,7 @@ impl fmt::Display for Loaded {
         let losses = [
             (self.expired, "expired"),
             (self.too_large, "larger than -I"),
+            (self.without_flash, "no longer on flash"),
             (self.without_room(), "without room"),
         ];
         let mut losses = losses.into_iter().filter(|&(count, _)| count > 0);
@@ -63,10 +68,11 @@ impl fmt::Display for Loaded {
 pub fn load(
     file: impl Read + Seek + Send,
     service: &Service,
+    flash: &Layout,
     start: Moment,
     stop: &AtomicBool,
 ) -> Result<Loaded, Failure> {
-    load_with(file, service, start, stop, Loader::run)
+    load_with(file, service, flash, start, stop, Loader::run)
 }
 
 /// A [`load`] during which the file shrinks as the cache grows. Once the file is known to be sound,
@@ -74,17 +80,19 @@ pub fn load(
 pub(super) fn load_consuming(
     file: impl Read + Seek + Send,
     service: &Service,
+    flash: &Layout,
     start: Moment,
     stop: &AtomicBool,
     commit: impl FnOnce() -> io::Result<()>,
     release: impl FnMut(u64) + Send,
 ) -> Result<Loaded, Failure> {
-    load_with(file, service, start, stop, |loader| loader.consume(commit, release))
+    load_with(file, service, flash, start, stop, |loader| loader.consume(commit, release))
 }
 
 fn load_with<'a, F: Read + Seek + Send>(
     file: F,
     service: &'a Service,
+    flash: &'a Layout,
     start: Moment,
     stop: &'a AtomicBool,
     run: impl FnOnce(Loader<'a, F>) -> Result<Loaded, Failure>,
@@ -99,7 +107,7 @@ fn load_with<'a, F: Read + Seek + Send>(
     let flush_at = header.flush_at.map_or(Deadline::NEVER, |at| now.deadline_at(at));
     cache.issue_cas_above(header.latest_cas);
 
-    let loaded = run(Loader { reader, service, now, flush_at });
+    let loaded = run(Loader { reader, service, flash, now, flush_at });
     if loaded.is_err() {
         clear(cache, time);
     } else if flush_at != Deadline::NEVER && !flush_at.has_passed(time) {
@@ -117,6 +125,7 @@ fn clear(cache: &Cache, now: Time) {
 struct Loader<'a, F> {
     reader: Reader<'a, F>,
     service: &'a Service,
+    flash: &'a Layout,
     /// It stands still, so that every pass finds the same items alive.
     now: Now,
     flush_at: Deadline,
@@ -204,8 +213,9 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         Restorer { sieve, choice, most_items, cache, handle: Handle::new(cache, 0) }
     }
 
-    fn sieve(&self) -> Sieve {
+    fn sieve(&self) -> Sieve<'a> {
         Sieve {
+            flash: self.flash,
             now: self.now,
             is_flushed: self.flush_at.has_passed(self.now.time),
             max_item_bytes: self.service.config.cache.max_item_bytes,
@@ -228,22 +238,26 @@ fn leaving_reserve<R>(service: &Service, restore: impl FnOnce() -> R) -> R {
 }
 
 /// Sorts out the items that could not come back however much room there were.
-struct Sieve {
+struct Sieve<'a> {
+    flash: &'a Layout,
     now: Now,
     is_flushed: bool,
     max_item_bytes: usize,
     tally: Loaded,
 }
 
-impl Sieve {
+impl Sieve<'_> {
     /// Gives the deadline of an item that passes.
     #[inline]
     fn sift(&mut self, record: &Record<'_>) -> Option<Deadline> {
         let deadline = record.deadline.map_or(Deadline::NEVER, |at| self.now.deadline_at(at));
+        let value_bytes = record.on_flash.map_or(record.value_bytes, |at| at.value_bytes as usize);
         if self.is_flushed || deadline.has_passed(self.now.time) {
             self.tally.expired += 1;
-        } else if record.value_bytes > self.max_item_bytes - record.key.len() {
+        } else if value_bytes > self.max_item_bytes - record.key.len() {
             self.tally.too_large += 1;
+        } else if record.on_flash.is_some_and(|at| self.flash.address_of(at).is_none()) {
+            self.tally.without_flash += 1;
         } else {
             return Some(deadline);
         }
@@ -252,7 +266,7 @@ impl Sieve {
 }
 
 struct Surveyor<'a> {
-    sieve: Sieve,
+    sieve: Sieve<'a>,
     survey: Survey<'a>,
     /// The footprints of all the items, whether or not they pass the sieve.
     file_bytes: u64,
@@ -286,7 +300,7 @@ enum Choice<'a> {
 }
 
 struct Restorer<'a> {
-    sieve: Sieve,
+    sieve: Sieve<'a>,
     choice: Choice<'a>,
     most_items: u64,
     cache: &'a Cache,
@@ -326,6 +340,7 @@ impl Restorer<'_> {
     fn put(&mut self, (key, deadline): (Key<'_>, Deadline), record: &Record<'_>, value: Value<'_>) {
         let item = Restored {
             value,
+            address: record.on_flash.and_then(|at| self.sieve.flash.address_of(at)),
             flags: record.flags,
             deadline,
             chosen_cas: record.chosen_cas,

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::ops::{Add, Range, SubAssign};
 
 use super::format::Record;
-use crate::cache;
+use crate::cache::{self, Stub};
 use crate::config::{CacheOptions, Eviction};
 
 pub(super) const RANKS: usize = 256;
@@ -51,7 +51,8 @@ impl SubAssign for Load {
 /// A little more than an item takes, with its header, its index entry and the slack in its slot.
 #[inline]
 fn footprint_bytes(record: &Record<'_>) -> u64 {
-    let bytes = record.key.len() as u64 + record.value_bytes as u64;
+    let stub_bytes = record.on_flash.map_or(0, |_| Stub::BYTES);
+    let bytes = (record.key.len() + record.value_bytes + stub_bytes) as u64;
     bytes + bytes / 20 + 64
 }
 

@@ -9,6 +9,7 @@ use super::downtime::Moment;
 use super::format::{Header, Record};
 use super::progress::Progress;
 use crate::cache::{Cache, Exported};
+use crate::flash::Layout;
 use crate::protocol::Now;
 
 /// Together the blocks stay in the processor's cache, and far within the memory that `-m` allows.
@@ -29,16 +30,18 @@ pub(super) enum Aftermath {
 #[cfg(feature = "internals")]
 pub fn save(
     cache: &Cache,
+    flash: &Layout,
     stop: Moment,
     file: impl Write + Seek + Send,
     sync: impl Fn() -> io::Result<()> + Sync,
 ) -> io::Result<u64> {
-    save_leaving(Aftermath::Intact, cache, stop, file, sync)
+    save_leaving(Aftermath::Intact, cache, flash, stop, file, sync)
 }
 
 pub(super) fn save_leaving(
     aftermath: Aftermath,
     cache: &Cache,
+    flash: &Layout,
     stop: Moment,
     mut file: impl Write + Seek + Send,
     sync: impl Fn() -> io::Result<()> + Sync,
@@ -58,13 +61,14 @@ pub(super) fn save_leaving(
         let writer = thread::Builder::new()
             .spawn_scoped(scope, || write_blocks(&mut file, to_write, written, ask_for_sync))?;
         let progress = Progress::start("saving", report.holdings.amount.items);
-        let gatherer = Gatherer { block: Vec::new(), full, empty, items: 0, progress };
+        let gatherer = Gatherer { flash, block: Vec::new(), full, empty, items: 0, progress };
         let items = gatherer.run(aftermath, cache, now);
         let body = writer.join().expect("a panic ends the process")?;
         syncer.join().expect("a panic ends the process")?;
         io::Result::Ok((items.expect("only a failed writer stops the gatherer"), body))
     })?;
     let header = Header {
+        has_flash: !flash.0.is_empty(),
         saved_at: now.wall,
         boot: stop.boot,
         latest_cas: cache.latest_cas(),
@@ -107,7 +111,8 @@ fn write_blocks(
 #[derive(Debug)]
 struct WriterGone;
 
-struct Gatherer {
+struct Gatherer<'a> {
+    flash: &'a Layout,
     block: Vec<u8>,
     full: Sender<Vec<u8>>,
     empty: Receiver<Vec<u8>>,
@@ -115,7 +120,7 @@ struct Gatherer {
     progress: Progress,
 }
 
-impl Gatherer {
+impl Gatherer<'_> {
     fn run(mut self, aftermath: Aftermath, cache: &Cache, now: Now) -> Result<u64, WriterGone> {
         match aftermath {
             Aftermath::Intact => cache.export(now.time, |item| self.add(item, now))?,
@@ -129,13 +134,15 @@ impl Gatherer {
     fn add(&mut self, exported: Exported<'_>, now: Now) -> Result<(), WriterGone> {
         let Exported { found, uses, .. } = exported;
         let item = found.facts(now.time);
+        let on_flash = found.address().map(|address| self.flash.whereabouts_of(address));
         // Leases are not saved, and without its lease a placeholder would pass for an empty value.
-        if item.leased && item.value_bytes == 0 {
+        if (item.leased && item.value_bytes == 0) || on_flash == Some(None) {
             return Ok(());
         }
         let record = Record {
             key: item.key,
-            value_bytes: item.value_bytes,
+            value_bytes: if on_flash.is_some() { 0 } else { item.value_bytes },
+            on_flash: on_flash.flatten(),
             flags: item.flags,
             deadline: now.wall_time_of(item.deadline),
             weight_micros: item.weight.micros().try_into().unwrap_or(u32::MAX),
@@ -150,7 +157,9 @@ impl Gatherer {
             self.block.extend_from_slice(page);
             self.pass_on_if_full()
         })?;
-        found.copy_tail(&mut self.block);
+        if on_flash.is_none() {
+            found.copy_tail(&mut self.block);
+        }
         self.items += 1;
         self.pass_on_if_full()
     }

@@ -11,10 +11,10 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use super::connection::Connection;
 use super::control::Control;
 use super::event_loop;
+use super::inbox::Inbox;
 use super::listener::{self, Address, Listener, Socket};
 use super::roster::Peer;
 use super::transport::Transport;
-use super::worker::Inbox;
 use crate::protocol::{Service, Session};
 
 /// How soon accepting is tried again while there is no room for another client.

@@ -11,6 +11,7 @@ use nix::unistd::{AccessFlags, access};
 use super::tls::Tls;
 use super::{logging, process};
 use crate::config::{Config, Place};
+use crate::flash;
 use crate::restart::RestartFile;
 
 /// Fails where a start would, and warns where it would warn. Binds nothing and leaves no file.
@@ -33,6 +34,7 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
     {
         log::warn!("cannot write the pid file {}: {error:#}", path.display());
     }
+    flash::check(config)?;
     config.cache.restart_file.as_deref().map_or(Ok(()), can_save)
 }
 

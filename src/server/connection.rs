@@ -73,6 +73,8 @@ pub(super) enum Wish {
     Turn,
     /// Another turn in a few milliseconds.
     Retry,
+    /// Another turn once its values have come back from flash.
+    Flash,
     Close(Ending),
 }
 
@@ -147,6 +149,10 @@ impl Connection {
         self.pause == Pause::Watching
     }
 
+    pub(super) fn is_waiting_for_flash(&self, desk: &Desk) -> bool {
+        self.session.is_waiting_for_flash(&desk.context)
+    }
+
     /// What it holds, and when it last made progress.
     #[inline]
     pub(super) fn holding(&self) -> Option<(Holding, Duration)> {
@@ -189,7 +195,7 @@ impl Connection {
         match self.pause {
             Pause::Input | Pause::Watching => true,
             Pause::Budget => self.leftovers.as_ref().is_none_or(|left| left.input.is_empty()),
-            Pause::Turn | Pause::Close => false,
+            Pause::Turn | Pause::Flash | Pause::Close => false,
         }
     }
 
@@ -263,6 +269,7 @@ impl Connection {
             Pause::Input | Pause::Watching if self.is_readable => Wish::Turn,
             Pause::Input => Wish::Input,
             Pause::Turn => Wish::Turn,
+            Pause::Flash => Wish::Flash,
             Pause::Budget | Pause::Watching => Wish::Retry,
         })
     }
@@ -317,8 +324,8 @@ impl Connection {
         if self.leftovers.is_none() {
             return true;
         }
-        // Waiting for the budget is not the client's fault, but not reading is.
-        let is_excused = self.pause == Pause::Budget && !self.is_blocked();
+        // Waiting for the budget or the disk is not the client's fault, but not reading is.
+        let is_excused = matches!(self.pause, Pause::Budget | Pause::Flash) && !self.is_blocked();
         let is_needed = self.is_blocked() || self.holds_more_than_buffers();
         self.leftovers.take_if(|leftovers| !is_needed && leftovers.input.is_empty());
         let Some(leftovers) = &mut self.leftovers else { return true };

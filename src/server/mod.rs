@@ -10,6 +10,7 @@ mod connection;
 mod control;
 mod event_loop;
 mod http;
+mod inbox;
 mod listener;
 pub(crate) mod logging;
 pub(crate) mod process;
@@ -33,6 +34,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::config::Config;
+use crate::flash::{Flash, Layout};
 use crate::protocol::{Context, Service};
 use crate::restart::RestartFile;
 use acceptor::Acceptor;
@@ -40,11 +42,12 @@ pub(crate) use check::check;
 use clock::Clock;
 use control::Control;
 use event_loop::spawn;
+use inbox::Inbox;
 use listener::Listener;
 use process::{Daemon, PidFile, ServiceManager};
 use roster::Roster;
 use tls::Tls;
-use worker::{Inbox, Worker};
+use worker::Worker;
 
 const STOP_SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGUSR1];
 
@@ -74,6 +77,8 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let mut signals = Signals::new(STOP_SIGNALS.into_iter().chain([SIGHUP]))?;
     let restart_file = config.cache.restart_file.as_deref().map(RestartFile::claim).transpose()?;
+    let may_be_restored = config.cache.restart_file.as_ref().is_some_and(|path| path.exists());
+    let flash = Flash::open(&config, may_be_restored)?;
 
     let control = Arc::new(Control {
         clock: Clock::start(),
@@ -90,7 +95,12 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
         skips_save: AtomicBool::new(false),
     });
     let now = control.clock.now();
-    let service = Service::new(config, control.clone(), now.time);
+    let service = Service::new(
+        config,
+        flash.as_ref().map(|flash| flash.tier_options(now.wall)),
+        control.clone(),
+        now.time,
+    );
     let config = &service.config;
     // An arbitrary start makes it unlikely that a token from before a crash comes up again. It is
     // a low one, because meta-memcache drops a token above 32 bits and then writes without it.
@@ -101,14 +111,19 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
         http::start(address, &service, &control)?;
     }
     let _pid_file = config.process.pid_file.as_deref().and_then(PidFile::create);
+    let layout = || flash.as_ref().map(Flash::layout).unwrap_or_default();
     if let Some(file) = &restart_file {
-        file.load(&service, || control.clock.now(), &is_told_to_stop)?;
+        file.load(&service, &layout(), || control.clock.now(), &is_told_to_stop)?;
     }
     if is_told_to_stop.load(Relaxed) {
         return Ok(());
     }
     // As late as can be, so that a start that fails does not cost the file.
     restart_file.iter().try_for_each(RestartFile::use_up)?;
+    if let Some(flash) = &flash {
+        let control = Arc::clone(&control);
+        flash.start(&service.cache, move || control.clock.now().time)?;
+    }
     let threads = Threads::start(listeners, &service, &control)?;
     if let Some(daemon) = daemon {
         daemon.report_ready(config.process.verbosity > 0)?;
@@ -122,7 +137,11 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     threads.stop(&service, &control);
     match restart_file {
         Some(file) if !control.skips_save.load(Relaxed) => {
-            file.save(&service, || control.clock.now())
+            let is_whole = flash
+                .as_ref()
+                .is_some_and(|flash| flash.finish(&service.cache, control.clock.now().time));
+            let layout = if is_whole { layout() } else { Layout::default() };
+            file.save(&service, &layout, || control.clock.now())
         }
         _ => Ok(()),
     }
@@ -162,7 +181,7 @@ impl Threads {
     fn stop(self, service: &Service, control: &Control) {
         control.is_stopping.store(true, Relaxed);
         self.acceptor.wake().expect("an event loop can be woken");
-        self.inboxes.iter().for_each(|inbox| inbox.wake());
+        self.inboxes.iter().for_each(|inbox| inbox.ring());
         service.cache.wake_sweeper();
         self.handles
             .into_iter()

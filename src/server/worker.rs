@@ -2,19 +2,18 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
-use parking_lot::Mutex;
 use slab::Slab;
 
 use super::budget::{Demand, LEAST_PATIENCE};
 use super::connection::{Connection, Desk, Ending, Wish};
 use super::control::Control;
 use super::event_loop;
+use super::inbox::Inbox;
 use super::transport::Transport;
 use crate::cache::Lookahead;
 use crate::protocol::Context;
@@ -27,32 +26,9 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// How often stalled and idle connections are looked for, while there may be any.
 const PATROL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// How new clients reach a worker.
-pub(super) struct Inbox {
-    arrivals: Mutex<Vec<Connection>>,
-    clients: AtomicUsize,
-    waker: Waker,
-}
-
-impl Inbox {
-    pub(super) fn clients(&self) -> usize {
-        self.clients.load(Relaxed)
-    }
-
-    pub(super) fn deliver(&self, connection: Connection) {
-        self.clients.fetch_add(1, Relaxed);
-        self.arrivals.lock().push(connection);
-        self.wake();
-    }
-
-    pub(super) fn wake(&self) {
-        self.waker.wake().expect("an event loop can be woken");
-    }
-}
-
 struct Seat {
     connection: Connection,
-    /// While this is a turn or a retry, the seat is in that queue.
+    /// While this is a turn, a retry or flash, the seat is in that queue.
     wish: Wish,
 }
 
@@ -84,17 +60,20 @@ pub(super) struct Worker {
     desk: Desk,
     turns: Vec<usize>,
     retries: Vec<usize>,
+    parked: Vec<usize>,
     retry_at: Duration,
     /// `None` while no connection can stall or time out, so that an idle worker never wakes.
     patrol_at: Option<Duration>,
 }
 
 impl Worker {
-    pub(super) fn new(context: Context, control: &Arc<Control>) -> io::Result<(Self, Arc<Inbox>)> {
+    pub(super) fn new(
+        mut context: Context,
+        control: &Arc<Control>,
+    ) -> io::Result<(Self, Arc<Inbox>)> {
         let poll = Poll::new()?;
-        let waker = Waker::new(poll.registry(), WAKER)?;
-        let inbox =
-            Arc::new(Inbox { arrivals: Mutex::default(), clients: AtomicUsize::new(0), waker });
+        let inbox = Inbox::new(Waker::new(poll.registry(), WAKER)?);
+        context.cache.set_waker(Arc::clone(&inbox).into());
         let worker = Self {
             poll,
             inbox: Arc::clone(&inbox),
@@ -102,6 +81,7 @@ impl Worker {
             desk: Desk::new(context, Arc::clone(control)),
             turns: Vec::new(),
             retries: Vec::new(),
+            parked: Vec::new(),
             retry_at: Duration::ZERO,
             patrol_at: None,
         };
@@ -120,7 +100,10 @@ impl Worker {
                         seat.connection.notice(event);
                         due.extend(seat.awaits_client().then_some(event.token().0));
                     }
-                    None => self.seat_arrivals(),
+                    None => {
+                        self.seat_arrivals();
+                        self.unpark();
+                    }
                 }
             }
             due.append(&mut self.turns);
@@ -158,8 +141,7 @@ impl Worker {
     }
 
     fn seat_arrivals(&mut self) {
-        let arrivals = std::mem::take(&mut *self.inbox.arrivals.lock());
-        for connection in arrivals {
+        for connection in self.inbox.answer() {
             let number = self.seats.insert(Seat { connection, wish: Wish::Input });
             let transport = &mut self.seats[number].connection.transport;
             let registry = self.poll.registry();
@@ -175,6 +157,12 @@ impl Worker {
         if self.desk.context.service.config.connections.idle_timeout.is_some() {
             self.schedule_patrol();
         }
+    }
+
+    fn unpark(&mut self) {
+        let is_ready =
+            |number: &mut usize| !self.seats[*number].connection.is_waiting_for_flash(&self.desk);
+        self.turns.extend(self.parked.extract_if(.., is_ready));
     }
 
     /// A group of connections all read before any is served. Their keys can then be prefetched
@@ -261,6 +249,7 @@ impl Worker {
             Wish::Input | Wish::Room => {}
             Wish::Turn => self.turns.push(number),
             Wish::Retry => self.retries.push(number),
+            Wish::Flash => self.parked.push(number),
             Wish::Close(ending) => self.close(number, ending),
         }
         if is_holding {
@@ -276,6 +265,8 @@ impl Worker {
 
     /// Closes the connections that have stalled or been idle for too long.
     fn patrol(&mut self) {
+        // Nothing rings when a read is given up.
+        self.unpark();
         let overdue: Vec<_> = self.overdue().map(|(number, _)| number).collect();
         if !overdue.is_empty() {
             // They get a last turn: a socket may have room, or the whole process was stopped.
@@ -339,7 +330,7 @@ impl Worker {
         connection.peer.announce(service, self.desk.control.clock.now(), Some(reason));
         connection.transport.say_goodbye();
         self.desk.control.roster.remove(&connection.peer);
-        self.inbox.clients.fetch_sub(1, Relaxed);
+        self.inbox.note_departure();
         service.shared.connections.fetch_sub(1, Relaxed);
     }
 }

@@ -23,6 +23,7 @@ pub(crate) fn group(
             }
             None => vec![("sizes_status".into(), "disabled".into())],
         }),
+        b"extstore" => Some(segments(sources)),
         _ => {
             let group = GROUPS.iter().find(|known| known.name.as_bytes() == name)?;
             let snapshot = Snapshot::take(sources, time, wall);
@@ -34,4 +35,13 @@ pub(crate) fn group(
             )
         }
     }
+}
+
+fn segments(sources: &Sources) -> Vec<(String, String)> {
+    let segments = sources.cache.tier().into_iter().flat_map(|tier| tier.segments());
+    let stats = segments.flat_map(|(number, segment)| {
+        [("version", segment.generation), ("bytes", segment.live_bytes as u64)]
+            .map(|(name, value)| (format!("{number}:{name}"), value.to_string()))
+    });
+    stats.collect()
 }

@@ -99,8 +99,21 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
         ("wildcard_delete", &yes_no(config.commands.wildcard_delete)),
         ("sizing", &yes_no(config.monitoring.sizing)),
     ];
-    settings
-        .iter()
-        .map(|(name, value)| (name.to_string(), one_word(value.to_string().as_bytes())))
-        .collect()
+    let settings = settings.iter().map(|&(name, value)| (name, value.to_string()));
+    let settings = settings.chain(flash(sources).into_iter().flatten());
+    settings.map(|(name, value)| (name.into(), one_word(value.as_bytes()))).collect()
+}
+
+fn flash(sources: &Sources) -> Option<[(&'static str, String); 7]> {
+    let (flash, tier) = (sources.config.flash.as_ref()?, sources.cache.tier()?);
+    let files = flash.files.iter().map(|file| format!("{}:{}", file.path.display(), file.bytes));
+    Some([
+        ("ext_path", files.collect::<Vec<_>>().join(",")),
+        ("ext_page_size", tier.geometry.segment_bytes.to_string()),
+        ("ext_item_size", flash.least_item_bytes.to_string()),
+        ("ext_threads", flash.readers.to_string()),
+        ("ext_max_frag", format!("{:.2}", flash.most_compacted_share)),
+        ("flash_returns_to_ram", yes_no(flash.returns_to_ram).into()),
+        ("flash_buffered", yes_no(flash.is_buffered).into()),
+    ])
 }

@@ -5,6 +5,7 @@
 pub(crate) mod capability;
 pub(crate) mod cpu;
 pub(crate) mod discard;
+pub(crate) mod disk;
 pub(crate) mod lock;
 pub(crate) mod memory;
 pub(crate) mod process;

@@ -36,7 +36,7 @@ trait Client: Send {
 impl Client for Handle {
     fn get(&mut self, key: &Key, value: &mut Vec<u8>) {
         let key = self.key(key).expect("a short key");
-        Handle::get(self, key, Time::default(), |found| found.copy_tail(value));
+        Handle::get(self, key, Time::default(), |found| found.copy_tail(value)).expect("no flash");
     }
 
     fn set(&mut self, key: &Key) {

@@ -22,6 +22,6 @@ pub use evidence::Witness;
 pub use load_time::LoadTimer;
 pub use payoff::doublings;
 pub use plan::Purpose;
-pub use policy::{Order, Policy, PolicyReport};
+pub use policy::{Among, Order, Policy, PolicyReport};
 pub use queues::{Queues, Verdict, footprint};
 pub use split::{Split, Standing, TICKS_PER_TURNOVER};

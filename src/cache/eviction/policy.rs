@@ -23,6 +23,16 @@ const REVIEWS_PER_TURNOVER: u64 = 256;
 /// The most that `--preserve` may cost, as a share of all reads.
 const PINS_MISS_SHARE: f32 = 0.005;
 
+/// The bands that victims may come from. A movable band has values that could go to flash.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Among {
+    All,
+    Movable,
+    /// The movable ones, and nothing is to be lost.
+    ToMove,
+    Unmovable,
+}
+
 /// What to evict.
 #[derive(Clone, Copy)]
 pub struct Order {
@@ -31,6 +41,7 @@ pub struct Order {
     pub queue: Queue,
     /// After this much, the choice may no longer be the right one.
     pub most_bytes: u64,
+    pub only_moves: bool,
     pub(super) least_age: u32,
     pub(super) promotes_read_once: bool,
 }
@@ -63,6 +74,8 @@ pub struct Policy {
     late_ages: CachePadded<[[AtomicU32; 3]; Band::COUNT]>,
     /// The bands that [promote returning keys](Split::promotes_returning), as a mask.
     welcoming: AtomicU64,
+    /// The [movable](Among) bands, as a mask.
+    movable: AtomicU64,
     /// The count of arrived bytes at which the next review is due.
     review_at: AtomicU64,
     plan: RwLock<Plan>,
@@ -79,6 +92,7 @@ impl Policy {
             memory: Arc::clone(memory),
             late_ages: std::array::from_fn(|_| [u32::MAX; 3].map(AtomicU32::new)).into(),
             welcoming: AtomicU64::new(0),
+            movable: AtomicU64::new(0),
             review_at: AtomicU64::new(0),
             plan: RwLock::new(Plan::new(memory_bytes)),
         }
@@ -135,14 +149,38 @@ impl Policy {
         self.welcoming.load(Relaxed) >> band.index() & 1 == 1
     }
 
+    /// Size alone does not tell, since an item may be all key.
+    #[inline]
+    pub fn note_movable(&self, band: Band, is_movable: bool) {
+        let bit = 1 << band.index();
+        match (self.movable.load(Relaxed) & bit != 0, is_movable) {
+            (false, true) => _ = self.movable.fetch_or(bit, Relaxed),
+            (true, false) => _ = self.movable.fetch_and(!bit, Relaxed),
+            _ => {}
+        }
+    }
+
+    /// What the movable bands hold in all, and in their main queues.
+    pub fn movable_bytes(&self) -> (u64, u64) {
+        let mask = self.movable.load(Relaxed);
+        let bands = Band::all().filter(|band| mask >> band.index() & 1 == 1);
+        bands.map(|band| self.gauges.band(band)).fold((0, 0), |sum, gauge| {
+            (sum.0 + gauge.total_bytes(), sum.1 + gauge.bytes[Queue::Main as usize].load(Relaxed))
+        })
+    }
+
     pub(super) fn arrive(&self, band: Band, bytes: [u64; 2]) {
         self.gauges.arrive(band, bytes, self.memory.available() as u64);
     }
 
     /// The next victims, in shard `first` if it has some. `None` if no ordinary item is left.
-    pub fn pick(&self, first: usize, purpose: Purpose) -> Option<Order> {
+    pub fn pick(&self, among: Among, first: usize, purpose: Purpose) -> Option<Order> {
         let plan = self.plan.read();
-        let mut passed_over = 0_u64;
+        let mut passed_over = match among {
+            Among::All => 0,
+            Among::Movable | Among::ToMove => !self.movable.load(Relaxed),
+            Among::Unmovable => self.movable.load(Relaxed),
+        };
         loop {
             let ranked = Band::all()
                 .filter(|band| passed_over >> band.index() & 1 == 0)
@@ -167,6 +205,7 @@ impl Policy {
                     band,
                     queue,
                     most_bytes: gauge.total_bytes() / u64::from(TICKS_PER_TURNOVER),
+                    only_moves: among == Among::ToMove,
                     least_age,
                     promotes_read_once: queue != Queue::Main
                         && split.promotes_read_once(queue, &standings),

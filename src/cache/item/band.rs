@@ -10,8 +10,8 @@ const TABLE_BYTES: usize = 4096;
 /// memcached's unit of memory.
 pub const GRANT_BYTES: usize = 1 << 20;
 
-/// The largest item of each band but the last, by memcached's measure.
-const LIMITS: [u32; Band::COUNT - 1] = {
+/// The largest item of each band that has a limit, by memcached's measure.
+const LIMITS: [u32; Band::COUNT - 2] = {
     let mut limits = [96_u32; _];
     let mut band = 1;
     while band < limits.len() {
@@ -40,7 +40,9 @@ const BY_STEPS: [u8; TABLE_BYTES / STEP_BYTES + 1] = {
 pub struct Band(u8);
 
 impl Band {
-    pub const COUNT: usize = 39;
+    pub const COUNT: usize = 40;
+    /// Items whose values are on flash. Apart from the others, they cannot flood small items.
+    pub const STUBS: Self = Self(Self::COUNT as u8 - 1);
 
     pub fn all() -> impl Iterator<Item = Self> {
         (0..Self::COUNT as u8).map(Self)
@@ -61,14 +63,15 @@ impl Band {
         self.0.into()
     }
 
-    /// With header and key. `None` for the last band, which has no limit.
+    /// With header and key. `None` for the largest items and for the stubs.
     pub fn largest_item_bytes(self) -> Option<usize> {
         LIMITS.get(self.index()).map(|&limit| limit as usize - EXTRA_BYTES)
     }
 
     /// About the size of its items.
     pub(in crate::cache) fn item_bytes(self) -> usize {
-        self.largest_item_bytes().unwrap_or(GRANT_BYTES / 2)
+        let unlimited = if self == Self::STUBS { LIMITS[0] as usize } else { GRANT_BYTES / 2 };
+        self.largest_item_bytes().unwrap_or(unlimited)
     }
 
     /// What memcached would need for these items. Claims are kept in this measure, which leaves

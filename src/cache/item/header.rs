@@ -10,6 +10,7 @@
 //!          client flags (4)   only if not zero
 //!          client's CAS (8)   only if one was chosen
 //!          extent             only if large: value length (4), pages (4), n (1), n chunks (4 each)
+//!          or a stub          only if large and on flash, with nothing after it: see `stub`
 //!          the value, or what of it is in neither pages nor chunks
 //! ```
 //!
@@ -21,6 +22,7 @@ use super::band::Band;
 use super::class::{ClassId, MAX_SLOT_BYTES};
 use super::marks::{Marks, Stamp};
 use super::slot::SlotRef;
+use super::stub::Stub;
 use super::weight::Weight;
 use crate::cache::memory::Value;
 use crate::cache::time::Deadline;
@@ -28,7 +30,8 @@ use crate::sys::memory::{Atomics, PAGE_BYTES};
 
 pub const HEADER_BYTES: usize = 34;
 pub const CHUNK_BYTES: usize = MAX_SLOT_BYTES - WORD;
-pub const MAX_CHUNKS: usize = PAGE_BYTES.div_ceil(CHUNK_BYTES);
+const MAX_CHUNKS: usize = PAGE_BYTES.div_ceil(CHUNK_BYTES);
+pub type Chunks = arrayvec::ArrayVec<SlotRef, MAX_CHUNKS>;
 const EXTENT_BYTES: usize = 9;
 /// Offsets below leave out the atomics.
 const WORD: usize = Atomics::BYTES;
@@ -154,7 +157,24 @@ impl<'a> Item<'a> {
 
     #[inline]
     pub fn is_large(self) -> bool {
+        self.get(Field::IS_LARGE) == 1 && !self.is_stub()
+    }
+
+    #[inline]
+    pub fn is_stub(self) -> bool {
         self.get(Field::IS_LARGE) == 1
+            && Stub::is_last_byte(self.bytes[self.extent_at() + Stub::BYTES - 1])
+    }
+
+    #[inline]
+    pub fn stub(self) -> Option<Stub> {
+        self.is_stub().then(|| Stub::from_bytes(self.array(self.extent_at())))
+    }
+
+    /// Its size if its value were on flash.
+    #[inline]
+    pub fn stub_bytes(self) -> usize {
+        WORD + self.extent_at() + Stub::BYTES
     }
 
     #[inline]
@@ -164,7 +184,7 @@ impl<'a> Item<'a> {
 
     #[inline]
     pub fn band(self) -> Band {
-        Band::holding(self.size_bytes())
+        if self.is_stub() { Band::STUBS } else { Band::holding(self.size_bytes()) }
     }
 
     /// The class whose figures the item belongs to.
@@ -203,7 +223,7 @@ impl<'a> Item<'a> {
         })
     }
 
-    /// The end of the value, which for all but large items is the whole of it.
+    /// The end of the value, which for all but large items is the whole of it. Not for a stub.
     #[inline]
     pub fn inline_value(self) -> &'a [u8] {
         let extent_bytes = self.extent().map_or(0, |extent| EXTENT_BYTES + 4 * extent.chunks.len());
@@ -212,13 +232,35 @@ impl<'a> Item<'a> {
 
     #[inline]
     pub fn value_bytes(self) -> usize {
+        self.stub().map_or_else(|| self.held_value_bytes(), |stub| stub.value_bytes)
+    }
+
+    /// What RAM holds for the value.
+    #[inline]
+    pub fn held_value_bytes(self) -> usize {
         self.extent().map_or_else(|| self.end() - self.extent_at(), |extent| extent.value_bytes)
     }
 
-    /// The header, key and value, without rounding.
+    /// The header, the key and the value or its stub, without rounding.
     #[inline]
     pub fn size_bytes(self) -> usize {
+        WORD + self.extent_at() + self.held_value_bytes()
+    }
+
+    /// Its size with its value, wherever that lies.
+    #[inline]
+    pub fn whole_bytes(self) -> usize {
         WORD + self.extent_at() + self.value_bytes()
+    }
+
+    /// The class that it has with its value.
+    #[inline]
+    pub fn whole_class(self) -> ClassId {
+        match self.is_stub().then(|| self.whole_bytes()) {
+            None => self.class(),
+            Some(bytes @ ..=MAX_SLOT_BYTES) => ClassId::holding(bytes),
+            Some(_) => ClassId::LARGE,
+        }
     }
 
     #[inline]
@@ -249,6 +291,29 @@ pub struct Content<'a> {
     pub flags: u32,
     pub chosen_cas: Option<u64>,
     pub value: Value<'a>,
+}
+
+/// An item whose value is on flash.
+pub struct StubContent<'a> {
+    pub key: &'a [u8],
+    pub flags: u32,
+    pub chosen_cas: Option<u64>,
+    pub stub: Stub,
+}
+
+impl StubContent<'_> {
+    pub fn class(&self) -> ClassId {
+        self.with_value(&[0; Stub::BYTES]).shape().slot_class
+    }
+
+    fn with_value<'a>(&'a self, value: &'a [u8]) -> Content<'a> {
+        Content {
+            key: self.key,
+            flags: self.flags,
+            chosen_cas: self.chosen_cas,
+            value: value.into(),
+        }
+    }
 }
 
 /// How some content is spread over slots.
@@ -368,6 +433,17 @@ impl<'a> ItemMut<'a> {
         self.set(Field::HAS_FLAGS, (content.flags != 0).into());
         self.set(Field::HAS_CAS, content.chosen_cas.is_some().into());
         self.set(Field::IS_LARGE, extent.is_some().into());
+    }
+
+    /// Like [`write`](Self::write).
+    pub fn write_stub(&mut self, content: &StubContent<'_>) {
+        self.write(&content.with_value(&content.stub.to_bytes()), None);
+        self.set(Field::IS_LARGE, 1);
+    }
+
+    /// For an item that is a stub already.
+    pub fn set_stub(&mut self, stub: Stub) {
+        self.put(self.view().extent_at(), &stub.to_bytes());
     }
 
     pub fn replace_chunk(&mut self, old: SlotRef, new: SlotRef) {

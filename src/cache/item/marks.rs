@@ -109,6 +109,10 @@ impl Marks {
         Self(self.0 & !(7 << Self::QUEUE_SHIFT) | (queue as u32) << Self::QUEUE_SHIFT)
     }
 
+    pub fn is_fetched(self) -> bool {
+        self.has(Mark::Fetched)
+    }
+
     /// Whether it has been read often enough for the main queue.
     #[inline]
     pub fn is_proven(self) -> bool {

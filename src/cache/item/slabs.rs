@@ -9,7 +9,7 @@ use super::header::{Item, ItemMut};
 use super::slot::{SLOT_BITS, SlotRef};
 use crate::cache::memory::Pool;
 use crate::sys::cpu::Lines;
-use crate::sys::memory::{Atomics, PAGE_BYTES, SlottedPage};
+use crate::sys::memory::{Atomics, PAGE_BYTES, Page, SlottedPage};
 
 const MAX_PAGES: usize = 1 << (u32::BITS - SLOT_BITS);
 /// What one shard can address: 128 GiB.
@@ -109,7 +109,7 @@ impl Slabs {
     pub fn allocate(&mut self, class: ClassId) -> Option<SlotRef> {
         let page = match self.classes[class.index()].open.last() {
             Some(&page) => page as usize,
-            None => self.add_page(class)?,
+            None => self.add_page(class, Pool::buy)?,
         };
         let mut usage = self.usage[page];
         let slot = if usage.first_free == NO_SLOT {
@@ -127,6 +127,14 @@ impl Slabs {
         }
         self.count_free_slots(class, -1);
         Some(slot)
+    }
+
+    /// Goes past the limit if need be.
+    pub fn allocate_on_credit(&mut self, class: ClassId) -> Option<SlotRef> {
+        if self.classes[class.index()].open.is_empty() {
+            self.add_page(class, Pool::buy_on_credit)?;
+        }
+        self.allocate(class)
     }
 
     /// A page that this empties goes back to the pool.
@@ -213,11 +221,11 @@ impl Slabs {
         slots.map(|slot| SlotRef::new(page, slot)).collect()
     }
 
-    fn add_page(&mut self, class: ClassId) -> Option<usize> {
+    fn add_page(&mut self, class: ClassId, buy: fn(&Pool) -> Option<Page>) -> Option<usize> {
         if self.vacant_numbers.is_empty() && self.pages.len() == MAX_PAGES {
             return None;
         }
-        let memory = SlottedPage::new(self.pool.buy()?, class.slot_bytes());
+        let memory = SlottedPage::new(buy(&self.pool)?, class.slot_bytes());
         let page = self.vacant_numbers.pop().map_or(self.pages.len(), |page| page as usize);
         if page == self.pages.len() {
             self.pages.push(Some(memory));

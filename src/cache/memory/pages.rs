@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::limit::Claim;
 use super::pool::{PAGE_COST_BYTES, Pool};
 use crate::sys::memory::{PAGE_BYTES, Page};
 
@@ -119,7 +120,7 @@ impl Pages {
     }
 
     /// The bytes from `offset` on, in order.
-    pub fn slices(&self, offset: usize) -> impl Iterator<Item = &[u8]> {
+    pub fn slices(&self, offset: usize) -> impl Iterator<Item = &[u8]> + Clone {
         let pages = self.pages()[offset / PAGE_BYTES..].iter().enumerate();
         pages.map(move |(nth, page)| &page[if nth == 0 { offset % PAGE_BYTES } else { 0 }..])
     }
@@ -152,6 +153,15 @@ impl Pages {
             let moved = (self.cost_bytes() as u32 - bill.paid_bytes).min(old.paid_bytes);
             (bill.paid_bytes, old.paid_bytes) = (bill.paid_bytes + moved, old.paid_bytes - moved);
         }
+    }
+
+    /// For pages that never enter the cache: they take over their part of a claim on the transfer
+    /// budget, and keep it for as long as they last.
+    pub(in crate::cache) fn bill_to(&self, claim: &mut Claim) {
+        let mut bill = self.bill.lock();
+        self.pool().transfers.charge(self.cost_bytes());
+        (bill.payer, bill.paid_bytes) = (Payer::Transfers, self.cost_bytes() as u32);
+        claim.resize(claim.amount().saturating_sub(self.cost_bytes()));
     }
 
     pub(in crate::cache) fn refund(&self) {

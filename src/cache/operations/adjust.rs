@@ -33,6 +33,8 @@ pub enum Adjusted {
     NotFound,
     NotANumber,
     NoMemory,
+    /// See [`Later`](super::Later).
+    Later,
 }
 
 impl Handle {
@@ -49,13 +51,16 @@ impl Handle {
                     (None, Some((number, deadline))) => (number, 0, 0, deadline),
                     (Some(found), _) => {
                         let item = found.item;
-                        if item.is_large() || item.value_bytes() == 0 {
+                        if item.whole_class() == ClassId::LARGE || item.value_bytes() == 0 {
                             return Ok(Adjusted::NotANumber);
                         }
                         if request.compare.is_some_and(|cas| cas != 0 && cas != found.cas()) {
                             return Ok(Adjusted::Exists);
                         }
-                        let Some(number) = parse(item.inline_value()) else {
+                        let Ok(found) = self.with_value(key, found) else {
+                            return Ok(Adjusted::Later);
+                        };
+                        let Some(number) = parse(found.short_value()) else {
                             return Ok(Adjusted::NotANumber);
                         };
                         self.note_use(item, now);
@@ -99,6 +104,9 @@ impl Handle {
         });
         if let Some(access) = access {
             self.sample(key.hash, access, now);
+        }
+        if let Ok(Adjusted::Later) = outcome {
+            self.recall(key, now);
         }
         outcome.unwrap_or(Adjusted::NoMemory)
     }

@@ -8,14 +8,15 @@ use std::thread::Thread;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::invalidate::Walker;
 use super::tally::Tally;
+use super::walker::Walker;
 use crate::cache::eviction::{LoadTimer, Policy};
 use crate::cache::invalidation::Rules;
 use crate::cache::item::{KeyHash, KeyHasher};
 use crate::cache::memory::{Account, Budget, Depot, PAGE_COST_BYTES, Pool};
 use crate::cache::shard::{Common, Observer, Options, Shard, shard_bits, sparse_bytes};
-use crate::cache::sizing::Sizing;
+use crate::cache::sizing::{Costs, Sizing};
+use crate::cache::tier::Tier;
 use crate::cache::time::{Deadline, Time};
 use crate::sys::lock::ReadMostlyLock;
 
@@ -65,6 +66,7 @@ impl Cache {
             item_count: options.max_items.map(Account::new),
             kept: Account::new((memory_bytes as f64 * options.keep_share) as usize),
             policy: Arc::new(Policy::new(&pool.memory, 1 << shard_bits, options.preserve)),
+            tier: options.flash.as_ref().map(|flash| Arc::new(Tier::new(flash, memory_bytes))),
             pool,
             load_timer: LoadTimer::new(memory_bytes),
             observer,
@@ -75,10 +77,11 @@ impl Cache {
             lock: ReadMostlyLock::new(Shard::new(&common, number, now), threads),
             is_untidy: AtomicBool::new(false),
         };
+        let costs = common.tier.as_deref().map(Costs::with_flash).unwrap_or_default();
         let cache = Self {
             shards: (0..1 << shard_bits).map(member).collect(),
             tallies: (0..threads).map(|_| Arc::new(Tally::new(1 << shard_bits))).collect(),
-            sizing: common.options.sizing.then(|| Sizing::new(memory_bytes)),
+            sizing: common.options.sizing.then(|| Sizing::new(memory_bytes, costs)),
             common,
             untidy_shards: CachePadded::default(),
             clean_at: AtomicU64::new(now.micros()),
@@ -175,6 +178,7 @@ impl Cache {
             + self.common.load_timer.bytes()
             + self.common.policy.bytes()
             + self.common.rules.fixed_bytes()
+            + self.common.tier.as_ref().map_or(0, |tier| tier.bytes())
             + self.sizing.as_ref().map_or(0, Sizing::bytes)
     }
 

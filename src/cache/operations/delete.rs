@@ -46,6 +46,7 @@ impl Handle {
             let deadline = request.deadline.unwrap_or(item.deadline());
             let marks = Marks::default().with(Mark::BinaryKey, item.marks().has(Mark::BinaryKey));
             let weight = Some(item.weight());
+            let has_chosen_cas = request.chosen_cas.is_some() || item.chosen_cas().is_some();
             if let Some(flags) = request.empty_with_flags {
                 // As in memcached, emptying alone does not change the token.
                 let chosen_cas = request.chosen_cas.or((!request.invalidate).then(|| found.cas()));
@@ -57,7 +58,7 @@ impl Handle {
                     &Draft { weight, ..Draft::new(content, deadline, marks) },
                     now,
                 )?;
-            } else if request.chosen_cas.is_some() || item.chosen_cas().is_some() {
+            } else if has_chosen_cas && !item.is_stub() {
                 // A chosen token takes room of its own, so the item is laid out anew.
                 let value = found.to_value();
                 let content = Content {
@@ -74,6 +75,9 @@ impl Handle {
                     now,
                 )?;
             } else {
+                if has_chosen_cas {
+                    at = shard.choose_cas_of_stub(key.hash, at, request.chosen_cas)?;
+                }
                 shard.set_deadline(at, deadline);
                 shard.renew_cas(at);
             }

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::task::Waker;
 
 use super::cache::Cache;
 use super::tally::Tally;
@@ -9,6 +10,7 @@ use crate::cache::item::{HEADER_BYTES, Item, Key, KeyHash, MAX_KEY_BYTES, Mark, 
 use crate::cache::memory::{Value, ValueBuilder};
 use crate::cache::shard::{Count, Need, Shard};
 use crate::cache::sizing::{Access, Batch};
+use crate::cache::tier::{Recall, Recalls};
 use crate::cache::time::Time;
 
 /// With nothing left to evict, the memory is held by other writes that are about to finish.
@@ -25,6 +27,12 @@ pub struct Handle {
     pub(super) samples: Batch,
     /// The invalidated item that a read has met, until its miss is counted.
     pub(super) met_invalidated: Cell<Option<KeyHash>>,
+    /// Those of the client that is being served.
+    pub(super) recalls: Option<Box<Recalls>>,
+    pub(super) unsubmitted: Vec<Arc<Recall>>,
+    pub(super) waker: Waker,
+    /// An operation has come to `Later`, and no one has asked yet what it waits for.
+    pub(super) is_waiting: bool,
 }
 
 impl Handle {
@@ -37,6 +45,10 @@ impl Handle {
             tally,
             samples: Batch::default(),
             met_invalidated: Cell::new(None),
+            recalls: None,
+            unsubmitted: Vec::new(),
+            waker: Waker::noop().clone(),
+            is_waiting: false,
         }
     }
 
@@ -56,8 +68,11 @@ impl Handle {
         ValueBuilder::new(&self.cache.common.depot, bytes)
     }
 
-    /// Passes on what has been sampled. For when the thread is about to wait.
+    /// Passes on what has been sampled or recalled. For when the thread is about to wait.
     pub fn settle(&mut self, now: Time) {
+        if let Some(tier) = self.cache.tier().filter(|_| !self.unsubmitted.is_empty()) {
+            tier.submit(&mut self.unsubmitted);
+        }
         if let Some(sizing) = &self.cache.sizing {
             sizing.take(&mut self.samples, now);
         }
@@ -116,7 +131,7 @@ impl Handle {
                     }
                 })
             });
-            cache.after_write();
+            cache.after_write(now);
             let need = match outcome {
                 Ok(outcome) => return Ok(outcome),
                 Err(need) => need,

@@ -8,6 +8,7 @@
 
 mod adjust;
 mod cache;
+mod clean;
 mod delete;
 mod dump;
 mod handle;
@@ -18,10 +19,13 @@ mod model;
 mod parity;
 mod prefetch;
 mod read;
+mod recall;
 mod reclaim;
 mod report;
+mod spill;
 mod store;
 mod tally;
+mod walker;
 
 pub use adjust::{Adjust, Adjusted};
 pub use cache::Cache;
@@ -31,5 +35,6 @@ pub use handle::Handle;
 pub use invalidate::Invalidated;
 pub use prefetch::Lookahead;
 pub use read::{Fetch, Hit};
+pub use recall::{Later, Wait};
 pub use report::{HORIZON_SECONDS, Report};
 pub use store::{Mode, Restored, Store, Stored};

@@ -1,6 +1,7 @@
 //! Reads, and the reads that also touch an item or take a lease on it.
 
 use super::handle::Handle;
+use super::recall::Later;
 use super::tally::PROBE_LENGTHS;
 use crate::cache::item::{Content, Item, Key, Mark, Marks, Weight};
 use crate::cache::memory::Value;
@@ -23,6 +24,8 @@ pub struct Fetch {
     pub unmarked: bool,
     /// The caller wants no value, so a miss is not followed by a load.
     pub touch_only: bool,
+    /// The caller does not look at the value, so it may stay on flash.
+    pub skips_value: bool,
     /// For a created item.
     pub chosen_cas: Option<u64>,
     pub binary_key: bool,
@@ -51,14 +54,18 @@ pub struct Hit {
 struct Seen {
     weight: Weight,
     access: Access,
+    /// The item's serial number, if its value came from flash.
+    recalled: Option<u64>,
 }
 
 impl Seen {
     #[inline]
-    fn of(item: Item<'_>) -> Self {
+    fn of(found: Found<'_>) -> Self {
+        let item = found.item;
         Self {
+            recalled: found.is_recalled().then(|| found.serial()),
             weight: item.weight(),
-            access: Access::Hit { bytes: item.size_bytes(), deadline: item.deadline() },
+            access: Access::Hit { bytes: item.whole_bytes(), deadline: item.deadline() },
         }
     }
 }
@@ -71,16 +78,18 @@ impl Handle {
         key: Key<'_>,
         now: Time,
         reply: impl FnOnce(Found<'_>) -> R,
-    ) -> Option<R> {
+    ) -> Result<Option<R>, Later> {
         let outcome = self.find(key, now, |found| {
+            let found = self.with_value(key, found)?;
             self.note_hit(found.item, now);
-            (Seen::of(found.item), reply(found))
+            Ok((Seen::of(found), reply(found)))
         });
+        let outcome = outcome.transpose().map_err(|Later| self.recall(key, now))?;
         self.count_read(key, outcome.as_ref().map(|&(seen, _)| seen), now);
-        outcome.map(|(_, reply)| reply)
+        Ok(outcome.map(|(_, reply)| reply))
     }
 
-    /// Like [`get`](Self::get), but leaves no trace.
+    /// Like [`get`](Self::get), but leaves no trace, and leaves a value on flash there.
     pub fn peek<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
         self.look(key.hash, |shard| match shard.find(key, now).0 {
             Lookup::Live(at) => Some(look(shard.found(at))),
@@ -97,26 +106,28 @@ impl Handle {
         request: &Fetch,
         now: Time,
         mut reply: impl FnMut(Found<'_>, Hit) -> R,
-    ) -> Option<R> {
+    ) -> Result<Option<R>, Later> {
         if request.touch.is_none() {
             let outcome = self.find(key, now, |found| {
                 (!request.wins(found.item)).then(|| {
+                    let found = self.as_requested(key, found, request)?;
                     let hit = Hit { deadline_before: Some(found.item.deadline()), won: false };
-                    let outcome = (Seen::of(found.item), reply(found, hit));
+                    let outcome = (Seen::of(found), reply(found, hit));
                     if !request.unmarked {
                         self.note_hit(found.item, now);
                     }
-                    outcome
+                    Ok(outcome)
                 })
             });
             match outcome {
-                Some(Some((seen, reply))) => {
+                Some(Some(Err(Later))) => return Err(self.recall(key, now)),
+                Some(Some(Ok((seen, reply)))) => {
                     self.count_read(key, Some(seen), now);
-                    return Some(reply);
+                    return Ok(Some(reply));
                 }
                 None if request.create.is_none() => {
                     self.count_read(key, None, now);
-                    return None;
+                    return Ok(None);
                 }
                 // There is a lease to win, or an item to create.
                 Some(None) | None => {}
@@ -125,19 +136,36 @@ impl Handle {
         self.fetch_and_change(key, request, now, reply)
     }
 
+    #[inline(always)]
+    fn as_requested<'a>(
+        &'a self,
+        key: Key<'_>,
+        found: Found<'a>,
+        request: &Fetch,
+    ) -> Result<Found<'a>, Later> {
+        if request.touch_only || request.skips_value {
+            Ok(found)
+        } else {
+            self.with_value(key, found)
+        }
+    }
+
     fn fetch_and_change<R>(
         &mut self,
         key: Key<'_>,
         request: &Fetch,
         now: Time,
         mut reply: impl FnMut(Found<'_>, Hit) -> R,
-    ) -> Option<R> {
+    ) -> Result<Option<R>, Later> {
         let outcome = self.write(key, Value::default(), now, |shard, old| {
             // Without a touch, the look under the shared lock has noted the miss.
             if old.is_none() && request.touch.is_some() {
                 self.note_miss(shard, key.hash);
             }
             let at = match (old, request.create) {
+                (Some(at), _) if self.as_requested(key, shard.found(at), request).is_err() => {
+                    return Ok(Some(Err(Later)));
+                }
                 (Some(at), _) => at,
                 (None, None) => return Ok(None),
                 (None, Some(deadline)) => {
@@ -167,7 +195,9 @@ impl Handle {
             if let Some(deadline) = request.touch.filter(|_| !created) {
                 shard.set_deadline(at, deadline);
             }
-            let (item, reply) = (shard.item(at), reply(shard.found(at), hit));
+            let found =
+                self.as_requested(key, shard.found(at), request).expect("it was at hand above");
+            let (item, reply) = (found.item, reply(found, hit));
             if hit.won {
                 item.set_marks(item.marks().with(Mark::Leased, true));
             }
@@ -176,11 +206,11 @@ impl Handle {
                 (false, true) => item.set_marks(item.marks().with(Mark::Fetched, true)),
                 (false, false) => self.note_hit(item, now),
             }
-            let seen = Seen::of(item);
+            let seen = Seen::of(found);
             shard.remove_if_dead(key.hash, at, now);
-            Ok(Some((seen, hit, reply)))
+            Ok(Some(Ok((seen, hit, reply))))
         });
-        let outcome = outcome.ok().flatten();
+        let outcome = outcome.ok().flatten().transpose().map_err(|Later| self.recall(key, now))?;
         let seen = outcome
             .as_ref()
             .filter(|(_, hit, _)| hit.deadline_before.is_some())
@@ -191,11 +221,11 @@ impl Handle {
         if let (Some(_), Some(deadline)) = (seen, request.touch) {
             self.sample(key.hash, Access::Touch { deadline }, now);
         }
-        let (_, hit, reply) = outcome?;
+        let Some((_, hit, reply)) = outcome else { return Ok(None) };
         if hit.won {
             self.cache.common.load_timer.start(key.hash, now);
         }
-        Some(reply)
+        Ok(Some(reply))
     }
 
     /// A dead item is left for the sweeper, since removing it would take the exclusive lock.
@@ -223,6 +253,9 @@ impl Handle {
         if let Some(seen) = seen {
             reads.hits.add(1);
             self.tally.saved_micros.add(seen.weight.micros());
+            if let Some(serial) = seen.recalled {
+                self.note_flash_hit(key, serial, now);
+            }
         } else {
             reads.misses.add(1);
             self.cache.common.load_timer.start(key.hash, now);

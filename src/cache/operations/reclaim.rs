@@ -7,7 +7,8 @@ use std::thread::Thread;
 
 use super::cache::Cache;
 use super::invalidate::Progress;
-use crate::cache::eviction::Purpose;
+use crate::cache::eviction::{Among, Purpose};
+use crate::cache::item::Amount;
 use crate::cache::shard::{Expirer, Need, Shard};
 use crate::cache::time::{Deadline, Time};
 
@@ -38,7 +39,7 @@ impl Cache {
             }
             return true;
         }
-        let has_freed = self.tidy(0, now) || self.refill(now);
+        let has_freed = self.tidy(0, now) || self.spill(now) || self.refill(now);
         self.lower_limit();
         let has_trimmed = self.common.depot.trim(self.common.options.sweep_batch);
         has_freed || has_trimmed || self.move_down_early(now) || walk != Progress::Idle
@@ -73,12 +74,14 @@ impl Cache {
     pub fn take_stock(&self, now: Time) {
         self.common.pool.take_stock();
         self.common.policy.pass_second();
-        self.review_policy();
+        self.common.tier.iter().for_each(|tier| tier.tick());
+        self.review_policy(now);
         self.update_sizing(now);
         self.check_for_ancient_items();
     }
 
-    fn review_policy(&self) {
+    fn review_policy(&self, now: Time) {
+        self.pace_spilling(now);
         let witnesses = self.tallies.iter().map(|tally| &tally.witness);
         if let Some(split) = self.common.policy.review(witnesses, self.common.trust())
             && let Some(sizing) = &self.sizing
@@ -90,8 +93,16 @@ impl Cache {
     /// Lets the sizing sample follow the time and the cache's real use.
     pub(super) fn update_sizing(&self, now: Time) {
         if let Some(sizing) = &self.sizing {
-            let evicted =
-                self.shards.iter().map(|member| member.lock.read(0, Shard::evictions)).sum();
+            let (mut evicted, mut stubs) = (0, Amount::default());
+            for member in &self.shards {
+                member.lock.read(0, |shard| {
+                    evicted += shard.evictions();
+                    stubs += shard.counters.stubs;
+                });
+            }
+            if let Some(bytes) = stubs.bytes.checked_div(stubs.items) {
+                sizing.set_stub_bytes(bytes as usize);
+            }
             sizing.take_stock(self.common.pool.memory.used(), evicted, now);
         }
     }
@@ -136,9 +147,9 @@ impl Cache {
 
     /// For after a write that may have used memory.
     #[inline]
-    pub(super) fn after_write(&self) {
+    pub(super) fn after_write(&self, now: Time) {
         if self.common.policy.is_review_due() {
-            self.review_policy();
+            self.review_policy(now);
         }
         if !self.is_refilling.load(Relaxed)
             && self.common.options.evict
@@ -175,13 +186,12 @@ impl Cache {
         self.tidy(home, now)
             || self.expire_anywhere(home, now)
             || self.help_to_free_invalidated(now)
-            || (self.common.options.evict
-                && (self.evict_ordinary(home, need, purpose, now).is_some()
-                    || self.evict_pinned(home, need, now)))
+            || self.evict_ordinary(home, need, purpose, now).is_some()
+            || (self.common.options.evict && self.evict_pinned(home, need, now))
     }
 
     #[inline]
-    fn may_hold_dead(&self, now: Time) -> bool {
+    pub(super) fn may_hold_dead(&self, now: Time) -> bool {
         let clean_at = Time::from_micros(self.clean_at.load(Relaxed));
         let flush_at = Deadline(self.flush_at.load(Relaxed));
         clean_at.second() < now.second()
@@ -214,13 +224,33 @@ impl Cache {
 
     /// Whether the batch freed anything, or `None` if there is no ordinary item.
     fn evict_ordinary(&self, home: usize, need: Need, purpose: Purpose, now: Time) -> Option<bool> {
+        let among = if let Need::Item(_) = need { Among::All } else { self.next_victims() };
+        let evict = |among| self.evict_among(among, home, need, purpose, now);
+        match (self.common.options.evict, among) {
+            (true, Among::All) => evict(Among::All),
+            (true, _) => evict(among).or_else(|| evict(Among::All)),
+            (false, _) if matches!(need, Need::Item(_)) => None,
+            (false, _) => {
+                self.tier().filter(|tier| tier.is_accepting()).and_then(|_| evict(Among::ToMove))
+            }
+        }
+    }
+
+    pub(super) fn evict_among(
+        &self,
+        among: Among,
+        home: usize,
+        need: Need,
+        purpose: Purpose,
+        now: Time,
+    ) -> Option<bool> {
         let policy = &self.common.policy;
         if policy.pins.displaced().is_some()
             && let Some(shard) = self.shard_of_lightest_preserved()
         {
             self.change(shard, now, Shard::release_displaced);
         }
-        let order = policy.pick(home, purpose)?;
+        let order = policy.pick(among, home, purpose)?;
         let need = if order.shard == home { need } else { need.elsewhere() };
         let batch = self.common.options.sweep_batch;
         Some(self.change(order.shard, now, |shard| shard.evict(&order, need, now, batch)))

@@ -9,6 +9,7 @@ use crate::cache::eviction::PolicyReport;
 use crate::cache::item::{Amount, Band, ClassId, Queue};
 use crate::cache::shard::{Counts, Flow, Holdings, Shard};
 use crate::cache::sizing::SizingReport;
+use crate::cache::tier::TierReport;
 use crate::cache::time::Time;
 use crate::sys::memory::PAGE_BYTES;
 
@@ -63,6 +64,9 @@ pub struct Report {
     pub rule_limit_bytes: usize,
     pub cost_trust: f32,
     pub policy: PolicyReport,
+    /// The items whose values are on flash, with the RAM that they take.
+    pub stubs: Amount,
+    pub flash: Option<TierReport>,
 }
 
 impl Cache {
@@ -78,6 +82,7 @@ impl Cache {
             rule_limit_bytes: self.rule_limit(),
             cost_trust: self.common.trust(),
             policy: self.common.policy.report(),
+            flash: self.tier().map(|tier| tier.report()),
             ..Report::default()
         };
         for (number, member) in self.shards.iter().enumerate() {
@@ -145,6 +150,7 @@ impl Cache {
             member.lock.reset_waits();
         }
         self.tallies.iter().for_each(|tally| tally.reset());
+        self.common.tier.iter().for_each(|tier| tier.reset_counters());
         if let Some(sizing) = &self.sizing {
             sizing.reset();
         }
@@ -170,6 +176,7 @@ impl Report {
         self.add_idle_times(shard, now);
         self.flow.add(&shard.counters.flow);
         self.compacted_pages += shard.counters.compacted_pages;
+        self.stubs += shard.counters.stubs;
         self.value_pages += shard.counters.value_pages;
         self.index_buckets += shard.index().buckets();
         self.index_bytes += shard.index().pages() * PAGE_BYTES;

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use super::handle::Handle;
+use super::recall::Later;
 use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Weight};
 use crate::cache::memory::{OwnedValue, Value};
 use crate::cache::shard::{Draft, Facts, Found, Need, Origin, Reason, Shard};
 use crate::cache::sizing::Access;
+use crate::cache::tier::Address;
 use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
 
@@ -69,11 +71,15 @@ pub enum Stored {
     /// There is no item to compare the token with.
     NotFound,
     NoMemory,
+    /// See [`Later`].
+    Later,
 }
 
 /// An item from a restart file.
 pub struct Restored<'a> {
+    /// Empty if it is on flash.
     pub value: Value<'a>,
+    pub address: Option<Address>,
     pub flags: u32,
     pub deadline: Deadline,
     pub chosen_cas: Option<u64>,
@@ -96,10 +102,9 @@ struct Original {
 
 impl Original {
     fn of(found: Found<'_>) -> Self {
-        let serial = found.shard.serial_of(found.item);
         Self {
             value: found.to_value(),
-            serial,
+            serial: found.serial(),
             cas: found.cas(),
             flags: found.flags(),
             class: found.class(),
@@ -176,8 +181,14 @@ impl Handle {
         let cache = (value_bytes >= LARGE_JOIN_BYTES).then(|| Arc::clone(&self.cache));
         let _turn = cache.as_ref().map(|cache| cache.joining.lock());
         loop {
-            let stored = match self.peek(key, now, Original::of) {
-                Some(original) => self.try_extend(key, original, more, request, now),
+            let original =
+                self.peek(key, now, |found| self.with_value(key, found).map(Original::of));
+            let stored = match original {
+                Some(Err(Later)) => {
+                    self.recall(key, now);
+                    Some(Stored::Later)
+                }
+                Some(Ok(original)) => self.try_extend(key, original, more, request, now),
                 None if !request.create => Some(Stored::Declined),
                 None => Some(self.store(key, more, &Store { mode: Mode::Add, ..*request }, now))
                     .filter(|&stored| stored != Stored::Declined),
@@ -262,14 +273,14 @@ impl Handle {
         let restored = item.value.tail.len() < PAGE_BYTES
             && self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
                 shard.find_to_change(key, now).is_none()
-                    && shard.put(key.hash, None, &draft, now).is_ok()
+                    && match item.address {
+                        None => shard.put(key.hash, None, &draft, now).is_ok(),
+                        Some(address) => shard.restore_stub(key.hash, &draft, address, now),
+                    }
             });
         if restored {
-            self.sample(
-                key.hash,
-                Access::Store { bytes: content.size_bytes(), deadline: item.deadline },
-                now,
-            );
+            let bytes = content.size_bytes() + item.address.map_or(0, |at| at.stub.value_bytes);
+            self.sample(key.hash, Access::Store { bytes, deadline: item.deadline }, now);
         }
         restored
     }

@@ -8,8 +8,9 @@ use super::events::Observer;
 use super::options::Options;
 use crate::cache::eviction::{LoadTimer, Policy};
 use crate::cache::invalidation::Rules;
-use crate::cache::item::KeyHasher;
+use crate::cache::item::{Item, KeyHasher};
 use crate::cache::memory::{Account, Depot, PAGE_COST_BYTES, Pool};
+use crate::cache::tier::Tier;
 
 pub struct Common {
     pub options: Options,
@@ -24,6 +25,8 @@ pub struct Common {
     /// The bytes that `--keep` protects.
     pub kept: Account,
     pub policy: Arc<Policy>,
+    /// Present with a flash file.
+    pub tier: Option<Arc<Tier>>,
     pub load_timer: LoadTimer,
     pub rules: Rules,
     pub observer: Option<Arc<dyn Observer>>,
@@ -43,6 +46,19 @@ impl Common {
     #[inline]
     pub fn trust(&self) -> f32 {
         if self.options.weigh_cost { self.load_timer.trust.get() } else { 0.0 }
+    }
+
+    /// Whether flushed items cannot simply be dropped by the page.
+    pub(super) fn minds_each_item(&self) -> bool {
+        self.tier.is_some() || self.listener().is_some()
+    }
+
+    /// For when an item goes, in case it is a stub.
+    #[inline]
+    pub(super) fn release_record(&self, item: Item<'_>) {
+        if let (Some(stub), Some(tier)) = (item.stub(), &self.tier) {
+            tier.release(item.key().len(), stub);
+        }
     }
 
     pub fn is_below_low_watermark(&self) -> bool {

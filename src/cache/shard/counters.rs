@@ -16,6 +16,8 @@ pub enum Reason {
     Deleted,
     Expired,
     Evicted,
+    /// Its value could not be read from flash.
+    Lost,
     Flushed,
     /// By a rule for a prefix of its key.
     Invalidated,
@@ -120,6 +122,7 @@ pub struct Counters {
     pub flow: Flow,
     pub classes: [ClassCounters; ClassId::COUNT],
     pub value_pages: usize,
+    pub stubs: Amount,
     pub compacted_pages: u64,
     /// Items by size, where that is tracked.
     pub sizes: Option<BTreeMap<usize, u64>>,
@@ -131,6 +134,7 @@ impl Counters {
             flow: Flow::default(),
             classes: [ClassCounters::default(); _],
             value_pages: 0,
+            stubs: Amount::default(),
             compacted_pages: 0,
             sizes: track_sizes.then(BTreeMap::new),
         }
@@ -139,20 +143,46 @@ impl Counters {
     #[inline]
     pub fn arrive(&mut self, item: Item<'_>) {
         self.flow.stored += 1;
-        self.value_pages += item.value_bytes() / PAGE_BYTES;
-        self.classes[item.class().index()].holdings.add(Holdings::of(item));
+        self.hold(item);
+    }
+
+    /// On its own, for an item that only changes its slot.
+    #[inline]
+    pub fn hold(&mut self, item: Item<'_>) {
+        let holdings = Holdings::of(item);
+        self.value_pages += item.held_value_bytes() / PAGE_BYTES;
+        self.classes[item.class().index()].holdings.add(holdings);
+        if item.is_stub() {
+            self.stubs += holdings.amount;
+        }
         if let Some(sizes) = &mut self.sizes {
-            *sizes.entry(item.size_bytes().next_multiple_of(SIZE_STEP_BYTES)).or_default() += 1;
+            *sizes.entry(item.whole_bytes().next_multiple_of(SIZE_STEP_BYTES)).or_default() += 1;
+        }
+    }
+
+    /// The opposite of [`hold`](Self::hold).
+    #[inline]
+    pub fn let_go(&mut self, item: Item<'_>) {
+        let holdings = Holdings::of(item);
+        self.value_pages -= item.held_value_bytes() / PAGE_BYTES;
+        self.classes[item.class().index()].holdings.subtract(holdings);
+        if item.is_stub() {
+            self.stubs -= holdings.amount;
+        }
+        if let Some(sizes) = &mut self.sizes {
+            let size = item.whole_bytes().next_multiple_of(SIZE_STEP_BYTES);
+            match sizes.get_mut(&size) {
+                Some(count @ 2..) => *count -= 1,
+                _ => drop(sizes.remove(&size)),
+            }
         }
     }
 
     #[inline]
     pub fn depart(&mut self, item: Item<'_>, reason: Reason, now: Time) {
-        let (holdings, marks) = (Holdings::of(item), item.marks());
-        self.flow.left[reason as usize] += holdings.amount;
-        self.value_pages -= item.value_bytes() / PAGE_BYTES;
-        let class = &mut self.classes[item.class().index()];
-        class.holdings.subtract(holdings);
+        self.let_go(item);
+        self.flow.left[reason as usize] += Amount::of(item);
+        let (class, marks) = (&mut self.classes[item.class().index()], item.marks());
         if reason == Reason::Evicted {
             class.counts.bump(Count::Evicted, true);
             class.counts.bump(Count::EvictedWithTtl, item.deadline() != Deadline::NEVER);
@@ -161,13 +191,6 @@ impl Counters {
             class.evicted_idle_seconds = marks.idle_seconds(now);
         } else if reason == Reason::Expired {
             class.counts.bump(Count::ExpiredUnfetched, !marks.has(Mark::Fetched));
-        }
-        if let Some(sizes) = &mut self.sizes {
-            let size = item.size_bytes().next_multiple_of(SIZE_STEP_BYTES);
-            match sizes.get_mut(&size) {
-                Some(count @ 2..) => *count -= 1,
-                _ => drop(sizes.remove(&size)),
-            }
         }
     }
 
@@ -184,7 +207,7 @@ impl Counters {
         }
         self.flow.left[Reason::Flushed as usize] -= expired;
         self.flow.left[Reason::Expired as usize] += expired;
-        self.value_pages = 0;
+        (self.value_pages, self.stubs) = (0, Amount::default());
         self.sizes.iter_mut().for_each(BTreeMap::clear);
     }
 

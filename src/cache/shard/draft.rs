@@ -39,6 +39,8 @@ pub enum Need {
     Item(ClassId),
     /// The sweeper's: as much as one batch frees.
     Reserve,
+    /// The same, of values to move to flash.
+    Spill,
 }
 
 impl Need {
@@ -46,7 +48,7 @@ impl Need {
     pub fn class(self) -> ClassId {
         match self {
             Self::Slots(class, _) | Self::Item(class) => class,
-            Self::Page | Self::Reserve => ClassId::LARGE,
+            Self::Page | Self::Reserve | Self::Spill => ClassId::LARGE,
         }
     }
 

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use super::found::Found;
 use super::state::Shard;
-use super::write::Chunks;
-use crate::cache::item::{ClassId, SlotRef};
+use crate::cache::item::{Chunks, ClassId, SlotRef};
 use crate::cache::memory::Pages;
 use crate::cache::time::{Deadline, Time};
 

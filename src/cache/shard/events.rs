@@ -32,8 +32,8 @@ impl<'a> Facts<'a> {
         Self {
             key: item.key(),
             binary_key: marks.has(Mark::BinaryKey),
-            class: item.class(),
-            size_bytes: item.size_bytes(),
+            class: item.whole_class(),
+            size_bytes: item.whole_bytes(),
             value_bytes: item.value_bytes(),
             flags: item.flags(),
             deadline: item.deadline(),

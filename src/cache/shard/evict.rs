@@ -4,7 +4,7 @@ use super::counters::Reason;
 use super::draft::Need;
 use super::state::Shard;
 use crate::cache::eviction::{Order, Verdict, footprint};
-use crate::cache::item::{Links, MAX_SLOT_BYTES, Queue, SlotRef, Weight};
+use crate::cache::item::{KeyHash, Links, MAX_SLOT_BYTES, Queue, SlotRef, Weight};
 use crate::cache::memory::PAGE_COST_BYTES;
 use crate::cache::time::Time;
 
@@ -24,7 +24,7 @@ impl Shard {
             _ => need,
         };
         self.trim_kept();
-        let (trust, mut freed_bytes) = (self.common.trust(), 0);
+        let (trust, mut freed_bytes, mut has_met_unmovable) = (self.common.trust(), 0, false);
         for _ in 0..budget {
             let Some(next) = self.queues.next_in_line(order.band, order.queue) else { break };
             self.prefetch_after(next, Links::QUEUE);
@@ -37,13 +37,44 @@ impl Shard {
                     Verdict::Evict(_) | Verdict::Spared => continue,
                 }
             };
-            freed_bytes += footprint(self.item(at));
-            self.push_out(at, Some(order), now);
+            if let Some(bytes) = self.try_to_spill(at, need, now) {
+                freed_bytes += bytes;
+            } else if !order.only_moves || self.cause_of_death(self.item(at), now).is_some() {
+                freed_bytes += footprint(self.item(at));
+                self.push_out(at, Some(order), now);
+            } else if self.could_spill(at) {
+                break;
+            } else {
+                self.requeue(at, order.queue);
+                has_met_unmovable = true;
+                continue;
+            }
             if self.compact_for(need) || freed_bytes >= order.most_bytes {
                 break;
             }
         }
+        if has_met_unmovable && freed_bytes == 0 {
+            self.common.policy.note_movable(order.band, false);
+        }
         freed_bytes > 0
+    }
+
+    /// Moving frees nothing under `--max-items`.
+    #[inline]
+    fn try_to_spill(&mut self, at: SlotRef, need: Need, now: Time) -> Option<u64> {
+        let is_of_use = self.could_spill(at)
+            && !matches!(need, Need::Item(_))
+            && self.cause_of_death(self.item(at), now).is_none();
+        is_of_use.then(|| self.spill(at, now))?
+    }
+
+    #[inline]
+    fn could_spill(&self, at: SlotRef) -> bool {
+        self.common.tier.as_ref().is_some_and(|tier| tier.can_take(self.item(at)))
+    }
+
+    pub fn leave_ghost(&mut self, hash: KeyHash) {
+        self.live.index.leave_ghost(hash);
     }
 
     /// The oldest first. False if there is none.
@@ -51,7 +82,9 @@ impl Shard {
         for done in 0..budget {
             let Some(at) = self.queues.kept.oldest() else { return done > 0 };
             if !self.try_to_preserve(at, now) {
-                self.push_out(at, None, now);
+                if self.try_to_spill(at, need, now).is_none() {
+                    self.push_out(at, None, now);
+                }
                 if self.compact_for(need) {
                     break;
                 }
@@ -103,6 +136,7 @@ impl Shard {
         match need {
             Need::Slots(..) | Need::Page => self.common.pool.memory.available() >= PAGE_COST_BYTES,
             Need::Item(_) => true,
+            Need::Spill => false,
             Need::Reserve => !self.common.is_below_high_watermark(),
         }
     }
@@ -125,9 +159,16 @@ impl Shard {
         if let (Reason::Evicted, Some(order)) = (reason, order) {
             self.common.policy.note_eviction(hash, order, footprint(item));
         }
+        if let (Reason::Evicted, Some(tier)) = (reason, &self.common.tier) {
+            tier.counters.evicted_stubs.add_shared(item.is_stub().into());
+            match tier.can_take(item) && !tier.is_accepting() {
+                true => tier.counters.unwritten.add_shared(1),
+                false => tier.counters.evicted_for_ram.add_shared(1),
+            }
+        }
         self.remove(hash, at, reason, now);
         if reason == Reason::Evicted {
-            self.live.index.leave_ghost(hash);
+            self.leave_ghost(hash);
         }
     }
 }

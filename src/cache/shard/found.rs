@@ -6,8 +6,9 @@ use bytes::BufMut;
 
 use super::events::Facts;
 use super::state::Shard;
-use crate::cache::item::{CHUNK_BYTES, ClassId, Extent, Item, SlotRef};
+use crate::cache::item::{CHUNK_BYTES, Chunks, ClassId, Extent, Item, SlotRef};
 use crate::cache::memory::{OwnedValue, Pages};
+use crate::cache::tier::Address;
 use crate::cache::time::Time;
 use crate::sys::memory::PAGE_BYTES;
 
@@ -15,12 +16,14 @@ use crate::sys::memory::PAGE_BYTES;
 pub struct Found<'a> {
     pub(in crate::cache) item: Item<'a>,
     pub(in crate::cache) shard: &'a Shard,
+    /// The value of an item that is on flash, once it has been read.
+    recalled: Option<&'a OwnedValue>,
 }
 
 impl Shard {
     #[inline]
     pub fn found(&self, at: SlotRef) -> Found<'_> {
-        Found { item: self.item(at), shard: self }
+        Found { item: self.item(at), shard: self, recalled: None }
     }
 }
 
@@ -54,15 +57,72 @@ impl<'a> Found<'a> {
         self.item.value_bytes()
     }
 
+    /// If so, only a read that asked for the value can be shown it.
+    #[inline]
+    pub fn is_on_flash(self) -> bool {
+        self.item.is_stub()
+    }
+
+    pub fn address(self) -> Option<Address> {
+        Some(self.shard.common.tier.as_ref()?.address_of(self.item.stub()?))
+    }
+
+    /// The number of the value's segment, and its offset there.
+    pub fn spot_on_flash(self) -> Option<(usize, u64)> {
+        let (geometry, place) =
+            (self.shard.common.tier.as_ref()?.geometry, self.item.stub()?.place);
+        let segment = geometry.segment_of(place);
+        Some((segment, place.0 - geometry.start_of(segment).0))
+    }
+
+    /// Tells this write of the key from any other.
+    #[inline]
+    pub(in crate::cache) fn serial(self) -> u64 {
+        self.shard.serial_of(self.item)
+    }
+
+    pub(in crate::cache) fn with_recalled(self, value: &'a OwnedValue) -> Self {
+        Self { recalled: Some(value), ..self }
+    }
+
+    #[inline]
+    pub(in crate::cache) fn is_recalled(self) -> bool {
+        self.recalled.is_some()
+    }
+
+    /// All of a value that is no longer than a slot.
+    pub(in crate::cache) fn short_value(self) -> &'a [u8] {
+        self.recalled.map_or_else(|| self.item.inline_value(), |value| &value.tail)
+    }
+
+    /// A value that is in RAM, in order.
+    pub(super) fn slices(self) -> impl Iterator<Item = &'a [u8]> + Clone {
+        let extent = self.item.extent();
+        let tail_bytes = extent.as_ref().map_or(0, |extent| extent.value_bytes % PAGE_BYTES);
+        let chunks: Chunks = extent.iter().flat_map(Extent::chunks).collect();
+        let chunks = chunks.into_iter().enumerate().map(move |(nth, chunk)| {
+            &self.shard.slabs().slot(chunk).1[..CHUNK_BYTES.min(tail_bytes - nth * CHUNK_BYTES)]
+        });
+        let pages = self.pages().into_iter().flat_map(|pages| pages.slices(0));
+        pages.chain(chunks).chain([self.item.inline_value()])
+    }
+
     /// The start of a large value. A clone stays readable whatever happens to the item.
     #[inline]
     pub fn pages(self) -> Option<&'a Arc<Pages>> {
-        Some(self.shard.pages(self.item.extent()?.pages?))
+        match self.recalled {
+            None => Some(self.shard.pages(self.item.extent()?.pages?)),
+            Some(value) => value.pages.as_ref(),
+        }
     }
 
     /// Appends what follows the [`pages`](Self::pages): less than a page, and usually everything.
     #[inline(always)]
     pub fn copy_tail(self, to: &mut impl BufMut) {
+        if let Some(value) = self.recalled {
+            return to.put_slice(&value.tail);
+        }
+        debug_assert!(!self.is_on_flash());
         if let Some(extent) = self.item.extent() {
             self.copy_chunks(&extent, to);
         }

@@ -1,7 +1,7 @@
 //! One lock's worth of the cache: the items whose keys hash to it, and how they are written,
 //! reclaimed, evicted and counted.
 //!
-//! May import `eviction`, `expiry`, `index`, `invalidation`, `item`, `memory` and `time`.
+//! May import `tier`, `eviction`, `expiry`, `index`, `invalidation`, `item`, `memory` and `time`.
 
 #[cfg(test)]
 mod audit;
@@ -16,6 +16,7 @@ mod found;
 mod invalidate;
 mod options;
 mod reclaim;
+mod spill;
 mod state;
 mod write;
 

@@ -2,6 +2,8 @@
 
 use regex::bytes::RegexSet;
 
+use crate::cache::tier::TierOptions;
+
 #[derive(Clone)]
 pub struct Options {
     pub memory_bytes: usize,
@@ -22,6 +24,7 @@ pub struct Options {
     pub huge_pages: bool,
     pub track_sizes: bool,
     pub sizing: bool,
+    pub flash: Option<TierOptions>,
     /// For tests that must repeat.
     pub hash_seed: Option<u64>,
 }
@@ -47,6 +50,7 @@ impl Options {
             huge_pages: false,
             track_sizes: false,
             sizing: true,
+            flash: None,
             hash_seed: None,
         }
     }

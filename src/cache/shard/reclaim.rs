@@ -5,10 +5,9 @@ use std::mem;
 use super::counters::{Count, Reason};
 use super::events::{Event, Facts};
 use super::state::{Generation, Shard};
-use super::write::Chunks;
 use crate::cache::eviction::footprint;
 use crate::cache::expiry::{Step, Wheel};
-use crate::cache::item::{ClassId, Item, Links, SlotRef};
+use crate::cache::item::{Chunks, ClassId, Item, Links, SlotRef};
 use crate::cache::time::{Deadline, Time};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -101,15 +100,17 @@ impl Shard {
         if self.flushed.is_empty() {
             self.compact();
         }
-        // An observer is shown each item, which is too slow to do for many pages at once.
-        let pages = if self.common.listener().is_some() { 1 } else { budget };
+        // Looking at each item is too slow to do for many pages at once.
+        let pages = if self.common.minds_each_item() { 1 } else { budget };
         (0..pages).for_each(|_| self.collect_flushed_page(now));
     }
 
     fn collect_flushed_page(&mut self, now: Time) {
         let Some((generation, flushed_at)) = self.flushed.last_mut() else { return };
-        let announce = self.common.listener().map(|observer| {
-            move |item: Item<'_>| {
+        let common = &*self.common;
+        let announce = common.minds_each_item().then_some(|item: Item<'_>| {
+            common.release_record(item);
+            if let Some(observer) = common.listener() {
                 let expired = item.deadline().has_passed(*flushed_at);
                 let reason = if expired { Reason::Expired } else { Reason::Flushed };
                 observer.observe(Event::Left(reason), &Facts::of(item, now), now);

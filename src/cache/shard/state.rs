@@ -121,6 +121,10 @@ impl Shard {
         self.counters.flow.left(Reason::Evicted).items
     }
 
+    pub fn has_flushed_items(&self) -> bool {
+        !self.flushed.is_empty()
+    }
+
     pub fn flush_at(&self) -> Deadline {
         self.flush_at
     }
@@ -155,7 +159,7 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn hash_of(&self, at: SlotRef) -> KeyHash {
+    pub fn hash_of(&self, at: SlotRef) -> KeyHash {
         self.common.hasher.hash(self.item(at).key())
     }
 

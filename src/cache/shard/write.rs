@@ -2,21 +2,17 @@
 
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
-
 use super::counters::{Count, Reason};
 use super::draft::{Draft, Need, Origin};
 use super::events::{Event, Facts};
 use super::state::{Lookup, Shard};
 use crate::cache::eviction::footprint;
 use crate::cache::item::{
-    Band, CHUNK_BYTES, ClassId, Content, Field, Item, Key, KeyHash, MAX_CHUNKS, Mark, Queue, Shape,
+    Band, CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Queue, Shape,
     SlotRef,
 };
 use crate::cache::memory::{PAGE_COST_BYTES, Pages};
 use crate::cache::time::{Deadline, Time};
-
-pub(super) type Chunks = ArrayVec<SlotRef, MAX_CHUNKS>;
 
 impl Shard {
     /// The key's live item. A dead one is removed.
@@ -55,10 +51,16 @@ impl Shard {
             }
             _ => self.put_in_new_slot(hash, old, draft, shape, now)?,
         };
+        self.welcome(at, now);
+        Ok(at)
+    }
+
+    /// For an item that has just been stored.
+    #[inline]
+    pub(super) fn welcome(&mut self, at: SlotRef, now: Time) {
         self.renew_cas(at);
         self.counters.arrive(self.live.slabs.item(at));
         self.announce(Event::Stored, at, now);
-        Ok(at)
     }
 
     /// Not where the item may change queues: a leased one is about to get a new weight, and one
@@ -139,28 +141,41 @@ impl Shard {
             self.live.index.replace(hash, old, at);
             self.dismantle(old, Reason::Replaced, now);
         } else {
-            self.live.index.insert(hash, at);
-            let has_returned = self.live.index.take_ghost(hash) && is_loaded;
-            let (slabs, hasher) = (&self.live.slabs, &self.common.hasher);
+            let has_returned = self.add_to_index(hash, at) && is_loaded;
             is_proven |=
-                has_returned && self.common.policy.promotes_returning(slabs.item(at).band());
-            self.live
-                .index
-                .grow(|at| slabs.prefetch(at, 64), |at| hasher.hash(slabs.item(at).key()));
+                has_returned && self.common.policy.promotes_returning(self.item(at).band());
         }
         let queue = match (is_proven, is_loaded) {
             (true, _) => Queue::Main,
             (false, true) => Queue::Loaded,
             (false, false) => Queue::Written,
         };
-        if self.common.keeps(draft.content.key) {
+        self.link_new(at, draft.content.key, queue);
+        Ok(at)
+    }
+
+    /// Returns whether the key was evicted a short while ago.
+    #[inline]
+    pub(super) fn add_to_index(&mut self, hash: KeyHash, at: SlotRef) -> bool {
+        self.live.index.insert(hash, at);
+        let has_returned = self.live.index.take_ghost(hash);
+        let (slabs, hasher) = (&self.live.slabs, &self.common.hasher);
+        self.live.index.grow(|at| slabs.prefetch(at, 64), |at| hasher.hash(slabs.item(at).key()));
+        has_returned
+    }
+
+    #[inline]
+    pub(super) fn link_new(&mut self, at: SlotRef, key: &[u8], queue: Queue) {
+        if self.common.keeps(key) {
             self.enqueue(at, Queue::Kept);
             self.trim_kept();
         } else {
             self.enqueue(at, queue);
         }
         self.wheel.insert(&mut self.live.slabs, at);
-        Ok(at)
+        if self.common.tier.as_ref().is_some_and(|tier| tier.can_take(self.item(at))) {
+            self.common.policy.note_movable(self.item(at).band(), true);
+        }
     }
 
     /// Slots fit tightly, so a few more bytes can take a page of another class. Where nothing may
@@ -176,7 +191,7 @@ impl Shard {
     }
 
     /// Takes all that the content needs and writes it there, or takes nothing.
-    fn build(
+    pub(super) fn build(
         &mut self,
         content: &Content<'_>,
         shape: Shape,
@@ -210,7 +225,11 @@ impl Shard {
         Ok(at)
     }
 
-    fn allocate_head(&mut self, class: ClassId, is_new_key: bool) -> Result<SlotRef, Need> {
+    pub(super) fn allocate_head(
+        &mut self,
+        class: ClassId,
+        is_new_key: bool,
+    ) -> Result<SlotRef, Need> {
         let at = self.live.slabs.allocate(class).ok_or(Need::Slots(class, 1))?;
         if is_new_key
             && self.common.item_count.as_ref().is_some_and(|count| !count.try_charge(1, 0))
@@ -251,6 +270,12 @@ impl Shard {
     fn dismantle(&mut self, at: SlotRef, reason: Reason, now: Time) {
         self.announce(Event::Left(reason), at, now);
         self.counters.depart(self.live.slabs.item(at), reason, now);
+        self.common.release_record(self.item(at));
+        self.unlink_and_free(at);
+    }
+
+    #[inline]
+    pub(super) fn unlink_and_free(&mut self, at: SlotRef) {
         self.dequeue(at);
         self.wheel.remove(&mut self.live.slabs, at);
         if let Some(extent) = self.item(at).extent() {
@@ -282,7 +307,7 @@ impl Shard {
     }
 
     #[inline]
-    fn enqueue(&mut self, at: SlotRef, queue: Queue) {
+    pub(super) fn enqueue(&mut self, at: SlotRef, queue: Queue) {
         let item = self.item(at);
         match queue {
             Queue::Kept => self.common.kept.charge(footprint(item) as usize),

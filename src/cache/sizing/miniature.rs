@@ -59,6 +59,8 @@ pub(super) struct Miniature {
     clock: f64,
     items: u32,
     pub(super) evictions: u32,
+    /// What the cache that it stands for has for items, and the sample's share of that.
+    pub(super) memory_bytes: usize,
     pub(super) limit_bytes: u64,
     pub(super) split: Split,
 }
@@ -73,6 +75,7 @@ impl Miniature {
             clock: 0.0,
             items: 0,
             evictions: 0,
+            memory_bytes: 0,
             limit_bytes: 0,
             split: Split::default(),
         }

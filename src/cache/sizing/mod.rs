@@ -6,11 +6,13 @@
 //! May import `eviction`, `item` and `time`.
 
 mod batch;
+mod cost;
 mod miniature;
 mod report;
 mod sample;
 mod sampler;
 
 pub use batch::{Access, Batch};
+pub use cost::Costs;
 pub use report::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
 pub use sampler::Sizing;

@@ -1,6 +1,7 @@
 //! The sampled keys, and the counts that the predictions are made from.
 
 use super::batch::{Access, Batch};
+use super::cost::Costs;
 use super::miniature::{Due, Miniature};
 use super::report::{ACTUAL, MissCause, Prediction, SCALES, SCALES_PERCENT, SizingReport};
 use crate::cache::eviction::Split;
@@ -11,8 +12,6 @@ const HIGHEST_THRESHOLD: u32 = u32::MAX / 8;
 const LEAST_SAMPLED_READS: u64 = 500;
 /// Once the counts have faded to fewer, a handful of new reads would decide the predictions.
 const LEAST_RECENT_SAMPLED_READS: f64 = 50.0;
-/// What an item takes beyond its size: its share of the index, and rounding.
-const OVERHEAD_BYTES: usize = 14;
 /// Counts lose half their say in this long, or in this many reads if that comes sooner. A large
 /// cache needs more reads: a few for each of its items.
 const HALF_LIFE_SECONDS: f64 = 600.0;
@@ -65,6 +64,7 @@ struct Peaks {
 pub(super) struct Sample {
     threshold: u32,
     memory_bytes: usize,
+    pub(super) costs: Costs,
     numbers: foldhash::HashMap<u32, u16>,
     keys: Box<[Known]>,
     /// Where the search for a key to forget goes on.
@@ -85,12 +85,13 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    pub(super) fn new(memory_bytes: usize) -> Self {
+    pub(super) fn new(memory_bytes: usize, costs: Costs) -> Self {
         // About 0.2% of the memory, and more for a small cache, which needs as many keys.
         let keys = (memory_bytes >> 16).max((memory_bytes >> 13).min(3072)).clamp(256, 16_384);
         let mut sample = Self {
             threshold: HIGHEST_THRESHOLD,
             memory_bytes,
+            costs,
             numbers: foldhash::HashMap::with_capacity_and_hasher(2 * keys, Default::default()),
             keys: vec![Known::default(); keys].into(),
             hand: 0,
@@ -143,7 +144,6 @@ impl Sample {
 
     fn apply(&mut self, name: u32, access: Access, now: Due) {
         let number = self.numbers.get(&name).map(|&number| usize::from(number));
-        let footprint = |bytes: usize| (bytes + bytes / 64 + OVERHEAD_BYTES) as u32;
         let weight = 1.0 / self.rate();
         if matches!(access, Access::Hit { .. } | Access::Miss) {
             self.sampled_reads += 1;
@@ -178,7 +178,12 @@ impl Sample {
                 {
                     if !miniature.read(key, now) {
                         *misses += weight;
-                        miniature.store(key, footprint(bytes), due, true);
+                        miniature.store(
+                            key,
+                            self.costs.of(bytes, miniature.memory_bytes),
+                            due,
+                            true,
+                        );
                     }
                 }
             }
@@ -191,7 +196,12 @@ impl Sample {
                     if due <= now {
                         miniature.remove(key);
                     } else if !(is_load && miniature.holds(key)) {
-                        miniature.store(key, footprint(bytes), due, is_load);
+                        miniature.store(
+                            key,
+                            self.costs.of(bytes, miniature.memory_bytes),
+                            due,
+                            is_load,
+                        );
                     }
                 }
             }
@@ -329,7 +339,8 @@ impl Sample {
             // The margin is two standard errors of the sample's count of items.
             let margin = 1.0 + reserve + 2.0 / (self.largest().items().max(1) as f64).sqrt();
             let items_bytes = running.wanted_bytes.max(before.wanted_bytes) * margin;
-            let wanted = (items_bytes + self.bytes() as f64).max(self.memory_bytes as f64 + 1.0);
+            let fixed_bytes = self.bytes() + self.costs.fixed_bytes;
+            let wanted = (items_bytes + fixed_bytes as f64).max(self.memory_bytes as f64 + 1.0);
             (!running.largest_evicted && !before.largest_evicted).then_some(wanted)
         };
         let has_seen_enough = self.sampled_reads >= LEAST_SAMPLED_READS
@@ -372,9 +383,12 @@ impl Sample {
     }
 
     fn set_limits(&mut self) {
-        let sampled_bytes = (self.memory_bytes - self.bytes()) as f64 * self.rate();
+        let (memory_bytes, rate) = (self.memory_bytes - self.bytes(), self.rate());
         for (miniature, percent) in self.miniatures.iter_mut().zip(SCALES_PERCENT) {
-            miniature.limit_bytes = (sampled_bytes * percent as f64 / 100.0) as u64;
+            // A smaller cache would have smaller write buffers too.
+            let fixed_bytes = self.costs.fixed_bytes * percent.min(100) / 100;
+            miniature.memory_bytes = (memory_bytes * percent / 100).saturating_sub(fixed_bytes);
+            miniature.limit_bytes = (miniature.memory_bytes as f64 * rate) as u64;
         }
     }
 

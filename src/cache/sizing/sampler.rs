@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 
 use super::batch::{Access, Batch};
+use super::cost::Costs;
 use super::report::SizingReport;
 use super::sample::Sample;
 use crate::cache::eviction::Split;
@@ -24,8 +25,8 @@ pub struct Sizing {
 }
 
 impl Sizing {
-    pub fn new(memory_bytes: usize) -> Self {
-        let sample = Sample::new(memory_bytes);
+    pub fn new(memory_bytes: usize, costs: Costs) -> Self {
+        let sample = Sample::new(memory_bytes, costs);
         Self { threshold: sample.threshold().into(), sample: sample.into() }
     }
 
@@ -89,6 +90,10 @@ impl Sizing {
 
     pub fn resize(&self, memory_bytes: usize) {
         self.sample.lock().resize(memory_bytes);
+    }
+
+    pub fn set_stub_bytes(&self, bytes: usize) {
+        self.sample.lock().costs.stub_bytes = bytes;
     }
 
     pub fn take_stock(&self, used_bytes: usize, evictions: u64, now: Time) {

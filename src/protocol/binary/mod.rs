@@ -3,6 +3,7 @@
 //! It may import `body`, `state` and what lies below them, but neither of the other protocols.
 
 mod packet;
+mod scout;
 
 use super::body::{Arrival, Body};
 use super::context::{Context, Refusal};
@@ -10,34 +11,20 @@ use super::output::Output;
 use super::prefix::PrefixError;
 use super::state::{Next, State};
 use crate::cache::{
-    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Handle, Key, Lookahead,
-    MAX_KEY_BYTES, Mode, Store, Stored,
+    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Key, MAX_KEY_BYTES, Mode, Store,
+    Stored,
 };
 use crate::config::AuthScheme;
 use crate::stats::PROTOCOL_VERSION;
 pub(super) use packet::REQUEST_MAGIC;
 use packet::{Command, HEADER_BYTES, Header, Status, number};
+pub(super) use scout::{recall_ahead, scout};
 
 const MAX_BODY_BYTES: usize = 1 << 30;
 /// All the memory that a stranger can claim.
 const MAX_LOGIN_BYTES: usize = 4096;
 /// As the expiry of a counter: do not create it.
 const NO_CREATION: u64 = 0xffff_ffff;
-
-/// Finds the keys of the next few requests, and returns how far those reach.
-pub(super) fn scout(cache: &Handle, input: &[u8], ahead: &mut Lookahead) -> usize {
-    let mut position = 0;
-    while ahead.room() > 0
-        && let Some(header) = input.get(position..).and_then(Header::read)
-    {
-        let key = input
-            .get(position + HEADER_BYTES + header.extras_bytes..)
-            .and_then(|rest| rest.get(..header.key_bytes));
-        cache.expect(ahead, cache.hash(key.unwrap_or_default()));
-        position = position.saturating_add(HEADER_BYTES).saturating_add(header.body_bytes);
-    }
-    position
-}
 
 struct Request<'a> {
     header: Header,
@@ -116,7 +103,7 @@ pub(super) fn run(
         },
     };
     outcome.unwrap_or_else(|status| header.fail(status, output));
-    (request_bytes, next)
+    (request_bytes, next.unless_waiting(context))
 }
 
 /// `Ok(None)` is an unknown command. An error ends the connection, with or without a last reply.
@@ -202,7 +189,7 @@ fn get(
     } else {
         context.get(request.key, reply)
     };
-    match (is_hit || request.is_quiet, returns_key) {
+    match (is_hit != Ok(false) || request.is_quiet, returns_key) {
         (true, _) => {}
         (false, true) => request.header.miss_with_key(key, output),
         (false, false) => return Err(Status::NotFound),
@@ -211,15 +198,11 @@ fn get(
 }
 
 fn touch(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {
-    let fetch = Fetch {
-        touch: Some(deadline(context, request.extras)),
-        touch_only: true,
-        ..Fetch::default()
-    };
-    let reply = |found: Found<'_>, _| {
+    let reply = |found: Found<'_>| {
         request.header.start_reply(found.cas(), &found.flags().to_be_bytes(), &[], 0, output)
     };
-    context.fetch(request.key, &fetch, reply).then_some(()).ok_or(Status::NotFound)
+    let is_hit = context.touch(request.key, deadline(context, request.extras), reply);
+    is_hit.then_some(()).ok_or(Status::NotFound)
 }
 
 #[inline]
@@ -257,6 +240,7 @@ fn store(
         (Stored::Exists(_), _) | (Stored::Declined, Mode::Add) => Err(Status::Exists),
         (Stored::NotFound, _) | (Stored::Declined, Mode::Replace) => Err(Status::NotFound),
         (Stored::Declined, _) => Err(Status::NotStored),
+        (Stored::Later, _) => Ok(Next::Later),
         (Stored::NoMemory, _) => refuse(context, Refusal::NoMemory, Status::NoMemory),
     }
 }
@@ -305,6 +289,7 @@ fn adjust(
         Adjusted::NotFound => Err(Status::NotFound),
         Adjusted::NotANumber => Err(Status::NotANumber),
         Adjusted::NoMemory => Err(Status::NoMemory),
+        Adjusted::Later => Ok(()),
     }
 }
 

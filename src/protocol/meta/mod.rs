@@ -21,8 +21,9 @@ use flags::{Flags, KeyBuffer};
 type Handled = Result<(), &'static str>;
 
 #[inline]
-fn finish(handled: Handled, output: &mut Output) -> Outcome {
-    handled.map_or_else(|error| answer(output, error), |()| Some(Next::DONE))
+fn finish(handled: Handled, next: Next, context: &Context, output: &mut Output) -> Outcome {
+    handled.unwrap_or_else(|error| output.line(error));
+    Some(next.unless_waiting(context))
 }
 
 /// `mg KEY FLAGS...`
@@ -46,19 +47,27 @@ pub(super) fn get(context: &mut Context, mut words: Words<'_>, output: &mut Outp
                 revalidate: true,
                 unmarked: flags.has(b'u'),
                 touch_only: false,
+                skips_value: !flags.has(b'v'),
                 chosen_cas: flags.chosen_cas,
                 binary_key: flags.has(b'b'),
             };
             let now = context.now;
-            if !context
-                .fetch(key, &request, |found, hit| write_hit(found, hit, &flags, now, output))
-                && !flags.has(b'q')
-            {
+            let reply = |found: Found<'_>, hit| write_hit(found, hit, &flags, now, output);
+            if context.fetch(key, &request, reply) == Ok(false) && !flags.has(b'q') {
                 flags.reply(b"EN", key, output);
             }
             Ok(())
         });
-    finish(handled, output)
+    finish(handled, Next::DONE, context, output)
+}
+
+/// Has the value that an `mg` will want read from flash. False once no more can be.
+pub(super) fn recall_ahead(context: &mut Context, mut words: Words<'_>) -> bool {
+    let (key, mut buffer) = (words.next().unwrap_or_default(), KeyBuffer::new());
+    match Flags::read(context, key, &mut buffer, words, 2) {
+        Ok((key, flags)) if flags.has(b'v') => context.recall_ahead(key.bytes()),
+        _ => true,
+    }
 }
 
 #[inline]
@@ -131,7 +140,7 @@ pub(super) fn set(
             refusal.text()
         })
     });
-    finish(handled, output).and(Some(next))
+    finish(handled, next, context, output)
 }
 
 #[inline]
@@ -165,6 +174,7 @@ fn write_stored(
 ) -> Result<(), Refusal> {
     let (status, cas, value_bytes) = match stored {
         Stored::NoMemory => return Err(Refusal::NoMemory),
+        Stored::Later => return Ok(()),
         Stored::Done { .. } if flags.has(b'q') => return Ok(()),
         Stored::Done { cas, value_bytes, .. } => (b"HD", cas, value_bytes),
         Stored::Declined => (b"NS", 0, sent_bytes),
@@ -212,7 +222,7 @@ pub(super) fn delete(context: &mut Context, mut words: Words<'_>, output: &mut O
             }
             Ok(())
         });
-    finish(handled, output)
+    finish(handled, Next::DONE, context, output)
 }
 
 /// `ma KEY FLAGS...`
@@ -237,6 +247,7 @@ pub(super) fn adjust(context: &mut Context, mut words: Words<'_>, output: &mut O
                 binary_key: flags.has(b'b'),
             };
             match context.adjust(key, &request) {
+                Adjusted::Later => {}
                 Adjusted::Done { .. } if flags.has(b'q') => {}
                 Adjusted::Done { number, cas, deadline_before, .. } => {
                     write_number(number, cas, deadline_before, key, &flags, context.now, output)
@@ -248,7 +259,7 @@ pub(super) fn adjust(context: &mut Context, mut words: Words<'_>, output: &mut O
             }
             Ok(())
         });
-    finish(handled, output)
+    finish(handled, Next::DONE, context, output)
 }
 
 fn write_number(

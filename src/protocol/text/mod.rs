@@ -21,7 +21,7 @@ use super::state::{Next, Outcome, State, answer};
 use super::words::{self, Words};
 use crate::cache::Mode;
 pub(super) use login::log_in;
-pub(super) use scout::{PlainGets, scout};
+pub(super) use scout::{PlainGets, recall_ahead, scout};
 
 /// For every command but the retrievals.
 const MAX_LINE_BYTES: usize = 8192;

@@ -1,8 +1,10 @@
-//! A first pass over the next few requests, which finds their keys so that they can be prefetched.
+//! Passes over the next requests, which find their keys before they are run.
 
 use arrayvec::ArrayVec;
 
 use crate::cache::{Handle, Key, Lookahead};
+use crate::protocol::context::Context;
+use crate::protocol::meta;
 use crate::protocol::words::{self, Words, value_length};
 
 /// `get KEY`, by far the commonest request. The first pass reads it whole, so it needs no second.
@@ -30,8 +32,8 @@ impl<'a> PlainGet<'a> {
     }
 }
 
-/// Returns how far the requests reach. It may lose its place after a bad request, which costs
-/// only some prefetching.
+/// Has the keys of a few requests prefetched, and returns how far those reach. It may lose its
+/// place after a bad request, which costs only some prefetching.
 #[inline]
 pub(in crate::protocol) fn scout<'a>(
     cache: &Handle,
@@ -52,12 +54,39 @@ pub(in crate::protocol) fn scout<'a>(
         let mut words = Words(line);
         let (command, key) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
         cache.expect(ahead, cache.hash(key));
-        let length = match command {
-            b"ms" => words.next(),
-            b"set" | b"add" | b"cas" | b"replace" | b"append" | b"prepend" => words.nth(2),
-            _ => None,
-        };
-        position += line_bytes + length.and_then(value_length).map_or(0, |bytes| bytes + 2);
+        position += line_bytes + body_bytes(command, words);
     }
     position
+}
+
+/// `words` are those after the key.
+#[inline]
+fn body_bytes(command: &[u8], mut words: Words<'_>) -> usize {
+    let length = match command {
+        b"ms" => words.next(),
+        b"set" | b"add" | b"cas" | b"replace" | b"append" | b"prepend" => words.nth(2),
+        _ => None,
+    };
+    length.and_then(value_length).map_or(0, |bytes| bytes + 2)
+}
+
+/// Has the values that the requests will want read from flash, looking at up to `most` keys.
+pub(in crate::protocol) fn recall_ahead(context: &mut Context, mut input: &[u8], mut most: usize) {
+    while most > 0
+        && let Some((line, line_bytes)) = words::first_line(input)
+    {
+        let mut words = Words(line);
+        let command = words.next().unwrap_or_default();
+        let has_room = match command {
+            b"get" | b"gets" | b"gat" | b"gats" => {
+                let keys = words.skip(command.starts_with(b"gat").into()).take(most - 1);
+                keys.inspect(|_| most -= 1).all(|key| context.recall_ahead(key))
+            }
+            b"mg" => meta::recall_ahead(context, words),
+            _ => true,
+        };
+        words.next();
+        input = input.get(line_bytes + body_bytes(command, words)..).unwrap_or_default();
+        most = if has_room { most - 1 } else { 0 };
+    }
 }

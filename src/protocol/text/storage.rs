@@ -1,7 +1,7 @@
 //! The commands that change one item.
 
 use super::reply::Reply;
-use crate::cache::{Adjust, Adjusted, Delete, Deleted, Fetch, Key, Mode, Store, Stored};
+use crate::cache::{Adjust, Adjusted, Delete, Deleted, Key, Mode, Store, Stored};
 use crate::protocol::body::{Arrival, Body};
 use crate::protocol::context::{Context, Refusal};
 use crate::protocol::errors::{BAD_CHUNK, BAD_EXPIRY, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER};
@@ -48,6 +48,7 @@ pub(super) fn store(
                 Stored::Exists(_) => Ok("EXISTS"),
                 Stored::NotFound => Ok("NOT_FOUND"),
                 Stored::NoMemory => Err(Refusal::NoMemory),
+                Stored::Later => return Some(Next::Later),
             },
         }
     };
@@ -77,12 +78,8 @@ pub(super) fn delete(context: &mut Context, words: Words<'_>, output: &mut Outpu
 pub(super) fn touch(context: &mut Context, words: Words<'_>, output: &mut Output) -> Outcome {
     with_key(context, words, output, |context, key, [expiry], reply| {
         let Some(expiry) = words::signed(expiry) else { return reply.line(BAD_EXPIRY) };
-        let request = Fetch {
-            touch: Some(context.now.deadline(expiry)),
-            touch_only: true,
-            ..Fetch::default()
-        };
-        reply.line(if context.fetch(key, &request, |_, _| {}) { "TOUCHED" } else { "NOT_FOUND" });
+        let is_hit = context.touch(key, context.now.deadline(expiry), |_| {});
+        reply.line(if is_hit { "TOUCHED" } else { "NOT_FOUND" });
     })
 }
 
@@ -102,6 +99,7 @@ pub(super) fn adjust(
             Adjusted::NotFound | Adjusted::Exists => reply.line("NOT_FOUND"),
             Adjusted::NotANumber => reply.line(NOT_A_NUMBER),
             Adjusted::NoMemory => reply.line(NO_MEMORY),
+            Adjusted::Later => {}
         }
     })
 }
@@ -119,5 +117,5 @@ fn with_key<const N: usize>(
         Some(key) => run(context, key, arguments, reply),
         None => reply.line(BAD_FORMAT),
     }
-    Some(Next::DONE)
+    Some(Next::DONE.unless_waiting(context))
 }

@@ -5,6 +5,7 @@
 
 mod classes;
 mod eviction;
+mod flash;
 mod general;
 mod insight;
 mod invalidation;
@@ -17,7 +18,14 @@ use table::{Figure, Table};
 pub(crate) const GROUPS: &[Group] = &[
     Group {
         name: "",
-        tables: &[general::PROCESS, general::COMMANDS, general::MEMORY, invalidation::RULES],
+        tables: &[
+            general::PROCESS,
+            general::COMMANDS,
+            general::MEMORY,
+            invalidation::RULES,
+            flash::EXTSTORE,
+            flash::TIERS,
+        ],
     },
     Group { name: "items", tables: &[classes::ITEMS] },
     Group { name: "slabs", tables: &[classes::SLABS, classes::SLAB_TOTALS] },

@@ -12,6 +12,10 @@ const SHARED_HELP: &[(&str, &str)] = &[
     ("ebbcache_band_bytes", "The items of a size band, by eviction queue."),
     ("ebbcache_band_share_ratio", "The share of a size band that new items of each kind get."),
     ("ebbcache_eviction_share_ratio", "The share of the memory that new items of each kind get."),
+    ("ebbcache_flash_disk_calls_total", "Calls that read or wrote a flash file."),
+    ("ebbcache_flash_disk_errors_total", "Calls on a flash file that failed."),
+    ("ebbcache_flash_disk_seconds_total", "The time in calls that read or wrote a flash file."),
+    ("ebbcache_tier_hits_total", "Reads that hit, by where the value was."),
     ("ebbcache_sizing_miss_share_ratio", "The estimated share of recent misses, by cause."),
 ];
 

@@ -1,12 +1,9 @@
 //! Invalidating by prefix, and the walk that frees what the rules have ended and then retires them.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
-
-use parking_lot::Mutex;
 
 use super::cache::Cache;
-use crate::cache::invalidation::RuleNumber;
+use super::walker::Walk;
 use crate::cache::item::{KeyHash, MAX_KEY_BYTES};
 use crate::cache::shard::Shard;
 use crate::cache::sizing::{Access, Batch};
@@ -26,25 +23,6 @@ pub enum Invalidated {
     /// Empty, or longer than a key.
     BadPrefix,
     TooManyRules,
-}
-
-#[derive(Default)]
-pub(super) struct Walker {
-    /// Its lock comes before a shard's.
-    walk: Mutex<Option<Walk>>,
-    /// Set from the arrival of a rule until a walk for it starts.
-    is_wanted: AtomicBool,
-    /// The first second in which another walk may start. Many rules then share one.
-    next_second: AtomicU32,
-    /// Set while the walk frees as much as eviction would.
-    is_fruitful: AtomicBool,
-}
-
-struct Walk {
-    /// The newest of the rules that it will retire.
-    rule: RuleNumber,
-    shard: usize,
-    position: u32,
 }
 
 /// What came of a step.
@@ -74,7 +52,7 @@ impl Cache {
         if self.walker.next_second.load(Relaxed) <= now.second() {
             self.wake_sweeper();
         }
-        self.after_write();
+        self.after_write(now);
         if is_added { Invalidated::Done } else { Invalidated::TooManyRules }
     }
 

@@ -1,6 +1,7 @@
 //! Random operations and clock jumps against a plain map, with every list, bucket and counter
 //! checked along the way. `EBBCACHE_SEED=N` replays one run.
 
+mod flash;
 mod steps;
 
 use std::collections::{HashMap, HashSet};
@@ -15,6 +16,7 @@ use crate::cache::shard::Shard;
 use crate::cache::{
     Cache, Cursor, Deadline, Event, Facts, Handle, Observer, Options, Reason, Time, Weight,
 };
+use flash::FakeDisk;
 
 const MIB: usize = 1 << 20;
 const KEPT_PREFIX: &[u8] = b"keep";
@@ -44,6 +46,7 @@ struct Model {
     random: Rng,
     cache: Arc<Cache>,
     handle: Handle,
+    disk: FakeDisk,
     events: Arc<Events>,
     now: Time,
     keys: usize,
@@ -62,14 +65,22 @@ struct Model {
 }
 
 impl Model {
-    fn new(seed: u64, options: Options, keys: usize, largest_value_bytes: usize) -> Self {
+    fn new(
+        seed: u64,
+        options: Options,
+        keys: usize,
+        largest_value_bytes: usize,
+        faults: f64,
+    ) -> Self {
         let (events, now) = (Arc::<Events>::default(), Time::default());
         let options = Options { hash_seed: Some(seed), track_sizes: true, ..options };
+        let disk = FakeDisk::new(&options, seed, faults);
         let cache = Cache::new(options, Some(events.clone()), now);
         Self {
             random: Rng::with_seed(seed),
             handle: Handle::new(&cache, 0),
             cache,
+            disk,
             events,
             now,
             keys,
@@ -89,6 +100,7 @@ impl Model {
         let before = self.now;
         self.now = Time::from_micros(before.micros() + by.as_micros() as u64);
         if self.now.second() > before.second() {
+            self.cache.tier().inspect(|tier| tier.tick());
             self.newly_dead = 0;
         }
         if self.flush_at.has_passed(self.now) {
@@ -115,6 +127,10 @@ impl Model {
                 self.check_eviction(&key, weight);
                 assert!(self.living.remove(&key).is_some(), "a dead item was counted as evicted");
             }
+            if reason == Reason::Lost {
+                assert!(self.disk.faults > 0.0, "a sound disk lost a value");
+                assert!(self.living.remove(&key).is_some(), "a dead item was counted as lost");
+            }
             // What a flush left behind may share its key with an item of the new generation.
             let was_invalidated = reason != Reason::Flushed && self.invalidated.remove(&key);
             assert!(
@@ -132,7 +148,8 @@ impl Model {
             "evicted while a dead item held memory"
         );
         let options = &self.cache.common.options;
-        if weight > Weight::NOISE {
+        // A segment that is dropped takes whatever is in it.
+        if weight > Weight::NOISE && options.flash.is_none() {
             let as_heavy = self.living.keys().filter(|key| self.weights[*key] >= weight).count();
             let is_only_heavy_left = as_heavy == self.living.len();
             let heavy = self.living.iter().filter(|(key, _)| self.weights[*key] >= weight);
@@ -162,6 +179,7 @@ impl Model {
             cache.shards.iter().map(|member| member.lock.read(0, Shard::audit)).sum::<usize>()
         };
         audit_shards(&self.cache);
+        self.handle.swap_recalls(&mut None);
         self.check_dump();
         self.sweep_to_the_end();
         if self.cache.common.rules.count() > 0 {
@@ -194,6 +212,7 @@ impl Model {
             Reason::Deleted,
             Reason::Expired,
             Reason::Evicted,
+            Reason::Lost,
             Reason::Flushed,
             Reason::Invalidated,
         ] {
@@ -208,7 +227,13 @@ impl Model {
         let (mut walked, mut cursor) = (HashMap::new(), Some(Cursor::default()));
         while let Some(at) = cursor {
             cursor = self.cache.walk(at, self.now, |found| {
-                let entry = steps::entry_of(found, self.now);
+                let entry = if found.is_on_flash() {
+                    let value = self.living[found.item.key()].value.clone();
+                    assert_eq!(value.len(), found.value_bytes());
+                    steps::entry_with(value, found, self.now)
+                } else {
+                    steps::entry_of(found, self.now)
+                };
                 assert!(walked.insert(found.item.key().to_vec(), entry).is_none());
             });
         }
@@ -216,13 +241,51 @@ impl Model {
     }
 }
 
-/// Runs each seed, and returns the evictions and page moves of them all.
-fn run(options: &Options, keys: usize, largest_value_bytes: usize, resizes: bool) -> (u64, u64) {
+/// What happened in all the runs, to show that a test has reached what it is for.
+#[derive(Debug, Default)]
+struct Totals {
+    evictions: u64,
+    page_moves: u64,
+    lost: u64,
+    flash_hits: u64,
+    returned_to_ram: u64,
+    rescued: u64,
+    dropped: u64,
+}
+
+impl Totals {
+    fn add(&mut self, cache: &Cache, now: Time) {
+        let report = cache.report(now);
+        assert!(report.flow.left(Reason::Invalidated).items > 0);
+        self.evictions += report.flow.left(Reason::Evicted).items;
+        self.lost += report.flow.left(Reason::Lost).items;
+        self.page_moves += report.compacted_pages;
+        cache.tier_counters(|counters| {
+            self.flash_hits += counters.hits.get();
+            self.returned_to_ram += counters.returned_to_ram.get();
+            self.rescued += counters.rescued.get();
+            self.dropped += counters.dropped_records.get();
+        });
+    }
+}
+
+fn run(options: &Options, keys: usize, largest_value_bytes: usize, resizes: bool) -> Totals {
+    run_with_faults(options, keys, largest_value_bytes, resizes, 0.0)
+}
+
+/// Runs each seed.
+fn run_with_faults(
+    options: &Options,
+    keys: usize,
+    largest_value_bytes: usize,
+    resizes: bool,
+    faults: f64,
+) -> Totals {
     let chosen = std::env::var("EBBCACHE_SEED").ok().map(|seed| seed.parse().unwrap());
-    let mut totals = (0, 0);
+    let mut totals = Totals::default();
     for seed in chosen.map_or(1..4, |seed| seed..seed + 1) {
         println!("EBBCACHE_SEED={seed}");
-        let mut model = Model::new(seed, options.clone(), keys, largest_value_bytes);
+        let mut model = Model::new(seed, options.clone(), keys, largest_value_bytes, faults);
         for _ in 0..20 {
             (0..4000).for_each(|_| model.step());
             if resizes {
@@ -231,12 +294,10 @@ fn run(options: &Options, keys: usize, largest_value_bytes: usize, resizes: bool
             }
             model.audit();
         }
-        let report = model.cache.report(model.now);
-        assert!(report.flow.left(Reason::Invalidated).items > 0);
-        totals =
-            (totals.0 + report.flow.left(Reason::Evicted).items, totals.1 + report.compacted_pages);
+        totals.add(&model.cache, model.now);
         model.flush(Deadline::PAST);
         model.audit();
+        model.check_that_flash_is_free();
         let unsharded_bytes = model.cache.fixed_bytes() + model.cache.common.depot.bytes();
         assert_eq!(model.cache.common.pool.memory.used(), unsharded_bytes);
         assert_eq!(
@@ -253,13 +314,14 @@ fn keeping(keep_share: f64, options: Options) -> Options {
 
 #[test]
 fn with_room_to_spare_nothing_is_lost() {
-    let (evictions, page_moves) = run(&Options::new(128 * MIB, 1), 20_000, 50_000, false);
+    let Totals { evictions, page_moves, .. } =
+        run(&Options::new(128 * MIB, 1), 20_000, 50_000, false);
     assert!(evictions == 0 && page_moves > 0);
 }
 
 #[test]
 fn a_full_cache_evicts_by_the_rules() {
-    let (evictions, page_moves) =
+    let Totals { evictions, page_moves, .. } =
         run(&keeping(0.9, Options::new(4 * MIB, 1)), 20_000, 20_000, false);
     assert!(evictions > 0 && page_moves > 0);
 }
@@ -267,17 +329,17 @@ fn a_full_cache_evicts_by_the_rules() {
 #[test]
 fn several_shards_shrink_and_grow() {
     let options = Options { sweep_batch: 3, ..keeping(0.001, Options::new(32 * MIB, 1)) };
-    assert!(run(&options, 20_000, 200_000, true).0 > 0);
+    assert!(run(&options, 20_000, 200_000, true).evictions > 0);
 }
 
 #[test]
 fn the_item_limit_holds_across_shards() {
     let options = Options { max_items: Some(300), ..Options::new(64 * MIB, 1) };
-    assert!(run(&options, 2000, 2000, false).0 > 0);
+    assert!(run(&options, 2000, 2000, false).evictions > 0);
 }
 
 #[test]
 fn without_eviction_a_refused_write_changes_nothing() {
     let options = Options { evict: false, ..Options::new(2 * MIB, 1) };
-    assert_eq!(run(&options, 5000, 100_000, false).0, 0);
+    assert_eq!(run(&options, 5000, 100_000, false).evictions, 0);
 }

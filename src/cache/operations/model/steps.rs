@@ -10,26 +10,35 @@ use crate::cache::{
 
 pub(super) fn entry_of(found: Found<'_>, now: Time) -> Entry {
     let value = found.to_value().as_value().slices().collect::<Vec<_>>().concat();
+    entry_with(value, found, now)
+}
+
+pub(super) fn entry_with(value: Vec<u8>, found: Found<'_>, now: Time) -> Entry {
     Entry { value, flags: found.flags(), deadline: found.facts(now).deadline, cas: found.cas() }
 }
 
 impl Model {
     pub(super) fn step(&mut self) {
         let key = self.any_key();
+        self.step_on(&key);
+    }
+
+    pub(super) fn step_on(&mut self, key: &[u8]) {
         match self.random.u32(..100_000) {
-            ..45_000 => self.store(&key),
-            45_000..70_000 => self.read(&key, None),
+            ..45_000 => self.store(key),
+            45_000..70_000 => self.read(key, None),
             70_000..76_000 => {
                 let deadline = self.any_deadline();
-                self.read(&key, Some(deadline));
+                self.read(key, Some(deadline));
             }
-            76_000..82_000 => self.delete(&key),
-            82_000..88_000 => self.adjust(&key),
-            88_000..92_000 => self.load(&key),
-            92_000..92_200 => self.invalidate(&key),
+            76_000..82_000 => self.delete(key),
+            82_000..88_000 => self.adjust(key),
+            88_000..92_000 => self.load(key),
+            92_000..92_200 => self.invalidate(key),
             92_200..98_000 => {
                 self.cache.sweep(self.now);
                 self.absorb_events();
+                self.work_the_disk();
             }
             98_000..99_980 => self.advance_by_up_to(2.0),
             99_980..99_997 => self.advance_by_up_to(3e7),
@@ -123,13 +132,17 @@ impl Model {
                 })
             }
         };
-        self.absorb_events();
+        let Ok(found) = found else {
+            return self.wait_and_retry(key, |model| model.read(key, touch));
+        };
         let expected = self
             .living
             .get(key)
             .map(|entry| Entry { deadline: touch.unwrap_or(entry.deadline), ..entry.clone() });
         assert!(found == expected, "a read gave the wrong item");
         expected.into_iter().for_each(|entry| self.remember(key, entry));
+        // Bringing the value back to RAM may have evicted even this item.
+        self.absorb_events();
     }
 
     /// A look-aside miss, which gives the item a weight.
@@ -151,12 +164,20 @@ impl Model {
             max_value_bytes: 2 * self.largest_value_bytes,
             ..Store::new(mode, flags, self.any_deadline())
         };
+        self.store_as(key, value, request);
+    }
+
+    fn store_as(&mut self, key: &[u8], value: Vec<u8>, request: Store) {
+        let Store { mode, flags, .. } = request;
         let stored = self.handle.store(
             self.handle.key(key).unwrap(),
             value.as_slice().into(),
             &request,
             self.now,
         );
+        if stored == Stored::Later {
+            return self.wait_and_retry(key, |model| model.store_as(key, value, request));
+        }
         self.absorb_events();
         let old = self.living.get(key);
         let is_mismatch = old.zip(request.compare).is_some_and(|(old, cas)| old.cas != cas);
@@ -236,6 +257,9 @@ impl Model {
             ..Adjust::default()
         };
         let adjusted = self.handle.adjust(self.handle.key(key).unwrap(), &request, self.now);
+        if adjusted == Adjusted::Later {
+            return self.wait_and_retry(key, |model| model.adjust(key));
+        }
         self.absorb_events();
         let Some(old) = self.living.get(key).cloned() else {
             return assert_eq!(adjusted, Adjusted::NotFound);

@@ -41,10 +41,10 @@ fn serve(handle: &mut Handle, request: &Request, zeros: &[u8], now: Time) -> boo
         Verb::Set => store(Mode::Set, request.size) == Stored::Declined,
         Verb::Add | Verb::Contend => store(Mode::Add, request.size) == Stored::Declined,
         Verb::Prepend => store(Mode::Prepend, 0) != Stored::Declined,
-        Verb::Get | Verb::Load(_) => handle.get(key, now, |_| ()).is_some(),
+        Verb::Get | Verb::Load(_) => handle.get(key, now, |_| ()) == Ok(Some(())),
         Verb::Touch => {
             let touch = Fetch { touch: Some(deadline), touch_only: true, ..Fetch::default() };
-            handle.fetch(key, &touch, now, |_, _| ()).is_some()
+            handle.fetch(key, &touch, now, |_, _| ()) == Ok(Some(()))
         }
         Verb::Count => {
             handle.adjust(key, &Adjust { delta: 1, ..Adjust::default() }, now) != Adjusted::NotFound

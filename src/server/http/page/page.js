@@ -25,6 +25,12 @@ const CAUSES = {
   deleted: ["Deleted", "Most misses follow a delete or a flush."],
 };
 const QUEUES = { written: "New, not asked for", loaded: "New, after a miss", main: "Read again" };
+const FLASH_LIMITS = {
+  none: "Nothing has been evicted lately.",
+  keys: "RAM for keys is the limit: raise -m.",
+  file: "The file is the limit: make it larger.",
+  disk: "The disk is the limit: values come faster than it writes them.",
+};
 const NO_PREDICTION = {
   off: "Sampling is turned off by --no-sizing.",
   too_little_traffic: "Too few recent reads to estimate from.",
@@ -288,6 +294,28 @@ function drawPolicy(general, bands) {
   drawBars("#policy", rows, `Misses on keys that were evicted a short while before: ${regret}.`);
 }
 
+function drawFlash(general) {
+  find("#flash").hidden = general.flash_limit === undefined;
+  if (general.flash_limit === undefined) return;
+  const rows = Object.entries({ ram: "Hits in RAM", flash: "Hits on flash" }).map(([tier, label]) => {
+    const name = `${tier}_hits`;
+    const texts = [number(general[name]), `${recent(rateOf(name), number)}/s`];
+    return { label, amount: general[name], texts };
+  });
+  const latency = (call) => {
+    const mean = (from, to) =>
+      rateOf(`flash_disk_${call}_us`)(from, to) / rateOf(`flash_disk_${call}s`)(from, to);
+    return recent(mean, (micros) => `${number(micros)} µs`);
+  };
+  const notes = [
+    general.flash_failing ? "The disk is failing." : FLASH_LIMITS[general.flash_limit],
+    `${size(general.extstore_bytes_used)} of ${size(general.extstore_limit_maxbytes)} in use.`,
+    `${size(general.flash_bytes_per_day)} written a day.`,
+    `Disk latency: read ${latency("read")}, write ${latency("write")}.`,
+  ];
+  drawBars("#flash", rows, notes.join(" "));
+}
+
 function amountRow(label, bytes, items, tone) {
   return { label, amount: bytes, texts: [size(bytes), counted(items, "item")], tone };
 }
@@ -326,6 +354,7 @@ function draw(stats) {
   drawCurve(sizing);
   drawCauses(sizing);
   drawDepartures(general);
+  drawFlash(general);
   drawPolicy(general, stats.eviction);
   drawForecast(stats.expiry);
   drawClasses(stats.items, stats.slabs);

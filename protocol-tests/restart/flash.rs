@@ -1,0 +1,108 @@
+//! A restart with values on flash.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use super::{Home, VERSION_AT};
+use crate::support::MIB;
+
+const COUNT: usize = 5000;
+
+impl Home {
+    fn flash(&self, files: &[(&str, &str)]) -> String {
+        let flags = files
+            .iter()
+            .map(|(name, size)| format!(" --flash {}:{size}", self.path(name).display()));
+        format!("-m 8{}", flags.collect::<String>())
+    }
+
+    fn fill_flash(&self, flags: &str) {
+        self.run(flags, |client| client.fill_gently("key", COUNT, 4000, 1000));
+    }
+
+    fn version(&self) -> u8 {
+        fs::read(self.file()).unwrap()[VERSION_AT]
+    }
+}
+
+#[test]
+fn values_on_flash_come_back_without_being_copied() {
+    for home in Home::of_each_kind() {
+        let flags = home.flash(&[("flash", "64m")]);
+        home.fill_flash(&flags);
+        assert!(home.version() == 2 && fs::metadata(home.file()).unwrap().len() < 8 * MIB);
+        for round in 0..3 {
+            home.run(&flags, |client| {
+                assert_eq!(client.fetch("key", 0..COUNT), COUNT);
+                client.expect_ttl("key0", 1000);
+                client.fill_gently(&format!("round{round}-"), 2000, 4000, 0);
+                assert_eq!(client.fetch("round0-", 0..2000), 2000);
+            });
+        }
+    }
+}
+
+#[test]
+fn files_may_be_reordered_renamed_added_and_resized() {
+    let home = Home::new();
+    home.fill_flash(&home.flash(&[("one", "12m"), ("two", "12m")]));
+    fs::rename(home.path("one"), home.path("renamed")).unwrap();
+    let flags = home.flash(&[("new", "8m"), ("two", "200m"), ("renamed", "12m")]);
+    home.run(&flags, |client| assert_eq!(client.fetch("key", 0..COUNT), COUNT));
+
+    let (server, mut client) = home.start(&home.flash(&[("renamed", "10m")]));
+    server.wait_for_log("no longer on flash");
+    let hits = client.fetch("key", 0..COUNT) as u64;
+    assert!((1900..COUNT as u64).contains(&hits));
+    client.stats().expect(&[("curr_items", hits), ("lost_items", 0)]);
+}
+
+#[test]
+fn after_a_crash_nothing_comes_back() {
+    let home = Home::new();
+    let flags = home.flash(&[("flash", "64m")]);
+    home.fill_flash(&flags);
+    let earlier = fs::read(home.file()).unwrap();
+    let (mut server, mut client) = home.start(&flags);
+    client.expect("delete key0\r\n", "DELETED\r\n");
+    server.signal(Signal::SIGKILL);
+    server.wait_for_exit();
+    home.run(&flags, |client| assert_eq!(client.stat("curr_items"), 0));
+
+    // Nor does a copy of the restart file reach into a flash file that has been used since.
+    fs::write(home.file(), earlier).unwrap();
+    home.run(&flags, |client| {
+        client.expect_miss("key0");
+        assert_eq!(client.stat("extstore_objects_used"), 0);
+    });
+}
+
+#[test]
+fn flash_can_be_turned_on_and_off() {
+    let home = Home::new();
+    home.run("-m 8", |client| client.set("kept", "all along"));
+    assert_eq!(home.version(), 1);
+    home.fill_flash(&home.flash(&[("flash", "64m")]));
+    home.run("-m 8", |client| {
+        client.expect_value("kept", "all along");
+        client.expect_miss("key0");
+    });
+}
+
+/// The fixtures must never be changed. The flash file has been cut off after its last live record.
+#[test]
+fn the_files_of_format_2_load_whole() {
+    let home = Home::new();
+    fs::write(home.file(), include_bytes!("../fixtures/restart-version-2")).unwrap();
+    fs::write(home.path("flash"), include_bytes!("../fixtures/flash-version-1")).unwrap();
+    let (server, mut client) = home.start(&home.flash(&[("flash", "8m")]));
+    assert!(server.wait_for_log("loaded ").ends_with("5 of 5 items"));
+    assert_eq!(client.stat("extstore_objects_used"), 4);
+    client.expect_value("in-memory", "small");
+    let value = |key: &str| format!("{key:.<1000}");
+    client.expect_value("plain", value("plain"));
+    client.expect("mg marked f c v\r\n", format!("VA 1000 f9 c77\r\n{}\r\n", value("marked")));
+    client.expect("mg stale v\r\n", format!("VA 1000 X W\r\n{}\r\n", value("stale")));
+    client.expect("mg AAEC b k v\r\n", format!("VA 1000 kAAEC b\r\n{}\r\n", value("AAEC")));
+}

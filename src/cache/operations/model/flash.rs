@@ -1,0 +1,137 @@
+//! The model with a flash tier: a disk in memory, whose threads' work is done between its steps.
+
+use std::cell::RefCell;
+use std::io::{self, IoSlice};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::{MIB, Model, keeping, run, run_with_faults};
+use crate::cache::{ALIGNMENT_BYTES, Disk, Options, ReadBuffer, Scan, TierOptions, Wait};
+
+const SEGMENT_BYTES: usize = 256 << 10;
+const SECTOR_BYTES: usize = 512;
+
+pub(super) struct FakeDisk {
+    bytes: RefCell<Vec<u8>>,
+    random: RefCell<Rng>,
+    /// The chance that a call goes wrong.
+    pub(super) faults: f64,
+}
+
+impl FakeDisk {
+    pub(super) fn new(options: &Options, seed: u64, faults: f64) -> Self {
+        let bytes = options.flash.as_ref().map_or(0, |flash| flash.segments * flash.segment_bytes);
+        Self { bytes: vec![0; bytes].into(), random: Rng::with_seed(seed).into(), faults }
+    }
+
+    /// Whether the call should go wrong in silence.
+    fn fault(&self, offset: u64, bytes: usize, alignment: usize) -> io::Result<bool> {
+        let offset = offset as usize;
+        assert!(offset.is_multiple_of(alignment) && bytes.is_multiple_of(alignment));
+        assert!(offset % SEGMENT_BYTES + bytes <= SEGMENT_BYTES, "a call crossed a segment's end");
+        match self.random.borrow_mut().f64() / self.faults {
+            ..0.5 => Err(io::Error::other("a planted fault")),
+            chance => Ok(chance < 1.0),
+        }
+    }
+}
+
+impl Disk for FakeDisk {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let flips_a_bit = self.fault(offset, buffer.len(), SECTOR_BYTES)?;
+        buffer.copy_from_slice(&self.bytes.borrow()[offset as usize..][..buffer.len()]);
+        buffer[self.random.borrow_mut().usize(..buffer.len())] ^= u8::from(flips_a_bit);
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let bytes = slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat();
+        let is_dropped = self.fault(offset, bytes.len(), ALIGNMENT_BYTES)?;
+        if !is_dropped {
+            self.bytes.borrow_mut()[offset as usize..][..bytes.len()].copy_from_slice(&bytes);
+        }
+        Ok(())
+    }
+
+    fn read_alignment_bytes(&self) -> usize {
+        SECTOR_BYTES
+    }
+}
+
+impl Model {
+    /// For after an operation that came to `Later`. Half of the time another step comes first, on
+    /// the same key, and finds the value that was read for this one.
+    pub(super) fn wait_and_retry(&mut self, key: &[u8], retry: impl FnOnce(&mut Self)) {
+        assert_ne!(self.handle.take_wait(), Wait::Budget);
+        self.handle.settle(self.now);
+        self.cache
+            .serve_recalls(&self.disk, &mut ReadBuffer::default(), Duration::ZERO, || self.now);
+        self.absorb_events();
+        if self.random.bool() {
+            self.step_on(key);
+        }
+        retry(self);
+    }
+
+    /// The writers fall behind now and then, since this is one of the random steps.
+    pub(super) fn work_the_disk(&mut self) {
+        if self.cache.tier().is_some() {
+            let (cache, disk, now) = (&self.cache, &self.disk, || self.now);
+            let write = |_| while cache.write_blocks(disk, Duration::ZERO, now) {};
+            write(Duration::ZERO);
+            cache.clean(disk, &mut Scan::default(), now, write);
+            self.absorb_events();
+        }
+    }
+
+    /// Once the cache is empty, no segment may be left with a hold.
+    pub(super) fn check_that_flash_is_free(&mut self) {
+        let Some(tier) = self.cache.tier().cloned() else { return };
+        tier.write_out(Duration::ZERO, self.now);
+        self.work_the_disk();
+        let report = tier.report();
+        assert_eq!((report.used_segments, report.live_bytes, report.queued), (0, 0, 0));
+    }
+}
+
+fn with_flash(segments: usize, options: Options) -> Options {
+    let flash = TierOptions {
+        segment_bytes: SEGMENT_BYTES,
+        segments,
+        least_item_bytes: 0,
+        max_item_bytes: 200_000,
+        readers: 1,
+        most_compacted_share: 0.8,
+        returns_to_ram: true,
+        first_generation: 1,
+    };
+    Options { flash: Some(flash), ..options }
+}
+
+#[test]
+fn values_move_to_flash_and_back_unchanged() {
+    let totals = run(&with_flash(256, Options::new(3 * MIB, 1)), 5000, 50_000, false);
+    assert!(totals.flash_hits > 1000 && totals.returned_to_ram > 100, "{totals:?}");
+}
+
+#[test]
+fn a_full_file_is_compacted_and_then_dropped() {
+    let options = with_flash(16, keeping(0.1, Options::new(3 * MIB, 1)));
+    let totals = run(&options, 20_000, 100_000, true);
+    assert!(totals.rescued > 100 && totals.dropped > 100, "{totals:?}");
+}
+
+#[test]
+fn without_eviction_a_full_file_loses_nothing() {
+    let options = with_flash(16, Options { evict: false, ..Options::new(3 * MIB, 1) });
+    let totals = run(&options, 20_000, 100_000, false);
+    assert!(totals.evictions == 0 && totals.flash_hits > 100, "{totals:?}");
+}
+
+#[test]
+fn a_faulty_disk_loses_values_and_gives_no_wrong_one() {
+    let options = with_flash(32, Options::new(3 * MIB, 1));
+    let totals = run_with_faults(&options, 5000, 50_000, false, 0.02);
+    assert!(totals.lost > 100 && totals.flash_hits > 1000, "{totals:?}");
+}

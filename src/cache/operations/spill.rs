@@ -1,0 +1,98 @@
+//! Sharing RAM between values that could be on flash and what cannot be: keys and tiny items.
+//!
+//! Nothing is evicted while values can move instead, but a part of RAM is left to the newest values
+//! and to those that are read again.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::cache::Cache;
+use crate::cache::eviction::{Among, Purpose};
+use crate::cache::shard::Need;
+use crate::cache::tier::{Disk, ReadBuffer, Tier, TierCounters};
+use crate::cache::time::Time;
+
+/// The parts of the memory that values keep against keys: the new ones, and at most those in use.
+const NEW_VALUES_PART: u64 = 32;
+const USED_VALUES_PART: u64 = 5;
+
+impl Cache {
+    pub fn tier(&self) -> Option<&Arc<Tier>> {
+        self.common.tier.as_ref()
+    }
+
+    /// For a reader of the flash tier.
+    pub fn serve_recalls(
+        &self,
+        disk: &impl Disk,
+        buffer: &mut ReadBuffer,
+        patience: Duration,
+        now: impl Fn() -> Time,
+    ) {
+        if let Some(tier) = &self.common.tier {
+            tier.read_all(disk, buffer, &self.common.depot, patience, now);
+        }
+    }
+
+    /// For a writer of the flash tier. Returns whether there was anything to write.
+    pub fn write_blocks(
+        &self,
+        disk: &impl Disk,
+        patience: Duration,
+        now: impl Fn() -> Time,
+    ) -> bool {
+        let has_written = self.tier().is_some_and(|tier| tier.write_next(disk, patience, now));
+        if has_written && self.is_due_to_spill() {
+            self.wake_sweeper();
+        }
+        has_written
+    }
+
+    pub(super) fn tier_counters(&self, count: impl FnOnce(&TierCounters)) {
+        if let Some(tier) = self.tier() {
+            count(&tier.counters);
+        }
+    }
+
+    /// Where the next room is to come from.
+    pub(super) fn next_victims(&self) -> Among {
+        let Some(tier) = &self.common.tier else { return Among::All };
+        let (bytes, used_bytes) = self.common.policy.movable_bytes();
+        let memory_bytes = self.memory_limit() as u64;
+        let kept_bytes =
+            memory_bytes / NEW_VALUES_PART + used_bytes.min(memory_bytes / USED_VALUES_PART);
+        match (bytes > kept_bytes, tier.is_accepting()) {
+            _ if tier.is_failing() => Among::All,
+            (true, true) => Among::ToMove,
+            // A stub stands for far more than its RAM, so a disk that is behind costs none.
+            (true, false) => Among::Movable,
+            (false, _) => Among::Unmovable,
+        }
+    }
+
+    /// For whenever the policy is reviewed.
+    pub(super) fn pace_spilling(&self, now: Time) {
+        if let Some(tier) = &self.common.tier {
+            let used_bytes = self.common.pool.memory.used() as u64;
+            tier.pace.measure(tier.freed_bytes.load(Relaxed).wrapping_add(used_bytes), now);
+            if self.is_due_to_spill() {
+                self.wake_sweeper();
+            }
+        }
+    }
+
+    fn is_due_to_spill(&self) -> bool {
+        let (used_bytes, limit) = (self.common.pool.memory.used(), self.memory_limit());
+        self.tier().is_some_and(|tier| used_bytes + tier.pace.reserve_bytes(limit) > limit)
+            && self.next_victims() == Among::ToMove
+    }
+
+    /// Moves a batch of values ahead of need. Returns whether it tried.
+    pub(super) fn spill(&self, now: Time) -> bool {
+        self.is_due_to_spill() && {
+            let first = self.next_shard.fetch_add(1, Relaxed) & (self.shards.len() - 1);
+            self.evict_among(Among::ToMove, first, Need::Spill, Purpose::Reserve, now).is_some()
+        }
+    }
+}

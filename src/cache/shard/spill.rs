@@ -1,0 +1,134 @@
+//! Moving values to flash and back. The item stays the same to clients: only its slot changes.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::draft::{Draft, Need};
+use super::state::Shard;
+use crate::cache::eviction::footprint;
+use crate::cache::item::{Content, Field, KeyHash, Mark, Queue, SlotRef, Stub, StubContent};
+use crate::cache::memory::Value;
+
+use crate::cache::tier::{Address, Stream};
+use crate::cache::time::Time;
+
+impl Shard {
+    /// Returns the memory that this freed, or `None` if the value stays.
+    pub(super) fn spill(&mut self, at: SlotRef, now: Time) -> Option<u64> {
+        let (tier, item) = (self.common.tier.as_ref()?, self.item(at));
+        if !tier.is_accepting() {
+            return None;
+        }
+        let (before, stream) = (footprint(item), Stream::of(item.deadline(), now));
+        let stub = tier.append(stream, item.key(), self.found(at).slices(), now)?;
+        let queue = match item.marks().queue() {
+            queue if queue.is_pinned() => queue,
+            _ if item.marks().is_proven() => Queue::Main,
+            queue => queue,
+        };
+        let key_bytes = item.key().len();
+        let Some(new) = self.build_stub(at, item.chosen_cas(), stub) else {
+            self.common.tier.as_ref()?.release(key_bytes, stub);
+            return None;
+        };
+        self.replace_slot(self.hash_of(at), at, new, queue);
+        let freed = before - footprint(self.item(new));
+        self.common.tier.as_ref()?.freed_bytes.fetch_add(freed, Relaxed);
+        Some(freed)
+    }
+
+    /// Puts the value that a stub stands for back in its place.
+    pub fn bring_back(&mut self, hash: KeyHash, at: SlotRef, value: Value<'_>) -> Result<(), Need> {
+        let (item, before) = (self.item(at), footprint(self.item(at)));
+        let (key, stub) = (item.key().to_vec(), item.stub());
+        let content =
+            Content { key: &key, flags: item.flags(), chosen_cas: item.chosen_cas(), value };
+        let queue = Some(item.marks().queue()).filter(|queue| queue.is_pinned());
+        let new = self.build(&content, content.shape(), Some(at))?;
+        self.replace_slot(hash, at, new, queue.unwrap_or(Queue::Main));
+        let item = self.item(new);
+        item.set_marks(item.marks().with(Mark::Active, true));
+        if let (Some(tier), Some(stub)) = (&self.common.tier, stub) {
+            tier.release(key.len(), stub);
+            tier.freed_bytes.fetch_sub(footprint(item) - before, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Gives a stub a token of the client's choice, or takes that away.
+    pub fn choose_cas_of_stub(
+        &mut self,
+        hash: KeyHash,
+        at: SlotRef,
+        chosen_cas: Option<u64>,
+    ) -> Result<SlotRef, Need> {
+        let (stub, queue) = (self.item(at).stub(), self.item(at).marks().queue());
+        let new = stub.and_then(|stub| self.build_stub(at, chosen_cas, stub)).ok_or(Need::Page)?;
+        self.replace_slot(hash, at, new, queue);
+        Ok(new)
+    }
+
+    /// For when the cleaner has copied the stub's record.
+    pub fn redirect(&mut self, at: SlotRef, stub: Stub) {
+        self.common.release_record(self.item(at));
+        self.live.slabs.item_mut(at).set_stub(stub);
+    }
+
+    /// Adds a stub from a restart file, for a key that is absent, if there is room.
+    pub fn restore_stub(
+        &mut self,
+        hash: KeyHash,
+        draft: &Draft<'_>,
+        address: Address,
+        now: Time,
+    ) -> bool {
+        let Content { key, flags, chosen_cas, .. } = draft.content;
+        let Some(tier) = self.common.tier.clone().filter(|tier| tier.adopt(key.len(), address))
+        else {
+            return false;
+        };
+        let content = StubContent { key, flags, chosen_cas, stub: address.stub };
+        let head = self.live.index.reserve().then(|| self.allocate_head(content.class(), true));
+        let Some(Ok(at)) = head else {
+            tier.release(key.len(), address.stub);
+            return false;
+        };
+        let mut item = self.live.slabs.item_mut(at);
+        item.write_stub(&content);
+        item.set_deadline(draft.deadline);
+        item.set_weight(draft.weight.unwrap_or_default());
+        item.view().set_marks(draft.marks.accessed(now));
+        self.add_to_index(hash, at);
+        let queue = if draft.marks.is_proven() { Queue::Main } else { Queue::Written };
+        self.link_new(at, key, queue);
+        self.welcome(at, now);
+        true
+    }
+
+    /// The slot may be bought on credit, since memory has to be spent before any can be freed.
+    fn build_stub(&mut self, old: SlotRef, chosen_cas: Option<u64>, stub: Stub) -> Option<SlotRef> {
+        let item = self.item(old);
+        let key = arrayvec::ArrayVec::<u8, { u8::MAX as usize }>::try_from(item.key()).ok()?;
+        let content = StubContent { key: &key, flags: item.flags(), chosen_cas, stub };
+        let new = self.live.slabs.allocate_on_credit(content.class())?;
+        self.live.slabs.item_mut(new).write_stub(&content);
+        Some(new)
+    }
+
+    /// `new` has its content, and takes over all else. A record stays held.
+    fn replace_slot(&mut self, hash: KeyHash, old: SlotRef, new: SlotRef, queue: Queue) {
+        let item = self.item(old);
+        let (deadline, weight, serial, marks) =
+            (item.deadline(), item.weight(), item.get(Field::SERIAL), item.marks());
+        let mut item = self.live.slabs.item_mut(new);
+        item.set_deadline(deadline);
+        item.set_weight(weight);
+        item.set(Field::SERIAL, serial);
+        item.view().set_marks(marks);
+        self.live.index.replace(hash, old, new);
+        self.counters.let_go(self.live.slabs.item(old));
+        self.counters.hold(self.live.slabs.item(new));
+        self.unlink_and_free(old);
+        self.enqueue(new, queue);
+        self.wheel.insert(&mut self.live.slabs, new);
+    }
+}

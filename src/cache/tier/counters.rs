@@ -1,0 +1,55 @@
+//! What the tier has done since the last reset. Any thread may count.
+
+use crate::counter::Counter;
+
+macro_rules! counters {
+    ($($(#[$note:meta])* $name:ident,)*) => {
+        #[derive(Default)]
+        pub struct TierCounters {
+            $($(#[$note])* pub(crate) $name: Counter,)*
+        }
+
+        impl TierCounters {
+            pub fn reset(&self) {
+                $(self.$name.reset();)*
+            }
+        }
+    };
+}
+
+counters! {
+    /// Reads that were answered with a value from flash.
+    hits,
+    asked_reads,
+    records_read,
+    bytes_read,
+    /// Reads whose client had gone or given up before they began.
+    abandoned_reads,
+    /// Times that a read had to wait for the transfer budget.
+    delayed_reads,
+    /// Requests that found their value unreadable.
+    misses,
+    bad_checksums,
+    returned_to_ram,
+    records_written,
+    bytes_written,
+    disk_reads,
+    disk_read_micros,
+    failed_reads,
+    disk_writes,
+    disk_write_micros,
+    failed_writes,
+    /// Values that were evicted because the disk was behind.
+    unwritten,
+    /// All other evictions from RAM, and the stubs among them.
+    evicted_for_ram,
+    evicted_stubs,
+    rescued,
+    /// Records that the cleaner found to be dead.
+    skipped,
+    /// Stubs that the cleaner found without a record.
+    lost_in_cleaning,
+    dropped_segments,
+    dropped_records,
+    dropped_bytes,
+}

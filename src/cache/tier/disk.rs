@@ -1,0 +1,35 @@
+//! What the tier needs of a disk, and buffers that direct I/O accepts.
+
+use std::io::{self, IoSlice};
+
+/// Every offset, length and address that reaches a [`Disk`] is a multiple of this.
+pub const ALIGNMENT_BYTES: usize = 4096;
+/// The unit in which the log is buffered.
+pub(super) const BLOCK_BYTES: usize = 64 << 10;
+/// The most that one call reads.
+pub(super) const READ_BYTES: usize = 128 << 10;
+
+/// No call reaches across the end of a segment. Offsets count from the start of the log.
+pub trait Disk {
+    /// Fills all of `buffer`, or fails.
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()>;
+    /// The finest alignment that a read may have.
+    fn read_alignment_bytes(&self) -> usize;
+}
+
+#[repr(align(4096))]
+pub(super) struct Aligned<const BYTES: usize>(pub(super) [u8; BYTES]);
+
+const _: () = assert!(align_of::<Aligned<1>>() == ALIGNMENT_BYTES);
+
+pub(super) type Block = Aligned<BLOCK_BYTES>;
+
+/// One thread's room for what it reads.
+pub struct ReadBuffer(pub(super) Box<Aligned<READ_BYTES>>);
+
+impl Default for ReadBuffer {
+    fn default() -> Self {
+        Self(Box::new(Aligned([0; _])))
+    }
+}

@@ -1,0 +1,36 @@
+//! The flash tier as the cache sees it: a log of segments, with no file and no thread of its own.
+//! `src/flash` lends it both. docs/flash.md explains it to users.
+//!
+//! A value is appended to the `log` as a `record`, in a block of memory that a writer later puts on
+//! the disk. Its `segments` count who still needs them, and are reused once no one does. A worker
+//! that needs a value back queues a `recall` for a reader.
+//!
+//! May import `item`, `memory` and `time`.
+
+mod counters;
+mod disk;
+mod geometry;
+mod health;
+mod limit;
+mod log;
+mod pace;
+mod read;
+mod recall;
+mod recalls;
+mod record;
+mod repeats;
+mod segments;
+mod state;
+mod write;
+
+pub use counters::TierCounters;
+pub use disk::{ALIGNMENT_BYTES, Disk, ReadBuffer};
+pub use geometry::{SEGMENT_BYTES, TierOptions, segment_bytes};
+pub use limit::Limit;
+pub use log::Stream;
+pub use read::Scan;
+pub use recall::Recall;
+pub use recalls::{Recalled, Recalls};
+pub use record::Record;
+pub use segments::Address;
+pub use state::{Tier, TierReport};

@@ -1,0 +1,42 @@
+//! How much RAM to keep free, so that a disk that keeps up on average may pause for a moment.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::cache::time::Time;
+
+/// The reserve lasts this long at the recent rate.
+const COVERED: Duration = Duration::from_millis(250);
+const LEAST_SPAN: Duration = Duration::from_millis(20);
+/// After a burst, the reserve falls to half in about this long.
+const MEMORY: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Pace {
+    wanted_bytes: AtomicUsize,
+    /// The last measurement.
+    last: Mutex<(u64, Time)>,
+}
+
+impl Pace {
+    /// `grown_bytes` is what the cache would hold if nothing had ever been moved. Overwrites do not
+    /// add to it, so data that fits in RAM stays there.
+    pub fn measure(&self, grown_bytes: u64, now: Time) {
+        let Some(mut last) = self.last.try_lock() else { return };
+        let span = now.since(last.1);
+        if span >= LEAST_SPAN {
+            let wanted = grown_bytes.saturating_sub(last.0) as f64 * COVERED.div_duration_f64(span);
+            let faded =
+                self.wanted_bytes.load(Relaxed) as f64 / (1.0 + span.div_duration_f64(MEMORY));
+            self.wanted_bytes.store(wanted.max(faded) as usize, Relaxed);
+            *last = (grown_bytes, now);
+        }
+    }
+
+    pub fn reserve_bytes(&self, memory_bytes: usize) -> usize {
+        self.wanted_bytes.load(Relaxed).clamp(memory_bytes / 40, memory_bytes / 3)
+    }
+}

@@ -1,0 +1,44 @@
+//! One read of a value, shared by the client that waits for it and the reader that makes it.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::AcqRel;
+use std::sync::{Arc, OnceLock};
+use std::task::Waker;
+
+use arrayvec::ArrayVec;
+use parking_lot::Mutex;
+
+use super::segments::Address;
+use crate::cache::item::MAX_KEY_BYTES;
+use crate::cache::memory::{Claim, OwnedValue};
+
+pub struct Recall {
+    pub(super) key: ArrayVec<u8, MAX_KEY_BYTES>,
+    pub(super) address: Address,
+    /// Until the value's pages take their part of it along.
+    pub(super) claim: Mutex<Claim>,
+    /// Holds `None` if the value cannot be read.
+    pub(super) value: OnceLock<Option<OwnedValue>>,
+    pub(super) party: Arc<Party>,
+}
+
+/// The reads that a client waits for together.
+pub(super) struct Party {
+    pub(super) pending: AtomicUsize,
+    pub(super) waker: Waker,
+}
+
+impl Recall {
+    pub(super) fn finish(self: Arc<Self>, value: Option<OwnedValue>) {
+        // A slow client can keep the pages long after the recall has gone.
+        if let Some(pages) = value.as_ref().and_then(|value| value.pages.as_ref()) {
+            pages.bill_to(&mut self.claim.lock());
+        }
+        self.value.get_or_init(|| value);
+        let party = Arc::clone(&self.party);
+        drop(self);
+        if party.pending.fetch_sub(1, AcqRel) == 1 {
+            party.waker.wake_by_ref();
+        }
+    }
+}

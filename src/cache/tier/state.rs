@@ -1,0 +1,218 @@
+//! The tier itself: who holds which segment, and what its threads wait for.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::counters::TierCounters;
+use super::geometry::{Geometry, TierOptions};
+use super::health::Health;
+use super::limit::{Limit, Losses};
+use super::log::Log;
+use super::pace::Pace;
+use super::recall::Recall;
+use super::record::record_bytes;
+use super::repeats::Repeats;
+use super::segments::{Address, Segment, SegmentReport};
+use crate::cache::item::Stub;
+use crate::cache::time::Time;
+
+pub struct Tier {
+    pub options: TierOptions,
+    pub geometry: Geometry,
+    pub counters: TierCounters,
+    pub pace: Pace,
+    pub repeats: Repeats,
+    /// The RAM that moving values has freed, less what their return has taken.
+    pub freed_bytes: AtomicU64,
+    pub(super) segments: Arc<[Segment]>,
+    pub(super) health: Health,
+    losses: Mutex<Losses>,
+    pub(super) log: Mutex<Log>,
+    /// An append was refused, and no block or segment has come free since.
+    pub(super) is_backed_up: AtomicBool,
+    pub(super) has_ready_blocks: Condvar,
+    /// A block has been written, or a segment has been taken or damaged.
+    pub(super) has_changed: Condvar,
+    pub(super) recalls: Mutex<VecDeque<Arc<Recall>>>,
+    pub(super) has_recalls: Condvar,
+    /// The last read took long enough for several readers to pay.
+    pub(super) is_slow: AtomicBool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct TierReport {
+    pub free_segments: usize,
+    pub used_segments: usize,
+    pub opened_segments: u64,
+    pub reclaimed_segments: u64,
+    pub live_bytes: u64,
+    /// In segments that are in use.
+    pub dead_bytes: u64,
+    /// Reads, and blocks to write.
+    pub queued: usize,
+    pub is_failing: bool,
+    pub limit: Limit,
+}
+
+impl Tier {
+    pub fn new(options: &TierOptions, memory_bytes: usize) -> Self {
+        let geometry = Geometry::new(options, memory_bytes);
+        let segments: Arc<[_]> = (0..geometry.segments).map(|_| Segment::default()).collect();
+        Self {
+            options: options.clone(),
+            geometry,
+            losses: Mutex::default(),
+            counters: TierCounters::default(),
+            pace: Pace::default(),
+            repeats: Repeats::new(memory_bytes),
+            freed_bytes: AtomicU64::new(0),
+            log: Log::new(geometry, &segments, options.first_generation).into(),
+            segments,
+            health: Health::default(),
+            is_backed_up: AtomicBool::new(false),
+            has_ready_blocks: Condvar::new(),
+            has_changed: Condvar::new(),
+            recalls: Mutex::default(),
+            has_recalls: Condvar::new(),
+            is_slow: AtomicBool::new(true),
+        }
+    }
+
+    /// All the RAM that it may take, apart from values on their way to clients.
+    pub fn bytes(&self) -> usize {
+        const FREE_LIST_ENTRY_BYTES: usize = 16;
+        let tables = self.segments.len() * (size_of::<Segment>() + FREE_LIST_ENTRY_BYTES);
+        self.geometry.buffer_bytes() + self.repeats.bytes() + tables
+    }
+
+    /// For the sweeper to call once a second.
+    pub fn tick(&self) {
+        self.health.tick();
+        self.losses.lock().tick(&self.counters);
+    }
+
+    /// Whether an append is worth trying.
+    #[inline]
+    pub fn is_accepting(&self) -> bool {
+        !self.is_backed_up.load(Relaxed) && !self.is_failing()
+    }
+
+    pub fn has_stalled(&self) -> bool {
+        self.health.has_stalled()
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.health.is_resting() || self.health.has_stalled()
+    }
+
+    /// For when a stub is gone.
+    pub fn release(&self, key_bytes: usize, stub: Stub) {
+        let segment = self.geometry.segment_of(stub.place);
+        let bytes = record_bytes(key_bytes, stub.value_bytes);
+        self.segments[segment].live_bytes.fetch_sub(bytes as u32, Relaxed);
+        self.let_go(segment);
+    }
+
+    /// Keeps a segment from being reused until [`let_go`](Self::let_go). Fails if it is free.
+    pub fn try_hold(&self, segment: usize) -> bool {
+        self.segments[segment].try_hold()
+    }
+
+    pub fn let_go(&self, segment: usize) {
+        if self.segments[segment].let_go() {
+            let mut log = self.log.lock();
+            log.reclaim(segment);
+            self.is_backed_up.store(false, Relaxed);
+        }
+    }
+
+    pub fn address_of(&self, stub: Stub) -> Address {
+        let segment = &self.segments[self.geometry.segment_of(stub.place)];
+        Address { stub, generation: segment.generation.load(Relaxed) }
+    }
+
+    /// Takes a record of an earlier run as live, if it can be. For before anything is appended.
+    pub fn adopt(&self, key_bytes: usize, Address { stub, generation }: Address) -> bool {
+        let (number, bytes) =
+            (self.geometry.segment_of(stub.place), record_bytes(key_bytes, stub.value_bytes));
+        let end = (stub.place.0 % self.geometry.segment_bytes as u64) as usize + bytes;
+        let is_valid = end <= self.geometry.segment_bytes && (1..1 << 63).contains(&generation);
+        let Some(segment) = self.segments.get(number).filter(|_| is_valid) else { return false };
+        let mut log = self.log.lock();
+        if log.free.remove(&number) {
+            segment.generation.store(generation, Relaxed);
+            segment.close(0);
+            log.next_generation = log.next_generation.max(generation + 1);
+        }
+        let report = segment.report();
+        if report.generation != generation
+            || report.live_bytes + bytes > self.geometry.segment_bytes
+        {
+            return false;
+        }
+        segment.hold();
+        segment.live_bytes.fetch_add(bytes as u32, Relaxed);
+        segment.used_bytes.fetch_max(end as u32, Relaxed);
+        true
+    }
+
+    /// Nothing more is appended to it, and the cleaner will look for its stubs.
+    pub fn note_damage(&self, segment: usize, now: Time) {
+        let mut log = self.log.lock();
+        self.segments[segment].is_damaged.store(true, Relaxed);
+        log.close_segment(segment, now);
+        self.has_ready_blocks.notify_one();
+        self.has_changed.notify_all();
+    }
+
+    pub fn free_segments(&self) -> usize {
+        self.log.lock().free.len()
+    }
+
+    /// For the cleaner, when it has nothing to do or lacks a block.
+    pub fn wait_for_change(&self, timeout: Duration) {
+        self.has_changed.wait_for(&mut self.log.lock(), timeout);
+    }
+
+    pub fn segment(&self, number: usize) -> SegmentReport {
+        self.segments[number].report()
+    }
+
+    pub fn segments(&self) -> impl Iterator<Item = (usize, SegmentReport)> + Clone {
+        self.segments.iter().map(Segment::report).enumerate()
+    }
+
+    pub fn report(&self) -> TierReport {
+        let mut report = {
+            let log = self.log.lock();
+            TierReport {
+                free_segments: log.free.len(),
+                used_segments: self.segments.len() - log.free.len(),
+                opened_segments: log.opened,
+                reclaimed_segments: log.reclaimed,
+                queued: log.ready.len() + self.health.reads.load(Relaxed),
+                is_failing: self.is_failing(),
+                limit: self.losses.lock().limit(),
+                ..TierReport::default()
+            }
+        };
+        for (_, segment) in self.segments() {
+            let spent =
+                if segment.is_closed { self.geometry.segment_bytes } else { segment.used_bytes };
+            report.live_bytes += segment.live_bytes as u64;
+            report.dead_bytes += spent.saturating_sub(segment.live_bytes) as u64;
+        }
+        report
+    }
+
+    pub fn reset_counters(&self) {
+        self.counters.reset();
+        let mut log = self.log.lock();
+        (log.opened, log.reclaimed) = (0, 0);
+    }
+}

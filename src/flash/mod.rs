@@ -1,0 +1,115 @@
+//! The flash tier's files, and the threads that read and write them. `cache/tier` decides what goes
+//! where, and docs/flash.md explains it to users.
+//!
+//! A `volume` strings each `file` into one log, which `threads` work on. A restart file finds its
+//! values through the `layout`. It may import `config`, `cache` and `sys`.
+
+mod faults;
+mod file;
+mod header;
+mod layout;
+mod threads;
+mod volume;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context as _;
+
+use crate::cache::{Cache, TierOptions, Time, segment_bytes};
+use crate::config::{Config, FlashOptions};
+use file::File;
+pub use layout::{Layout, Whereabouts};
+use threads::Threads;
+use volume::Volume;
+
+/// How long a stop waits for a disk that makes no progress.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// No other server can have the files for as long as this lasts.
+pub(crate) struct Flash {
+    volume: Arc<Volume>,
+    threads: Threads,
+    options: FlashOptions,
+    max_item_bytes: usize,
+}
+
+/// Fails where [`Flash::open`] would, unless for a running server's lock, and changes nothing.
+pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
+    config.flash.iter().flat_map(|flash| &flash.files).try_for_each(|given| {
+        let is_restart_file = config.cache.restart_file.as_ref() == Some(&given.path);
+        anyhow::ensure!(
+            !is_restart_file,
+            "-e and the flash file both name {}",
+            given.path.display()
+        );
+        file::check(given)
+    })
+}
+
+impl Flash {
+    /// `None` without the flag. No value in a file is harmed before [`start`](Self::start).
+    pub(crate) fn open(config: &Config, may_be_restored: bool) -> anyhow::Result<Option<Self>> {
+        let Some(options) = config.flash.clone() else { return Ok(None) };
+        check(config)?;
+        let files = options.files.iter().map(|file| File::open(file, options.is_buffered));
+        let files = files.collect::<anyhow::Result<Vec<_>>>()?;
+        let sizes: Vec<_> = options.files.iter().map(|file| file.bytes).collect();
+        // What a restart file refers to lies in segments of the size that the last run chose.
+        let kept = files.iter().filter_map(|file| file.header()).map(|header| header.segment_bytes);
+        let kept = kept.filter(|_| may_be_restored).find(|&bytes| volume::can_cut(&sizes, bytes));
+        let max_item_bytes = config.cache.max_item_bytes;
+        let volume =
+            Volume::new(files, kept.unwrap_or_else(|| segment_bytes(&sizes, max_item_bytes)));
+        Ok(Some(Self {
+            volume: volume.into(),
+            threads: Threads::default(),
+            options,
+            max_item_bytes,
+        }))
+    }
+
+    pub(crate) fn tier_options(&self, wall: Duration) -> TierOptions {
+        TierOptions {
+            segment_bytes: self.volume.segment_bytes,
+            segments: self.volume.segments(),
+            least_item_bytes: self.options.least_item_bytes,
+            max_item_bytes: self.max_item_bytes,
+            readers: self.options.readers,
+            most_compacted_share: self.options.most_compacted_share,
+            returns_to_ram: self.options.returns_to_ram,
+            first_generation: wall.as_micros() as u64,
+        }
+    }
+
+    /// Until the start it is that of the last run.
+    pub(crate) fn layout(&self) -> Layout {
+        self.volume.layout()
+    }
+
+    /// From here on, no earlier restart file can find its values.
+    pub(crate) fn start(
+        &self,
+        cache: &Arc<Cache>,
+        now: impl Fn() -> Time + Clone + Send + 'static,
+    ) -> anyhow::Result<()> {
+        self.volume.begin_run()?;
+        let started = self.threads.start(cache, &self.volume, self.options.readers, now);
+        started
+            .context("cannot start the threads for flash: too little memory, or too many threads")
+    }
+
+    /// For once the workers have stopped. Returns whether every value is now on the disk.
+    pub(crate) fn finish(&self, cache: &Cache, now: Time) -> bool {
+        let is_written = self.threads.stop_cleaner(PATIENCE)
+            && cache.tier().is_some_and(|tier| tier.write_out(PATIENCE, now));
+        let outcome = if is_written {
+            self.volume.sync()
+        } else {
+            Err(anyhow::anyhow!("the disk has stalled"))
+        };
+        outcome
+            .inspect_err(|error| log::warn!("the values on flash are not saved: {error:#}"))
+            .is_ok()
+    }
+}

@@ -1,0 +1,95 @@
+//! The files, end to end, as one log.
+
+use std::io::{self, IoSlice};
+use std::ops::Range;
+
+use anyhow::Context;
+use parking_lot::Mutex;
+
+use super::file::File;
+use super::layout::Layout;
+use crate::cache::{Disk, SEGMENT_BYTES};
+
+/// Fewer leave no room to clean, and more take too long to choose among.
+const SEGMENTS: Range<u64> = 16..1 << 21;
+
+/// Whether files of these sizes can work with segments that were chosen for others.
+pub(super) fn can_cut(file_bytes: &[u64], segment_bytes: usize) -> bool {
+    segment_bytes.is_power_of_two()
+        && SEGMENT_BYTES.contains(&(segment_bytes as u64))
+        && SEGMENTS.contains(
+            &file_bytes.iter().map(|bytes| (bytes / segment_bytes as u64).saturating_sub(1)).sum(),
+        )
+}
+
+pub(super) struct Volume {
+    /// Each with its part of the log, which is whole segments.
+    files: Vec<(File, Range<u64>)>,
+    pub(super) segment_bytes: usize,
+    /// For the log, which is not written to for each one.
+    pub(super) last_error: Mutex<Option<String>>,
+}
+
+impl Volume {
+    pub(super) fn new(files: Vec<File>, segment_bytes: usize) -> Self {
+        let mut end = 0;
+        let files = files.into_iter().map(|file| {
+            let start = end;
+            end += file.log_bytes() - file.log_bytes() % segment_bytes as u64;
+            (file, start..end)
+        });
+        Self { files: files.collect(), segment_bytes, last_error: Mutex::default() }
+    }
+
+    pub(super) fn segments(&self) -> usize {
+        self.files.last().map_or(0, |(_, part)| (part.end / self.segment_bytes as u64) as usize)
+    }
+
+    pub(super) fn layout(&self) -> Layout {
+        let parts = self.files.iter().filter_map(|(file, part)| {
+            let header =
+                file.header().filter(|header| header.segment_bytes == self.segment_bytes)?;
+            Some((header.run, part.clone()))
+        });
+        Layout(parts.collect())
+    }
+
+    pub(super) fn begin_run(&self) -> anyhow::Result<()> {
+        self.for_each_file(|file| file.begin_run(self.segment_bytes))
+    }
+
+    pub(super) fn sync(&self) -> anyhow::Result<()> {
+        self.for_each_file(File::sync)
+    }
+
+    fn for_each_file(&self, write: impl Fn(&File) -> io::Result<()>) -> anyhow::Result<()> {
+        self.files.iter().try_for_each(|(file, _)| {
+            write(file).with_context(|| format!("cannot write {}", file.path.display()))
+        })
+    }
+
+    fn at(&self, offset: u64, act: impl FnOnce(&File, u64) -> io::Result<()>) -> io::Result<()> {
+        let (file, part) = &self.files[self.files.partition_point(|(_, part)| part.end <= offset)];
+        act(file, offset - part.start).inspect_err(|error| {
+            let name = file.path.display();
+            *self.last_error.lock() = Some(match error.kind() {
+                io::ErrorKind::UnexpectedEof => format!("{name} has been cut short"),
+                _ => format!("{name}: {error}"),
+            });
+        })
+    }
+}
+
+impl Disk for Volume {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.at(offset, |file, offset| file.read(offset, buffer))
+    }
+
+    fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {
+        self.at(offset, |file, offset| file.write(offset, slices))
+    }
+
+    fn read_alignment_bytes(&self) -> usize {
+        self.files.iter().map(|(file, _)| file.read_alignment_bytes).max().unwrap_or(1)
+    }
+}

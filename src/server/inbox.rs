@@ -1,0 +1,66 @@
+//! How other threads reach a worker: with new clients, or with word that flash reads have ended.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::task::Wake;
+
+use mio::Waker;
+use parking_lot::Mutex;
+
+use super::connection::Connection;
+
+pub(super) struct Inbox {
+    arrivals: Mutex<Vec<Connection>>,
+    clients: AtomicUsize,
+    /// Spares all but the first of several calls the system call.
+    has_rung: AtomicBool,
+    waker: Waker,
+}
+
+impl Inbox {
+    pub(super) fn new(waker: Waker) -> Arc<Self> {
+        Arc::new(Self {
+            arrivals: Mutex::default(),
+            clients: 0.into(),
+            has_rung: false.into(),
+            waker,
+        })
+    }
+
+    pub(super) fn clients(&self) -> usize {
+        self.clients.load(Relaxed)
+    }
+
+    pub(super) fn deliver(&self, connection: Connection) {
+        self.clients.fetch_add(1, Relaxed);
+        self.arrivals.lock().push(connection);
+        self.ring();
+    }
+
+    pub(super) fn note_departure(&self) {
+        self.clients.fetch_sub(1, Relaxed);
+    }
+
+    pub(super) fn ring(&self) {
+        if !self.has_rung.swap(true, AcqRel) {
+            self.waker.wake().expect("an event loop can be woken");
+        }
+    }
+
+    /// Returns the new clients. Whatever happens from here on rings again.
+    pub(super) fn answer(&self) -> Vec<Connection> {
+        self.has_rung.swap(false, AcqRel);
+        std::mem::take(&mut *self.arrivals.lock())
+    }
+}
+
+impl Wake for Inbox {
+    fn wake(self: Arc<Self>) {
+        self.ring();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.ring();
+    }
+}
