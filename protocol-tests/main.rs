@@ -20,6 +20,7 @@ mod flags;
 mod flash;
 mod framing;
 mod http;
+mod keys;
 mod layout;
 mod limits;
 mod memory;

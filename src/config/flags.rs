@@ -251,6 +251,10 @@ pub(super) struct Monitoring {
     #[arg(long, value_name = "HOST:PORT", value_parser = values::socket_address)]
     pub(super) http: Option<SocketAddr>,
 
+    /// Show hot keys and the largest prefixes on the status page, which has no login
+    #[arg(long, conflicts_with = "disable_dumping")]
+    pub(super) page_keys: bool,
+
     /// Do not sample keys for `stats sizing`
     #[arg(long)]
     pub(super) no_sizing: bool,

@@ -191,6 +191,8 @@ pub(crate) struct Commands {
 pub(crate) struct Monitoring {
     /// `--http`.
     pub(crate) http: Option<SocketAddr>,
+    /// `--page-keys`.
+    pub(crate) page_keys: bool,
     /// False with `--no-sizing`.
     pub(crate) sizing: bool,
     /// `--trace-keys`.

@@ -259,6 +259,7 @@ fn monitoring(flags: &Flags, extended: &Extended) -> anyhow::Result<Monitoring> 
     let monitoring = &flags.monitoring;
     Ok(Monitoring {
         http: monitoring.http,
+        page_keys: monitoring.page_keys,
         sizing: !monitoring.no_sizing,
         trace_keys: key_patterns(&monitoring.trace_keys).context("--trace-keys")?,
         track_sizes: extended.track_sizes,
@@ -303,6 +304,10 @@ fn ignored(flags: &Flags, of_extended: Vec<String>) -> Vec<String> {
         ("-f", flags.compatibility.slab_growth_factor.is_some()),
         ("-n", flags.compatibility.slab_min_size.is_some()),
         ("-N", flags.compatibility.napi_ids.is_some()),
+        (
+            "--page-keys (without --http)",
+            flags.monitoring.page_keys && flags.monitoring.http.is_none(),
+        ),
         ("-l (with -s)", on_unix_socket && !flags.listening.listen.is_empty()),
         ("-Z (with -s)", on_unix_socket && flags.access.enable_ssl),
     ];

@@ -10,7 +10,7 @@ use crate::cache::{
     Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Later,
     Mode, Store, Stored, Value,
 };
-use crate::stats::{self, ClassCounters, PrefixEvent, WorkerCounters};
+use crate::stats::{self, ClassCounters, PrefixEvent, Request, Sampler, WorkerCounters};
 
 /// What memcached adds to a key and value before it compares with `-I`, apart from flags and CAS.
 const MEMCACHED_ITEM_OVERHEAD_BYTES: usize = 48 + 1 + 2;
@@ -36,6 +36,7 @@ pub struct Context {
     pub(crate) service: Arc<Service>,
     pub(crate) counters: Arc<WorkerCounters>,
     pub(crate) cache: Handle,
+    sampler: Sampler,
     pub now: Now,
     /// The number by which watchers know the client that is being served.
     pub(crate) client: i32,
@@ -48,6 +49,7 @@ impl Context {
             service: Arc::clone(service),
             counters: Arc::clone(&service.workers[worker]),
             cache: Handle::new(&service.cache, worker),
+            sampler: Sampler::new(&service.traffic),
             now: Now::default(),
             client: 0,
         }
@@ -56,6 +58,7 @@ impl Context {
     /// For when the worker is about to wait.
     pub fn settle(&mut self) {
         self.cache.settle(self.now.time);
+        self.sampler.settle(self.now.time);
     }
 
     /// Whether it was a hit.
@@ -69,7 +72,7 @@ impl Context {
             reply(found);
             (found.class(), found.value_bytes())
         })?;
-        self.count_read(key, hit, false);
+        self.count_read(key, hit, &Fetch::default());
         Ok(hit.is_some())
     }
 
@@ -84,7 +87,7 @@ impl Context {
             reply(found, hit);
             (found.class(), found.value_bytes())
         })?;
-        self.count_read(key, hit, request.touch.is_some());
+        self.count_read(key, hit, request);
         Ok(hit.is_some())
     }
 
@@ -106,8 +109,14 @@ impl Context {
     }
 
     #[inline(always)]
-    fn count_read(&self, key: Key<'_>, hit: Option<(ClassId, usize)>, is_touch: bool) {
-        match (hit, is_touch) {
+    fn count_read(&mut self, key: Key<'_>, hit: Option<(ClassId, usize)>, request: &Fetch) {
+        let (outcome, sent_bytes) = match hit {
+            None => (Request::Miss, 0),
+            Some(_) if request.touch_only || request.skips_value => (Request::Hit, 0),
+            Some((_, value_bytes)) => (Request::Hit, value_bytes),
+        };
+        self.sampler.note(key.bytes(), outcome, sent_bytes, self.now.time);
+        match (hit, request.touch.is_some()) {
             (Some((class, _)), false) => self.class(class).get_hits.add(1),
             (Some((class, _)), true) => self.class(class).touch_hits.add(1),
             (None, false) => self.counters.get_misses.add(1),
@@ -177,6 +186,10 @@ impl Context {
             Stored::NotFound => self.counters.cas_misses.add(1),
             _ => {}
         }
+        let sets_deadline = matches!(stored, Stored::Done { .. })
+            && !matches!(request.mode, Mode::Append | Mode::Prepend);
+        let write = if sets_deadline { Request::Store(request.deadline) } else { Request::Change };
+        self.sampler.note(key.bytes(), write, value.bytes(), self.now.time);
         self.service.prefixes.count(key.bytes(), PrefixEvent::Set);
         self.watch_store(key, request, status, class.number(), value.bytes());
         stored
@@ -204,6 +217,7 @@ impl Context {
 
     pub(super) fn delete(&mut self, key: Key<'_>, request: &Delete, command: &str) -> Deleted {
         let deleted = self.cache.delete(key, request, self.now.time);
+        self.sampler.note(key.bytes(), Request::Change, 0, self.now.time);
         self.service.prefixes.count(key.bytes(), PrefixEvent::Delete);
         match deleted {
             // As in memcached, marking an item stale is not counted as deleting it.
@@ -228,6 +242,9 @@ impl Context {
 
     pub(super) fn adjust(&mut self, key: Key<'_>, request: &Adjust) -> Adjusted {
         let adjusted = self.cache.adjust(key, request, self.now.time);
+        if adjusted != Adjusted::Later {
+            self.sampler.note(key.bytes(), Request::Change, 0, self.now.time);
+        }
         match (adjusted, request.down) {
             (Adjusted::Done { deadline_before: Some(_), class, .. }, false) => {
                 self.class(class).incr_hits.add(1)

@@ -1,4 +1,4 @@
-//! Passes the cache's own events to `--trace-keys` and to `watch evictions`.
+//! Passes the cache's own events to `--trace-keys`, `watch evictions` and `stats keyspace`.
 
 use std::sync::Arc;
 
@@ -8,15 +8,21 @@ use super::now::Now;
 use super::watch::{Stream, Watchers};
 use super::words::Percent;
 use crate::cache::{Event, Facts, Observer, Reason, Time};
+use crate::stats::Traffic;
 
 pub(super) struct Journal {
     pub(super) traced: Option<RegexSet>,
     pub(super) watchers: Arc<Watchers>,
+    pub(super) traffic: Arc<Traffic>,
 }
 
 impl Observer for Journal {
     fn is_listening(&self) -> bool {
         self.traced.is_some() || self.watchers.want(Stream::Evictions)
+    }
+
+    fn note_eviction(&self, key: &[u8], weight: u64) {
+        self.traffic.add_evictions(key, weight);
     }
 
     fn observe(&self, event: Event, item: &Facts<'_>, time: Time) {

@@ -10,7 +10,7 @@ use super::now::Now;
 use super::watch::Watchers;
 use crate::cache::{Cache, Options, TierOptions, Time};
 use crate::config::{Config, Eviction};
-use crate::stats::Sources;
+use crate::stats::{Sources, Traffic};
 
 /// What a command may ask of the process around it.
 pub trait Host: Send + Sync {
@@ -39,12 +39,14 @@ impl Service {
     ) -> Arc<Self> {
         let shared = Arc::default();
         let watchers = Arc::new(Watchers::new(Arc::clone(&shared)));
+        let traffic = Arc::new(Traffic::new(config.monitoring.prefix_delimiter));
         let journal = Journal {
+            traffic: Arc::clone(&traffic),
             traced: config.monitoring.trace_keys.clone(),
             watchers: Arc::clone(&watchers),
         };
         let cache = Cache::new(cache_options(&config, flash), Some(Arc::new(journal)), now);
-        Arc::new(Self { sources: Sources::new(config, cache, shared), watchers, host })
+        Arc::new(Self { sources: Sources::new(config, cache, shared, traffic), watchers, host })
     }
 
     pub(crate) fn refresh_certificates(&self, now: Time) -> anyhow::Result<()> {

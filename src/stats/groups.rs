@@ -3,10 +3,19 @@
 use std::time::Duration;
 
 use super::figures::GROUPS;
-use super::settings;
 use super::snapshot::Snapshot;
 use super::sources::Sources;
+use super::{keys, settings};
 use crate::cache::Time;
+
+/// The groups that `-X` refuses, and that the page has only when told to.
+pub(super) const WITH_KEYS: [&str; 2] = ["hotkeys", "keyspace"];
+
+pub(crate) fn shows_keys(group: &[u8]) -> bool {
+    group == b"detail"
+        || group.starts_with(b"detail ")
+        || WITH_KEYS.iter().any(|name| name.as_bytes() == group)
+}
 
 /// The names and values that `stats NAME` answers with.
 pub(crate) fn group(
@@ -23,6 +32,8 @@ pub(crate) fn group(
             }
             None => vec![("sizes_status".into(), "disabled".into())],
         }),
+        b"hotkeys" => Some(keys::hot_keys(&sources.traffic, time)),
+        b"keyspace" => Some(keys::keyspace(&sources.traffic, &sources.cache, time)),
         b"extstore" => Some(segments(sources)),
         _ => {
             let group = GROUPS.iter().find(|known| known.name.as_bytes() == name)?;

@@ -7,6 +7,7 @@ mod counters;
 mod figures;
 mod groups;
 pub(crate) mod json;
+mod keys;
 mod prefixes;
 pub(crate) mod prometheus;
 mod settings;
@@ -16,7 +17,8 @@ mod version;
 mod word;
 
 pub(crate) use counters::{ClassCounters, SharedCounters, WorkerCounters};
-pub(crate) use groups::group;
+pub(crate) use groups::{group, shows_keys};
+pub(crate) use keys::{Request, Sampler, Traffic};
 pub(crate) use prefixes::PrefixEvent;
 pub(crate) use snapshot::Snapshot;
 pub(crate) use sources::Sources;

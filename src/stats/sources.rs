@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::counters::{ClassCounters, SharedCounters, WorkerCounters};
+use super::keys::Traffic;
 use super::prefixes::Prefixes;
 use crate::cache::Cache;
 use crate::config::Config;
@@ -14,10 +15,16 @@ pub struct Sources {
     pub(crate) workers: Box<[Arc<WorkerCounters>]>,
     pub(crate) shared: Arc<SharedCounters>,
     pub(crate) prefixes: Prefixes,
+    pub(crate) traffic: Arc<Traffic>,
 }
 
 impl Sources {
-    pub(crate) fn new(config: Config, cache: Arc<Cache>, shared: Arc<SharedCounters>) -> Self {
+    pub(crate) fn new(
+        config: Config,
+        cache: Arc<Cache>,
+        shared: Arc<SharedCounters>,
+        traffic: Arc<Traffic>,
+    ) -> Self {
         shared.verbosity.store(config.process.verbosity, Relaxed);
         Self {
             workers: (0..config.connections.threads).map(|_| Arc::default()).collect(),
@@ -25,6 +32,7 @@ impl Sources {
             config,
             cache,
             shared,
+            traffic,
         }
     }
 
@@ -35,6 +43,7 @@ impl Sources {
         }
         self.shared.reset();
         self.prefixes.reset();
+        self.traffic.reset();
         self.cache.reset_counters();
     }
 }

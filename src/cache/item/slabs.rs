@@ -209,6 +209,21 @@ impl Slabs {
         Some(if has_items { self.slots_in_use(page) } else { Vec::new() })
     }
 
+    /// The chunks in one page.
+    pub fn chunks_in(&self, page: usize) -> Vec<SlotRef> {
+        let is_in_use = self.pages.get(page).is_some_and(Option::is_some);
+        if is_in_use && self.usage[page].class == ClassId::LARGE {
+            self.slots_in_use(page)
+        } else {
+            Vec::new()
+        }
+    }
+
+    /// No page's number is as high.
+    pub fn page_numbers(&self) -> usize {
+        self.pages.len()
+    }
+
     fn slots_in_use(&self, page: usize) -> Vec<SlotRef> {
         let usage = self.usage[page];
         let mut is_free = [false; 1 << SLOT_BITS];

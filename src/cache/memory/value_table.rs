@@ -24,6 +24,10 @@ impl<T> ValueTable<T> {
         self.places[number].as_ref().expect("a number in use")
     }
 
+    pub fn places(&self) -> &[Option<T>] {
+        &self.places
+    }
+
     pub fn remove(&mut self, number: usize) -> T {
         self.vacant.push(number as u32);
         self.places[number].take().expect("a number in use")

@@ -8,6 +8,7 @@
 
 mod adjust;
 mod cache;
+mod census;
 mod clean;
 mod delete;
 mod dump;

@@ -49,6 +49,6 @@ impl Shard {
 
         let pages = index.pages() + ClassId::all().map(|class| slabs.pages(class)).sum::<usize>();
         pages * PAGE_COST_BYTES
-            + self.live.pages.iter().map(|pages| pages.cost_bytes()).sum::<usize>()
+            + self.live.pages.iter().map(|(pages, _)| pages.cost_bytes()).sum::<usize>()
     }
 }

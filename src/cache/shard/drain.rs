@@ -61,7 +61,7 @@ impl Shard {
     ) -> Result<(), E> {
         let extent = self.item(at).extent();
         let chunks: Chunks = extent.iter().flat_map(|extent| extent.chunks()).collect();
-        let pages = extent.and_then(|extent| extent.pages).map(|at| self.live.pages.remove(at));
+        let pages = extent.and_then(|extent| extent.pages).map(|at| self.live.pages.remove(at).0);
         let is_live = self.cause_of_death(self.item(at), now).is_none();
         let outcome = if is_live { visit(self.found(at), pages) } else { Ok(()) };
         let slabs = &mut self.live.slabs;

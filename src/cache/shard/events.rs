@@ -75,4 +75,6 @@ pub enum Event {
 pub trait Observer: Send + Sync {
     fn is_listening(&self) -> bool;
     fn observe(&self, event: Event, item: &Facts<'_>, now: Time);
+    /// One of a sample, which stands for `weight` evictions. It comes whether or not this listens.
+    fn note_eviction(&self, _key: &[u8], _weight: u64) {}
 }

@@ -5,6 +5,7 @@
 
 #[cfg(test)]
 mod audit;
+mod census;
 mod common;
 mod count;
 mod counters;
@@ -20,6 +21,7 @@ mod spill;
 mod state;
 mod write;
 
+pub use census::{Specimen, Stratum};
 pub use common::Common;
 pub use count::{shard_bits, sparse_bytes};
 pub use counters::{Count, Counts, Flow, Holdings, Reason};

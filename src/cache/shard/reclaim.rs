@@ -117,7 +117,7 @@ impl Shard {
             }
         });
         if let Some(pages) = generation.pages.pop() {
-            if let Some(pages) = pages {
+            if let Some((pages, _)) = pages {
                 pages.leave_cache();
             }
         } else if !generation.slabs.abandon_page(announce) && !generation.index.abandon_page() {

@@ -17,8 +17,8 @@ use crate::cache::time::{Deadline, Time};
 pub(super) struct Generation {
     pub(super) index: Index,
     pub(super) slabs: Slabs,
-    /// The whole pages of large values.
-    pub(super) pages: ValueTable<Arc<Pages>>,
+    /// The whole pages of large values, each with its key's hash.
+    pub(super) pages: ValueTable<(Arc<Pages>, KeyHash)>,
 }
 
 impl Generation {
@@ -114,7 +114,7 @@ impl Shard {
 
     #[inline]
     pub fn pages(&self, number: usize) -> &Arc<Pages> {
-        self.live.pages.get(number)
+        &self.live.pages.get(number).0
     }
 
     pub fn evictions(&self) -> u64 {

@@ -200,7 +200,7 @@ impl Shard {
         let is_new_key = old.is_none();
         let old_pages = old.and_then(|old| self.item(old).extent()?.pages);
         let is_paid =
-            |pages: &Arc<Pages>| pages.pay(old_pages.map(|number| self.live.pages.get(number)));
+            |pages: &Arc<Pages>| pages.pay(old_pages.map(|number| &self.live.pages.get(number).0));
         if !content.value.pages.is_none_or(is_paid) || (is_new_key && !self.live.index.reserve()) {
             return Err(Need::Page);
         }
@@ -218,8 +218,8 @@ impl Shard {
             slabs.slot_mut(chunk).1[..bytes.len()].copy_from_slice(bytes);
         }
         let pages = content.value.pages.map_or(0, |pages| {
-            pages.enter_cache(old_pages.map(|number| self.live.pages.get(number)));
-            self.live.pages.insert(Arc::clone(pages))
+            pages.enter_cache(old_pages.map(|number| &self.live.pages.get(number).0));
+            self.live.pages.insert((Arc::clone(pages), self.common.hasher.hash(content.key)))
         });
         slabs.item_mut(at).write(content, shape.is_large.then_some((pages, &chunks)));
         Ok(at)
@@ -244,6 +244,9 @@ impl Shard {
         self.live.index.remove(hash, at);
         if let Some(count) = &self.common.item_count {
             count.refund(1);
+        }
+        if reason == Reason::Evicted {
+            self.sample_eviction(hash, at);
         }
         self.dismantle(at, reason, now);
     }
@@ -282,7 +285,7 @@ impl Shard {
             let (pages, chunks) = (extent.pages, extent.chunks().collect::<Chunks>());
             chunks.into_iter().for_each(|chunk| self.live.slabs.free(chunk));
             if let Some(pages) = pages {
-                self.live.pages.remove(pages).leave_cache();
+                self.live.pages.remove(pages).0.leave_cache();
             }
         }
         self.live.slabs.free(at);

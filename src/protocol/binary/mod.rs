@@ -15,7 +15,7 @@ use crate::cache::{
     Stored,
 };
 use crate::config::AuthScheme;
-use crate::stats::PROTOCOL_VERSION;
+use crate::stats::{PROTOCOL_VERSION, shows_keys};
 pub(super) use packet::REQUEST_MAGIC;
 use packet::{Command, HEADER_BYTES, Header, Status, number};
 pub(super) use scout::{recall_ahead, scout};
@@ -301,7 +301,7 @@ fn stat(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Re
     };
     match request.key.bytes() {
         b"reset" => context.reset_stats(),
-        group if group.starts_with(b"detail") && !context.service.config.commands.dump => {
+        group if shows_keys(group) && !context.service.config.commands.dump => {
             return Err(Status::Unauthorized);
         }
         b"detail on" => context.service.prefixes.switch(true),

@@ -4,6 +4,7 @@ use super::dump;
 use crate::protocol::context::Context;
 use crate::protocol::output::Output;
 use crate::protocol::state::{Outcome, answer};
+use crate::stats::{one_word, shows_keys};
 
 pub(super) fn run(context: &mut Context, arguments: &[&[u8]], output: &mut Output) -> Outcome {
     match arguments {
@@ -12,8 +13,8 @@ pub(super) fn run(context: &mut Context, arguments: &[&[u8]], output: &mut Outpu
             context.reset_stats();
             return answer(output, "RESET");
         }
-        [b"detail", ..] if !context.service.config.commands.dump => {
-            return answer(output, "CLIENT_ERROR stats detail not allowed");
+        [group, ..] if shows_keys(group) && !context.service.config.commands.dump => {
+            return answer(output, &format!("CLIENT_ERROR stats {} not allowed", one_word(group)));
         }
         [b"detail", switch @ (b"on" | b"off"), ..] => {
             context.service.prefixes.switch(*switch == b"on");

@@ -6,6 +6,8 @@ const HISTORY_POLLS = 120;
 // The headline rates are taken over this many polls, so that they can be read.
 const RECENT_POLLS = 5;
 const MOST_CLASS_ROWS = 8;
+const MOST_HOT_ROWS = 4;
+const MOST_PREFIX_ROWS = 11;
 const HOUR_SECONDS = 3600;
 const MIB = 2 ** 20;
 
@@ -145,8 +147,7 @@ function shape(tag, attributes, ...children) {
   return made;
 }
 
-function drawBars(section, rows, note) {
-  const total = sum(rows.map((row) => row.amount)) || 1;
+function drawBars(section, rows, note, total = sum(rows.map((row) => row.amount)) || 1) {
   const drawRow = ({ label, amount, texts, tone = "" }) => {
     const fill = element("div", "");
     fill.style.width = percent(amount / total);
@@ -345,6 +346,43 @@ function drawClasses(items, slabs) {
   drawBars("#classes", rows, count > 0 ? note : "No items are present.");
 }
 
+// The rows that `stats` numbers from 1, as far as there are any.
+function ranked(stats, nameOf, most) {
+  const ranks = Array.from({ length: most }, (_, index) => index + 1);
+  return ranks.filter((rank) => nameOf(rank) in stats);
+}
+
+function drawHotKeys(hot) {
+  find("#hotkeys").hidden = !hot;
+  if (!hot) return;
+  const rows = ["reads", "writes", "bytes"].flatMap((measure) =>
+    ranked(hot, (rank) => `${measure}:${rank}:key`, MOST_HOT_ROWS).map((rank) => {
+      const rate = Number(hot[`${measure}:${rank}:per_second`]);
+      const amount = rate / Number(hot[`${measure}:per_second`]);
+      const text = measure === "bytes" ? `${size(rate)}/s` : `${number(rate)} ${measure}/s`;
+      return { label: hot[`${measure}:${rank}:key`], amount, texts: [text, percent(amount)] };
+    }));
+  const note = `Over the last ${period(Number(hot.seconds))}.`;
+  drawBars("#hotkeys", rows, rows.length > 0 ? note : "No key stands out.", 1);
+}
+
+function drawKeyspace(keyspace) {
+  find("#keyspace").hidden = !keyspace;
+  if (!keyspace) return;
+  const rows = ranked(keyspace, (rank) => `${rank}:prefix`, MOST_PREFIX_ROWS).map((rank) => {
+    const [bytes, items, ratio, evictions, ttl] = ["bytes", "items", "hit_ratio", "evictions", "ttl"]
+      .map((name) => Number(keyspace[`${rank}:${name}`]));
+    const facts = [
+      ratio >= 0 && `${percent(ratio)} hits`,
+      evictions > 0 && `${number(evictions)} evicted`,
+      ttl >= 0 && `TTL ${period(ttl)}`,
+    ];
+    const texts = [size(bytes), counted(items, "item"), facts.filter(Boolean).join(", ")];
+    return { label: keyspace[`${rank}:prefix`], amount: Number(keyspace[`${rank}:memory_share`]), texts };
+  });
+  drawBars("#keyspace", rows, rows.length > 0 ? "Estimated from a sample." : "No prefix stands out.", 1);
+}
+
 function draw(stats) {
   const { general, sizing } = stats;
   remember(general);
@@ -358,6 +396,8 @@ function draw(stats) {
   drawPolicy(general, stats.eviction);
   drawForecast(stats.expiry);
   drawClasses(stats.items, stats.slabs);
+  drawHotKeys(stats.hotkeys);
+  drawKeyspace(stats.keyspace);
 }
 
 function drawSilence(answeredAt) {

@@ -1,0 +1,90 @@
+//! Samples of a shard's items for `stats keyspace`.
+//!
+//! They are drawn from the memory and not from the index, so that a few large items are not
+//! overlooked among millions of small ones.
+
+use super::state::Shard;
+use crate::cache::item::{Item, KeyHash, SlotRef};
+
+/// Every eviction is in the sample until a shard has had this many.
+const UNSAMPLED_EVICTIONS: u64 = 2048;
+const MOST_EVICTION_WEIGHT: u64 = 256;
+
+/// The two kinds of place where items lie.
+#[derive(Clone, Copy)]
+pub enum Stratum {
+    /// Pages of slots. They stand for the items that have no whole page.
+    Slabs,
+    /// The values that do.
+    Paged,
+}
+
+/// A key, and how much it stands for.
+pub struct Specimen<'a> {
+    pub key: &'a [u8],
+    pub items: f64,
+    pub bytes: f64,
+}
+
+impl<'a> Specimen<'a> {
+    fn of(item: Item<'a>, items: f64) -> Self {
+        Self { key: item.key(), items, bytes: items * item.size_bytes() as f64 }
+    }
+}
+
+impl Shard {
+    pub fn places(&self, stratum: Stratum) -> usize {
+        match stratum {
+            Stratum::Slabs => self.live.slabs.page_numbers(),
+            Stratum::Paged => self.live.pages.places().len(),
+        }
+    }
+
+    /// About `most` specimens that stand for all that is in one place. `luck` picks them.
+    pub fn specimens(
+        &self,
+        stratum: Stratum,
+        place: usize,
+        most: usize,
+        luck: usize,
+    ) -> Vec<Specimen<'_>> {
+        if let Stratum::Paged = stratum {
+            return self
+                .owner_of_pages(place)
+                .map(|at| Specimen::of(self.item(at), 1.0))
+                .into_iter()
+                .collect();
+        }
+        let slabs = &self.live.slabs;
+        let (items, chunks) = (slabs.items_in(place).unwrap_or_default(), slabs.chunks_in(place));
+        let step = (items.len() + chunks.len()).div_ceil(most).max(1);
+        let pick = |slots: Vec<SlotRef>| slots.into_iter().skip(luck % step).step_by(step);
+        let small = pick(items).map(|at| self.item(at)).filter(|item| !item.is_large());
+        let chunked = pick(chunks).filter_map(|chunk| {
+            let item = self.item(slabs.owner(chunk));
+            let extent = item.extent().filter(|extent| extent.pages.is_none())?;
+            Some(Specimen::of(item, step as f64 / extent.chunks().count() as f64))
+        });
+        small.map(|item| Specimen::of(item, step as f64)).chain(chunked).collect()
+    }
+
+    fn owner_of_pages(&self, number: usize) -> Option<SlotRef> {
+        let &(_, hash) = self.live.pages.places().get(number)?.as_ref()?;
+        let owns = |at| self.item(at).extent().is_some_and(|extent| extent.pages == Some(number));
+        self.live.index.find(hash, owns).0
+    }
+
+    /// For an item that is about to be counted as evicted.
+    #[inline]
+    pub(super) fn sample_eviction(&self, hash: KeyHash, at: SlotRef) {
+        let weight = (self.evictions() / UNSAMPLED_EVICTIONS + 1)
+            .min(MOST_EVICTION_WEIGHT)
+            .next_power_of_two();
+        // With the count mixed in, a key that is evicted again and again has a new chance each time.
+        if let Some(observer) = &self.common.observer
+            && hash.remixed().wrapping_add(self.evictions()) & (weight - 1) == 0
+        {
+            observer.note_eviction(self.item(at).key(), weight);
+        }
+    }
+}

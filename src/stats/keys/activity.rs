@@ -1,0 +1,83 @@
+//! What has happened to the keys of each prefix, for a bounded number of prefixes.
+
+use arrayvec::ArrayVec;
+
+const PREFIXES: usize = 256;
+const RECENT_TTLS: usize = 15;
+
+#[derive(Clone, Default)]
+pub(super) struct Activity {
+    pub(super) hits: f32,
+    pub(super) misses: f32,
+    pub(super) evictions: u64,
+    /// In seconds, oldest first. `u32::MAX` is never.
+    ttls: ArrayVec<u32, RECENT_TTLS>,
+    /// The busiest keep their place.
+    samples: f32,
+    /// So do those that were last found to hold much.
+    is_listed: bool,
+}
+
+impl Activity {
+    pub(super) fn add_ttl(&mut self, seconds: u32) {
+        if self.ttls.is_full() {
+            self.ttls.remove(0);
+        }
+        self.ttls.push(seconds);
+    }
+
+    pub(super) fn median_ttl(&self) -> Option<u32> {
+        let mut ttls = self.ttls.clone();
+        ttls.sort_unstable();
+        ttls.get(ttls.len() / 2).copied()
+    }
+}
+
+/// By the prefix's hash.
+#[derive(Default)]
+pub(super) struct Activities(foldhash::HashMap<u64, Activity>);
+
+impl Activities {
+    pub(super) fn of(&mut self, prefix: u64) -> &mut Activity {
+        if self.0.len() >= PREFIXES {
+            self.drop_the_quieter_half();
+        }
+        let activity = self.0.entry(prefix).or_default();
+        activity.samples += 1.0;
+        activity
+    }
+
+    #[cold]
+    fn drop_the_quieter_half(&mut self) {
+        let standing =
+            |activity: &Activity| if activity.is_listed { f32::MAX } else { activity.samples };
+        let mut ranks: Vec<_> =
+            self.0.iter().map(|(&prefix, activity)| (standing(activity), prefix)).collect();
+        let (quieter, ..) =
+            ranks.select_nth_unstable_by(PREFIXES / 2, |one, other| one.0.total_cmp(&other.0));
+        quieter.iter().for_each(|(_, prefix)| drop(self.0.remove(prefix)));
+    }
+
+    /// The hit ratios follow recent reads, and stand while there are none.
+    pub(super) fn fade(&mut self) {
+        for activity in self.0.values_mut() {
+            activity.samples /= 2.0;
+            if activity.hits + activity.misses > 1.0 {
+                (activity.hits, activity.misses) = (activity.hits / 2.0, activity.misses / 2.0);
+            }
+        }
+    }
+
+    /// `prefixes` are few, and are followed from now on whatever others there are.
+    pub(super) fn list(&mut self, prefixes: &[u64]) -> Vec<Activity> {
+        self.0
+            .iter_mut()
+            .for_each(|(prefix, activity)| activity.is_listed = prefixes.contains(prefix));
+        let follow = |&prefix| {
+            let activity = self.of(prefix);
+            activity.is_listed = true;
+            activity.clone()
+        };
+        prefixes.iter().map(follow).collect()
+    }
+}

@@ -1,0 +1,107 @@
+//! Picks some of a worker's requests: every one while there are few, and ever fewer as they grow.
+//!
+//! Requests and bytes are sampled apart, so that neither a flood of small values nor one of large
+//! values hides the other.
+
+use std::sync::Arc;
+
+use super::traffic::{Request, Strides, Traffic};
+use crate::cache::Time;
+
+pub(crate) struct Sampler {
+    /// How many requests, and bytes, may pass before the next sample.
+    gaps: [i64; 2],
+    strides: Strides,
+    second: u32,
+    random: fastrand::Rng,
+    traffic: Arc<Traffic>,
+}
+
+impl Sampler {
+    pub(crate) fn new(traffic: &Arc<Traffic>) -> Self {
+        let (random, traffic) = (fastrand::Rng::new(), Arc::clone(traffic));
+        Self { gaps: [0; 2], strides: [1; 2], second: 0, random, traffic }
+    }
+
+    #[inline(always)]
+    pub(crate) fn note(&mut self, key: &[u8], request: Request, value_bytes: usize, now: Time) {
+        self.gaps[0] -= 1;
+        self.gaps[1] -= value_bytes as i64;
+        if (self.gaps[0] | self.gaps[1]) < 0 {
+            self.take(key, request, now);
+        }
+    }
+
+    #[cold]
+    fn take(&mut self, key: &[u8], request: Request, now: Time) {
+        // A large value may cover several strides.
+        let crossed = self.gaps.map(|gap| gap.min(0).unsigned_abs());
+        let amounts = [0, 1].map(|nth| crossed[nth].next_multiple_of(self.strides[nth]));
+        for nth in (0..2).filter(|&nth| amounts[nth] > 0) {
+            // The jitter keeps a client's rhythm from falling in step with the samples.
+            let jitter = self.strides[nth] as i64 / 2;
+            self.gaps[nth] += amounts[nth] as i64 + self.random.i64(-jitter..=jitter);
+        }
+        let strides = self.traffic.add(key, request, amounts, now);
+        self.follow(strides);
+    }
+
+    /// After a busy spell, the next sample would otherwise be long in coming.
+    #[inline]
+    pub(crate) fn settle(&mut self, now: Time) {
+        if std::mem::replace(&mut self.second, now.second()) != now.second() {
+            self.follow(self.traffic.strides(now));
+        }
+    }
+
+    fn follow(&mut self, strides: Strides) {
+        for ((gap, before), after) in self.gaps.iter_mut().zip(self.strides).zip(strides) {
+            if after != before {
+                *gap = (*gap as f64 * after as f64 / before as f64).round() as i64;
+            }
+        }
+        self.strides = strides;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Nine keys with 1% of the reads each, evenly spaced, come up among others that are `skewed`
+    /// or all different. Returns the worst error of their rates.
+    fn worst_error(per_second: u64, seconds: u64, is_skewed: bool) -> f64 {
+        let traffic = Arc::new(Traffic::new(b':'));
+        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        let (mut random, mut now) = (fastrand::Rng::with_seed(2), Time::default());
+        for number in 0..per_second * seconds {
+            now = Time::from_micros(number * 1_000_000 / per_second);
+            let key = match number % 100 {
+                hot @ 0..9 => hot,
+                _ if is_skewed => 10 + (1 << random.u32(..20)) + random.u64(..4),
+                _ => number + 10,
+            };
+            sampler.note(&key.to_le_bytes(), Request::Hit, 100, now);
+            sampler.settle(now);
+        }
+        let (_, [reads, _, bytes]) = traffic.rankings(now);
+        let errors = (0..9_u64).flat_map(|hot| {
+            [(&reads, 1.0), (&bytes, 100.0)].map(|(ranking, each)| {
+                let listed = ranking.keys.iter().find(|(key, _)| **key == hot.to_le_bytes());
+                (listed.expect("a hot key is listed").1 / each / (per_second as f64 / 100.0) - 1.0)
+                    .abs()
+            })
+        });
+        errors.fold(0.0, f64::max)
+    }
+
+    #[test]
+    fn a_key_with_a_hundredth_of_the_traffic_is_listed_with_its_rate() {
+        for (per_second, seconds) in [(100, 30), (100, 200), (20_000, 81), (1_000_000, 2)] {
+            for is_skewed in [false, true] {
+                let error = worst_error(per_second, seconds, is_skewed);
+                assert!(error < 0.2, "{error} off at {per_second} a second for {seconds} s");
+            }
+        }
+    }
+}

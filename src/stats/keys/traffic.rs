@@ -1,0 +1,141 @@
+//! The counts that all workers' samples go into.
+
+use std::hash::BuildHasher;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::activity::{Activities, Activity};
+use super::hot::Hot;
+use crate::cache::{Deadline, Time};
+
+/// The two generations cover from once to twice as long.
+const GENERATION_SECONDS: u64 = 40;
+const GENERATION_MICROS: u64 = GENERATION_SECONDS * 1_000_000;
+/// In a generation. A key with 1% of them is then known to within 5%, as a standard error.
+const SAMPLES: f32 = 50_000.0;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Request {
+    Hit,
+    Miss,
+    Store(Deadline),
+    /// Any other write.
+    Change,
+}
+
+/// How many requests, and how many bytes, one sample stands for.
+pub(super) type Strides = [u64; 2];
+
+#[derive(Default)]
+struct Counts {
+    /// Reads, writes and bytes.
+    hot: [Hot; 3],
+    activities: Activities,
+    /// When the newer generation began, and the older. `None` until there is a request.
+    began: Option<[Time; 2]>,
+}
+
+pub(crate) struct Traffic {
+    counts: Mutex<Counts>,
+    hasher: foldhash::quality::RandomState,
+    delimiter: u8,
+}
+
+/// The hottest keys of one measure, with their rates.
+pub(super) struct Ranking {
+    pub(super) total: f64,
+    pub(super) keys: Vec<(Box<[u8]>, f64)>,
+}
+
+impl Traffic {
+    pub(crate) fn new(delimiter: u8) -> Self {
+        Self { counts: Mutex::default(), hasher: Default::default(), delimiter }
+    }
+
+    /// With its delimiter. Empty for a key that has none.
+    pub(super) fn prefix_of<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        &key[..memchr::memchr(self.delimiter, key).map_or(0, |end| end + 1)]
+    }
+
+    /// A request that stands for so many requests and so many bytes, either of which may be zero.
+    pub(super) fn add(
+        &self,
+        key: &[u8],
+        request: Request,
+        [requests, bytes]: Strides,
+        now: Time,
+    ) -> Strides {
+        let (hash, prefix) = (self.hasher.hash_one(key), self.hasher.hash_one(self.prefix_of(key)));
+        let mut counts = self.at(now);
+        counts.began.get_or_insert([now; 2]);
+        let is_write = matches!(request, Request::Store(_) | Request::Change);
+        for (measure, amount) in [(is_write.into(), requests), (2, bytes)] {
+            if amount > 0 {
+                counts.hot[measure].add(key, hash, amount as f32);
+            }
+        }
+        match request {
+            Request::Hit if requests > 0 => counts.activities.of(prefix).hits += requests as f32,
+            Request::Miss => counts.activities.of(prefix).misses += requests as f32,
+            Request::Store(deadline) if !deadline.has_passed(now) => {
+                let seconds = deadline.remaining(now).map(|left| left.as_secs_f64().round() as u32);
+                counts.activities.of(prefix).add_ttl(seconds.unwrap_or(u32::MAX));
+            }
+            Request::Hit | Request::Store(_) | Request::Change => {}
+        }
+        counts.strides()
+    }
+
+    pub(crate) fn add_evictions(&self, key: &[u8], count: u64) {
+        let prefix = self.hasher.hash_one(self.prefix_of(key));
+        self.counts.lock().activities.of(prefix).evictions += count;
+    }
+
+    pub(super) fn strides(&self, now: Time) -> Strides {
+        self.at(now).strides()
+    }
+
+    /// Also returns the seconds that the rates are taken over.
+    pub(super) fn rankings(&self, now: Time) -> (f64, [Ranking; 3]) {
+        let counts = self.at(now);
+        let span = counts.began.map_or(0.0, |[_, older]| now.since(older).as_secs_f64());
+        // A first request is not a million a second.
+        let seconds = span.max(1.0);
+        let rate = |count: f32| f64::from(count) / seconds;
+        let rank = |hot: &Hot| Ranking {
+            total: rate(hot.total()),
+            keys: hot.list().into_iter().map(|(key, count)| (key, rate(count))).collect(),
+        };
+        (seconds, counts.hot.each_ref().map(rank))
+    }
+
+    pub(super) fn activities<'a>(&self, prefixes: impl Iterator<Item = &'a [u8]>) -> Vec<Activity> {
+        let hashes: Vec<_> = prefixes.map(|prefix| self.hasher.hash_one(prefix)).collect();
+        self.counts.lock().activities.list(&hashes)
+    }
+
+    pub(crate) fn reset(&self) {
+        *self.counts.lock() = Counts::default();
+    }
+
+    fn at(&self, now: Time) -> MutexGuard<'_, Counts> {
+        let mut counts = self.counts.lock();
+        while let Some([newer, _]) = counts.began
+            && now.micros() >= newer.micros() + GENERATION_MICROS
+        {
+            counts.hot.iter_mut().for_each(Hot::begin_generation);
+            counts.activities.fade();
+            let is_silent = counts.hot.iter().all(|hot| hot.total() == 0.0);
+            counts.began = (!is_silent)
+                .then(|| [Time::from_micros(newer.micros() + GENERATION_MICROS), newer]);
+        }
+        counts
+    }
+}
+
+impl Counts {
+    fn strides(&self) -> Strides {
+        let [reads, writes, bytes] = self.hot.each_ref().map(Hot::greater_total);
+        [reads + writes, bytes].map(|total| (total / SAMPLES) as u64 + 1)
+    }
+}
