@@ -22,6 +22,8 @@ pub enum Who {
     All,
     /// ebbcache and its baseline.
     Own,
+    /// Without the baseline, which may lack the feature.
+    Judged,
     Peers,
     Memcached,
     AllButPogocache,
@@ -32,6 +34,7 @@ impl Who {
         match self {
             Who::All => true,
             Who::Own => kind.is_own(),
+            Who::Judged => kind == Kind::Ebbcache,
             Who::Peers => !kind.is_own(),
             Who::Memcached => kind == Kind::Memcached,
             Who::AllButPogocache => kind != Kind::Pogocache,

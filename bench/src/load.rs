@@ -18,6 +18,7 @@ const TIMEOUT_MS: u16 = 10_000;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mix {
     OneSetInTen,
+    Gets,
     /// Gets of this many keys each.
     WideGets(usize),
     /// Sets of new keys, into a cache that is full.
@@ -54,7 +55,7 @@ impl Scenario {
         for _ in 0..self.depth {
             match self.mix {
                 Mix::OneSetInTen if rng.u32(..10) == 0 => pipeline.set(known(rng)),
-                Mix::OneSetInTen => pipeline.get([known(rng)]),
+                Mix::OneSetInTen | Mix::Gets => pipeline.get([known(rng)]),
                 Mix::WideGets(width) => pipeline.get((0..width).map(|_| known(rng))),
                 Mix::Sets => pipeline.set(fresh(rng)),
                 Mix::Misses => pipeline.get([fresh(rng)]),
@@ -75,7 +76,7 @@ pub struct Load {
     connections: Vec<Connection>,
     epoll: Epoll,
     rng: Rng,
-    server: Server,
+    pub server: Server,
 }
 
 impl Load {

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from urllib.request import urlopen
 
 import pytest
 
@@ -157,3 +158,31 @@ def test_the_page_fits_a_phone_in_light_and_dark(browser: Browser, program: Path
             browser.call("Emulation.setEmulatedMedia", features=[preference])
             backgrounds.add(browser.evaluate("getComputedStyle(document.body).backgroundColor"))
         assert len(backgrounds) == 2
+
+
+def test_keys_are_shown_only_when_asked_for_and_stay_text(browser: Browser, program: Path) -> None:
+    keys = ["<img/src=x/onerror=alert(1)>:a", '"},\\"</script><b>:b', "long" * 60 + ":c"]
+    requests = "".join(f"set {key} 0 0 1\r\nx\r\nget {key}\r\n" for key in keys)
+    with shown(browser, program) as server:
+        server.ask(requests)
+        expect(browser, "#memory", "3 items")
+        assert "onerror" not in str(browser.evaluate("document.body.innerHTML"))
+    with shown(browser, program, "--page-keys") as server:
+        server.ask(requests)
+        for key in keys:
+            expect(browser, "#hotkeys", re.escape(key))
+            expect(browser, "#keyspace", re.escape(key[:-1]))
+        assert browser.evaluate("document.querySelectorAll('main :is(img, b, script)').length") == 0
+        with urlopen(f"{browser.evaluate('location.href')}metrics") as response:
+            assert b"onerror" not in response.read()
+
+
+def test_flash_shows_its_hits_and_its_limit(
+    browser: Browser, program: Path, tmp_path: Path
+) -> None:
+    with shown(browser, program, "-m", "8", "--flash", f"{tmp_path}/flash:8m") as server:
+        expect(browser, "#flash", "Nothing has been evicted lately")
+        store(server, 30_000)
+        expect(browser, "#flash", "is the limit.*written a day")
+        server.ask("".join(f"mg secret{n} v\r\n" for n in range(0, 30_000, 300)))
+        expect(browser, "#flash", r"Hits on flash\s*[1-9]")

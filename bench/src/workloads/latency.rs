@@ -106,9 +106,17 @@ fn around_command(contender: &Contender, memory_mib: u64, items: u64, line: &str
     Ok(Tails { quiet, disturbed })
 }
 
+fn tail(connection: &mut Connection, queue: impl FnMut(&mut Pipeline)) -> Result<f64> {
+    tail_micros(connection, 0.999, queue)
+}
+
 /// Latency counts from when a request was due, so a pause is charged to every request that it
 /// held back, not only to the one in flight.
-fn tail(connection: &mut Connection, mut queue: impl FnMut(&mut Pipeline)) -> Result<f64> {
+pub(super) fn tail_micros(
+    connection: &mut Connection,
+    quantile: f64,
+    mut queue: impl FnMut(&mut Pipeline),
+) -> Result<f64> {
     // The default lets a sleep overrun by 50 µs, which would hide as much of the server's delay.
     set_timerslack(1)?;
     let mut nanos = Histogram::<u64>::new(3)?;
@@ -119,5 +127,5 @@ fn tail(connection: &mut Connection, mut queue: impl FnMut(&mut Pipeline)) -> Re
         connection.exchange(drop)?;
         nanos.record(pace.due(index).elapsed().as_nanos().try_into()?)?;
     }
-    Ok(Duration::from_nanos(nanos.value_at_quantile(0.999)).as_secs_f64() * 1e6)
+    Ok(Duration::from_nanos(nanos.value_at_quantile(quantile)).as_secs_f64() * 1e6)
 }

@@ -3,11 +3,13 @@
 mod cost;
 mod eviction;
 mod expiry;
+mod flash;
 mod latency;
 mod limits;
 mod memory;
 mod memtier;
 mod parity;
+mod prefix;
 mod restart;
 mod sizing;
 mod speed;
@@ -46,6 +48,9 @@ const ALL: &[Workload] = &[
     workload("mixed", parity::mixed, "seeded mixes of traffic, beside memcached"),
     workload("cost", cost::by_key, "load time spent when some keys are slow to compute"),
     workload("cost-controls", cost::controls, "misses when load times say nothing of a key"),
+    workload("flash", flash::run, "what a flash file keeps, and its speed, beside extstore"),
+    workload("flash-scale", flash::scale, "RAM and CPU for each item with a file of 1 and 10 GiB"),
+    workload("prefix", prefix::run, "the cost of `flush_prefix` and `stats keyspace`"),
     workload("speed", speed::text, "operations a second on one core, at depth 1 and 32"),
     workload("variants", speed::variants, "speed for meta, binary, multi-gets, sets and misses"),
     workload("large", speed::large_values, "speed for 10 kB and 500 kB values"),
