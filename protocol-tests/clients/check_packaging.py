@@ -1,15 +1,15 @@
 """The systemd unit, the Dockerfile's entry point, the man page and the completions."""
 
-import json
 import os
 import re
 from pathlib import Path
 
 import pytest
 
-from servers import REPOSITORY, run
+from packages.build import PACKAGING
+from servers import run
 
-PACKAGING = REPOSITORY / "packaging"
+ENTRY_POINT = PACKAGING / "image/docker-entrypoint.sh"
 
 
 def test_the_unit_is_valid_and_hardened(program: Path, tmp_path: Path) -> None:
@@ -25,12 +25,15 @@ def test_the_unit_is_valid_and_hardened(program: Path, tmp_path: Path) -> None:
 def test_the_images_entry_point_passes_flags_on(
     program: Path, tmp_path: Path, command: list[str]
 ) -> None:
-    (line,) = re.findall(r"(?m)^ENTRYPOINT (.*)", (PACKAGING / "Dockerfile").read_text())
     for name in ("ebbcache", "memcached"):
         (tmp_path / name).symlink_to(program)
     path = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    version = run(*json.loads(line), *command, "-m 64", "-V", environment=path)
-    assert version.split()[:1] == (command or ["ebbcache"])
+    version = run(ENTRY_POINT, *command, "-m 64", "-V", environment=path)
+    assert version.split()[:1] == (command or ["memcached"])
+
+
+def test_the_images_entry_point_runs_other_commands() -> None:
+    assert run(ENTRY_POINT, "sh", "-c", "echo two words") == "two words\n"
 
 
 def test_code_that_is_seldom_run_lies_apart(program: Path) -> None:

@@ -2,14 +2,12 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import closing
-from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlencode
 
 import pytest
 
-from servers import HOST, PATIENCE_SECONDS, Daemon, Server, free_port, run, wait_until
+from servers import HOST, Daemon, Server, fetch, free_port, run, wait_until
 
 
 @pytest.fixture
@@ -20,13 +18,6 @@ def http_port(program: Path) -> Iterator[int]:
         replies = server.ask("set a 0 0 1\r\nx\r\nset b 0 0 1\r\ny\r\nget a b a absent\r\n")
         assert replies.count("VALUE") == 3
         yield port
-
-
-def fetch(port: int, path: str) -> tuple[int, str]:
-    with closing(HTTPConnection(HOST, port, timeout=PATIENCE_SECONDS)) as connection:
-        connection.request("GET", path)
-        response = connection.getresponse()
-        return response.status, response.read().decode()
 
 
 def start_prometheus(target_port: int, directory: Path) -> Daemon:

@@ -1,7 +1,8 @@
 """Options, fixtures and the closing count for scripts/interop.
 
-Each `check_NAME.py` beside this file is the check NAME. Its Debian packages are listed in
-`install.sh`, and its Python packages in `requirements.txt`.
+Each `check_NAME.py` beside this file is the check NAME, and so is each `trial_NAME.py`, which runs
+only when named. Their Debian packages are listed in `install.sh`, and their Python packages in
+`requirements.txt`.
 """
 
 from collections.abc import Generator, Iterator

@@ -47,10 +47,28 @@ install_python_packages() {
     cp "$requirements" "$venv/requirements.txt"
 }
 
+# Debian has no helm, so conda-forge's goes under target/ unless the machine has its own.
+install_helm() {
+    PATH=$PATH:$PWD/target/helm/bin
+    command -v helm >/dev/null && return
+    if ! command -v micromamba >/dev/null; then
+        echo "the chart's checks need helm, or micromamba to install it" >&2
+        return
+    fi
+    echo "installing helm"
+    micromamba create --quiet --yes --prefix "$PWD/target/helm" --channel conda-forge \
+        kubernetes-helm=4
+}
+
+install_trial_tools() {
+    install_debian_packages mmdebstrap systemd-container buildah iproute2
+}
+
 install_clients() {
     install_debian_packages memcached libmemcached-tools libsasl2-modules perl \
         php-cli php-memcached ruby ruby-dalli default-jdk-headless libspymemcached-java \
         golang-go golang-github-bradfitz-gomemcache-dev nutcracker prometheus chromium \
-        systemd groff-base openssl binutils
+        systemd groff-base openssl binutils dpkg-dev jq lintian rpm
     install_python_packages
+    install_helm
 }

@@ -8,6 +8,8 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 from typing import Self
 
@@ -65,6 +67,13 @@ def run(
     return output
 
 
+def fetch(port: int, path: str) -> tuple[int, str]:
+    with closing(HTTPConnection(HOST, port, timeout=PATIENCE_SECONDS)) as connection:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+
+
 class Daemon:
     """A process that listens on `port` from construction until `kill`, in an empty directory."""
 
@@ -88,6 +97,13 @@ class Daemon:
         except BaseException:
             self.kill()
             raise
+
+    def stop(self) -> None:
+        """Asks the process to end, as a service manager does, and expects it to end well."""
+        self._process.terminate()
+        status = self._process.wait(PATIENCE_SECONDS)
+        self.kill()
+        assert status == 0, f"{self._process.args!r} exited with {status}"
 
     def kill(self) -> None:
         self._killed = True

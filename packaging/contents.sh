@@ -1,0 +1,95 @@
+# shellcheck shell=bash
+# What the kinds of package share. scripts/package sources this in the repository's root, and then
+# a build.sh, which may use $work and leaves its result in $work/made.
+
+version=$(sed -n '0,/^version = /s/^version = "\(.*\)"$/\1/p' Cargo.toml)
+: "${version:?Cargo.toml names no version}" "${work:?}"
+
+# Dates in a package are those of the commit, so that the same input gives the same file.
+: "${SOURCE_DATE_EPOCH:=$(git log -1 --format=%ct 2>/dev/null || stat --format=%Y Cargo.toml)}"
+export SOURCE_DATE_EPOCH
+
+fail() {
+    echo "package: $1" >&2
+    exit 1
+}
+
+need() {
+    local program
+    for program in "$@"; do
+        command -v "$program" >/dev/null || fail "$program is not installed"
+    done
+}
+
+# Leaves the stripped binary at $work/ebbcache.
+prepare_binary() {
+    need cargo strip readelf jq
+    if [[ -z ${binary-} ]]; then
+        binary=$(cargo build --release --locked --message-format=json-render-diagnostics |
+            jq --raw-output 'select(.target.name == "ebbcache") | .executable // empty')
+    fi
+    install -m 755 "$binary" "$work/ebbcache"
+    [[ $("$work/ebbcache" --version 2>/dev/null) == "ebbcache $version" ]] ||
+        fail "$binary is not ebbcache $version, or does not run on this machine"
+    strip --remove-section=.comment "$work/ebbcache"
+}
+
+# The release of memcached that the package stands in for.
+memcached_version() {
+    (exec -a memcached "$work/ebbcache" --version) | cut --delimiter=' ' --fields=2
+}
+
+# Copies a file, with the value in the place of each @NAME@. Takes FROM TO NAME=VALUE...
+fill_in() {
+    local text pair to=$2
+    text=$(<"$1")
+    for pair in "${@:3}"; do text=${text//"@${pair%%=*}@"/"${pair#*=}"}; done
+    printf '%s\n' "$text" | install -D -m 644 /dev/stdin "$to"
+}
+
+# Installs the binary, the man page, the completions and the alert rules under a prefix. Debian has
+# a folder of its own for zsh's completions.
+install_program() {
+    local prefix=$1 zsh_folder=${2-site-functions}
+    install -D -m 755 "$work/ebbcache" "$prefix/bin/ebbcache"
+    generate man "$prefix/share/man/man1/ebbcache.1"
+    generate bash "$prefix/share/bash-completion/completions/ebbcache"
+    generate zsh "$prefix/share/zsh/$zsh_folder/_ebbcache"
+    generate fish "$prefix/share/fish/vendor_completions.d/ebbcache.fish"
+    install -D -m 644 -t "$prefix/share/ebbcache" packaging/prometheus/alerts.yml
+}
+
+generate() {
+    "$work/ebbcache" --generate "$1" | install -D -m 644 /dev/stdin "$2"
+}
+
+# Installs what a deb and an rpm need to pass for memcached, under a prefix.
+install_stand_in() {
+    local prefix=$1
+    ln -s ebbcache "$prefix/bin/memcached"
+    gzip -9 --no-name "$prefix/share/man/man1/ebbcache.1"
+    ln -s ebbcache.1.gz "$prefix/share/man/man1/memcached.1.gz"
+    install -D -m 755 -t "$prefix/share/ebbcache" packaging/take-over
+}
+
+install_licences() {
+    install -D -m 644 -t "$1" LICENSE-MIT LICENSE-APACHE
+    third_party_licences >"$1/LICENSE-THIRD-PARTY"
+}
+
+# The crates that are linked in ask for their notices to go with the binary.
+third_party_licences() {
+    local linked crate licence manifest file
+    linked=$(cargo tree --locked --edges normal,no-proc-macro --prefix none --format '{p}')
+    echo "ebbcache contains these crates, under the terms that follow each."
+    cargo metadata --locked --format-version 1 --filter-platform "$(rustc --print host-tuple)" |
+        jq --raw-output --arg linked "$linked" '.packages[] | select(.source)
+            | "\(.name) v\(.version)" as $crate | select($linked | split("\n") | index($crate))
+            | [$crate, .license // "see below", .manifest_path] | @tsv' |
+        while IFS=$'\t' read -r crate licence manifest; do
+            printf '\n======== %s: %s\n' "$crate" "$licence"
+            for file in "${manifest%/*}"/{LICEN[CS]E,COPYING,NOTICE}*; do
+                if [[ -f $file ]]; then printf '\n%s\n' "$(<"$file")"; fi
+            done
+        done
+}

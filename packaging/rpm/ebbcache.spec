@@ -1,0 +1,113 @@
+# Packs the files that build.sh has laid out. The scriptlets use no macros of a distribution, so
+# that any rpmbuild makes the same package.
+%global debug_package %{nil}
+%global __os_install_post %{nil}
+%global _build_id_links none
+%global _buildhost localhost
+%global use_source_date_epoch_as_buildtime 1
+%global clamp_mtime_to_source_date_epoch 1
+
+# What the service was doing before the transaction.
+%global before /run/ebbcache-rpm
+
+# memcached's own scriptlets run after ours, and stop the service or reset it to its preset.
+%global remember_service %{expand:
+rm -rf %{before}
+mkdir -p %{before}
+if systemctl --quiet is-enabled memcached.service 2>/dev/null; then touch %{before}/enabled; fi
+if [ -d /run/systemd/system ] && systemctl --quiet is-active memcached.service; then
+    touch %{before}/active
+fi}
+
+%global restore_service %{expand:
+if [ -d /run/systemd/system ]; then systemctl daemon-reload || :; fi
+if [ -e %{before}/enabled ]; then systemctl --quiet enable memcached.service || :; fi
+if [ -e %{before}/active ]; then systemctl restart memcached.service || :; fi
+rm -rf %{before}}
+
+Name:           ebbcache
+Version:        %{ebbcache_version}
+Release:        1
+Summary:        Drop-in replacement for memcached
+License:        MIT OR Apache-2.0
+Provides:       memcached = %{memcached_version}
+Provides:       memcached%{?_isa} = %{memcached_version}
+Provides:       user(memcached)
+Provides:       group(memcached)
+Obsoletes:      memcached < 2
+Conflicts:      memcached
+Requires(pre):  /usr/sbin/useradd
+Requires(posttrans): coreutils sed
+
+%description
+ebbcache is an in-memory cache that speaks memcached's text, meta and binary
+protocols. It frees expired items on time and keeps what is costly to
+recompute.
+
+This package takes over memcached's service, user and configuration file.
+
+%install
+mkdir -p %{buildroot}
+cp -a %{tree}/. %{buildroot}
+
+%pre
+getent group memcached >/dev/null || groupadd --system memcached
+getent passwd memcached >/dev/null ||
+    useradd --system --gid memcached --home-dir / --shell /sbin/nologin memcached
+%{remember_service}
+if [ "$1" -eq 1 ] && [ -e /usr/bin/memcached ]; then
+    touch %{before}/memcached
+    cp -p /etc/sysconfig/memcached %{before}/sysconfig || :
+fi
+
+%post
+if [ "$1" -eq 1 ] && [ ! -e %{before}/memcached ]; then
+    systemctl --no-reload preset memcached.service >/dev/null 2>&1 || :
+fi
+
+%posttrans
+# rpm replaces a file that was never edited, though its user or addresses may differ from ours.
+if [ -e %{before}/sysconfig ]; then cp -p %{before}/sysconfig /etc/sysconfig/memcached; fi
+# Runs a command with the unit's flags.
+with_flags() (
+    set -f
+    . /etc/sysconfig/memcached
+    "$@" -p "$PORT" -u "$USER" -m "$CACHESIZE" -c "$MAXCONN" $OPTIONS
+)
+if [ -e %{before}/memcached ]; then with_flags /usr/share/ebbcache/take-over || :; fi
+if ! cause=$(with_flags /usr/bin/ebbcache --check 2>&1); then
+    echo "$cause" >&2
+    echo "Correct /etc/sysconfig/memcached and restart the service," \
+        "or go back: dnf swap ebbcache memcached" >&2
+fi
+%{restore_service}
+
+%triggerprein -- memcached
+%{remember_service}
+
+%preun
+# On the way back, the name memcached is no longer our link, and the service is to stay.
+if [ "$1" -eq 0 ] && [ "$(readlink /usr/bin/memcached)" = ebbcache ]; then
+    rm -rf %{before}
+    systemctl --quiet --no-reload disable memcached.service 2>/dev/null || :
+    if [ -d /run/systemd/system ]; then systemctl stop memcached.service || :; fi
+fi
+
+%postun
+if [ "$1" -eq 0 ]; then
+%{restore_service}
+fi
+
+%files
+%config(noreplace) /etc/sysconfig/memcached
+/usr/bin/ebbcache
+/usr/bin/memcached
+/usr/lib/systemd/system/memcached.service
+/usr/share/bash-completion/completions/ebbcache
+/usr/share/ebbcache
+/usr/share/fish/vendor_completions.d/ebbcache.fish
+/usr/share/zsh/site-functions/_ebbcache
+%doc /usr/share/doc/ebbcache
+%doc /usr/share/man/man1/ebbcache.1.gz
+%doc /usr/share/man/man1/memcached.1.gz
+%license /usr/share/licenses/ebbcache

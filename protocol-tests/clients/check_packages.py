@@ -1,0 +1,85 @@
+"""What scripts/package builds, as far as it can be checked without installing it."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from packages.build import SCRIPT, VERSION, package
+from servers import Server, run
+
+SHARED_FILES = {
+    "/usr/bin/ebbcache",
+    "/usr/bin/memcached",
+    "/usr/lib/systemd/system/memcached.service",
+    "/usr/share/bash-completion/completions/ebbcache",
+    "/usr/share/man/man1/ebbcache.1.gz",
+}
+
+
+def test_lintian_finds_no_fault_in_the_deb(program: Path) -> None:
+    run("lintian", "--fail-on=error,warning", package("deb", program))
+
+
+def test_the_deb_stands_in_for_memcached(program: Path) -> None:
+    deb = package("deb", program)
+    assert set(re.findall(r" \.(/\S+)", run("dpkg-deb", "--contents", deb))) >= SHARED_FILES
+    fields = run("dpkg-deb", "--field", deb, "Version", "Provides", "Conflicts", "Replaces")
+    assert re.fullmatch(
+        rf"Version: {VERSION}-1\nProvides: memcached \(= 1\.6\.\d+\)\n"
+        r"Conflicts: memcached\nReplaces: memcached\n",
+        fields,
+    )
+
+
+def test_the_rpm_stands_in_for_memcached(program: Path, tmp_path: Path) -> None:
+    rpm = package("rpm", program)
+
+    def query(*options: str) -> list[str]:
+        return run("rpm", "--dbpath", tmp_path, "--query", "--package", *options, rpm).splitlines()
+
+    assert "digests OK" in run("rpm", "--dbpath", tmp_path, "--checksig", rpm)
+    assert query("--queryformat=%{VERSION}") == [VERSION]
+    assert set(query("--list")) >= SHARED_FILES
+    assert query("--configfiles") == ["/etc/sysconfig/memcached"]
+    assert any(name.startswith("memcached = 1.6.") for name in query("--provides"))
+    assert any(name.startswith("libc.so.6(GLIBC_") for name in query("--requires"))
+    for scriptlet in ("PREIN", "POSTIN", "POSTTRANS", "PREUN", "POSTUN", "TRIGGERSCRIPTS"):
+        script = "\n".join(query(f"--queryformat=%{{{scriptlet}}}"))
+        assert "memcached.service" in script
+        run("sh", "-n", stdin=script)
+
+
+def test_the_tar_holds_a_server_that_runs(program: Path, tmp_path: Path) -> None:
+    archive = package("tar", program)
+    run("sha256sum", "--check", f"{archive.name}.sha256", directory=archive.parent)
+    run("tar", "--extract", "--file", archive, "--strip-components=1", directory=tmp_path)
+    with Server(tmp_path / "bin/ebbcache") as server:
+        assert server.ask("mn\r\n") == "MN\r\n"
+    assert "rustls" in (tmp_path / "LICENSE-THIRD-PARTY").read_text()
+    for name in ("LICENSE-MIT", "LICENSE-APACHE", "share/man/man1/ebbcache.1"):
+        assert (tmp_path / name).stat().st_size > 1000
+
+    needed = re.findall(r"GLIBC_2\.(\d+)", run("objdump", "--dynamic-syms", program))
+    assert f"glibc 2.{max(map(int, needed))} or later" in (tmp_path / "README").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--out made", "name a kind"),
+        ("snap --out made", "no kind of package is named snap"),
+        ("deb", "--out is required"),
+        ("deb --out", "--out needs a path"),
+        ("deb --out made --binary absent", "no such file: absent"),
+        ("tar --out made --binary /bin/true", f"is not ebbcache {VERSION}"),
+    ],
+)
+def test_a_bad_request_makes_nothing(tmp_path: Path, arguments: str, cause: str) -> None:
+    result = subprocess.run(
+        [SCRIPT, *arguments.split()], cwd=tmp_path, capture_output=True, text=True, check=False
+    )
+    assert result.returncode != 0
+    assert cause in result.stderr
+    assert not list(tmp_path.glob("made/*"))

@@ -1,0 +1,1 @@
+"""What the checks and the trials of scripts/package share."""

@@ -1,0 +1,81 @@
+"""The two systemd units allow what a configuration may ask for."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+import trustme
+
+from packages.build import package
+from packages.machine import Machine, boot
+from servers import wait_until
+
+TCP = "TCP:127.0.0.1:11211"
+
+
+@pytest.fixture
+def machine(program: Path, tmp_path: Path) -> Iterator[Machine]:
+    with boot("bookworm", tmp_path) as booted:
+        booted.copy(package("deb", program), "ebbcache.deb")
+        booted.run("dpkg -i /opt/ebbcache.deb; install -d -o memcache -m 700 /srv/cache")
+        yield booted
+
+
+def configure(machine: Machine, *lines: str) -> None:
+    machine.write("/etc/memcached.conf", "\n".join(["-u memcache", *lines]))
+    machine.run("systemctl restart memcached")
+
+
+def test_a_socket_a_pid_file_locked_memory_and_a_restart_file(machine: Machine) -> None:
+    configure(machine, "-s /run/memcached/socket", "-P /srv/cache/pid", "-k", "-e /srv/cache/items")
+    # With no wait, since systemctl returns only once the server is ready.
+    assert machine.run("socat - UNIX:/run/memcached/socket", "ms a 1\r\nx\r\nquit\r\n") == "HD"
+    pid = machine.run("cat /srv/cache/pid")
+    assert pid == machine.run("systemctl show memcached --value --property MainPID")
+    assert int(machine.run(f"grep VmLck /proc/{pid}/status").split()[1]) > 0
+    machine.run("systemctl restart memcached")
+    assert machine.ask("mg a v\r\n", "UNIX:/run/memcached/socket") == "VA 1\r\nx"
+    assert "WARN" not in machine.run("journalctl --unit=memcached")
+
+
+def test_tls_and_passwords_and_their_reload(machine: Machine) -> None:
+    authority = trustme.CA()
+    own = authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem
+    machine.write("/etc/cache/ca.pem", authority.cert_pem.bytes().decode())
+    machine.write("/etc/cache/own.pem", own.bytes().decode())
+    machine.write("/etc/cache/passwords", "ann:one\n")
+    machine.run("cd /etc/cache; chown memcache own.pem passwords; chmod 600 own.pem passwords")
+    configure(machine, "-Z", "-o ssl_chain_cert=/etc/cache/own.pem", "-Y /etc/cache/passwords")
+
+    def admits(login: str) -> bool:
+        tls = "OPENSSL:127.0.0.1:11211,cafile=/etc/cache/ca.pem"
+        return machine.ask(f"set _ 0 0 {len(login)}\r\n{login}\r\n", tls).startswith("STORED")
+
+    assert admits("ann one")
+    machine.run("echo ann:two >/etc/cache/passwords; systemctl reload memcached")
+    wait_until(lambda: admits("ann two"), "the new password counts")
+    assert not admits("ann one")
+
+
+def test_without_an_address_it_listens_everywhere_like_memcached(machine: Machine) -> None:
+    configure(machine)
+    assert machine.ask("mn\r\n", "TCP:127.0.0.2:11211") == "MN"
+
+
+def test_a_server_that_dies_is_started_again(machine: Machine) -> None:
+    machine.run("systemctl kill --signal=KILL memcached")
+    restarts = "systemctl show memcached --value --property NRestarts"
+    wait_until(lambda: machine.run(restarts) == "1", "systemd restarts it")
+    assert machine.ask("mn\r\n", TCP) == "MN"
+
+
+def test_the_tar_installs_as_its_readme_says(program: Path, tmp_path: Path) -> None:
+    with boot("bookworm", tmp_path) as machine:
+        machine.copy(package("tar", program), "ebbcache.tar.gz")
+        machine.write("/etc/default/ebbcache", "OPTIONS=-e /var/lib/ebbcache/items\n")
+        machine.run("cd /opt; tar --extract --file ebbcache.tar.gz")
+        machine.run("cd /opt/ebbcache-*/; sed -n 's/^ *sudo //p' README | sh -e")
+        assert machine.server_on(11211)[0] == "/usr/local/bin/ebbcache"
+        assert machine.ask("ms a 1\r\nx\r\n", TCP) == "HD"
+        machine.run("systemctl reload ebbcache; systemctl restart ebbcache")
+        assert machine.ask("mg a v\r\n", TCP) == "VA 1\r\nx"
