@@ -154,3 +154,18 @@ tests:
         eval_time: 20m
         exp_samples:
           - {labels: '{alertname="EbbcacheHandshakesFailing", instance="bad"}', value: 1}
+
+  - name: a flash disk loses values
+    interval: 1m
+    input_series:
+      - {series: 'ebbcache_items_lost_total{instance="bad"}', values: 0x55 3x4}
+      - {series: 'ebbcache_items_lost_total{instance="long-ago"}', values: 0x5 3x54}
+      - {series: 'ebbcache_flash_failing{instance="long-ago"}', values: 0x60}
+    alert_rule_test:
+      - eval_time: 1h
+        alertname: EbbcacheFlashFailing
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: The flash disk of bad is failing
+              description: Values on it are misses. The service's log names the fault.

@@ -74,6 +74,13 @@ groups:
           summary: "The system refuses memory to {{ $labels.instance }}"
           description: The cache stays smaller than -m. Lower -m, or raise the process's limits.
 
+      - alert: EbbcacheFlashFailing
+        expr: increase(ebbcache_items_lost_total[15m]) > 0 or ebbcache_flash_failing == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The flash disk of {{ $labels.instance }} is failing"
+          description: Values on it are misses. The service's log names the fault.
+
       - alert: EbbcacheClosingStalledClients
         expr: rate(ebbcache_stalled_kicks_total[5m]) > 0
         for: 15m

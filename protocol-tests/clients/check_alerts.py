@@ -23,9 +23,9 @@ def test_the_server_has_every_metric_that_a_rule_reads(program: Path, tmp_path: 
     own = tmp_path / "own.pem"
     trustme.CA().issue_cert(HOST).private_key_and_cert_chain_pem.write_to_path(own)
     http_port = free_port()
-    # Some metrics exist only with TLS, and some only once there have been reads.
+    # Some metrics exist only with TLS or flash, and some only once there have been reads.
     flags = ["--http", f"{HOST}:{http_port}", "-Z", "-o", f"ssl_chain_cert={own}"]
-    with Server(program, *flags):
+    with Server(program, *flags, "--flash", f"{tmp_path}/flash:8m"):
         with_tls = fetch(http_port, "/metrics")[1]
     with Server(program, *flags[:2]) as server:
         server.ask("".join(f"ms key{n} 1 q\r\nx\r\nmg absent{n} q\r\n" for n in range(8000)))

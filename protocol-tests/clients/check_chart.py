@@ -28,6 +28,8 @@ VALUES: dict[str, Tree] = {
     "smallest": {"memoryMiB": 8, "threads": 1, "maxConnections": 16, "replicaCount": 1},
     "large": {"memoryMiB": 2_000_000, "maxItemMiB": 1024, "threads": 32, "maxConnections": 10_000},
     "warm": {"persistence": {"enabled": True, "storageClass": "fast"}},
+    "flash": {"flash": {"enabled": True, "sizeMiB": 64}},
+    "warm-flash": {"persistence": {"enabled": True}, "flash": {"enabled": True, "sizeMiB": 64}},
     "tls": {"tls": TLS, "auth": AUTH},
     "sasl": {"tls": {**TLS, "verifyClients": True}, "auth": {**AUTH, "mode": "sasl", "key": "db"}},
     "placed": {
