@@ -14,8 +14,9 @@ type Order<'a> = (&'a str, &'a [&'a str]);
 /// it. In any other folder the order is free, so long as there is one.
 const ORDERS: &[Order] = &[("", CRATE), ("cache", CACHE)];
 
-const CRATE: &[&str] =
-    &["server", "restart", "flash", "protocol", "stats", "config", "cache", "sys", "counter"];
+const CRATE: &[&str] = &[
+    "soak", "server", "restart", "flash", "protocol", "stats", "config", "cache", "sys", "counter",
+];
 
 const CACHE: &[&str] = &[
     "operations",

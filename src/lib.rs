@@ -11,6 +11,8 @@ mod flash;
 mod protocol;
 mod restart;
 mod server;
+#[cfg(test)]
+mod soak;
 mod stats;
 mod sys;
 

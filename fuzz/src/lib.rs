@@ -4,6 +4,7 @@ pub mod binary;
 mod client;
 pub mod config_file;
 pub mod conversation;
+pub mod flash_record;
 pub mod meta;
 pub mod password_file;
 pub mod restart_file;

@@ -7,8 +7,8 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use ebbcache::internals::{
-    self, Boot, Config, Context, Deadline, Failure, Host, Layout, Moment, Now, Protocol, Reason, Service,
-    Time,
+    self, Boot, Config, Context, Deadline, Failure, Host, Layout, Moment, Now, Protocol, Reason,
+    Service, Time,
 };
 
 use crate::client::Client;
@@ -99,15 +99,24 @@ impl Rig {
 
     pub fn save(&self) -> Vec<u8> {
         let mut file = Cursor::new(Vec::new());
-        internals::save(&self.service.cache, &Layout::default(), self.moment(), &mut file, || Ok(()))
-            .expect("a vector takes anything");
+        internals::save(&self.service.cache, &Layout::default(), self.moment(), &mut file, || {
+            Ok(())
+        })
+        .expect("a vector takes anything");
         file.into_inner()
     }
 
     /// Returns the number of items that came back.
     pub fn load(&self, file: &[u8]) -> Result<u64, Failure> {
         let stop = AtomicBool::new(false);
-        Ok(internals::load(Cursor::new(file), &self.service, &Layout::default(), self.moment(), &stop)?.restored)
+        Ok(internals::load(
+            Cursor::new(file),
+            &self.service,
+            &Layout::default(),
+            self.moment(),
+            &stop,
+        )?
+        .restored)
     }
 
     fn moment(&self) -> Moment {

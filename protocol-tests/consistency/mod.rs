@@ -14,6 +14,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use nix::sys::signal::Signal;
 
 use self::actor::{Actor, Shared};
 use crate::support::{
@@ -67,7 +68,8 @@ fn disturb(
         if step % 2000 == 0 {
             let (elapsed, resident) = (started.elapsed(), cache.server.resident_bytes() / MIB);
             println!(
-                "{elapsed:.0?}: {resident} MiB resident, {} stored",
+                "{elapsed:.0?}: {resident} MiB resident, {} open files, {} stored",
+                cache.server.open_files(),
                 stats.text("total_items")
             );
         }
@@ -86,31 +88,61 @@ fn print_summary(client: &mut Client, names: &[&str]) {
     }
 }
 
-#[test]
-fn no_client_ever_sees_a_wrong_value() {
-    race("-m 64", &[]);
-}
-
-#[test]
-fn nor_with_values_on_flash() {
-    let must_happen = ["flash_hits", "recache_from_extstore", "extstore_compact_rescues"];
-    race("-m 32 --flash {dir}/flash:8m", &must_happen);
+fn duration() -> Duration {
+    Duration::from_secs(number_from_environment("EBBCACHE_SOAK_SECONDS").unwrap_or(4))
 }
 
 /// The memory at the start decides the number of shards.
-fn race(flags: &str, must_also_happen: &[&str]) {
-    let must_happen = [&MUST_HAPPEN, must_also_happen].concat();
-    let duration =
-        Duration::from_secs(number_from_environment("EBBCACHE_SOAK_SECONDS").unwrap_or(4));
-    let mut random = seeded_random();
+fn start(flags: &str) -> Conversation {
     let mut cache = Conversation::with_flags(&format!("-t 4 --keep 7$ --wildcard-delete {flags}"));
     cache.expect(format!("cache_memlimit {MAX_MEGABYTES}\r\n"), "OK\r\n");
-    let shared = Shared::default();
-    let is_over = AtomicBool::new(false);
+    cache
+}
 
+#[test]
+fn no_client_ever_sees_a_wrong_value() {
+    let (mut cache, shared) = (start("-m 64"), Shared::default());
+    race(&mut cache, &shared, seeded_random(), duration(), &MUST_HAPPEN);
+    expect_nothing_to_have_leaked(&mut cache, 5000);
+}
+
+#[test]
+fn nor_with_values_on_flash_and_with_stops_and_kills_in_between() {
+    let (folder, shared, mut random) =
+        (tempfile::tempdir().unwrap(), Shared::default(), seeded_random());
+    let flags =
+        format!("-m {MAX_MEGABYTES} -e {0}/items --flash {0}/flash:8m", folder.path().display());
+    let on_flash = ["flash_hits", "recache_from_extstore", "extstore_compact_rescues"];
+    let mut cache = start(&flags);
+    // The first and longest life is the one in which a leak would show.
+    race(
+        &mut cache,
+        &shared,
+        random.fork(),
+        duration() / 2,
+        &[&MUST_HAPPEN[..], &on_flash].concat(),
+    );
+    let lives = (duration().as_secs() / 60).max(2) as u32;
+    for signal in [Signal::SIGTERM, Signal::SIGKILL].into_iter().cycle().take(lives as usize) {
+        cache.server.signal(signal);
+        cache.server.wait_for_exit();
+        cache = start(&flags);
+        race(&mut cache, &shared, random.fork(), duration() / 2 / lives, &["get_hits"]);
+    }
+    expect_nothing_to_have_leaked(&mut cache, 2000);
+}
+
+fn race(
+    cache: &mut Conversation,
+    shared: &Shared,
+    mut random: Rng,
+    duration: Duration,
+    must_happen: &[&str],
+) {
+    let (is_over, open_files) = (AtomicBool::new(false), cache.server.open_files());
     thread::scope(|scope| {
         let actors: Vec<_> = (0..ACTORS)
-            .map(|_| Actor::new(&cache.server, &shared, random.fork()))
+            .map(|_| Actor::new(&cache.server, shared, random.fork()))
             .map(|mut actor| {
                 let is_over = &is_over;
                 scope.spawn(move || {
@@ -123,7 +155,7 @@ fn race(flags: &str, must_also_happen: &[&str]) {
         let has_failed = move || actors.iter().any(|actor| actor.is_finished());
         // On a thread of its own, so that the actors are stopped even if it panics.
         let outcome = scope
-            .spawn(|| disturb(&mut cache, &shared, random, (duration, &must_happen), has_failed))
+            .spawn(|| disturb(cache, shared, random, (duration, must_happen), has_failed))
             .join();
         is_over.store(true, Ordering::Relaxed);
         assert!(outcome.is_ok(), "the disturbing client failed");
@@ -131,12 +163,15 @@ fn race(flags: &str, must_also_happen: &[&str]) {
 
     shared.tally.expect_no_gaps();
     cache.expect_counters_to_add_up();
-    print_summary(&mut cache, &must_happen);
+    print_summary(cache, must_happen);
     let peak = cache.server.peak_resident_bytes();
     println!("peak resident {} MiB", peak / MIB);
     assert!(peak <= MAX_MEGABYTES * MIB + OVERHEAD_BYTES + TRANSFER_BUDGET_BYTES);
+    eventually("the clients' sockets are closed", || cache.server.open_files() == open_files);
+}
 
-    // Whatever leaked during the run is still there when the cache is small and empty.
+/// Whatever leaked during the run is still there when the cache is small and empty.
+fn expect_nothing_to_have_leaked(cache: &mut Conversation, room: usize) {
     cache.expect(format!("cache_memlimit {MIN_MEGABYTES}\r\nflush_all\r\n"), "OK\r\nOK\r\n");
     for name in ["curr_items", "bytes", "weighted_items", "transfer_bytes", "prefix_rule_bytes"] {
         cache.wait_for_stat(name, 0);
@@ -144,7 +179,6 @@ fn race(flags: &str, must_also_happen: &[&str]) {
     eventually("resident memory is back within the limit", || {
         cache.server.resident_bytes() <= MIN_MEGABYTES * MIB + OVERHEAD_BYTES
     });
-    let room = if must_also_happen.is_empty() { 5000 } else { 2000 };
     cache.fill("afterwards", 0..room, 1000);
     assert_eq!(cache.fetch("afterwards", 0..room), room, "the cache has lost capacity");
     cache.expect_counters_to_add_up();

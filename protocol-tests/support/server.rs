@@ -265,6 +265,10 @@ impl Server {
         self.status_bytes("VmHWM") - self.status_bytes("RssFile")
     }
 
+    pub fn open_files(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.pid())).expect("/proc").count()
+    }
+
     /// Processor time that the process uses while this thread sleeps for `period`.
     pub fn processor_time_during(&self, period: Duration) -> Duration {
         let clock = nix::time::clock_getcpuclockid(self.pid()).expect("the server's clock");

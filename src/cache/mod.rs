@@ -41,6 +41,8 @@ pub use operations::{
 };
 pub use shard::{Count, Event, Facts, Found, Observer, Options, Reason};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
+#[cfg(test)]
+pub use tier::FakeDisk;
 pub use tier::{
     ALIGNMENT_BYTES, Address, Disk, Limit, ReadBuffer, Recalls, SEGMENT_BYTES, Scan, Tier,
     TierCounters, TierOptions, TierReport, segment_bytes,

@@ -35,6 +35,8 @@ mod words;
 pub use context::Context;
 pub use now::Now;
 pub use output::Output;
+#[cfg(test)]
+pub(crate) use service::cache_options;
 pub use service::{Host, Service};
 pub use session::{Pause, Session};
 pub(crate) use watch::Stream;

@@ -64,7 +64,7 @@ impl Deref for Service {
     }
 }
 
-fn cache_options(config: &Config, flash: Option<TierOptions>) -> Options {
+pub(crate) fn cache_options(config: &Config, flash: Option<TierOptions>) -> Options {
     let cache = &config.cache;
     Options {
         memory_bytes: cache.memory_bytes,

@@ -21,7 +21,8 @@ use super::rank::{Load, Ranker, Survey};
 use super::reader::{BATCH, LargeValue, Reader, Visitor};
 use crate::cache::{Cache, Deadline, Handle, Key, Lookahead, Restored, Time, Value, Weight};
 use crate::flash::Layout;
-use crate::protocol::{Now, Service};
+use crate::protocol::Now;
+use crate::stats::Sources;
 use crate::sys::memory::PAGE_BYTES;
 
 /// The last of these takes whatever is left, in the file's order.
@@ -67,38 +68,38 @@ impl fmt::Display for Loaded {
 /// Fills an empty cache that nothing else is using. After a failure it is as good as new.
 pub fn load(
     file: impl Read + Seek + Send,
-    service: &Service,
+    server: &Sources,
     flash: &Layout,
     start: Moment,
     stop: &AtomicBool,
 ) -> Result<Loaded, Failure> {
-    load_with(file, service, flash, start, stop, Loader::run)
+    load_with(file, server, flash, start, stop, Loader::run)
 }
 
 /// A [`load`] during which the file shrinks as the cache grows. Once the file is known to be sound,
 /// `commit` is called. After that `release` hears how much of the file is done with.
 pub(super) fn load_consuming(
     file: impl Read + Seek + Send,
-    service: &Service,
+    server: &Sources,
     flash: &Layout,
     start: Moment,
     stop: &AtomicBool,
     commit: impl FnOnce() -> io::Result<()>,
     release: impl FnMut(u64) + Send,
 ) -> Result<Loaded, Failure> {
-    load_with(file, service, flash, start, stop, |loader| loader.consume(commit, release))
+    load_with(file, server, flash, start, stop, |loader| loader.consume(commit, release))
 }
 
 fn load_with<'a, F: Read + Seek + Send>(
     file: F,
-    service: &'a Service,
+    server: &'a Sources,
     flash: &'a Layout,
     start: Moment,
     stop: &'a AtomicBool,
     run: impl FnOnce(Loader<'a, F>) -> Result<Loaded, Failure>,
 ) -> Result<Loaded, Failure> {
     let reader = Reader::open(file, stop)?;
-    let (header, cache, time) = (reader.header, &service.cache, start.now.time);
+    let (header, cache, time) = (reader.header, &server.cache, start.now.time);
     let wall = start.wall_time_after(header.saved_at, header.boot).unwrap_or_else(|| {
         log::warn!("the clock has gone back since the save, so every deadline counts as passed");
         Duration::MAX
@@ -107,7 +108,7 @@ fn load_with<'a, F: Read + Seek + Send>(
     let flush_at = header.flush_at.map_or(Deadline::NEVER, |at| now.deadline_at(at));
     cache.issue_cas_above(header.latest_cas);
 
-    let loaded = run(Loader { reader, service, flash, now, flush_at });
+    let loaded = run(Loader { reader, server, flash, now, flush_at });
     if loaded.is_err() {
         clear(cache, time);
     } else if flush_at != Deadline::NEVER && !flush_at.has_passed(time) {
@@ -124,7 +125,7 @@ fn clear(cache: &Cache, now: Time) {
 
 struct Loader<'a, F> {
     reader: Reader<'a, F>,
-    service: &'a Service,
+    server: &'a Sources,
     flash: &'a Layout,
     /// It stands still, so that every pass finds the same items alive.
     now: Now,
@@ -133,8 +134,8 @@ struct Loader<'a, F> {
 
 impl<'a, F: Read + Seek + Send> Loader<'a, F> {
     fn run(mut self) -> Result<Loaded, Failure> {
-        let (header, cache) = (self.reader.header, &self.service.cache);
-        let options = &self.service.config.cache;
+        let (header, cache) = (self.reader.header, &self.server.cache);
+        let options = &self.server.config.cache;
         if header.memory_bytes <= options.memory_bytes as u64
             && options.max_items.is_none_or(|most| header.items <= most)
         {
@@ -149,7 +150,7 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
             }
             clear(cache, self.now.time);
         }
-        leaving_reserve(self.service, || self.restore_the_best())
+        leaving_reserve(self.server, || self.restore_the_best())
     }
 
     fn consume(
@@ -157,8 +158,8 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         commit: impl FnOnce() -> io::Result<()>,
         release: impl FnMut(u64) + Send,
     ) -> Result<Loaded, Failure> {
-        let (service, header) = (self.service, self.reader.header);
-        let options = &service.config.cache;
+        let (server, header) = (self.server, self.reader.header);
+        let options = &server.config.cache;
         let surveyor = self.survey()?;
         commit()?;
         let (ranker, bands) = surveyor.survey.finish();
@@ -168,17 +169,17 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         let may_all_fit = cutoff.may_all_fit;
         let mut restorer = self.restorer(Choice::Best(ranker, cutoff.into()));
         let restore = || self.reader.consume(&mut restorer, release);
-        let scanned = if may_all_fit { restore() } else { leaving_reserve(service, restore) };
+        let scanned = if may_all_fit { restore() } else { leaving_reserve(server, restore) };
         let loaded = restorer.finish();
         scanned.map(|()| loaded)
     }
 
     fn restore_the_best(&mut self) -> Result<Loaded, Failure> {
-        let options = &self.service.config.cache;
+        let options = &self.server.config.cache;
         let surveyor = self.survey()?;
         let (mut loaded, (ranker, mut bands)) = (surveyor.sieve.tally, surveyor.survey.finish());
         for pass in 1..=MOST_RANKED_PASSES {
-            let free_bytes = self.service.cache.free_bytes();
+            let free_bytes = self.server.cache.free_bytes();
             let items = options.max_items.unwrap_or(u64::MAX) - loaded.restored;
             if items == 0 || free_bytes <= options.memory_bytes / 256 + PAGE_BYTES {
                 break;
@@ -195,7 +196,7 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
     }
 
     fn survey(&mut self) -> Result<Surveyor<'a>, Failure> {
-        let survey = Survey::new(&self.service.config.cache);
+        let survey = Survey::new(&self.server.config.cache);
         let mut surveyor = Surveyor { sieve: self.sieve(), survey, file_bytes: 0 };
         self.reader.scan("ranking", &mut surveyor).map(|()| surveyor)
     }
@@ -208,8 +209,8 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
     }
 
     fn restorer(&self, choice: Choice<'a>) -> Restorer<'a> {
-        let (cache, sieve) = (&self.service.cache, self.sieve());
-        let most_items = self.service.config.cache.max_items.unwrap_or(u64::MAX);
+        let (cache, sieve) = (&self.server.cache, self.sieve());
+        let most_items = self.server.config.cache.max_items.unwrap_or(u64::MAX);
         Restorer { sieve, choice, most_items, cache, handle: Handle::new(cache, 0) }
     }
 
@@ -218,15 +219,15 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
             flash: self.flash,
             now: self.now,
             is_flushed: self.flush_at.has_passed(self.now.time),
-            max_item_bytes: self.service.config.cache.max_item_bytes,
+            max_item_bytes: self.server.config.cache.max_item_bytes,
             tally: Loaded { saved: self.reader.header.items, ..Loaded::default() },
         }
     }
 }
 
 /// The sweeper would make its reserve at once, and out of the items that came in first.
-fn leaving_reserve<R>(service: &Service, restore: impl FnOnce() -> R) -> R {
-    let (cache, options) = (&service.cache, &service.config.cache);
+fn leaving_reserve<R>(server: &Sources, restore: impl FnOnce() -> R) -> R {
+    let (cache, options) = (&server.cache, &server.config.cache);
     let share = options.high_watermark_percent / 100.0;
     let reserve_bytes = (options.memory_bytes as f64 * share) as usize + 4 * PAGE_BYTES;
     if options.evict {

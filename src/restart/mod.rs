@@ -2,7 +2,7 @@
 //! docs/restart.md gives the promises and the format.
 //!
 //! `save` and `load` turn a cache into bytes and back, and `file` decides where those may go.
-//! It may import `flash`, `protocol`, `config`, `cache` and `sys`, and knows nothing of sockets.
+//! It may import `flash`, `protocol`, `stats`, `config`, `cache` and `sys`, and knows nothing of sockets.
 
 mod cutoff;
 mod downtime;
@@ -25,15 +25,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::Context as _;
 
 use crate::flash::Layout;
-use crate::protocol::{Now, Service};
-#[cfg(feature = "internals")]
+use crate::protocol::Now;
+use crate::stats::Sources;
+#[cfg(any(test, feature = "internals"))]
 pub use downtime::Boot;
 pub use downtime::Moment;
 pub use failure::Failure;
 use file::Place;
 pub use load::load;
 use load::{Loaded, load_consuming};
-#[cfg(feature = "internals")]
+#[cfg(any(test, feature = "internals"))]
 pub use save::save;
 use save::{Aftermath, save_leaving};
 
@@ -51,7 +52,7 @@ impl RestartFile {
     /// file, or finishes and saves again if it has begun to use the file up.
     pub(crate) fn load(
         &self,
-        service: &Service,
+        server: &Sources,
         flash: &Layout,
         clock: impl Fn() -> Now,
         stop: &AtomicBool,
@@ -65,19 +66,19 @@ impl RestartFile {
         let start = Moment::at_start(&clock);
         let mut is_used_up = false;
         let outcome = if !ram_disk::holds(&file) {
-            load(&mut file, service, flash, start, stop)
+            load(&mut file, server, flash, start, stop)
         } else if let Some(file) = self.0.reopen_for_writing(&file) {
-            self.consume(&file, service, flash, start, stop, &mut is_used_up)
+            self.consume(&file, server, flash, start, stop, &mut is_used_up)
         } else {
             log::warn!("{name} is read-only or has a second name, so it takes memory until loaded");
-            load(&mut file, service, flash, start, stop)
+            load(&mut file, server, flash, start, stop)
         };
         match outcome {
             Ok(loaded) => {
                 let seconds = clock().time.since(start.now.time).as_secs_f64();
                 log::info!("loaded {name} in {seconds:.2} s: {loaded}");
                 if is_used_up && stop.load(Relaxed) {
-                    self.save(service, flash, clock)?;
+                    self.save(server, flash, clock)?;
                 }
             }
             Err(failure) if is_used_up => {
@@ -101,7 +102,7 @@ impl RestartFile {
     fn consume(
         &self,
         file: &File,
-        service: &Service,
+        server: &Sources,
         flash: &Layout,
         start: Moment,
         stop: &AtomicBool,
@@ -109,7 +110,7 @@ impl RestartFile {
     ) -> Result<Loaded, Failure> {
         // With its name gone first, no crash can leave a file that is partly released.
         let commit = || self.0.remove().map(|()| *is_used_up = true).map_err(io::Error::other);
-        load_consuming(file, service, flash, start, stop, commit, ram_disk::releaser(file))
+        load_consuming(file, server, flash, start, stop, commit, ram_disk::releaser(file))
     }
 
     /// Must come before the first write, or a crash would bring back what has since been deleted.
@@ -121,7 +122,7 @@ impl RestartFile {
     /// For a cache that stands still.
     pub(crate) fn save(
         &self,
-        service: &Service,
+        server: &Sources,
         flash: &Layout,
         clock: impl Fn() -> Now,
     ) -> anyhow::Result<()> {
@@ -131,7 +132,7 @@ impl RestartFile {
         let saved = self.0.replace(|file| {
             let aftermath =
                 if ram_disk::holds(file) { Aftermath::Drained } else { Aftermath::Intact };
-            save_leaving(aftermath, &service.cache, flash, stop, file, || file.sync_data())
+            save_leaving(aftermath, &server.cache, flash, stop, file, || file.sync_data())
         });
         let items = saved.with_context(|| format!("cannot save to {name}"))?;
         let seconds = clock().time.since(stop.now.time).as_secs_f64();

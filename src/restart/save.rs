@@ -27,7 +27,7 @@ pub(super) enum Aftermath {
 
 /// Writes the live items of a cache that stands still, and returns how many there were. `sync`
 /// puts what has been written so far on the disk.
-#[cfg(feature = "internals")]
+#[cfg(any(test, feature = "internals"))]
 pub fn save(
     cache: &Cache,
     flash: &Layout,

@@ -9,6 +9,8 @@
 
 mod counters;
 mod disk;
+#[cfg(test)]
+mod fake_disk;
 mod geometry;
 mod health;
 mod limit;
@@ -25,6 +27,8 @@ mod write;
 
 pub use counters::TierCounters;
 pub use disk::{ALIGNMENT_BYTES, Disk, ReadBuffer};
+#[cfg(test)]
+pub use fake_disk::FakeDisk;
 pub use geometry::{SEGMENT_BYTES, TierOptions, segment_bytes};
 pub use limit::Limit;
 pub use log::Stream;

@@ -1,63 +1,9 @@
 //! The model with a flash tier: a disk in memory, whose threads' work is done between its steps.
 
-use std::cell::RefCell;
-use std::io::{self, IoSlice};
 use std::time::Duration;
 
-use fastrand::Rng;
-
 use super::{MIB, Model, keeping, run, run_with_faults};
-use crate::cache::{ALIGNMENT_BYTES, Disk, Options, ReadBuffer, Scan, TierOptions, Wait};
-
-const SEGMENT_BYTES: usize = 256 << 10;
-const SECTOR_BYTES: usize = 512;
-
-pub(super) struct FakeDisk {
-    bytes: RefCell<Vec<u8>>,
-    random: RefCell<Rng>,
-    /// The chance that a call goes wrong.
-    pub(super) faults: f64,
-}
-
-impl FakeDisk {
-    pub(super) fn new(options: &Options, seed: u64, faults: f64) -> Self {
-        let bytes = options.flash.as_ref().map_or(0, |flash| flash.segments * flash.segment_bytes);
-        Self { bytes: vec![0; bytes].into(), random: Rng::with_seed(seed).into(), faults }
-    }
-
-    /// Whether the call should go wrong in silence.
-    fn fault(&self, offset: u64, bytes: usize, alignment: usize) -> io::Result<bool> {
-        let offset = offset as usize;
-        assert!(offset.is_multiple_of(alignment) && bytes.is_multiple_of(alignment));
-        assert!(offset % SEGMENT_BYTES + bytes <= SEGMENT_BYTES, "a call crossed a segment's end");
-        match self.random.borrow_mut().f64() / self.faults {
-            ..0.5 => Err(io::Error::other("a planted fault")),
-            chance => Ok(chance < 1.0),
-        }
-    }
-}
-
-impl Disk for FakeDisk {
-    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let flips_a_bit = self.fault(offset, buffer.len(), SECTOR_BYTES)?;
-        buffer.copy_from_slice(&self.bytes.borrow()[offset as usize..][..buffer.len()]);
-        buffer[self.random.borrow_mut().usize(..buffer.len())] ^= u8::from(flips_a_bit);
-        Ok(())
-    }
-
-    fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {
-        let bytes = slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat();
-        let is_dropped = self.fault(offset, bytes.len(), ALIGNMENT_BYTES)?;
-        if !is_dropped {
-            self.bytes.borrow_mut()[offset as usize..][..bytes.len()].copy_from_slice(&bytes);
-        }
-        Ok(())
-    }
-
-    fn read_alignment_bytes(&self) -> usize {
-        SECTOR_BYTES
-    }
-}
+use crate::cache::{FakeDisk, Options, ReadBuffer, Scan, Wait};
 
 impl Model {
     /// For after an operation that came to `Later`. Half of the time another step comes first, on
@@ -96,17 +42,7 @@ impl Model {
 }
 
 fn with_flash(segments: usize, options: Options) -> Options {
-    let flash = TierOptions {
-        segment_bytes: SEGMENT_BYTES,
-        segments,
-        least_item_bytes: 0,
-        max_item_bytes: 200_000,
-        readers: 1,
-        most_compacted_share: 0.8,
-        returns_to_ram: true,
-        first_generation: 1,
-    };
-    Options { flash: Some(flash), ..options }
+    Options { flash: Some(FakeDisk::options(segments, 1)), ..options }
 }
 
 #[test]

@@ -14,9 +14,9 @@ use regex::bytes::RegexSet;
 
 use crate::cache::shard::Shard;
 use crate::cache::{
-    Cache, Cursor, Deadline, Event, Facts, Handle, Observer, Options, Reason, Time, Weight,
+    Cache, Cursor, Deadline, Event, Facts, FakeDisk, Handle, Observer, Options, Reason, Time,
+    Weight,
 };
-use flash::FakeDisk;
 
 const MIB: usize = 1 << 20;
 const KEPT_PREFIX: &[u8] = b"keep";
@@ -74,7 +74,8 @@ impl Model {
     ) -> Self {
         let (events, now) = (Arc::<Events>::default(), Time::default());
         let options = Options { hash_seed: Some(seed), track_sizes: true, ..options };
-        let disk = FakeDisk::new(&options, seed, faults);
+        let disk =
+            FakeDisk::new(options.flash.as_ref().map_or(0, |flash| flash.segments), seed, faults);
         let cache = Cache::new(options, Some(events.clone()), now);
         Self {
             random: Rng::with_seed(seed),

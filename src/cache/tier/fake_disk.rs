@@ -1,0 +1,96 @@
+//! A disk in memory, for tests. It can fail, lie and dawdle.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::thread;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::{Mutex, RwLock};
+
+use super::disk::{ALIGNMENT_BYTES, Disk};
+use super::geometry::TierOptions;
+
+const SEGMENT_BYTES: usize = 256 << 10;
+const SECTOR_BYTES: usize = 512;
+
+pub struct FakeDisk {
+    bytes: RwLock<Vec<u8>>,
+    random: Mutex<Rng>,
+    /// The chance that a call goes wrong.
+    pub faults: f64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fault {
+    None,
+    /// It does half of the work, and fails.
+    Short,
+    /// A read flips a bit, and a write is dropped.
+    Silent,
+}
+
+impl FakeDisk {
+    pub fn new(segments: usize, seed: u64, faults: f64) -> Self {
+        Self {
+            bytes: vec![0; segments * SEGMENT_BYTES].into(),
+            random: Rng::with_seed(seed).into(),
+            faults,
+        }
+    }
+
+    pub fn options(segments: usize, first_generation: u64) -> TierOptions {
+        TierOptions {
+            segment_bytes: SEGMENT_BYTES,
+            segments,
+            least_item_bytes: 0,
+            max_item_bytes: 200_000,
+            readers: 1,
+            most_compacted_share: 0.8,
+            returns_to_ram: true,
+            first_generation,
+        }
+    }
+
+    fn begin(&self, offset: usize, bytes: usize, alignment: usize) -> io::Result<Fault> {
+        assert!(offset.is_multiple_of(alignment) && bytes.is_multiple_of(alignment));
+        assert!(offset % SEGMENT_BYTES + bytes <= SEGMENT_BYTES, "a call crossed a segment's end");
+        let luck = self.random.lock().f64() / self.faults;
+        match luck {
+            ..0.25 => return Err(io::Error::other("a planted fault")),
+            ..0.5 => return Ok(Fault::Short),
+            ..1.0 => return Ok(Fault::Silent),
+            ..1.5 => thread::sleep(Duration::from_micros(200)),
+            _ => {}
+        }
+        Ok(Fault::None)
+    }
+}
+
+fn copy(from: &[u8], to: &mut [u8], fault: Fault) -> io::Result<()> {
+    let bytes = if fault == Fault::Short { to.len() / 2 } else { to.len() };
+    to[..bytes].copy_from_slice(&from[..bytes]);
+    if fault == Fault::Short { Err(ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
+}
+
+impl Disk for FakeDisk {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let fault = self.begin(offset as usize, buffer.len(), SECTOR_BYTES)?;
+        copy(&self.bytes.read()[offset as usize..], buffer, fault)?;
+        if fault == Fault::Silent {
+            buffer[self.random.lock().usize(..buffer.len())] ^= 1;
+        }
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let bytes = slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat();
+        match self.begin(offset as usize, bytes.len(), ALIGNMENT_BYTES)? {
+            Fault::Silent => Ok(()),
+            fault => copy(&bytes, &mut self.bytes.write()[offset as usize..][..bytes.len()], fault),
+        }
+    }
+
+    fn read_alignment_bytes(&self) -> usize {
+        SECTOR_BYTES
+    }
+}

@@ -1,0 +1,211 @@
+//! The clock, the sweeper, the disk's threads and the operator.
+
+use std::collections::BTreeMap;
+use std::io::Cursor;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::thread;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::client::{Client, Round};
+use super::witness::{CLIENTS, Witness};
+use crate::cache::{Cache, Deadline, FakeDisk, Options, Reason, Scan, Time};
+use crate::config::Config;
+use crate::flash::Layout;
+use crate::protocol::{Now, cache_options};
+use crate::restart::{self, Boot, Moment};
+use crate::stats::{Sources, Traffic};
+
+const OPERATIONS_PER_ROUND: u64 = 2000;
+const MIB: usize = 1 << 20;
+/// An item keeps 24 bits of its last access, and 35 of its shard's write count.
+const ACCESS_WRAP_SECONDS: u64 = 1 << 24;
+const SERIAL_WRAP: u64 = 1 << 35;
+const FIRST_WALL_TIME: Duration = Duration::from_secs(1_900_000_000);
+
+pub(super) type Totals = BTreeMap<&'static str, u64>;
+
+pub(super) struct World {
+    random: Rng,
+    setup: Setup,
+    server: Sources,
+    clients: Vec<Client>,
+    scan: Scan,
+    now: Time,
+    flush_at: Deadline,
+}
+
+/// What outlasts a restart.
+struct Setup {
+    seed: u64,
+    flags: String,
+    segments: usize,
+    disk: FakeDisk,
+    witness: Arc<Witness>,
+}
+
+impl Setup {
+    fn start(&self, now: Time) -> Sources {
+        let config = Config::from_flags(&self.flags.split(' ').collect::<Vec<_>>()).unwrap();
+        let flash = (self.segments > 0).then(|| FakeDisk::options(self.segments, now.micros()));
+        let options = Options { hash_seed: Some(self.seed), ..cache_options(&config, flash) };
+        let cache = Cache::new(options, Some(self.witness.clone()), now);
+        Sources::new(config, cache, Arc::default(), Traffic::new(b':').into())
+    }
+}
+
+impl World {
+    /// Of four seeds in a row, one has no flash, one a roomy file, one a full and one a faulty one.
+    pub(super) fn new(seed: u64) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let (segments, faults) = [(0, 0.0), (200, 0.0), (32, 0.0), (64, 0.002)][seed as usize % 4];
+        let more = ["-M", "--max-items=9000", "--keep=7$", "--sweep-batch=3"];
+        let more = more.get(random.usize(..10)).unwrap_or(&"-t4");
+        let flags = format!("-m{} -t{CLIENTS} {more}", [8, 8, 32][random.usize(..3)]);
+        let disk = FakeDisk::new(segments, seed, faults);
+        let setup = Setup { seed, flags, segments, disk, witness: Witness::new().into() };
+        let now = Time::from_micros((ACCESS_WRAP_SECONDS * random.u64(1..100) - 10) * 1_000_000);
+        let server = setup.start(now);
+        let shards = server.cache.report(now).shards.len() as u64;
+        server.cache.issue_cas_above(SERIAL_WRAP * shards - 50_000);
+        let clients =
+            (0..CLIENTS).map(|thread| Client::new(&server.cache, thread, random.fork())).collect();
+        Self {
+            random,
+            setup,
+            server,
+            clients,
+            scan: Scan::default(),
+            now,
+            flush_at: Deadline::NEVER,
+        }
+    }
+
+    pub(super) fn run(mut self, rounds: u64, totals: &mut Totals) {
+        for round in 1..=rounds {
+            self.play_round();
+            self.pass_time();
+            match self.random.u8(..200) {
+                _ if round == rounds / 2 => self.restart(totals),
+                0 => self.restart(totals),
+                1 => self.flush(),
+                2..20 => self.server.cache.set_memory_limit(self.random.usize(5 * MIB..16 * MIB)),
+                _ => {}
+            }
+        }
+        *totals.entry("checked operations").or_default() +=
+            rounds * CLIENTS as u64 * OPERATIONS_PER_ROUND;
+        self.flush_at = Deadline::PAST;
+        self.server.cache.flush(self.flush_at, self.now);
+        while self.server.cache.sweep(self.now) {}
+        self.take_stock(totals);
+        let report = self.server.cache.report(self.now);
+        let on_flash =
+            report.flash.map_or(0, |flash| flash.live_bytes + flash.used_segments as u64);
+        assert_eq!((report.holdings.amount.bytes, on_flash), (0, 0), "something has leaked");
+    }
+
+    fn play_round(&mut self) {
+        let (cache, Setup { disk, witness, .. }, now) =
+            (&*self.server.cache, &self.setup, self.now);
+        let round =
+            Round { cache, disk, witness, now, may_refuse: !self.server.config.cache.evict };
+        thread::scope(|scope| {
+            let clients = self.clients.iter_mut();
+            let clients: Vec<_> = clients
+                .map(|client| scope.spawn(move || client.run(round, OPERATIONS_PER_ROUND)))
+                .collect();
+            let write = |_| while cache.write_blocks(disk, Duration::ZERO, || now) {};
+            while !clients.iter().all(|client| client.is_finished()) {
+                write(Duration::ZERO);
+                if !(cache.sweep(now) | cache.clean(disk, &mut self.scan, || now, write)) {
+                    thread::sleep(Duration::from_micros(50));
+                }
+            }
+        });
+    }
+
+    fn pass_time(&mut self) {
+        let most_micros = if self.random.u8(..50) == 0 { 1 << 34 } else { 1 << 20 };
+        let before = self.now;
+        self.now = Time::from_micros(
+            before.micros() + (self.random.u64(..most_micros) >> self.random.u32(..4)),
+        );
+        if self.now.second() != before.second() {
+            self.server.cache.take_stock(self.now);
+        }
+        self.follow_flush();
+    }
+
+    fn flush(&mut self) {
+        let later = Deadline::after(self.now, Duration::from_secs(2));
+        self.flush_at = if self.random.bool() { Deadline::PAST } else { later };
+        self.server.cache.flush(self.flush_at, self.now);
+        self.follow_flush();
+    }
+
+    fn follow_flush(&mut self) {
+        if self.flush_at.has_passed(self.now) {
+            self.flush_at = Deadline::NEVER;
+            self.clients.iter_mut().for_each(Client::forget_all);
+        }
+    }
+
+    /// Writes out what is buffered, checks the counters and adds them to the totals.
+    fn take_stock(&self, totals: &mut Totals) {
+        let cache = &self.server.cache;
+        let mut add = |name, count| *totals.entry(name).or_default() += count;
+        if let Some(tier) = cache.tier() {
+            tier.write_out(Duration::ZERO, self.now);
+            while cache.write_blocks(&self.setup.disk, Duration::ZERO, || self.now) {}
+            add("flash hits", tier.counters.hits.get());
+            add("flash records copied", tier.counters.rescued.get());
+        }
+        let report = cache.report(self.now);
+        let fates = [
+            ("items replaced", Reason::Replaced),
+            ("items deleted", Reason::Deleted),
+            ("items expired", Reason::Expired),
+            ("items evicted", Reason::Evicted),
+            ("items lost to disk faults", Reason::Lost),
+            ("items flushed", Reason::Flushed),
+            ("items invalidated", Reason::Invalidated),
+        ];
+        let left = fates.map(|(name, reason)| (name, report.flow.left(reason).items));
+        left.iter().for_each(|&(name, count)| add(name, count));
+        add("page moves", report.compacted_pages);
+        assert_eq!(
+            report.flow.stored,
+            report.holdings.amount.items + left.iter().map(|fate| fate.1).sum::<u64>()
+        );
+        assert!(
+            self.setup.disk.faults > 0.0 || report.flow.left(Reason::Lost).items == 0,
+            "a sound disk lost a value"
+        );
+        assert_eq!(cache.transfers().used(), 0);
+    }
+
+    fn restart(&mut self, totals: &mut Totals) {
+        self.take_stock(totals);
+        *totals.entry("restarts").or_default() += 1;
+        let whole = self.server.cache.tier().map(|tier| (1, 0..tier.geometry.total_bytes()));
+        let (layout, mut file) = (Layout(whole.into_iter().collect()), Cursor::new(Vec::new()));
+        let wall = FIRST_WALL_TIME + self.now.since(Time::default());
+        let moment = Moment { now: Now { time: self.now, wall }, boot: Boot::default() };
+        restart::save(&self.server.cache, &layout, moment, &mut file, || Ok(())).unwrap();
+        self.server = self.setup.start(self.now);
+        let loaded =
+            restart::load(file, &self.server, &layout, moment, &AtomicBool::new(false)).unwrap();
+        assert_eq!((loaded.expired, loaded.too_large, loaded.without_flash), (0, 0, 0));
+        for client in &mut self.clients {
+            client.reconnect(
+                &self.server.cache,
+                &self.setup.witness,
+                loaded.restored < loaded.saved,
+                self.now,
+            );
+        }
+    }
+}
