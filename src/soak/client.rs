@@ -216,7 +216,10 @@ impl Client {
     fn any_value(&mut self) -> (Vec<u8>, u32) {
         let most_bytes = match self.random.u16(..1000) {
             ..150 => {
-                return (format!("{:<1$}", self.random.u32(..), self.random.usize(..300)).into(), 0);
+                return (
+                    format!("{:<1$}", self.random.u32(..), self.random.usize(..300)).into(),
+                    0,
+                );
             }
             150..850 => 400,
             850..990 => 4000,
@@ -268,7 +271,10 @@ impl Client {
                 return assert_ne!(compare.unwrap(), self.present(number).cas);
             }
             (_, Mode::Add) => {
-                return assert!(self.history(number).entry.is_some(), "key {number} should be gone");
+                return assert!(
+                    self.history(number).entry.is_some(),
+                    "key {number} should be gone"
+                );
             }
             (_, Mode::Append) if self.history(number).entry.as_ref().is_some_and(is_too_long) => {
                 return;

@@ -1,6 +1,7 @@
 //! What the tier needs of a disk, and buffers that direct I/O accepts.
 
 use std::io::{self, IoSlice};
+use std::time::Duration;
 
 /// Every offset, length and address that reaches a [`Disk`] is a multiple of this.
 pub const ALIGNMENT_BYTES: usize = 4096;
@@ -26,10 +27,14 @@ const _: () = assert!(align_of::<Aligned<1>>() == ALIGNMENT_BYTES);
 pub(super) type Block = Aligned<BLOCK_BYTES>;
 
 /// One thread's room for what it reads.
-pub struct ReadBuffer(pub(super) Box<Aligned<READ_BYTES>>);
+pub struct ReadBuffer {
+    pub(super) bytes: Box<Aligned<READ_BYTES>>,
+    /// How long the disk took for them.
+    pub(super) time: Duration,
+}
 
 impl Default for ReadBuffer {
     fn default() -> Self {
-        Self(Box::new(Aligned([0; _])))
+        Self { bytes: Box::new(Aligned([0; _])), time: Duration::ZERO }
     }
 }

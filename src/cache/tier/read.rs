@@ -13,7 +13,7 @@ use crate::cache::item::{MAX_KEY_BYTES, Place};
 use crate::cache::memory::{Depot, OwnedValue, ValueBuilder};
 use crate::cache::time::Time;
 
-/// A quicker read came from memory, and waking a second reader would cost more than it saves.
+/// A quicker read came from memory.
 const SLOW_READ: Duration = Duration::from_micros(30);
 
 impl Tier {
@@ -21,8 +21,13 @@ impl Tier {
     pub fn submit(&self, recalls: &mut Vec<Arc<Recall>>) {
         self.health.reads.fetch_add(recalls.len(), Relaxed);
         self.counters.asked_reads.add_shared(recalls.len() as u64);
-        self.recalls.lock().extend(recalls.drain(..));
-        self.has_recalls.notify_one();
+        let mut queue = self.recalls.lock();
+        queue.waiting.extend(recalls.drain(..));
+        let is_wanted = queue.wants_a_reader();
+        drop(queue);
+        if is_wanted {
+            self.has_recalls.notify_one();
+        }
     }
 
     /// For a reader. Waits up to `patience` for a recall, and then serves them until none is left.
@@ -35,14 +40,16 @@ impl Tier {
         now: impl Fn() -> Time,
     ) {
         let mut queue = self.recalls.lock();
-        if queue.is_empty() && !patience.is_zero() {
+        if queue.waiting.is_empty() && !patience.is_zero() {
             self.has_recalls.wait_for(&mut queue, patience);
         }
-        while let Some(recall) = queue.pop_front() {
-            if !queue.is_empty() && self.is_slow.load(Relaxed) {
+        queue.readers += 1;
+        while let Some(recall) = queue.waiting.pop_front() {
+            let is_wanted = queue.wants_a_reader();
+            drop(queue);
+            if is_wanted {
                 self.has_recalls.notify_one();
             }
-            drop(queue);
             let value = if Arc::strong_count(&recall) == 1 {
                 self.counters.abandoned_reads.add_shared(1);
                 None
@@ -53,7 +60,9 @@ impl Tier {
             self.health.end_read();
             recall.finish(value);
             queue = self.recalls.lock();
+            queue.note_read(buffer.time > SLOW_READ);
         }
+        queue.readers -= 1;
     }
 
     fn read_value(
@@ -99,7 +108,7 @@ impl Tier {
     fn read_piece<'a>(
         &self,
         disk: &impl Disk,
-        ReadBuffer(buffer): &'a mut ReadBuffer,
+        ReadBuffer { bytes: buffer, time }: &'a mut ReadBuffer,
         range: &mut Range<u64>,
         now: &impl Fn() -> Time,
     ) -> Option<&'a [u8]> {
@@ -123,10 +132,9 @@ impl Tier {
         let whole = &mut buffer.0[..(end.next_multiple_of(alignment) - first) as usize];
         let started = now();
         let outcome = disk.read(first, whole);
-        let time = now().since(started);
+        *time = now().since(started);
         self.counters.disk_reads.add_shared(1);
         self.counters.disk_read_micros.add_shared(time.as_micros() as u64);
-        self.is_slow.store(time > SLOW_READ, Relaxed);
         outcome.inspect_err(|_| self.counters.failed_reads.add_shared(1)).ok()?;
         range.start = end;
         Some(&whole[(at - first) as usize..(end - first) as usize])

@@ -1,5 +1,6 @@
 //! One read of a value, shared by the client that waits for it and the reader that makes it.
 
+use std::collections::VecDeque;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::AcqRel;
 use std::sync::{Arc, OnceLock};
@@ -40,5 +41,30 @@ impl Recall {
         if party.pending.fetch_sub(1, AcqRel) == 1 {
             party.waker.wake_by_ref();
         }
+    }
+}
+
+/// The recalls that no reader has begun.
+#[derive(Default)]
+pub(super) struct RecallQueue {
+    pub(super) waiting: VecDeque<Arc<Recall>>,
+    /// Those that are at work.
+    pub(super) readers: usize,
+    /// A bit for each of the last reads that had to wait for the disk.
+    slow_reads: u16,
+}
+
+impl RecallQueue {
+    /// While reads come from memory, a shorter queue is not worth the waking of another reader.
+    const QUICK_READS_PER_READER: usize = 256;
+
+    pub(super) fn note_read(&mut self, is_slow: bool) {
+        self.slow_reads = self.slow_reads << 1 | u16::from(is_slow);
+    }
+
+    pub(super) fn wants_a_reader(&self) -> bool {
+        // A lone slow one may only have lost its core.
+        let each = if self.slow_reads.count_ones() > 2 { 0 } else { Self::QUICK_READS_PER_READER };
+        self.waiting.len() > self.readers * each
     }
 }

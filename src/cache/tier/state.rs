@@ -1,6 +1,5 @@
 //! The tier itself: who holds which segment, and what its threads wait for.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -14,7 +13,7 @@ use super::health::Health;
 use super::limit::{Limit, Losses};
 use super::log::Log;
 use super::pace::Pace;
-use super::recall::Recall;
+use super::recall::RecallQueue;
 use super::record::record_bytes;
 use super::repeats::Repeats;
 use super::segments::{Address, Segment, SegmentReport};
@@ -38,10 +37,8 @@ pub struct Tier {
     pub(super) has_ready_blocks: Condvar,
     /// A block has been written, or a segment has been taken or damaged.
     pub(super) has_changed: Condvar,
-    pub(super) recalls: Mutex<VecDeque<Arc<Recall>>>,
+    pub(super) recalls: Mutex<RecallQueue>,
     pub(super) has_recalls: Condvar,
-    /// The last read took long enough for several readers to pay.
-    pub(super) is_slow: AtomicBool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -79,7 +76,6 @@ impl Tier {
             has_changed: Condvar::new(),
             recalls: Mutex::default(),
             has_recalls: Condvar::new(),
-            is_slow: AtomicBool::new(true),
         }
     }
 
@@ -93,6 +89,10 @@ impl Tier {
     /// For the sweeper to call once a second.
     pub fn tick(&self) {
         self.health.tick();
+        // In case the only reader at work is stuck.
+        if !self.recalls.lock().waiting.is_empty() {
+            self.has_recalls.notify_one();
+        }
         self.losses.lock().tick(&self.counters);
     }
 
