@@ -20,6 +20,8 @@ pub struct Bench {
 #[derive(Clone, Copy)]
 pub enum Who {
     All,
+    /// And the responder, which knows only plain gets and sets.
+    AllAndLimit,
     /// ebbcache and its baseline.
     Own,
     /// Without the baseline, which may lack the feature.
@@ -32,6 +34,8 @@ pub enum Who {
 impl Who {
     fn includes(self, kind: Kind) -> bool {
         match self {
+            Who::AllAndLimit => true,
+            _ if kind == Kind::Responder => false,
             Who::All => true,
             Who::Own => kind.is_own(),
             Who::Judged => kind == Kind::Ebbcache,

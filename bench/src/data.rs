@@ -76,6 +76,15 @@ impl Item {
         key
     }
 
+    /// The inverse of [`key`](Self::key).
+    pub fn id_of(key: &[u8; KEY_BYTES]) -> u64 {
+        let nibbles = |at: usize| {
+            let letters = key[at..].first_chunk().expect("a key has two halves");
+            u64::from_be_bytes(*letters) - u64::from_ne_bytes([b'a'; 8])
+        };
+        nibbles(4) << 4 | nibbles(12)
+    }
+
     /// A value of one byte is a number, so that it can be a counter.
     pub fn value(self) -> &'static [u8] {
         if self.size == 1 {

@@ -7,6 +7,7 @@ mod load;
 mod lookaside;
 mod process;
 mod report;
+mod responder;
 mod server;
 mod tls;
 mod traffic;
@@ -43,6 +44,9 @@ struct Options {
     /// Another ebbcache build to compare with
     #[arg(long, value_name = "PATH")]
     baseline: Option<PathBuf>,
+    /// Also run `speed` and `large` on a responder with no store, as the limit
+    #[arg(long)]
+    limit: bool,
     /// Extra flags for the judged ebbcache, split at spaces
     #[arg(long, allow_hyphen_values = true)]
     flags: Option<String>,
@@ -79,12 +83,18 @@ impl Options {
         for (kind, path) in others {
             contenders.push(Contender::new(kind, path, "")?);
         }
+        if self.limit {
+            contenders.push(Contender::new(Kind::Responder, &std::env::current_exe()?, "")?);
+        }
         ensure!(!contenders.is_empty(), "no server to measure: pass --ebbcache or a peer");
         Ok(contenders)
     }
 }
 
 fn main() -> Result<()> {
+    if std::env::args().nth(1).is_some_and(|word| word == responder::FLAG) {
+        return responder::run();
+    }
     let options = Options::parse();
     let workloads = workloads::select(&options.workloads)?;
     if options.list {

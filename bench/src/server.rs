@@ -14,6 +14,7 @@ use tempfile::NamedTempFile;
 
 use crate::connection::Connection;
 use crate::process::{Core, Pinned, Process};
+use crate::responder;
 use crate::tls::Identity;
 
 /// Long enough to save or load a restart file on a slow disk.
@@ -26,6 +27,7 @@ pub enum Kind {
     Baseline,
     Memcached,
     Pogocache,
+    Responder,
 }
 
 impl Kind {
@@ -39,6 +41,7 @@ impl Kind {
             Kind::Baseline => "baseline",
             Kind::Memcached => "memcached",
             Kind::Pogocache => "pogocache",
+            Kind::Responder => "no store",
         }
     }
 }
@@ -114,6 +117,7 @@ impl Contender {
         };
         let unit = if self.kind == Kind::Pogocache { "mb" } else { "" };
         let mut command = Command::new(&self.program);
+        command.args((self.kind == Kind::Responder).then_some(responder::FLAG));
         command.args([host, "127.0.0.1", "-p", &port.to_string()]);
         command.args([memory, &format!("{}{unit}", launch.memory_mib)]);
         if launch.one_worker {
@@ -127,7 +131,7 @@ impl Contender {
             Kind::Memcached => &["-u", "root"][..],
             // The others always keep a CAS token.
             Kind::Pogocache => &["--cas", "yes"],
-            Kind::Ebbcache | Kind::Baseline => &[],
+            Kind::Ebbcache | Kind::Baseline | Kind::Responder => &[],
         });
         command.args(launch.flags).args(&self.flags);
         command

@@ -76,17 +76,23 @@ impl Context {
         Ok(hit.is_some())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn fetch(
         &mut self,
         key: Key<'_>,
         request: &Fetch,
         mut reply: impl FnMut(Found<'_>, Hit),
     ) -> Result<bool, Later> {
-        let hit = self.cache.fetch(key, request, self.now.time, |found, hit| {
-            reply(found, hit);
-            (found.class(), found.value_bytes())
-        })?;
+        let hit = self.cache.fetch(
+            key,
+            request,
+            self.now.time,
+            #[inline(always)]
+            |found, hit| {
+                reply(found, hit);
+                (found.class(), found.value_bytes())
+            },
+        )?;
         self.count_read(key, hit, request);
         Ok(hit.is_some())
     }
@@ -169,7 +175,8 @@ impl Context {
     /// The caller follows [`Stored::NoMemory`] with [`refuse`](Self::refuse).
     #[inline]
     pub(super) fn store(&mut self, key: Key<'_>, value: Value<'_>, request: &Store) -> Stored {
-        let request = &Store { max_value_bytes: self.max_value_bytes(key), ..*request };
+        let request =
+            &Store { max_value_bytes: self.max_value_bytes(key), may_yield: true, ..*request };
         let stored = self.cache.store(key, value, request, self.now.time);
         let is_cas = request.compare.is_some() && matches!(request.mode, Mode::Set | Mode::Replace);
         let (status, class) = match stored {

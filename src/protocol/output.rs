@@ -58,7 +58,7 @@ impl Output {
         self.spent_bytes + self.bytes.capacity() + self.pins.capacity() * size_of::<Pin>()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, bytes: &[u8]) {
         self.bytes.extend_from_slice(bytes);
     }
@@ -75,6 +75,19 @@ impl Output {
         self.push(itoa::Buffer::new().format(number).as_bytes());
     }
 
+    /// A [`number`](Self::number) that is usually short. A copy of a fixed size needs no call.
+    #[inline(always)]
+    pub(super) fn length(&mut self, prefix: &[u8], bytes: usize) {
+        if bytes >= 1000 {
+            return self.number(prefix, bytes);
+        }
+        let unused = usize::from(bytes < 100) + usize::from(bytes < 10);
+        let digits = [bytes / 100, bytes / 10 % 10, bytes % 10, 0].map(|digit| b'0' + digit as u8);
+        self.push(prefix);
+        self.push(&(u32::from_le_bytes(digits) >> (8 * unused)).to_le_bytes());
+        self.bytes.truncate(self.bytes.len() - 1 - unused);
+    }
+
     /// For `write!`.
     pub(super) fn write_fmt(&mut self, text: fmt::Arguments<'_>) {
         self.bytes.write_fmt(text).expect("the buffer grows to take anything");
@@ -82,6 +95,14 @@ impl Output {
 
     #[inline(always)]
     pub(super) fn value(&mut self, found: Found<'_>) {
+        match found.small_value() {
+            Some(value) => self.push(value),
+            None => self.large_value(found),
+        }
+    }
+
+    #[inline(never)]
+    fn large_value(&mut self, found: Found<'_>) {
         if let Some(pages) = found.pages() {
             self.pin(pages);
         }
@@ -168,6 +189,15 @@ impl Output {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_length_is_written_as_any_number_is() {
+        for bytes in 0..2000 {
+            let mut output = Output::default();
+            output.length(b" ", bytes);
+            assert_eq!(output.as_one_slice(), Some(format!(" {bytes}").as_bytes()));
+        }
+    }
 
     #[test]
     fn sent_bytes_count_as_held_for_as_long_as_their_buffer_is() {

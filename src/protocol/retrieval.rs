@@ -62,14 +62,10 @@ pub(super) fn run(
 }
 
 #[inline]
-pub(super) fn get_one(
-    context: &mut Context,
-    key: Key<'_>,
-    output: &mut Output,
-) -> Result<(), Later> {
-    context.get(key, |found| write_item(key, found, false, output))?;
-    output.push(b"END\r\n");
-    Ok(())
+pub(super) fn get_one(context: &mut Context, key: Key<'_>, output: &mut Output) {
+    if context.get(key, |found| write_item(key, found, false, output)).is_ok() {
+        output.push(b"END\r\n");
+    }
 }
 
 #[inline(always)]
@@ -80,7 +76,7 @@ fn write_item(key: Key<'_>, found: Found<'_>, shows_cas: bool, output: &mut Outp
         0 => output.push(b" 0"),
         flags => output.number(b" ", flags),
     }
-    output.number(b" ", found.value_bytes() as u32);
+    output.length(b" ", found.value_bytes());
     if shows_cas {
         output.number(b" ", found.cas());
     }

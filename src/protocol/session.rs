@@ -5,7 +5,7 @@ use std::mem;
 use super::body::Body;
 use super::context::Context;
 use super::output::Output;
-use super::retrieval::{self, Gathered};
+use super::retrieval::Gathered;
 use super::state::{Next, State};
 use super::text::PlainGets;
 use super::upload::{Received, Upload};
@@ -54,7 +54,7 @@ impl Session {
             || matches!(
                 self.state,
                 State::Uploading(_)
-                    | State::Joining(_)
+                    | State::Storing(_)
                     | State::Gathering(_)
                     | State::Retrieving(_)
             )
@@ -155,7 +155,7 @@ impl Session {
                 break pause;
             }
             if context.cache.is_waiting()
-                && let Some(pause) = self.wait_for_flash(context, rest)
+                && let Some(pause) = self.wait(context, rest)
             {
                 break pause;
             }
@@ -166,11 +166,12 @@ impl Session {
         (input.len() - rest.len(), pause)
     }
 
-    /// The reads for all the requests at hand start together.
+    /// For a request that has been put off. The reads from flash for all those at hand start together.
     #[cold]
-    fn wait_for_flash(&self, context: &mut Context, input: &[u8]) -> Option<Pause> {
+    fn wait(&self, context: &mut Context, input: &[u8]) -> Option<Pause> {
         match context.cache.take_wait() {
             Wait::Over => return None,
+            Wait::Turn => return Some(Pause::Turn),
             Wait::Budget => return Some(Pause::Budget),
             Wait::Disk => {}
         }
@@ -206,7 +207,10 @@ impl Session {
         for served in 0..Lookahead::KEYS {
             context.cache.keep_ahead(&mut ahead, served);
             if let Some(get) = gets.next_if(|get| get.input_bytes == input.len()) {
-                retrieval::get_one(context, get.key, output).ok()?;
+                get.run(context, output);
+                if context.cache.is_waiting() {
+                    break;
+                }
                 *input = &input[get.line_bytes()..];
             } else if let Some(pause) = self.serve_request(context, input, output) {
                 return Some(pause);
@@ -310,7 +314,7 @@ impl Session {
                 if end.is_some() { State::Ready } else { State::SkippingLine }
             }
             State::Uploading(upload) => self.receive(upload, context, input, output),
-            State::Joining(received) => self.store(*received, context, output),
+            State::Storing(received) => self.store(*received, context, output),
             State::Gathering(mut retrieval) => match retrieval.gather(context, input, output) {
                 Gathered::Part => State::Gathering(retrieval),
                 Gathered::Whole => State::Retrieving(retrieval),
@@ -334,7 +338,7 @@ impl Session {
             state => state,
         };
         match &self.state {
-            State::Joining(_) | State::Retrieving(_) | State::Dumping(_) | State::Closed => None,
+            State::Storing(_) | State::Retrieving(_) | State::Dumping(_) | State::Closed => None,
             State::Watching(watcher) => {
                 // A watcher has nothing more to say.
                 *input = &[];
@@ -373,7 +377,7 @@ impl Session {
             .as_ref()
             .map_or(Body::Refused, |value| Body::Received { value: value.as_value(), trailer });
         match self.run(context, request, Some(body), output) {
-            (_, Next::Later) => State::Joining(received.into()),
+            (_, Next::Later) => State::Storing(received.into()),
             _ => State::Ready,
         }
     }

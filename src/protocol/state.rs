@@ -14,8 +14,8 @@ pub(super) enum State {
     },
     SkippingLine,
     Uploading(Box<Upload>),
-    /// An upload that is to be joined to a value on flash.
-    Joining(Box<Received>),
+    /// An upload that waits for room to be made, or for a value on flash to be joined to.
+    Storing(Box<Received>),
     /// A retrieval whose line is too long to wait for in the connection's input.
     Gathering(Box<Retrieval>),
     Retrieving(Box<Retrieval>),
@@ -30,7 +30,7 @@ pub(super) enum Next {
     Skip(usize),
     /// Nothing was done. Try again with more input.
     Incomplete,
-    /// Nothing was done. Try again once the item's value has come back from flash.
+    /// Nothing was done. Try again once the cache's wait is over, as for a value on flash.
     Later,
     /// Nothing was done. Try again once the value has been received.
     Upload {

@@ -15,8 +15,14 @@ const STEADY: ClockId = ClockId::CLOCK_BOOTTIME;
 #[cfg(not(target_os = "linux"))]
 const STEADY: ClockId = ClockId::CLOCK_MONOTONIC;
 
+/// Items are freed when their second ends. The cache's seconds end this long after the calendar's,
+/// so that those with a Unix time as their expiry, which fall due together, go at once.
+const LAG: Duration = Duration::from_millis(10);
+
 pub(super) struct Clock {
     start: Duration,
+    /// What the cache's clock read at the start.
+    phase: Duration,
     /// What `debugtime` has added.
     skipped_micros: AtomicU64,
 }
@@ -29,13 +35,15 @@ fn read(clock: ClockId) -> Duration {
 
 impl Clock {
     pub(super) fn start() -> Self {
-        Self { start: read(STEADY), skipped_micros: AtomicU64::new(0) }
+        let phase =
+            Duration::new(0, (read(ClockId::CLOCK_REALTIME).saturating_sub(LAG)).subsec_nanos());
+        Self { start: read(STEADY), phase, skipped_micros: AtomicU64::new(0) }
     }
 
     #[inline]
     pub(super) fn now(&self) -> Now {
         let skipped = Duration::from_micros(self.skipped_micros.load(Relaxed));
-        let time = Time::from_micros((self.running() + skipped).as_micros() as u64);
+        let time = Time::from_micros((self.phase + self.running() + skipped).as_micros() as u64);
         Now { time, wall: read(ClockId::CLOCK_REALTIME) + skipped }
     }
 

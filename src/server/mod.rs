@@ -134,7 +134,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
         reload::secrets(&service, &control);
     }
     manager.report_stopping();
-    threads.stop(&service, &control);
+    threads.stop(&control);
     match restart_file {
         Some(file) if !control.skips_save.load(Relaxed) => {
             let is_whole = flash
@@ -169,6 +169,12 @@ impl Threads {
         }
         let (cache, for_sweeper) = (Arc::clone(&service.cache), Arc::clone(control));
         handles.push(spawn("sweeper", move || sweeper::run(&cache, &for_sweeper))?);
+        let helpers = sweeper::helpers(service.config.connections.threads);
+        for number in 0..helpers {
+            let (cache, control) = (Arc::clone(&service.cache), Arc::clone(control));
+            let help = move || sweeper::help(&cache, &control, number, helpers);
+            handles.push(spawn(&format!("sweeper-{}", number + 1), help)?);
+        }
         let (acceptor, waker) = Acceptor::new(listeners, inboxes.clone(), service, control)
             .context("cannot wait for clients")?;
         control.has_started.store(true, Relaxed);
@@ -178,11 +184,11 @@ impl Threads {
     }
 
     /// Once this returns, every connection is closed and the cache stands still.
-    fn stop(self, service: &Service, control: &Control) {
+    fn stop(self, control: &Control) {
         control.is_stopping.store(true, Relaxed);
         self.acceptor.wake().expect("an event loop can be woken");
         self.inboxes.iter().for_each(|inbox| inbox.ring());
-        service.cache.wake_sweeper();
+        self.handles.iter().for_each(|handle| handle.thread().unpark());
         self.handles
             .into_iter()
             .for_each(|handle| handle.join().expect("a panic ends the process"));

@@ -28,10 +28,13 @@ pub(crate) struct Lines {
 impl Lines {
     #[inline(always)]
     pub(crate) fn prefetch(self) {
-        let first = self.start.map_addr(|address| address & !(LINE_BYTES - 1));
-        let span = self.start.addr() - first.addr() + self.bytes;
-        for line in 0..span.div_ceil(LINE_BYTES) {
-            prefetch(first.wrapping_add(line * LINE_BYTES));
+        let (mut line, last) = (self.start, self.start.addr() + self.bytes - 1);
+        loop {
+            prefetch(line);
+            line = line.map_addr(|address| (address | (LINE_BYTES - 1)) + 1);
+            if line.addr() > last {
+                break;
+            }
         }
     }
 }

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use tempfile::TempDir;
 
 use super::latency::tail_micros;
-use crate::bench::{Bench, Who, in_parallel};
+use crate::bench::{Bench, Who};
 use crate::connection::{Connection, Tally};
 use crate::data::{self, FRESH_IDS, Item, MIB};
 use crate::lookaside::Pace;
@@ -84,40 +84,24 @@ impl Tiered {
     }
 }
 
-fn read_sixteen(
-    connection: &mut Connection,
-    random: &mut Rng,
-    keys: u64,
-    size: u32,
-    tally: &mut Tally,
-) -> Result<()> {
+fn ask_for_sixteen(connection: &mut Connection, random: &mut Rng, keys: u64, size: u32) {
     connection.pipeline.get((0..16).map(|_| Item::new(random.u64(..keys), size)));
-    connection.exchange(|reply| tally.count(reply))
 }
 
-fn saturate(
-    server: &Server,
-    keys: u64,
-    size: u32,
-    is_over: impl Fn() -> bool + Sync,
-) -> Result<()> {
-    let outcomes = in_parallel(&[(); READERS], |()| {
-        let (mut connection, mut random) = (server.connect()?, Rng::new());
-        while !is_over() {
-            read_sixteen(&mut connection, &mut random, keys, size, &mut Tally::default())?;
+fn saturate(server: &Server, keys: u64, size: u32, is_over: impl Fn() -> bool) -> Result<()> {
+    let mut connections = (0..READERS).map(|_| server.connect()).collect::<Result<Vec<_>>>()?;
+    let mut random = Rng::new();
+    while !is_over() {
+        for connection in &mut connections {
+            ask_for_sixteen(connection, &mut random, keys, size);
+            connection.send()?;
         }
-        Ok(())
-    });
-    outcomes.into_iter().collect()
+        connections.iter_mut().try_for_each(|connection| connection.exchange(drop))?;
+    }
+    Ok(())
 }
 
-pub fn run(bench: &Bench, report: &mut Report) {
-    capacity(bench, report);
-    mixed_lifetimes(bench, report);
-    reads(bench, report);
-}
-
-fn capacity(bench: &Bench, report: &mut Report) {
+pub fn capacity(bench: &Bench, report: &mut Report) {
     let cases = [
         ("200 B", 200, 300, 25, 0, 0.45),
         ("1,000 B", 1000, 700, 25, 0, 0.99),
@@ -136,7 +120,8 @@ fn capacity(bench: &Bench, report: &mut Report) {
             tiered.write(again, rate)?;
             let written = tiered.written_share()?;
             for _ in 0..SAMPLE.min(keys) / 16 {
-                read_sixteen(&mut tiered.connection, &mut random, keys, size, &mut tally)?;
+                ask_for_sixteen(&mut tiered.connection, &mut random, keys, size);
+                tiered.connection.exchange(|reply| tally.count(reply))?;
             }
             Ok((1.0 - tally.miss_ratio(), tiered.server.process.peak_resident_mib()?, written))
         });
@@ -152,7 +137,7 @@ fn capacity(bench: &Bench, report: &mut Report) {
 }
 
 /// Whatever has yet to expire fills 70% of the file.
-fn mixed_lifetimes(bench: &Bench, report: &mut Report) {
+pub fn mixed_lifetimes(bench: &Bench, report: &mut Report) {
     const SIZE: u32 = 8000;
     const MIB_PER_SECOND: u64 = 50;
     const TTLS: [u32; 5] = [3, 6, 11, 20, 32];
@@ -174,7 +159,7 @@ fn mixed_lifetimes(bench: &Bench, report: &mut Report) {
     report.row("mixed TTLs: still readable", Unit::Percent, runs.map(|run| run.1), &[]);
 }
 
-fn reads(bench: &Bench, report: &mut Report) {
+pub fn reads(bench: &Bench, report: &mut Report) {
     const SIZE: u32 = 4000;
     let prepare = |contender: &Contender, is_buffered| {
         let mut tiered = Tiered::start(contender, MEMORY_MIB, FILE_MIB, is_buffered)?;
@@ -203,7 +188,7 @@ fn reads(bench: &Bench, report: &mut Report) {
             let hot = Item::new(FRESH_IDS, 10);
             tiered.connection.store_all([hot])?;
             let mut p99 =
-                || tail_micros(&mut tiered.connection, 0.99, |pipeline| pipeline.get([hot]));
+                || tail_micros(&mut tiered.connection, 1000, 0.99, |pipeline| pipeline.get([hot]));
             let (quiet, is_over) = (p99()?, AtomicBool::new(false));
             let busy = thread::scope(|scope| {
                 let load =

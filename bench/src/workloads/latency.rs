@@ -13,12 +13,13 @@ use crate::connection::Connection;
 use crate::data::{self, FRESH_IDS, Item};
 use crate::lookaside::Pace;
 use crate::report::{Report, Unit, at_most};
-use crate::server::{Contender, Launch, Server};
+use crate::server::{Contender, Kind, Launch, Server};
 use crate::wire::Pipeline;
 
 const PER_SECOND: u64 = 10_000;
-const REQUESTS: usize = 20_000;
+const SECONDS: usize = 2;
 const VALUE_BYTES: u32 = 100;
+const GIANT_BYTES: u32 = 30_000_000;
 
 /// p99.9 in microseconds.
 struct Tails {
@@ -45,6 +46,46 @@ pub fn run(bench: &Bench, report: &mut Report) {
         let growth = rounds.median(|tails| tails.disturbed / tails.quiet);
         report.row(&format!("{name}: during over quiet"), Unit::Times, growth, &[at_most(2.0)]);
     }
+}
+
+/// The longest that one client waits while another stores 30 MB into a full cache.
+pub fn giant(bench: &Bench, report: &mut Report) {
+    const MEMORY_MIB: u64 = 512;
+    let prepare = |contender: &Contender| {
+        let launch =
+            Launch { one_worker: true, flags: &["-I", "32m"], ..Launch::memory(MEMORY_MIB) };
+        let server = contender.start(launch)?;
+        // memcached evicts only within a class, so there have to be large items to make way.
+        server.connect()?.store_all(data::items(0..2, GIANT_BYTES))?;
+        server.connect()?.store_all(data::overfill(MEMORY_MIB, |id| Item::new(id, VALUE_BYTES)))?;
+        Ok((server, 2))
+    };
+    let waits = bench.alternate(Who::AllButPogocache, bench.rounds, prepare, |(server, id)| {
+        let (mut writer, mut reader) = (server.connect()?, server.connect()?);
+        *id += 1;
+        writer.pipeline.set(Item::new(*id, GIANT_BYTES));
+        std::thread::scope(|scope| {
+            let (store, mut longest) = (scope.spawn(|| writer.store_all([])), Duration::ZERO);
+            while !store.is_finished() {
+                let start = Instant::now();
+                reader.fetch_all([Item::new(FRESH_IDS, VALUE_BYTES)])?;
+                longest = longest.max(start.elapsed());
+                sleep(Duration::from_micros(200));
+            }
+            ensure!(
+                store.join().expect("a measurement panicked")?.stored == 1,
+                "the set was refused"
+            );
+            Ok(longest.as_secs_f64() * 1e3)
+        })
+    });
+    let target = [at_most(1.0).times(Kind::Memcached)];
+    report.row(
+        "another client's longest wait",
+        Unit::Of("ms"),
+        waits.median(|&wait| wait),
+        &target,
+    );
 }
 
 /// Not pinned: on one core, the worker would wait out the sweeper's time slices.
@@ -107,21 +148,22 @@ fn around_command(contender: &Contender, memory_mib: u64, items: u64, line: &str
 }
 
 fn tail(connection: &mut Connection, queue: impl FnMut(&mut Pipeline)) -> Result<f64> {
-    tail_micros(connection, 0.999, queue)
+    tail_micros(connection, PER_SECOND, 0.999, queue)
 }
 
 /// Latency counts from when a request was due, so a pause is charged to every request that it
 /// held back, not only to the one in flight.
 pub(super) fn tail_micros(
     connection: &mut Connection,
+    per_second: u64,
     quantile: f64,
     mut queue: impl FnMut(&mut Pipeline),
 ) -> Result<f64> {
     // The default lets a sleep overrun by 50 µs, which would hide as much of the server's delay.
     set_timerslack(1)?;
     let mut nanos = Histogram::<u64>::new(3)?;
-    let pace = Pace::new(PER_SECOND);
-    for index in 0..REQUESTS {
+    let pace = Pace::new(per_second);
+    for index in 0..SECONDS * per_second as usize {
         queue(&mut connection.pipeline);
         pace.wait_for(index);
         connection.exchange(drop)?;

@@ -20,8 +20,15 @@ const fn of_memcached(factor: f64) -> Target {
 
 pub fn text(bench: &Bench, report: &mut Report) {
     let deep_targets = [of_memcached(3.5), at_least(2.0).times(Kind::Pogocache)];
-    compare(bench, report, Who::All, "depth 1", Scenario::at_depth(1), &[of_memcached(1.25)]);
-    compare(bench, report, Who::All, "depth 32", Scenario::at_depth(32), &deep_targets);
+    compare(
+        bench,
+        report,
+        Who::AllAndLimit,
+        "depth 1",
+        Scenario::at_depth(1),
+        &[of_memcached(1.25)],
+    );
+    compare(bench, report, Who::AllAndLimit, "depth 32", Scenario::at_depth(32), &deep_targets);
 }
 
 pub fn variants(bench: &Bench, report: &mut Report) {
@@ -40,7 +47,7 @@ pub fn variants(bench: &Bench, report: &mut Report) {
 pub fn large_values(bench: &Bench, report: &mut Report) {
     for (name, value_bytes, keys) in [("10 kB", 10_000, 10_000), ("500 kB", 500_000, 200)] {
         let scenario = Scenario { value_bytes, keys, ..Scenario::at_depth(1) };
-        compare(bench, report, Who::All, name, scenario, &[of_memcached(1.0)]);
+        compare(bench, report, Who::AllAndLimit, name, scenario, &[of_memcached(1.0)]);
     }
 }
 

@@ -63,7 +63,9 @@ impl Index {
         let (mut bucket, mut probes) = (self.first.get(home), 1);
         loop {
             for place in set_bits(places_with(bucket, hash.tag())) {
-                if let Some(at) = reference(bucket, place).filter(|&at| is_match(at)) {
+                if let Some(at) = reference(bucket, place)
+                    && is_match(at)
+                {
                     return (Some(at), probes);
                 }
             }
@@ -80,7 +82,7 @@ impl Index {
     }
 
     /// What a search for `hash` will need next, going by the first `known` buckets of its chain.
-    #[inline]
+    #[inline(always)]
     pub fn lead(&self, hash: KeyHash, known: usize) -> Option<Lead> {
         let mut bucket = self.first.get(self.home(hash.bucket())?);
         for _ in 0..known {

@@ -49,13 +49,18 @@ impl Band {
     }
 
     /// For an item of this size, with its header and key.
-    #[inline]
+    #[inline(always)]
     pub(in crate::cache) fn holding(size_bytes: usize) -> Self {
         let bytes = size_bytes + EXTRA_BYTES;
         match BY_STEPS.get(bytes.div_ceil(STEP_BYTES)) {
             Some(&band) => Self(band),
-            None => Self(LIMITS.partition_point(|&limit| (limit as usize) < bytes) as u8),
+            None => Self::beyond_table(bytes),
         }
+    }
+
+    #[inline(never)]
+    fn beyond_table(bytes: usize) -> Self {
+        Self(LIMITS.partition_point(|&limit| (limit as usize) < bytes) as u8)
     }
 
     #[inline]

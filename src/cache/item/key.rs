@@ -8,7 +8,7 @@
 use std::hash::{BuildHasher, Hasher};
 
 use super::class::ClassId;
-use super::header::Content;
+use super::content::Content;
 use crate::cache::memory::Value;
 
 pub const MAX_KEY_BYTES: usize = 250;

@@ -6,6 +6,7 @@
 mod amount;
 mod band;
 mod class;
+mod content;
 mod header;
 mod key;
 mod list;
@@ -14,13 +15,13 @@ mod slabs;
 mod slot;
 mod stub;
 mod weight;
+mod writer;
 
 pub use amount::Amount;
 pub use band::{Band, GRANT_BYTES};
 pub use class::{ClassId, MAX_SLOT_BYTES, set_bits};
-pub use header::{
-    CHUNK_BYTES, Chunks, Content, Extent, Field, HEADER_BYTES, Item, Links, Shape, StubContent,
-};
+pub use content::{Content, Shape, StubContent};
+pub use header::{CHUNK_BYTES, Chunks, Extent, Field, HEADER_BYTES, Item, Links};
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, MAX_SHARDS};
 pub use list::List;
 pub use marks::{Mark, Marks, Queue, Stamp};

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::class::{ClassId, ClassSet, MAX_SLOT_BYTES};
-use super::header::{Item, ItemMut};
+use super::header::Item;
 use super::slot::{SLOT_BITS, SlotRef};
+use super::writer::ItemMut;
 use crate::cache::memory::Pool;
 use crate::sys::cpu::Lines;
 use crate::sys::memory::{Atomics, PAGE_BYTES, Page, SlottedPage};

@@ -14,7 +14,7 @@ use crate::cache::tier::{Recall, Recalls};
 use crate::cache::time::Time;
 
 /// With nothing left to evict, the memory is held by other writes that are about to finish.
-const RETRIES_WHEN_EMPTY: u32 = 200;
+pub(super) const RETRIES_WHEN_EMPTY: u32 = 200;
 
 /// Nothing could be freed, or freeing is not allowed.
 pub(super) struct NoMemory;
@@ -33,6 +33,8 @@ pub struct Handle {
     pub(super) waker: Waker,
     /// An operation has come to `Later`, and no one has asked yet what it waits for.
     pub(super) is_waiting: bool,
+    /// That was for the time that it had taken.
+    pub(super) has_yielded: bool,
 }
 
 impl Handle {
@@ -49,6 +51,7 @@ impl Handle {
             unsubmitted: Vec::new(),
             waker: Waker::noop().clone(),
             is_waiting: false,
+            has_yielded: false,
         }
     }
 

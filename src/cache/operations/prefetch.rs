@@ -11,7 +11,7 @@ use crate::cache::item::KeyHash;
 const ITEM_BYTES: usize = 256;
 /// How many keys ahead an item is fetched: far enough to hide the wait, and near enough that the
 /// processor has room for all the loads.
-const DISTANCE: usize = 8;
+const DISTANCE: usize = 6;
 
 /// Keys that are about to be asked for, in order.
 #[derive(Default)]
@@ -34,14 +34,14 @@ impl Lookahead {
 
 impl Handle {
     /// Adds a key, for which there must be room, and starts loading its bucket.
-    #[inline]
+    #[inline(always)]
     pub fn expect(&self, ahead: &mut Lookahead, hash: KeyHash) {
         ahead.hashes.push(hash);
-        self.look(hash, |shard| shard.index().prefetch(hash));
+        self.follow(hash, 0);
     }
 
     /// Starts loading the items a little way past the first `served` keys.
-    #[inline]
+    #[inline(always)]
     pub fn keep_ahead(&self, ahead: &mut Lookahead, served: usize) {
         // A lone key has nothing to overlap with.
         let wanted =
@@ -65,18 +65,20 @@ impl Handle {
     }
 
     /// Starts loading what the first `known` buckets lead to, and returns whether that is a bucket.
-    #[inline]
+    #[inline(always)]
     fn follow(&self, hash: KeyHash, known: usize) -> bool {
-        self.look(hash, |shard| match shard.index().lead(hash, known) {
-            Some(Lead::Item(at)) => {
-                shard.slabs().prefetch(at, ITEM_BYTES);
-                false
-            }
-            Some(Lead::Bucket(lines)) => {
-                lines.prefetch();
-                true
-            }
-            None => false,
+        let lead = self.look(
+            hash,
+            #[inline(always)]
+            |shard| match shard.index().lead(hash, known)? {
+                Lead::Item(at) => Some((shard.slabs().lines(at, ITEM_BYTES), false)),
+                Lead::Bucket(lines) => Some((lines, true)),
+            },
+        );
+        // Outside the lock, whose release would wait for each load to find its page.
+        lead.is_some_and(|(lines, is_bucket)| {
+            lines.prefetch();
+            is_bucket
         })
     }
 }

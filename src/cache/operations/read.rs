@@ -59,7 +59,7 @@ struct Seen {
 }
 
 impl Seen {
-    #[inline]
+    #[inline(always)]
     fn of(found: Found<'_>) -> Self {
         let item = found.item;
         Self {
@@ -99,7 +99,7 @@ impl Handle {
 
     /// Shows `reply` the item with its new deadline, but with its marks as they were before.
     /// The lock is exclusive only if something has to change.
-    #[inline]
+    #[inline(always)]
     pub fn fetch<R>(
         &mut self,
         key: Key<'_>,
@@ -108,17 +108,26 @@ impl Handle {
         mut reply: impl FnMut(Found<'_>, Hit) -> R,
     ) -> Result<Option<R>, Later> {
         if request.touch.is_none() {
-            let outcome = self.find(key, now, |found| {
-                (!request.wins(found.item)).then(|| {
-                    let found = self.as_requested(key, found, request)?;
-                    let hit = Hit { deadline_before: Some(found.item.deadline()), won: false };
-                    let outcome = (Seen::of(found), reply(found, hit));
-                    if !request.unmarked {
-                        self.note_hit(found.item, now);
-                    }
-                    Ok(outcome)
-                })
-            });
+            let outcome = self.find(
+                key,
+                now,
+                #[inline(always)]
+                |found| {
+                    (!request.wins(found.item)).then(
+                        #[inline(always)]
+                        || {
+                            let found = self.as_requested(key, found, request)?;
+                            let hit =
+                                Hit { deadline_before: Some(found.item.deadline()), won: false };
+                            let outcome = (Seen::of(found), reply(found, hit));
+                            if !request.unmarked {
+                                self.note_hit(found.item, now);
+                            }
+                            Ok(outcome)
+                        },
+                    )
+                },
+            );
             match outcome {
                 Some(Some(Err(Later))) => return Err(self.recall(key, now)),
                 Some(Some(Ok((seen, reply)))) => {
@@ -150,6 +159,7 @@ impl Handle {
         }
     }
 
+    #[inline(never)]
     fn fetch_and_change<R>(
         &mut self,
         key: Key<'_>,
@@ -229,22 +239,27 @@ impl Handle {
     }
 
     /// A dead item is left for the sweeper, since removing it would take the exclusive lock.
-    #[inline]
+    #[inline(always)]
     fn find<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
-        self.look(key.hash, |shard| {
-            let (lookup, probes) = shard.find(key, now);
-            self.tally.probes[(probes - 1).min(PROBE_LENGTHS - 1)].add(1);
-            match lookup {
-                Lookup::Live(at) => return Some(look(shard.found(at))),
-                Lookup::Dead(_, Reason::Expired) => self.tally.expired.add(1),
-                Lookup::Dead(_, reason) => {
-                    self.tally.flushed.add(1);
-                    self.met_invalidated.set((reason == Reason::Invalidated).then_some(key.hash));
+        self.look(
+            key.hash,
+            #[inline(always)]
+            |shard| {
+                let (lookup, probes) = shard.find(key, now);
+                self.tally.probes[(probes - 1).min(PROBE_LENGTHS - 1)].add(1);
+                match lookup {
+                    Lookup::Live(at) => return Some(look(shard.found(at))),
+                    Lookup::Dead(_, Reason::Expired) => self.tally.expired.add(1),
+                    Lookup::Dead(_, reason) => {
+                        self.tally.flushed.add(1);
+                        self.met_invalidated
+                            .set((reason == Reason::Invalidated).then_some(key.hash));
+                    }
+                    Lookup::Absent => self.note_miss(shard, key.hash),
                 }
-                Lookup::Absent => self.note_miss(shard, key.hash),
-            }
-            None
-        })
+                None
+            },
+        )
     }
 
     #[inline(always)]

@@ -9,7 +9,7 @@ use crate::cache::shard::{Found, Lookup, Reason};
 use crate::cache::tier::{Recalled, Recalls};
 use crate::cache::time::Time;
 
-/// Nothing was done, because the value is on flash. Try again once the handle's
+/// Nothing was done, because the value is on flash or much room has to be made. Try again once the handle's
 /// [wait](Handle::take_wait) is over.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Later;
@@ -18,6 +18,8 @@ pub struct Later;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Wait {
     Over,
+    /// Others should be served first.
+    Turn,
     /// The handle's waker tells when reads have ended, but not when they are given up.
     Disk,
     /// The transfer budget has no room for the value. Try again shortly.
@@ -44,6 +46,7 @@ impl Handle {
     pub fn take_wait(&mut self) -> Wait {
         self.is_waiting = false;
         match &self.recalls {
+            _ if std::mem::take(&mut self.has_yielded) => Wait::Turn,
             Some(recalls) if recalls.is_empty() => {
                 self.recalls = None;
                 Wait::Budget

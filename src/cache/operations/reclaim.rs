@@ -45,6 +45,16 @@ impl Cache {
         has_freed || has_trimmed || self.move_down_early(now) || walk != Progress::Idle
     }
 
+    /// For a further sweeper: a batch of expiry in each of every `step`th shard from `first`.
+    /// Returns whether there may be more.
+    pub fn expire_among(&self, first: usize, step: usize, now: Time) -> bool {
+        let batch = self.common.options.sweep_batch;
+        let shards = (first..self.shards.len()).step_by(step).filter(|_| self.may_hold_dead(now));
+        shards.fold(false, |any, shard| {
+            any | self.change(shard, now, |shard| shard.expire(now, batch, Expirer::Sweeper))
+        })
+    }
+
     fn expire_everywhere(&self, now: Time) -> bool {
         // A round that only refills the reserve need not lock every shard.
         if !self.may_hold_dead(now) {

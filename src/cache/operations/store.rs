@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::handle::Handle;
+use super::handle::{Handle, RETRIES_WHEN_EMPTY};
 use super::recall::Later;
 use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Weight};
 use crate::cache::memory::{OwnedValue, Value};
@@ -13,6 +13,8 @@ use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
 
 const LARGE_JOIN_BYTES: usize = 128 << 10;
+/// Each makes room by a batch of items. It is more than a write tries before it gives up.
+const TRIES_PER_TURN: u32 = RETRIES_WHEN_EMPTY + 2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
@@ -38,6 +40,8 @@ pub struct Store {
     pub create: bool,
     /// The longest that appending may make the value. Flags other than zero take four of these.
     pub max_value_bytes: usize,
+    /// A large value may come to [`Later`]. It keeps the room that has been made for it.
+    pub may_yield: bool,
     pub binary_key: bool,
 }
 
@@ -52,6 +56,7 @@ impl Store {
             chosen_cas: None,
             create: false,
             max_value_bytes: usize::MAX,
+            may_yield: false,
             binary_key: false,
         }
     }
@@ -119,7 +124,12 @@ impl Handle {
             Mode::Append | Mode::Prepend => self.extend(key, value, request, now),
             _ if value.tail.len() < PAGE_BYTES => self.store_whole(key, value, request, now),
             _ => Value::join(&self.cache.common.depot, [value]).map_or(Stored::NoMemory, |value| {
-                self.store_whole(key, value.as_value(), request, now)
+                self.store_whole(
+                    key,
+                    value.as_value(),
+                    &Store { may_yield: false, ..*request },
+                    now,
+                )
             }),
         }
     }
@@ -136,7 +146,12 @@ impl Handle {
             Content { key: key.bytes, flags: request.flags, chosen_cas: request.chosen_cas, value };
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
         let origin = if request.mode == Mode::Add { Origin::Added } else { Origin::Stored };
+        let mut tries = 0;
         let outcome = self.write(key, value, now, |shard, old| {
+            tries += 1;
+            if tries > TRIES_PER_TURN && request.may_yield && value.pages.is_some() {
+                return Ok(Stored::Later);
+            }
             let mut draft = Draft { origin, ..Draft::new(content, request.deadline, marks) };
             match (request.mode, old.map(|at| shard.item(at)), request.compare) {
                 (Mode::Add, Some(item), _) => {
@@ -163,6 +178,9 @@ impl Handle {
             commit(shard, key, old, &draft, now)
         });
         let stored = outcome.unwrap_or(Stored::NoMemory);
+        if stored == Stored::Later {
+            (self.is_waiting, self.has_yielded) = (true, true);
+        }
         if let Stored::Done { .. } = stored {
             self.sample(
                 key.hash,

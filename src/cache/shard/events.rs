@@ -26,7 +26,7 @@ pub struct Facts<'a> {
 }
 
 impl<'a> Facts<'a> {
-    #[inline]
+    #[inline(always)]
     pub(in crate::cache) fn of(item: Item<'a>, now: Time) -> Self {
         let marks = item.marks();
         Self {

@@ -28,7 +28,7 @@ impl Shard {
 }
 
 impl<'a> Found<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn facts(self, now: Time) -> Facts<'a> {
         Facts::of(self.item, now)
     }
@@ -52,7 +52,7 @@ impl<'a> Found<'a> {
         self.item.chosen_cas()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value_bytes(self) -> usize {
         self.item.value_bytes()
     }
@@ -107,6 +107,12 @@ impl<'a> Found<'a> {
         pages.chain(chunks).chain([self.item.inline_value()])
     }
 
+    /// The value, if it is in one piece in the item's own slot.
+    #[inline(always)]
+    pub fn small_value(self) -> Option<&'a [u8]> {
+        if self.item.is_small() { Some(self.item.inline_value()) } else { None }
+    }
+
     /// The start of a large value. A clone stays readable whatever happens to the item.
     #[inline]
     pub fn pages(self) -> Option<&'a Arc<Pages>> {
@@ -117,7 +123,7 @@ impl<'a> Found<'a> {
     }
 
     /// Appends what follows the [`pages`](Self::pages): less than a page, and usually everything.
-    #[inline(always)]
+    #[inline]
     pub fn copy_tail(self, to: &mut impl BufMut) {
         if let Some(value) = self.recalled {
             return to.put_slice(&value.tail);

@@ -77,19 +77,22 @@ impl Shard {
     }
 
     /// Also returns the number of index buckets looked at.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, key: Key<'_>, now: Time) -> (Lookup, usize) {
-        let (at, probes) = self.live.index.find(key.hash, |at| key.is(self.item(at).key()));
-        let lookup =
-            at.map_or(Lookup::Absent, |at| match self.cause_of_death(self.item(at), now) {
-                None => Lookup::Live(at),
-                Some(reason) => Lookup::Dead(at, reason),
-            });
-        (lookup, probes)
+        let (at, probes) = self.live.index.find(
+            key.hash,
+            #[inline(always)]
+            |at| key.is(self.item(at).key()),
+        );
+        let Some(at) = at else { return (Lookup::Absent, probes) };
+        match self.cause_of_death(self.item(at), now) {
+            None => (Lookup::Live(at), probes),
+            Some(reason) => (Lookup::Dead(at, reason), probes),
+        }
     }
 
     /// The one place where an item is judged. A new rule can change the answer under any lock.
-    #[inline]
+    #[inline(always)]
     pub fn cause_of_death(&self, item: Item<'_>, now: Time) -> Option<Reason> {
         if !item.deadline().min(self.flush_at).has_passed(now) {
             return self.is_invalidated(item).then_some(Reason::Invalidated);

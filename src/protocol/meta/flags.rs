@@ -26,11 +26,58 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 /// Room for a key that came in base64.
 pub(super) type KeyBuffer = ArrayVec<u8, MAX_KEY_BYTES>;
 
+const fn letters(mut rest: &[u8]) -> u128 {
+    let mut mask = 0;
+    while let [letter, more @ ..] = rest {
+        (mask, rest) = (mask | 1 << *letter, more);
+    }
+    mask
+}
+
+/// Flags that are each one space and one letter, and only say what to return.
+#[derive(Clone, Copy)]
+pub(in crate::protocol) struct PlainFlags<'a> {
+    words: &'a [u8],
+    /// The upper half of [`Flags::seen`].
+    seen: u64,
+}
+
+impl<'a> PlainFlags<'a> {
+    /// From the start of `input` to the end of its line.
+    #[inline(always)]
+    pub(in crate::protocol) fn read(input: &'a [u8]) -> Option<Self> {
+        const PLAIN: u64 = (letters(b"cfhklqstv") >> 64) as u64;
+        let (mut rest, mut seen) = (input, 0);
+        while let [b' ', letter @ 64..128, more @ ..] = rest
+            && (PLAIN & !seen) >> (letter - 64) & 1 == 1
+        {
+            (rest, seen) = (more, seen | 1 << (letter - 64));
+        }
+        rest.starts_with(b"\r\n").then(|| Self { words: &input[..input.len() - rest.len()], seen })
+    }
+
+    #[inline]
+    pub(in crate::protocol) fn bytes(self) -> usize {
+        self.words.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn widen(self) -> Flags<'a> {
+        Flags {
+            words: self.words,
+            seen: u128::from(self.seen) << 64,
+            is_plain: true,
+            ..Flags::default()
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Flags<'a> {
     words: &'a [u8],
     /// A bit for each letter.
     seen: u128,
+    is_plain: bool,
     has_long_opaque: bool,
     pub(super) create: Option<Deadline>,
     pub(super) deadline: Option<Deadline>,
@@ -141,7 +188,7 @@ impl<'a> Flags<'a> {
     }
 
     /// Answers the flags in their order: `O` and `k` here, and the rest through `answer`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn answer(
         &self,
         key: &[u8],
@@ -149,7 +196,14 @@ impl<'a> Flags<'a> {
         output: &mut Output,
         mut answer: impl FnMut(u8, &mut Output),
     ) {
-        for word in Words(self.words) {
+        if self.seen & const { !letters(b"qv") } == 0 {
+            return;
+        }
+        let mut words = Words(self.words);
+        // Plain words need no search for their end.
+        while let Some(word) =
+            if self.is_plain { words.0.split_off(..2).map(|word| &word[1..]) } else { words.next() }
+        {
             match word[0] {
                 b'O' => [b" ", word].into_iter().for_each(|part| output.push(part)),
                 b'k' if binary_key => write!(output, " k{} b", encoded(key)),

@@ -15,6 +15,7 @@ use super::words::{self, Words, value_length};
 use crate::cache::{
     Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Hit, Key, Mode, Store, Stored,
 };
+pub(super) use flags::PlainFlags;
 use flags::{Flags, KeyBuffer};
 
 /// What is left of a command once its line has been found to have enough words.
@@ -33,32 +34,53 @@ pub(super) fn get(context: &mut Context, mut words: Words<'_>, output: &mut Outp
     let handled =
         Flags::read(context, words.next()?, &mut buffer, words, 2).and_then(|(key, flags)| {
             flags.check_opaque()?;
-            // Flags act in their order, so after `T` it is the new deadline that `R` looks at.
-            let recache_before = match (flags.recache, flags.deadline) {
-                (Some(limit), Some(deadline)) if flags.precedes(b'T', b'R') => {
-                    (deadline < limit).then_some(Deadline::BEYOND)
-                }
-                (limit, _) => limit,
-            };
-            let request = Fetch {
-                touch: flags.deadline,
-                create: flags.deadline_when_created(),
-                recache_before,
-                revalidate: true,
-                unmarked: flags.has(b'u'),
-                touch_only: false,
-                skips_value: !flags.has(b'v'),
-                chosen_cas: flags.chosen_cas,
-                binary_key: flags.has(b'b'),
-            };
-            let now = context.now;
-            let reply = |found: Found<'_>, hit| write_hit(found, hit, &flags, now, output);
-            if context.fetch(key, &request, reply) == Ok(false) && !flags.has(b'q') {
-                flags.reply(b"EN", key, output);
-            }
+            look_up(context, key, &flags, output);
             Ok(())
         });
     finish(handled, Next::DONE, context, output)
+}
+
+/// An `mg` that a first pass has read whole.
+#[inline]
+pub(super) fn get_plain(
+    context: &mut Context,
+    key: Key<'_>,
+    flags: PlainFlags<'_>,
+    output: &mut Output,
+) {
+    look_up(context, key, &flags.widen(), output);
+}
+
+#[inline(always)]
+fn look_up(context: &mut Context, key: Key<'_>, flags: &Flags<'_>, output: &mut Output) {
+    // Flags act in their order, so after `T` it is the new deadline that `R` looks at.
+    let recache_before = match (flags.recache, flags.deadline) {
+        (Some(limit), Some(deadline)) if flags.precedes(b'T', b'R') => {
+            (deadline < limit).then_some(Deadline::BEYOND)
+        }
+        (limit, _) => limit,
+    };
+    let request = Fetch {
+        touch: flags.deadline,
+        create: flags.deadline_when_created(),
+        recache_before,
+        revalidate: true,
+        unmarked: flags.has(b'u'),
+        touch_only: false,
+        skips_value: !flags.has(b'v'),
+        chosen_cas: flags.chosen_cas,
+        binary_key: flags.has(b'b'),
+    };
+    let now = context.now;
+    let is_hit = context.fetch(
+        key,
+        &request,
+        #[inline(always)]
+        |found, hit| write_hit(found, hit, flags, now, output),
+    );
+    if is_hit == Ok(false) && !flags.has(b'q') {
+        flags.reply(b"EN", key, output);
+    }
 }
 
 /// Has the value that an `mg` will want read from flash. False once no more can be.
@@ -70,12 +92,12 @@ pub(super) fn recall_ahead(context: &mut Context, mut words: Words<'_>) -> bool 
     }
 }
 
-#[inline]
+#[inline(always)]
 fn write_hit(found: Found<'_>, hit: Hit, flags: &Flags<'_>, now: Now, output: &mut Output) {
     let item = found.facts(now.time);
     let sends_value = flags.has(b'v') && flags.compare.is_none_or(|cas| cas != found.cas());
     if sends_value {
-        output.number(b"VA ", item.value_bytes)
+        output.length(b"VA ", item.value_bytes)
     } else {
         output.push(b"HD")
     }
@@ -84,7 +106,7 @@ fn write_hit(found: Found<'_>, hit: Hit, flags: &Flags<'_>, now: Now, output: &m
     flags.answer(item.key, binary_key, output, |letter, output| match letter {
         b'f' => output.number(b" f", item.flags),
         b'c' => output.number(b" c", found.cas()),
-        b's' => output.number(b" s", item.value_bytes),
+        b's' => output.length(b" s", item.value_bytes),
         b't' => output.number(b" t", now.ttl(flags.deadline_at_t(hit.deadline_before))),
         b'l' => output.number(b" l", item.idle_seconds),
         b'h' => output.number(b" h", u8::from(item.fetched)),

@@ -4,31 +4,52 @@ use arrayvec::ArrayVec;
 
 use crate::cache::{Handle, Key, Lookahead};
 use crate::protocol::context::Context;
-use crate::protocol::meta;
+use crate::protocol::meta::{self, PlainFlags};
+use crate::protocol::output::Output;
+use crate::protocol::retrieval;
 use crate::protocol::words::{self, Words, value_length};
 
-/// `get KEY`, by far the commonest request. The first pass reads it whole, so it needs no second.
+/// `get KEY` or a simple `mg`, by far the commonest requests. The first pass reads them whole, so
+/// they need no second.
 #[derive(Clone, Copy)]
 pub(in crate::protocol) struct PlainGet<'a> {
     /// The length of the input from this request on, which says where it is.
     pub(in crate::protocol) input_bytes: usize,
-    pub(in crate::protocol) key: Key<'a>,
+    key: Key<'a>,
+    /// Present for `mg`.
+    flags: Option<PlainFlags<'a>>,
 }
 
 pub(in crate::protocol) type PlainGets<'a> = ArrayVec<PlainGet<'a>, { Lookahead::KEYS }>;
 
 impl<'a> PlainGet<'a> {
-    #[inline]
+    #[inline(always)]
     fn read(cache: &Handle, input: &'a [u8]) -> Option<Self> {
-        let rest = input.strip_prefix(b"get ")?;
+        let (rest, is_meta) = match input {
+            [b'g', b'e', b't', b' ', rest @ ..] => (rest, false),
+            [b'm', b'g', b' ', rest @ ..] => (rest, true),
+            _ => return None,
+        };
         let (key, ending) = rest.split_at(words::first_blank(rest));
-        let key = cache.key(key).filter(|_| !key.is_empty() && ending.starts_with(b"\r\n"))?;
-        Some(Self { input_bytes: input.len(), key })
+        let flags = if is_meta { Some(PlainFlags::read(ending)?) } else { None };
+        if key.is_empty() || !(is_meta || ending.starts_with(b"\r\n")) {
+            return None;
+        }
+        Some(Self { input_bytes: input.len(), key: cache.key(key)?, flags })
     }
 
     #[inline]
-    pub(in crate::protocol) fn line_bytes(self) -> usize {
-        "get \r\n".len() + self.key.bytes().len()
+    pub(in crate::protocol) fn line_bytes(&self) -> usize {
+        self.key.bytes().len()
+            + self.flags.map_or("get \r\n".len(), |flags| "mg \r\n".len() + flags.bytes())
+    }
+
+    #[inline(always)]
+    pub(in crate::protocol) fn run(&self, context: &mut Context, output: &mut Output) {
+        match self.flags {
+            None => retrieval::get_one(context, self.key, output),
+            Some(flags) => meta::get_plain(context, self.key, flags, output),
+        }
     }
 }
 
@@ -60,7 +81,7 @@ pub(in crate::protocol) fn scout<'a>(
 }
 
 /// `words` are those after the key.
-#[inline]
+#[inline(always)]
 fn body_bytes(command: &[u8], mut words: Words<'_>) -> usize {
     let length = match command {
         b"ms" => words.next(),

@@ -1,0 +1,84 @@
+//! What is to be stored, and the slots that it will take.
+
+use super::class::{ClassId, MAX_SLOT_BYTES};
+use super::header::{CHUNK_BYTES, EXTENT_BYTES, HEADER_BYTES};
+use super::stub::Stub;
+use crate::cache::memory::Value;
+
+/// What a client stores.
+#[derive(Clone, Copy)]
+pub struct Content<'a> {
+    pub key: &'a [u8],
+    pub flags: u32,
+    pub chosen_cas: Option<u64>,
+    pub value: Value<'a>,
+}
+
+/// An item whose value is on flash.
+pub struct StubContent<'a> {
+    pub key: &'a [u8],
+    pub flags: u32,
+    pub chosen_cas: Option<u64>,
+    pub stub: Stub,
+}
+
+impl StubContent<'_> {
+    pub fn class(&self) -> ClassId {
+        self.with_value(&[0; Stub::BYTES]).shape().slot_class
+    }
+
+    pub(super) fn with_value<'a>(&'a self, value: &'a [u8]) -> Content<'a> {
+        Content {
+            key: self.key,
+            flags: self.flags,
+            chosen_cas: self.chosen_cas,
+            value: value.into(),
+        }
+    }
+}
+
+/// How some content is spread over slots.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub slot_class: ClassId,
+    pub is_large: bool,
+    pub chunks: usize,
+}
+
+impl Shape {
+    pub fn class(self) -> ClassId {
+        if self.is_large { ClassId::LARGE } else { self.slot_class }
+    }
+}
+
+impl Content<'_> {
+    #[inline]
+    pub fn size_bytes(&self) -> usize {
+        self.fixed_bytes() + self.value.bytes()
+    }
+
+    #[inline]
+    fn fixed_bytes(&self) -> usize {
+        let optional_bytes =
+            4 * usize::from(self.flags != 0) + 8 * usize::from(self.chosen_cas.is_some());
+        HEADER_BYTES + self.key.len() + optional_bytes
+    }
+
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        let (fixed_bytes, tail_bytes) = (self.fixed_bytes(), self.value.tail.len());
+        if self.value.pages.is_none() && fixed_bytes + tail_bytes <= MAX_SLOT_BYTES {
+            let slot_class = ClassId::holding(fixed_bytes + tail_bytes);
+            return Shape { slot_class, is_large: false, chunks: 0 };
+        }
+        let head_bytes = |chunks: usize| {
+            fixed_bytes
+                + EXTENT_BYTES
+                + 4 * chunks
+                + tail_bytes.saturating_sub(chunks * CHUNK_BYTES)
+        };
+        let whole = tail_bytes / CHUNK_BYTES;
+        let chunks = whole + usize::from(head_bytes(whole) > MAX_SLOT_BYTES);
+        Shape { slot_class: ClassId::holding(head_bytes(chunks)), is_large: true, chunks }
+    }
+}

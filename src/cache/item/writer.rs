@@ -1,0 +1,110 @@
+//! Changing an item in its slot.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::content::{Content, StubContent};
+use super::header::{CHUNK_BYTES, EXTENT_BYTES, Field, Item, KEY_AT, Link};
+use super::marks::Stamp;
+use super::slot::SlotRef;
+use super::stub::Stub;
+use super::weight::Weight;
+use crate::cache::time::Deadline;
+use crate::sys::memory::Atomics;
+
+pub struct ItemMut<'a> {
+    atomics: Atomics<'a>,
+    bytes: &'a mut [u8],
+}
+
+impl<'a> ItemMut<'a> {
+    #[inline(always)]
+    pub fn new((atomics, bytes): (Atomics<'a>, &'a mut [u8])) -> Self {
+        assert!(bytes.len() > KEY_AT);
+        Self { atomics, bytes }
+    }
+
+    #[inline]
+    pub fn view(&self) -> Item<'_> {
+        Item::new((self.atomics, self.bytes))
+    }
+
+    /// Keeps the low bits of `value`.
+    #[inline]
+    pub fn set(&mut self, field: Field, value: u64) {
+        let word = u64::from_le_bytes(self.view().array(field.at)) & !(field.max << field.shift);
+        self.put(field.at, &(word | (value & field.max) << field.shift).to_le_bytes());
+    }
+
+    #[inline]
+    pub fn set_link(&mut self, link: Link, to: Option<SlotRef>) {
+        self.put(link.0, &SlotRef::to_bytes(to));
+    }
+
+    #[inline]
+    pub fn set_deadline(&mut self, deadline: Deadline) {
+        self.set(Field::DEADLINE, deadline.0);
+    }
+
+    #[inline]
+    pub fn set_expiry_level(&mut self, level: usize) {
+        self.atomics.half.store(self.view().stamp().0 | (level as u16) << Stamp::BITS, Relaxed);
+    }
+
+    #[inline]
+    pub fn set_weight(&mut self, weight: Weight) {
+        self.set(Field::WEIGHT, weight.level().into());
+    }
+
+    /// Writes the content, and leaves the links and the other fields alone. A large item is told
+    /// the number of its pages, and the chunks that hold the start of its tail.
+    #[inline]
+    pub fn write(&mut self, content: &Content<'_>, extent: Option<(usize, &[SlotRef])>) {
+        let mut at = self.put(KEY_AT, content.key);
+        if content.flags != 0 {
+            at = self.put(at, &content.flags.to_le_bytes());
+        }
+        if let Some(cas) = content.chosen_cas {
+            at = self.put(at, &cas.to_le_bytes());
+        }
+        let mut inline = content.value.tail;
+        if let Some((pages, chunks)) = extent {
+            at = self.put(at, &(content.value.bytes() as u32).to_le_bytes());
+            at = self.put(at, &(pages as u32).to_le_bytes());
+            at = self.put(at, &[chunks.len() as u8]);
+            for &chunk in chunks {
+                at = self.put(at, &SlotRef::to_bytes(Some(chunk)));
+            }
+            inline = inline.get(chunks.len() * CHUNK_BYTES..).unwrap_or_default();
+        }
+        at = self.put(at, inline);
+        self.set(Field::KEY_BYTES, content.key.len() as u64);
+        self.set(Field::SLACK, (self.bytes.len() - at) as u64);
+        self.set(Field::HAS_FLAGS, (content.flags != 0).into());
+        self.set(Field::HAS_CAS, content.chosen_cas.is_some().into());
+        self.set(Field::IS_LARGE, extent.is_some().into());
+    }
+
+    /// Like [`write`](Self::write).
+    pub fn write_stub(&mut self, content: &StubContent<'_>) {
+        self.write(&content.with_value(&content.stub.to_bytes()), None);
+        self.set(Field::IS_LARGE, 1);
+    }
+
+    /// For an item that is a stub already.
+    pub fn set_stub(&mut self, stub: Stub) {
+        self.put(self.view().extent_at(), &stub.to_bytes());
+    }
+
+    pub fn replace_chunk(&mut self, old: SlotRef, new: SlotRef) {
+        let nth =
+            self.view().extent().and_then(|extent| extent.chunks().position(|chunk| chunk == old));
+        let at = self.view().extent_at() + EXTENT_BYTES + 4 * nth.expect("a chunk's item lists it");
+        self.put(at, &SlotRef::to_bytes(Some(new)));
+    }
+
+    #[inline]
+    fn put(&mut self, at: usize, bytes: &[u8]) -> usize {
+        self.bytes[at..][..bytes.len()].copy_from_slice(bytes);
+        at + bytes.len()
+    }
+}
