@@ -59,8 +59,9 @@ pub fn run() -> Result<()> {
 }
 
 impl Responder {
-    fn answer(&mut self, client: &mut Client, mut input: &[u8]) -> Result<()> {
+    fn answer(&mut self, client: &mut Client, fresh: &[u8]) -> Result<()> {
         let joined;
+        let mut input = fresh;
         if !client.unread.is_empty() {
             joined = [&std::mem::take(&mut client.unread), input].concat();
             input = &joined;
