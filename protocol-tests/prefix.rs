@@ -117,7 +117,10 @@ fn a_rule_that_finds_no_room_is_refused_even_with_noreply() {
     let rules =
         |first: usize| (first..first + 2000).map(|n| format!("flush_prefix {n:0250} noreply\r\n"));
     let refusals = (0..100).map(|round| {
-        cache.ask_lines(&rules(2000 * round).chain(["mn\r\n".into()]).collect::<String>(), "MN")
+        cache.send(rules(2000 * round).chain(["mn\r\n".into()]).collect::<String>());
+        std::iter::repeat_with(|| cache.read_line())
+            .take_while(|line| line != "MN")
+            .collect::<Vec<_>>()
     });
     let refusals = { refusals }.find(|lines| !lines.is_empty()).expect("a refusal");
     assert!(refusals.iter().all(|line| line == NO_ROOM));

@@ -98,7 +98,6 @@ impl Claims {
             }
             if demand.arrived > 0 {
                 claim.bytes = claim.bytes.max(least);
-                claim.lent = claim.lent.min(claim.bytes - least);
             }
         }
         self.grant(demands);
@@ -173,6 +172,8 @@ impl Claims {
         }
         let protected = |band: usize| self.firm(band).min(demands[band].held);
         let idle = |band: usize| demands[band].idle_of(protected(band));
+        let above =
+            |band: usize, grants: u64| protected(band).saturating_sub(grants * self.least());
         // Unless a band has been dropping items and is read no more, it may be all locks and logins.
         let is_stale = |band: usize| demands[band].has_overflowed && !demands[band].is_read;
         let asleep =
@@ -180,8 +181,15 @@ impl Claims {
         let allowed = (SLEEPERS_SHARE * self.memory_bytes as f32) as u64;
         let excess = weaker.clone().map(asleep).sum::<u64>().saturating_sub(allowed);
         let dormant = weaker.filter(|&band| demands[band].least_age > own.age);
-        let stale = dormant.clone().map(|band| (idle(band) - asleep(band), band)).max();
-        let sleeper = dormant.map(|band| (asleep(band), band)).max().filter(|_| own.is_starved);
+        let stale = dormant
+            .clone()
+            .map(|band| ((idle(band) - asleep(band)).min(above(band, 1)), band))
+            .max();
+        // memcached never takes a class's last two pages.
+        let sleeper = dormant
+            .map(|band| (asleep(band).min(above(band, 2)), band))
+            .max()
+            .filter(|_| own.is_starved);
         let sleeper = sleeper.map(|(bytes, band)| (bytes.min(excess), band));
         if let Some((bytes, lender)) =
             [stale, sleeper].into_iter().flatten().find(|&(bytes, _)| bytes > 0)
@@ -194,7 +202,7 @@ impl Claims {
     /// A band that nothing has been written to yet has the least claim waiting for it.
     fn firm(&self, band: usize) -> u64 {
         let claim = self.claims[band];
-        claim.bytes.max(self.least()).saturating_sub(claim.lent)
+        claim.bytes.saturating_sub(claim.lent).max(self.least())
     }
 
     /// The lent part goes first.

@@ -93,6 +93,15 @@ fn items_that_were_read_give_way_to_new_ones_that_are() {
     }
 }
 
+/// In these mixes, some counters and some touched items are all that their size has.
+#[test]
+fn a_size_keeps_its_last_megabyte_whoever_wants_it() {
+    for (seed, memory_mib, stream) in [(1002, 64, 3), (1140, 25, 2)] {
+        let score = player::play(&mixed::script(seed), Options::new(memory_mib << 20, 4))[stream];
+        assert!(score.reads > 0 && score.misses == 0, "{seed}: {score:?}");
+    }
+}
+
 /// `EBBCACHE_SEED=N` plays one mix.
 #[test]
 fn mixed_traffic_misses_no_more_than_under_lru() {
