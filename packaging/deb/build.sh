@@ -31,9 +31,10 @@ echo /etc/init.d/memcached >"$tree/DEBIAN/conffiles"
 maintainer="${DEBFULLNAME:-The ebbcache contributors} <${DEBEMAIL:-nobody@ebbcache.invalid}>"
 fill_in packaging/deb/control "$work/debian/control" \
     "MAINTAINER=$maintainer" "MEMCACHED_VERSION=$(memcached_version)"
+debian_version=${version:?}
 # A pre-release sorts before its release only with a tilde.
 cat >"$work/debian/changelog" <<CHANGELOG
-ebbcache (${version//-/\~}-1) unstable; urgency=medium
+ebbcache (${debian_version//-/\~}-1) unstable; urgency=medium
 
   * Release ${version:?}. See changelog.gz.
 

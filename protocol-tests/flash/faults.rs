@@ -8,7 +8,7 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 
 use super::{FLAGS, overflowing};
-use crate::support::{Conversation, MIB, OVERHEAD_BYTES, Server, eventually, noise};
+use crate::support::{Client, Conversation, MIB, OVERHEAD_BYTES, Server, eventually, noise};
 
 fn open(server: &Server) -> File {
     File::options().write(true).open(server.path("flash")).unwrap()
@@ -159,4 +159,36 @@ fn clients_that_leave_during_their_reads_leak_nothing() {
     cache.expect_value("key5000", noise(1000));
     cache.expect("flush_all\r\n", "OK\r\n");
     eventually("only open segments are in use", || cache.stat("extstore_pages_used") <= 1);
+}
+
+#[test]
+fn appends_that_fill_the_budget_still_get_their_values() {
+    let mut cache = Conversation::with_flags("-m 16 --flash {dir}/flash:128m --transfer-budget 1m");
+    cache.fill_gently("key", 80, 900_000, 0);
+    let mut writers: Vec<_> = (0..60).map(|_| cache.server.connect()).collect();
+    for (number, writer) in writers.iter_mut().enumerate() {
+        writer.send(
+            [format!("append key{number} 0 0 100000\r\n").as_bytes(), &[b'x'; 99_999]].concat(),
+        );
+    }
+    writers.iter_mut().for_each(|writer| writer.send("x\r\n"));
+    writers.iter_mut().for_each(|writer| writer.expect_reply("STORED\r\n"));
+    cache.wait_for_stat("transfer_bytes", 0);
+}
+
+#[test]
+fn readers_that_stall_on_large_values_keep_no_other_from_flash() {
+    let mut cache = Conversation::with_flags(
+        "-m 16 --flash {dir}/flash:128m --transfer-budget 8m --stall-timeout 3",
+    );
+    cache.fill_gently("key", 120, 500_000, 0);
+    let stall = |first: usize| {
+        let mut reader = Client::connect_narrow(cache.server.address());
+        reader.send(format!("get key{first} key{}\r\n", first + 40));
+        reader
+    };
+    let _stalled: Vec<_> = (0..40).map(stall).collect();
+    eventually("reads wait for the budget", || cache.stat("get_oom_extstore") > 0);
+    cache.expect_value("key81", noise(500_000));
+    assert_eq!(cache.stat("lost_items"), 0);
 }

@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 
 use super::{Home, VERSION_AT};
-use crate::support::MIB;
+use crate::support::{MIB, eventually};
 
 const COUNT: usize = 5000;
 
@@ -56,6 +56,38 @@ fn files_may_be_reordered_renamed_added_and_resized() {
     let hits = client.fetch("key", 0..COUNT) as u64;
     assert!((1900..COUNT as u64).contains(&hits));
     client.stats().expect(&[("curr_items", hits), ("lost_items", 0)]);
+}
+
+#[test]
+fn a_file_that_has_shrunk_to_no_free_segment_is_cleaned_and_used() {
+    let home = Home::new();
+    home.run(&home.flash(&[("flash", "32m")]), |client| {
+        client.fill_gently("key", 7000, 4000, 0);
+        (0..7000).step_by(3).for_each(|number| _ = client.ask(format!("delete key{number}\r\n")));
+    });
+    home.run(&home.flash(&[("flash", "18m")]), |client| {
+        eventually("the cleaner frees segments", || client.stat("extstore_pages_free") >= 3);
+        assert!(client.fetch("key", 0..7000) > 2500);
+        assert_eq!(client.stat("lost_items"), 0);
+    });
+}
+
+#[test]
+fn dead_records_too_large_for_a_smaller_memory_harm_no_other() {
+    let home = Home::new();
+    let flags = home.flash(&[("flash", "256m")]);
+    home.run(&format!("{flags} -m 32 -I 2m"), |client| {
+        for number in 0..160 {
+            client.fill_gently(&format!("large{number}-"), 1, 1_500_000, 0);
+            client.fill_gently(&format!("small{number}-"), 1, 1_000_000 / 8, 0);
+        }
+        client.expect("flush_prefix large\r\n", "OK\r\n");
+    });
+    home.run(&flags, |client| {
+        client.fill_gently("more", 300, 500_000, 0);
+        assert!(client.stat("extstore_compact_rescues") > 0);
+        assert_eq!(client.stat("lost_items"), 0);
+    });
 }
 
 #[test]

@@ -94,6 +94,13 @@ impl Flash {
         now: impl Fn() -> Time + Clone + Send + 'static,
     ) -> anyhow::Result<()> {
         self.volume.begin_run()?;
+        let most_bytes = cache.tier().map_or(0, |tier| tier.geometry.most_record_bytes);
+        if most_bytes < self.max_item_bytes {
+            log::warn!(
+                "values over {} KiB stay in RAM; a larger -m or flash file would let them move",
+                most_bytes >> 10
+            );
+        }
         let started = self.threads.start(cache, &self.volume, self.options.readers, now);
         started
             .context("cannot start the threads for flash: too little memory, or too many threads")

@@ -162,7 +162,12 @@ impl Session {
             batches -= 1;
         };
         context.cache.swap_recalls(&mut self.recalls);
-        self.recalls.take_if(|_| !matches!(pause, Pause::Flash | Pause::Turn));
+        // Empty ones stand for a place among those that wait for the budget.
+        self.recalls.take_if(|recalls| match pause {
+            Pause::Budget => !recalls.is_empty(),
+            Pause::Flash | Pause::Turn => recalls.is_empty(),
+            _ => true,
+        });
         (input.len() - rest.len(), pause)
     }
 

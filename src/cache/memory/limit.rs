@@ -75,6 +75,11 @@ impl Claim {
         claim.resize_below(amount, account.limit() - account.limit() / 8).then_some(claim)
     }
 
+    /// Leaves the account charged for good.
+    pub(super) fn forfeit(mut self) {
+        self.amount = 0;
+    }
+
     pub fn amount(&self) -> usize {
         self.amount
     }

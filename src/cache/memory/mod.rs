@@ -12,6 +12,6 @@ mod value_table;
 pub use limit::{Account, Claim};
 pub use pages::{Depot, Pages};
 pub use pool::{PAGE_COST_BYTES, Pool};
-pub use transfers::{Budget, LineAllowance, Standing, UploadAllowance};
+pub use transfers::{Budget, Grant, LineAllowance, RecallAllowance, Standing, UploadAllowance};
 pub use value::{OwnedValue, Value, ValueBuilder};
 pub use value_table::ValueTable;

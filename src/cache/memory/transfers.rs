@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 
 use super::limit::{Account, Claim};
 use crate::cache::time::Time;
+use crate::sys::memory::PAGE_BYTES;
 
 /// Longer than stalled holders are borne by default, so that it is rarely reached.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
@@ -44,6 +45,8 @@ pub struct Budget {
     admitted: Mutex<(u32, Arc<Account>)>,
     /// Held by the one line that may grow to the end, so that lines do not jam each other.
     right_of_way: Arc<Account>,
+    /// Held by the one value from flash that may go beyond the budget.
+    overdraft: Arc<Account>,
     /// What those that wait hold, and a byte for each.
     waiting: Arc<Account>,
     /// How many of them have waited for long.
@@ -68,6 +71,7 @@ impl Budget {
             reserve: with_limit(reserve_bytes),
             admitted: Mutex::new((0, with_limit(reserve_bytes / RESERVE_SECONDS))),
             right_of_way: with_limit(1),
+            overdraft: with_limit(1),
             waiting: with_limit(usize::MAX),
             starving: with_limit(usize::MAX),
             queue: Mutex::default(),
@@ -330,6 +334,51 @@ impl LineAllowance {
     /// The line is whole.
     pub fn stop_growing(&mut self) {
         self.right_of_way.resize(0);
+    }
+}
+
+/// One client's turn for room for a value from flash.
+#[derive(Default)]
+pub struct RecallAllowance(Option<Wait>);
+
+/// What a value from flash may take.
+pub struct Grant {
+    pub claim: Claim,
+    _overdraft: Option<Claim>,
+}
+
+impl RecallAllowance {
+    /// For a value that is read ahead of its request, while there is plenty of room.
+    pub fn ask_ahead(budget: &Budget, bytes: usize) -> Option<Grant> {
+        let mut claim = Claim::empty(&budget.account);
+        claim.resize_below(bytes, budget.sixteenths(8)).then_some(Grant { claim, _overdraft: None })
+    }
+
+    /// `is_for_a_write` says that no client can hold on to the value. Such a request may have an
+    /// upload in hand, and uploads may be all that fills the budget.
+    pub fn ask(
+        &mut self,
+        budget: &Budget,
+        bytes: usize,
+        is_for_a_write: bool,
+        now: Time,
+    ) -> Result<Grant, Standing> {
+        let mut claim = Claim::empty(&budget.account);
+        let is_newcomer =
+            self.0.as_ref().is_none_or(|wait| now.since(wait.since) < RESERVE_OPEN_FOR);
+        // The place is not given back, since there is no telling when the client has read it all.
+        let is_admitted = || budget.admit(bytes, now).map(Claim::forfeit).is_some();
+        let is_granted = claim
+            .resize_below(bytes, budget.sixteenths(if bytes < PAGE_BYTES { 16 } else { 12 }))
+            || (is_newcomer && is_admitted() && claim.resize_below(bytes, budget.sixteenths(15)));
+        let overdraft =
+            (!is_granted && is_for_a_write).then(|| Claim::of(&budget.overdraft, 1)).flatten();
+        if is_granted || overdraft.is_some() {
+            self.0 = None;
+            return Ok(Grant { claim, _overdraft: overdraft });
+        }
+        let is_late = Wait::note(&mut self.0, budget, 0, now) >= LONGEST_WAIT;
+        Err(if is_late { Standing::Refused } else { Standing::HeldBack })
     }
 }
 

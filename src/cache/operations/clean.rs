@@ -11,7 +11,7 @@ use crate::cache::shard::{Lookup, Reason, Shard};
 use crate::cache::tier::{Disk, Record, Scan, Tier};
 use crate::cache::time::Time;
 
-/// How long the cleaner waits for a write buffer, each time and in all.
+/// How long the cleaner waits for a write buffer, each time and in a row.
 const WAIT: Duration = Duration::from_millis(50);
 const MOST_WAITS: usize = 40;
 
@@ -22,7 +22,7 @@ enum Task {
 }
 
 impl Cache {
-    /// For the cleaner. Works on one segment, if any needs it, and returns whether one did.
+    /// For the cleaner. Works on one segment, if any needs it, and returns whether it got anywhere.
     /// `make_way` is called with a patience when the write buffers are full.
     pub fn clean(
         &self,
@@ -42,6 +42,7 @@ impl Cache {
         let segment = tier.segment(number);
         // Values that were read since the segment was closed may fill half of a new one.
         let mut rescuable_bytes = tier.geometry.segment_bytes / 2;
+        let mut waits = 0;
         let is_whole = !segment.is_closed
             || tier.scan(disk, scan, number, &now, |record| {
                 let is_wanted = |item: Item<'_>, now: Time| {
@@ -52,9 +53,9 @@ impl Cache {
                                 || (item.marks().is_fetched()
                                     && read_second > segment.closed_second)))
                 };
-                let mut waits = 0;
                 let was_rescued = loop {
-                    let may_wait = waits < MOST_WAITS && !tier.is_failing();
+                    let may_wait =
+                        waits < MOST_WAITS && !tier.is_failing() && tier.can_expect_room();
                     match self.clear_out(tier, record, &is_wanted, may_wait, now()) {
                         Some(was_rescued) => break was_rescued,
                         None => make_way(WAIT),
@@ -62,16 +63,23 @@ impl Cache {
                     waits += 1;
                 };
                 if was_rescued {
+                    waits = 0;
                     rescuable_bytes = rescuable_bytes.saturating_sub(record.bytes());
                 }
                 tier.segment(number).live_bytes > 0
             });
-        if !is_whole {
+        // What is left was too large to look at, or could not be moved and must not be evicted.
+        let is_cleared = !segment.is_closed || tier.segment(number).live_bytes == 0;
+        if !is_whole || (!is_cleared && self.common.options.evict && !self.has_flushed_items()) {
             tier.note_damage(number, now());
         }
         tier.counters.dropped_segments.add_shared((task == Task::Drop && segment.is_closed).into());
         tier.let_go(number);
-        true
+        is_cleared
+    }
+
+    fn has_flushed_items(&self) -> bool {
+        self.shards.iter().any(|member| member.lock.read(0, Shard::has_flushed_items))
     }
 
     fn next_to_clean(&self, tier: &Tier, now: Time) -> Option<(usize, Task)> {
@@ -79,7 +87,7 @@ impl Cache {
         if tier.free_segments() >= tier.geometry.spare_segments || self.may_hold_dead(now) {
             return None;
         }
-        if self.shards.iter().any(|member| member.lock.read(0, Shard::has_flushed_items)) {
+        if self.has_flushed_items() || tier.is_failing() {
             return None;
         }
         let closed =

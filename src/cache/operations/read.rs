@@ -7,6 +7,7 @@ use crate::cache::item::{Content, Item, Key, Mark, Marks, Weight};
 use crate::cache::memory::Value;
 use crate::cache::shard::{Draft, Found, Lookup, Reason};
 use crate::cache::sizing::Access;
+use crate::cache::tier::Asker;
 use crate::cache::time::{Deadline, Time};
 
 /// What to do besides reading.
@@ -84,7 +85,7 @@ impl Handle {
             self.note_hit(found.item, now);
             Ok((Seen::of(found), reply(found)))
         });
-        let outcome = outcome.transpose().map_err(|Later| self.recall(key, now))?;
+        let outcome = outcome.transpose().map_err(|Later| self.recall(key, Asker::Read, now))?;
         self.count_read(key, outcome.as_ref().map(|&(seen, _)| seen), now);
         Ok(outcome.map(|(_, reply)| reply))
     }
@@ -129,7 +130,7 @@ impl Handle {
                 },
             );
             match outcome {
-                Some(Some(Err(Later))) => return Err(self.recall(key, now)),
+                Some(Some(Err(Later))) => return Err(self.recall(key, Asker::Read, now)),
                 Some(Some(Ok((seen, reply)))) => {
                     self.count_read(key, Some(seen), now);
                     return Ok(Some(reply));
@@ -220,7 +221,11 @@ impl Handle {
             shard.remove_if_dead(key.hash, at, now);
             Ok(Some(Ok((seen, hit, reply))))
         });
-        let outcome = outcome.ok().flatten().transpose().map_err(|Later| self.recall(key, now))?;
+        let outcome = outcome
+            .ok()
+            .flatten()
+            .transpose()
+            .map_err(|Later| self.recall(key, Asker::Read, now))?;
         let seen = outcome
             .as_ref()
             .filter(|(_, hit, _)| hit.deadline_before.is_some())

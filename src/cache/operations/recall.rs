@@ -4,9 +4,9 @@ use std::task::Waker;
 
 use super::handle::Handle;
 use crate::cache::item::Key;
-use crate::cache::memory::Value;
+use crate::cache::memory::{Standing, Value};
 use crate::cache::shard::{Found, Lookup, Reason};
-use crate::cache::tier::{Recalled, Recalls};
+use crate::cache::tier::{Asker, Recalled, Recalls};
 use crate::cache::time::Time;
 
 /// Nothing was done, because the value is on flash or much room has to be made. Try again once the handle's
@@ -47,10 +47,7 @@ impl Handle {
         self.is_waiting = false;
         match &self.recalls {
             _ if std::mem::take(&mut self.has_yielded) => Wait::Turn,
-            Some(recalls) if recalls.is_empty() => {
-                self.recalls = None;
-                Wait::Budget
-            }
+            Some(recalls) if recalls.is_empty() => Wait::Budget,
             Some(recalls) if !self.have_ended(recalls) => Wait::Disk,
             _ => Wait::Over,
         }
@@ -64,7 +61,7 @@ impl Handle {
     pub fn recall_ahead(&mut self, key: Key<'_>, now: Time) -> bool {
         let has_room =
             self.recalls.as_ref().is_some_and(|recalls| !recalls.is_empty() && recalls.has_room());
-        has_room && self.ask_for(key, now)
+        has_room && self.ask_for(key, Asker::Scout, now) == Standing::Moving
     }
 
     /// The item with its value at hand, wherever that lies.
@@ -96,52 +93,54 @@ impl Handle {
     /// For an operation that came to [`Later`], once it has let go of the lock. It sees to it that
     /// the next try gets further: either the value is being read, or the item is gone.
     #[cold]
-    pub(super) fn recall(&mut self, key: Key<'_>, now: Time) -> Later {
+    pub(super) fn recall(&mut self, key: Key<'_>, asker: Asker, now: Time) -> Later {
         self.is_waiting = true;
         let serial = self.peek(key, now, |found| found.is_on_flash().then(|| found.serial()));
-        let (Some(serial), Some(tier)) = (serial.flatten(), &self.cache.common.tier) else {
+        let (Some(serial), Some(tier)) = (serial.flatten(), self.cache.tier().cloned()) else {
             return Later;
         };
-        match self.recalled(key, serial) {
-            Recalled::Value(_) => {}
+        let standing = match self.recalled(key, serial) {
+            Recalled::Value(_) => return Later,
             Recalled::NotAsked if !tier.has_stalled() => {
-                self.recalls = Some(Box::new(Recalls::new(tier, self.waker.clone())));
-                if !self.ask_for(key, now) {
-                    self.cache.tier_counters(|counters| counters.delayed_reads.add_shared(1));
-                } else {
-                    // It may have left flash since the look above.
-                    self.recalls.take_if(|recalls| recalls.is_empty());
+                self.recalls =
+                    Some(Box::new(Recalls::new(&tier, self.waker.clone(), self.recalls.take())));
+                self.ask_for(key, asker, now)
+            }
+            Recalled::NotAsked | Recalled::Unreadable => Standing::Refused,
+        };
+        if standing == Standing::HeldBack {
+            tier.counters.delayed_reads.add_shared(1);
+            return Later;
+        }
+        self.recalls.take_if(|recalls| recalls.is_empty());
+        if standing == Standing::Refused {
+            tier.counters.misses.add_shared(1);
+            self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
+                if let Some(at) = shard.find_to_change(key, now)
+                    && shard.found(at).is_on_flash()
+                    && shard.found(at).serial() == serial
+                {
+                    shard.remove(key.hash, at, Reason::Lost, now);
                 }
-            }
-            Recalled::NotAsked | Recalled::Unreadable => {
-                tier.counters.misses.add_shared(1);
-                self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
-                    if let Some(at) = shard.find_to_change(key, now)
-                        && shard.found(at).is_on_flash()
-                        && shard.found(at).serial() == serial
-                    {
-                        shard.remove(key.hash, at, Reason::Lost, now);
-                    }
-                });
-            }
+            });
         }
         Later
     }
 
-    /// False if the budget has no room.
-    fn ask_for(&mut self, key: Key<'_>, now: Time) -> bool {
+    /// The standing is with the budget. A value that is not on flash needs none.
+    fn ask_for(&mut self, key: Key<'_>, asker: Asker, now: Time) -> Standing {
         let cache = &*self.cache;
         let (Some(recalls), Some(tier)) = (&mut self.recalls, &cache.common.tier) else {
-            return false;
+            return Standing::Refused;
         };
         cache.shards[cache.shard_of(key.hash)].lock.read(self.thread, |shard| {
-            let Lookup::Live(at) = shard.find(key, now).0 else { return true };
+            let Lookup::Live(at) = shard.find(key, now).0 else { return Standing::Moving };
             let (serial, stub) = (shard.found(at).serial(), shard.item(at).stub());
             let (Some(stub), Recalled::NotAsked) = (stub, recalls.get(key.hash, serial)) else {
-                return true;
+                return Standing::Moving;
             };
-            let recall = recalls.add(tier, cache.transfers(), (key, serial), stub);
-            recall.map(|recall| self.unsubmitted.push(recall)).is_some()
+            let recall = recalls.add(tier, (cache.budget(), asker), (key, serial), stub, now);
+            recall.map(|recall| self.unsubmitted.push(recall)).err().unwrap_or(Standing::Moving)
         })
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::cache::Cache;
 use crate::cache::eviction::{Among, Purpose};
 use crate::cache::shard::Need;
-use crate::cache::tier::{Disk, ReadBuffer, Tier, TierCounters};
+use crate::cache::tier::{Disk, ReadBuffer, Tier};
 use crate::cache::time::Time;
 
 /// The parts of the memory that values keep against keys: the new ones, and at most those in use.
@@ -47,12 +47,6 @@ impl Cache {
             self.wake_sweeper();
         }
         has_written
-    }
-
-    pub(super) fn tier_counters(&self, count: impl FnOnce(&TierCounters)) {
-        if let Some(tier) = self.tier() {
-            count(&tier.counters);
-        }
     }
 
     /// Where the next room is to come from.

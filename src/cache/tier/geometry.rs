@@ -56,8 +56,8 @@ pub struct Geometry {
 impl Geometry {
     pub(super) fn new(options: &TierOptions, memory_bytes: usize) -> Self {
         let largest = record_bytes(MAX_KEY_BYTES, options.max_item_bytes);
-        let most_record_bytes = largest.min(options.segment_bytes).min(memory_bytes / 12);
-        let buffer_bytes = (memory_bytes / 16).min(64 << 20).max(2 * most_record_bytes);
+        let most_record_bytes = largest.min(options.segment_bytes).min(memory_bytes / 8);
+        let buffer_bytes = (memory_bytes / 16).min(64 << 20).max(most_record_bytes * 3 / 2);
         let blocks = buffer_bytes.div_ceil(BLOCK_BYTES).max(6);
         Self {
             segment_bytes: options.segment_bytes,

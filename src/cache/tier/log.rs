@@ -188,6 +188,10 @@ impl Log {
         self.let_go(segment);
     }
 
+    pub(super) fn has_end_for_survivors(&self) -> bool {
+        self.ends.iter().any(|end| end.stream == Stream::Survivors)
+    }
+
     pub(super) fn close_all(&mut self, now: Time) {
         (0..self.ends.len()).rev().for_each(|end| self.close(end, now));
     }

@@ -34,7 +34,7 @@ pub use limit::Limit;
 pub use log::Stream;
 pub use read::Scan;
 pub use recall::Recall;
-pub use recalls::{Recalled, Recalls};
+pub use recalls::{Asker, Recalled, Recalls};
 pub use record::Record;
 pub use segments::Address;
 pub use state::{Tier, TierReport};

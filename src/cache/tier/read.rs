@@ -164,7 +164,13 @@ impl Tier {
                 let record = match rest.split_off(..head.record_bytes()) {
                     Some(bytes) => Record::check(Place(start + offset as u64), head, bytes),
                     // One of an earlier run may be too large for this one's memory.
-                    None if head.record_bytes() > self.geometry.most_record_bytes => return false,
+                    None if is_possible
+                        && head.record_bytes() > self.geometry.most_record_bytes =>
+                    {
+                        offset += head.record_bytes();
+                        (unread.start, rest) = (start + offset as u64, &[]);
+                        break;
+                    }
                     None if is_possible => break,
                     None => None,
                 };

@@ -11,13 +11,13 @@ use parking_lot::Mutex;
 
 use super::segments::Address;
 use crate::cache::item::MAX_KEY_BYTES;
-use crate::cache::memory::{Claim, OwnedValue};
+use crate::cache::memory::{Grant, OwnedValue};
 
 pub struct Recall {
     pub(super) key: ArrayVec<u8, MAX_KEY_BYTES>,
     pub(super) address: Address,
     /// Until the value's pages take their part of it along.
-    pub(super) claim: Mutex<Claim>,
+    pub(super) grant: Mutex<Grant>,
     /// Holds `None` if the value cannot be read.
     pub(super) value: OnceLock<Option<OwnedValue>>,
     pub(super) party: Arc<Party>,
@@ -33,7 +33,7 @@ impl Recall {
     pub(super) fn finish(self: Arc<Self>, value: Option<OwnedValue>) {
         // A slow client can keep the pages long after the recall has gone.
         if let Some(pages) = value.as_ref().and_then(|value| value.pages.as_ref()) {
-            pages.bill_to(&mut self.claim.lock());
+            pages.bill_to(&mut self.grant.lock().claim);
         }
         self.value.get_or_init(|| value);
         let party = Arc::clone(&self.party);

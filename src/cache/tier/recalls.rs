@@ -12,13 +12,12 @@ use std::task::Waker;
 use super::recall::{Party, Recall};
 use super::state::Tier;
 use crate::cache::item::{Key, KeyHash, Stub};
-use crate::cache::memory::{Account, Claim, OwnedValue};
+use crate::cache::memory::{Budget, OwnedValue, RecallAllowance, Standing};
+use crate::cache::time::Time;
 
 /// Bounds on what one client reads ahead of its need.
 const MOST_RECALLS: usize = 128;
 const MOST_BYTES: usize = 1 << 20;
-/// A smaller value may have the part of the budget that bulky transfers leave.
-const BULKY_BYTES: usize = 16 << 10;
 /// A read that takes this long is given up, even while others end.
 const PATIENCE_TICKS: u32 = 10;
 
@@ -35,12 +34,24 @@ pub struct Recalls {
     bytes: usize,
     party: Arc<Party>,
     started_tick: u32,
+    allowance: RecallAllowance,
+}
+
+/// Who wants a value.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asker {
+    Read,
+    Write,
+    /// A request that has yet to be run.
+    Scout,
 }
 
 impl Recalls {
-    pub fn new(tier: &Tier, waker: Waker) -> Self {
+    /// Of `earlier` ones, only a wait for the budget goes on.
+    pub fn new(tier: &Tier, waker: Waker, earlier: Option<Box<Self>>) -> Self {
+        let allowance = earlier.map(|earlier| earlier.allowance).unwrap_or_default();
         let party = Party { pending: AtomicUsize::new(0), waker }.into();
-        Self { list: Vec::new(), bytes: 0, party, started_tick: tier.health.ticks() }
+        Self { list: Vec::new(), bytes: 0, party, started_tick: tier.health.ticks(), allowance }
     }
 
     /// Whether all have ended, or are not worth waiting for.
@@ -71,23 +82,21 @@ impl Recalls {
     }
 
     /// For under the lock of the stub's shard. The result is to be [submitted](Tier::submit).
-    /// `None` if the transfer budget has no room.
     pub fn add(
         &mut self,
         tier: &Tier,
-        budget: &Arc<Account>,
+        (budget, asker): (&Budget, Asker),
         (key, serial): (Key<'_>, u64),
         stub: Stub,
-    ) -> Option<Arc<Recall>> {
+        now: Time,
+    ) -> Result<Arc<Recall>, Standing> {
         let bytes = size_of::<Recall>() + stub.value_bytes + stub.value_bytes / 128;
-        let claim = match (self.is_empty(), bytes) {
-            (true, ..BULKY_BYTES) => Claim::of(budget, bytes),
-            (true, _) => Claim::bulk(budget, bytes),
-            (false, _) if budget.used() > budget.limit() / 2 => None,
-            (false, _) => Claim::bulk(budget, bytes),
+        let grant = match asker {
+            Asker::Scout => RecallAllowance::ask_ahead(budget, bytes).ok_or(Standing::HeldBack),
+            _ => self.allowance.ask(budget, bytes, asker == Asker::Write, now),
         };
         let recall = Arc::new(Recall {
-            claim: claim?.into(),
+            grant: grant?.into(),
             key: key.bytes.try_into().expect("a key is no longer than this"),
             address: tier.address_of(stub),
             value: OnceLock::new(),
@@ -97,6 +106,6 @@ impl Recalls {
         self.party.pending.fetch_add(1, Relaxed);
         self.list.push((key.hash, serial, Arc::clone(&recall)));
         self.bytes += bytes;
-        Some(recall)
+        Ok(recall)
     }
 }

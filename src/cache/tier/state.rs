@@ -174,6 +174,12 @@ impl Tier {
         self.log.lock().free.len()
     }
 
+    /// Whether a survivor that has been refused is worth offering again.
+    pub fn can_expect_room(&self) -> bool {
+        let log = self.log.lock();
+        !log.free.is_empty() || log.has_end_for_survivors()
+    }
+
     /// For the cleaner, when it has nothing to do or lacks a block.
     pub fn wait_for_change(&self, timeout: Duration) {
         self.has_changed.wait_for(&mut self.log.lock(), timeout);

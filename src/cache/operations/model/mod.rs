@@ -132,12 +132,12 @@ impl Model {
                 assert!(self.disk.faults > 0.0, "a sound disk lost a value");
                 assert!(self.living.remove(&key).is_some(), "a dead item was counted as lost");
             }
+            let is_live = self.living.contains_key(&key);
+            assert!(reason != Reason::Invalidated || !is_live, "a live item was invalidated");
             // What a flush left behind may share its key with an item of the new generation.
-            let was_invalidated = reason != Reason::Flushed && self.invalidated.remove(&key);
-            assert!(
-                was_invalidated || reason != Reason::Invalidated,
-                "a live item was invalidated"
-            );
+            if !matches!(reason, Reason::Flushed | Reason::Expired) {
+                self.invalidated.remove(&key);
+            }
             self.resident -= 1;
             *self.left.entry(reason as u8).or_default() += 1;
         }
@@ -261,12 +261,12 @@ impl Totals {
         self.evictions += report.flow.left(Reason::Evicted).items;
         self.lost += report.flow.left(Reason::Lost).items;
         self.page_moves += report.compacted_pages;
-        cache.tier_counters(|counters| {
+        if let Some(counters) = cache.tier().map(|tier| &tier.counters) {
             self.flash_hits += counters.hits.get();
             self.returned_to_ram += counters.returned_to_ram.get();
             self.rescued += counters.rescued.get();
             self.dropped += counters.dropped_records.get();
-        });
+        }
     }
 }
 
