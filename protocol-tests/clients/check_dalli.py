@@ -11,4 +11,7 @@ def test_every_operation(server: Server) -> None:
 
 def test_a_wildcard_delete_flushes_a_prefix(program: Path) -> None:
     with Server(program, "--wildcard-delete") as server:
-        assert run("ruby", PROGRAMS / "dalli_wildcard.rb", server.endpoint) == "user:12:name user:1:new\n"
+        assert (
+            run("ruby", PROGRAMS / "dalli_wildcard.rb", server.endpoint)
+            == "user:12:name user:1:new\n"
+        )
