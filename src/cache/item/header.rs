@@ -115,7 +115,7 @@ pub struct Item<'a> {
 
 impl<'a> Item<'a> {
     #[inline(always)]
-    pub fn new((atomics, bytes): (Atomics<'a>, &'a [u8])) -> Self {
+    pub(super) fn new((atomics, bytes): (Atomics<'a>, &'a [u8])) -> Self {
         assert!(bytes.len() > KEY_AT);
         let fields = bytes[FIELDS_AT..].first_chunk().expect("a field lies inside its slot");
         Self { atomics, bytes, fields: u64::from_le_bytes(*fields) }

@@ -18,7 +18,7 @@ pub struct ItemMut<'a> {
 
 impl<'a> ItemMut<'a> {
     #[inline(always)]
-    pub fn new((atomics, bytes): (Atomics<'a>, &'a mut [u8])) -> Self {
+    pub(super) fn new((atomics, bytes): (Atomics<'a>, &'a mut [u8])) -> Self {
         assert!(bytes.len() > KEY_AT);
         Self { atomics, bytes }
     }

@@ -21,6 +21,7 @@ pub(crate) fn hot_keys(traffic: &Traffic, now: Time) -> Vec<(String, String)> {
     stats
 }
 
+type Prefix = Box<[u8]>;
 /// Items and bytes.
 type Held = [f64; 2];
 
@@ -29,8 +30,8 @@ fn add(held: &mut Held, [items, bytes]: Held) {
 }
 
 /// The largest prefixes first, and the sum of them all.
-fn largest_prefixes(traffic: &Traffic, cache: &Cache) -> (Vec<(Box<[u8]>, Held)>, Held) {
-    let (mut prefixes, mut total) = (foldhash::HashMap::<Box<[u8]>, Held>::default(), [0.0; 2]);
+fn largest_prefixes(traffic: &Traffic, cache: &Cache) -> (Vec<(Prefix, Held)>, Held) {
+    let (mut prefixes, mut total) = (foldhash::HashMap::<Prefix, Held>::default(), [0.0; 2]);
     cache.census(
         || fastrand::usize(..),
         |specimen| {
