@@ -86,6 +86,34 @@ fn prefixes_are_estimated_whatever_the_sizes_of_their_items() {
 }
 
 #[test]
+fn one_giant_is_seen_among_many_large_values_and_in_the_room_that_they_leave() {
+    let mut cache = Conversation::with_flags("-m 384 -I 16m");
+    cache.fill("page:", 0..9000, 17_000);
+    cache.fill("giant:", 0..1, 15_000_000);
+    for _ in 0..10 {
+        expect_near(cache.stats_of("keyspace").of_prefix("giant:", "memory_share"), 0.089, 0.01);
+    }
+    cache.fill("tiny:", 0..100_000, 900);
+    cache.fill("rest:", 0..10, 10);
+    cache.expect("flush_prefix page:\r\nflush_prefix tiny:\r\n", "OK\r\nOK\r\n");
+    cache.wait_for_stat("curr_items", 11);
+    for _ in 0..10 {
+        let keyspace = cache.stats_of("keyspace");
+        assert_eq!(
+            ["giant:", "rest:"].map(|prefix| keyspace.of_prefix(prefix, "items")),
+            [1.0, 10.0]
+        );
+    }
+}
+
+#[test]
+fn a_read_that_creates_its_item_is_a_miss() {
+    let mut cache = Conversation::start();
+    cache.expect("mg lease:1 N30\r\nmg lease:1 N30\r\n", "HD W\r\nHD Z\r\n");
+    assert_eq!(cache.stats_of("keyspace").of_prefix("lease:", "hit_ratio"), 0.5);
+}
+
+#[test]
 fn evictions_are_put_down_to_their_prefix_as_the_delimiter_ends_it() {
     let mut cache = Conversation::with_flags("-m 8 -D / --keep ^kept/");
     cache.fill("kept/a:", 0..1000, 1000);

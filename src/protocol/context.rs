@@ -72,6 +72,7 @@ impl Context {
             reply(found);
             (found.class(), found.value_bytes())
         })?;
+        self.sample_read(key, hit.map(|(_, value_bytes)| value_bytes));
         self.count_read(key, hit, &Fetch::default());
         Ok(hit.is_some())
     }
@@ -83,6 +84,7 @@ impl Context {
         request: &Fetch,
         mut reply: impl FnMut(Found<'_>, Hit),
     ) -> Result<bool, Later> {
+        let mut was_present = false;
         let hit = self.cache.fetch(
             key,
             request,
@@ -90,9 +92,13 @@ impl Context {
             #[inline(always)]
             |found, hit| {
                 reply(found, hit);
+                was_present = hit.deadline_before.is_some();
                 (found.class(), found.value_bytes())
             },
         )?;
+        let sends_value = !request.touch_only && !request.skips_value;
+        let sent = hit.map(|(_, value_bytes)| if sends_value { value_bytes } else { 0 });
+        self.sample_read(key, sent.filter(|_| was_present));
         self.count_read(key, hit, request);
         Ok(hit.is_some())
     }
@@ -115,13 +121,13 @@ impl Context {
     }
 
     #[inline(always)]
+    fn sample_read(&mut self, key: Key<'_>, sent_bytes: Option<usize>) {
+        let outcome = if sent_bytes.is_some() { Request::Hit } else { Request::Miss };
+        self.sampler.note(key.bytes(), outcome, sent_bytes.unwrap_or(0), self.now.time);
+    }
+
+    #[inline(always)]
     fn count_read(&mut self, key: Key<'_>, hit: Option<(ClassId, usize)>, request: &Fetch) {
-        let (outcome, sent_bytes) = match hit {
-            None => (Request::Miss, 0),
-            Some(_) if request.touch_only || request.skips_value => (Request::Hit, 0),
-            Some((_, value_bytes)) => (Request::Hit, value_bytes),
-        };
-        self.sampler.note(key.bytes(), outcome, sent_bytes, self.now.time);
         match (hit, request.touch.is_some()) {
             (Some((class, _)), false) => self.class(class).get_hits.add(1),
             (Some((class, _)), true) => self.class(class).touch_hits.add(1),

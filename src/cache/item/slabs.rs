@@ -212,12 +212,19 @@ impl Slabs {
 
     /// The chunks in one page.
     pub fn chunks_in(&self, page: usize) -> Vec<SlotRef> {
-        let is_in_use = self.pages.get(page).is_some_and(Option::is_some);
-        if is_in_use && self.usage[page].class == ClassId::LARGE {
+        if self.is_in_use(page) && self.usage[page].class == ClassId::LARGE {
             self.slots_in_use(page)
         } else {
             Vec::new()
         }
+    }
+
+    pub fn is_in_use(&self, page: usize) -> bool {
+        self.pages.get(page).is_some_and(Option::is_some)
+    }
+
+    pub fn pages_in_use(&self) -> usize {
+        self.pages.len() - self.vacant_numbers.len()
     }
 
     /// No page's number is as high.

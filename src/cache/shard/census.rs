@@ -5,6 +5,7 @@
 
 use super::state::Shard;
 use crate::cache::item::{Item, KeyHash, SlotRef};
+use crate::sys::memory::PAGE_BYTES;
 
 /// Every eviction is in the sample until a shard has had this many.
 const UNSAMPLED_EVICTIONS: u64 = 2048;
@@ -30,9 +31,28 @@ impl<'a> Specimen<'a> {
     fn of(item: Item<'a>, items: f64) -> Self {
         Self { key: item.key(), items, bytes: items * item.size_bytes() as f64 }
     }
+
+    pub(in crate::cache) fn times(self, weight: f64) -> Self {
+        Self { items: self.items * weight, bytes: self.bytes * weight, ..self }
+    }
 }
 
 impl Shard {
+    pub fn slab_pages(&self) -> usize {
+        self.live.slabs.pages_in_use()
+    }
+
+    /// Zero for a vacant place.
+    pub fn bytes_in(&self, stratum: Stratum, place: usize) -> usize {
+        match stratum {
+            Stratum::Slabs => usize::from(self.live.slabs.is_in_use(place)) * PAGE_BYTES,
+            Stratum::Paged => {
+                let value = self.live.pages.places().get(place).and_then(Option::as_ref);
+                value.map_or(0, |(pages, _)| pages.bytes())
+            }
+        }
+    }
+
     pub fn places(&self, stratum: Stratum) -> usize {
         match stratum {
             Stratum::Slabs => self.live.slabs.page_numbers(),

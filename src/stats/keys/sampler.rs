@@ -1,16 +1,15 @@
 //! Picks some of a worker's requests: every one while there are few, and ever fewer as they grow.
 //!
-//! Requests and bytes are sampled apart, so that neither a flood of small values nor one of large
-//! values hides the other.
+//! Reads, writes and bytes are sampled apart, so that a flood of one does not hide another.
 
 use std::sync::Arc;
 
-use super::traffic::{Request, Strides, Traffic};
+use super::traffic::{BYTES, Request, Strides, Traffic};
 use crate::cache::Time;
 
 pub(crate) struct Sampler {
-    /// How many requests, and bytes, may pass before the next sample.
-    gaps: [i64; 2],
+    /// How many reads, writes and bytes may pass before the next sample.
+    gaps: [i64; 3],
     strides: Strides,
     second: u32,
     random: fastrand::Rng,
@@ -20,14 +19,14 @@ pub(crate) struct Sampler {
 impl Sampler {
     pub(crate) fn new(traffic: &Arc<Traffic>) -> Self {
         let (random, traffic) = (fastrand::Rng::new(), Arc::clone(traffic));
-        Self { gaps: [0; 2], strides: [1; 2], second: 0, random, traffic }
+        Self { gaps: [0; 3], strides: [1; 3], second: 0, random, traffic }
     }
 
     #[inline(always)]
     pub(crate) fn note(&mut self, key: &[u8], request: Request, value_bytes: usize, now: Time) {
-        self.gaps[0] -= 1;
-        self.gaps[1] -= value_bytes as i64;
-        if (self.gaps[0] | self.gaps[1]) < 0 {
+        self.gaps[request.measure()] -= 1;
+        self.gaps[BYTES] -= value_bytes as i64;
+        if (self.gaps[request.measure()] | self.gaps[BYTES]) < 0 {
             self.take(key, request, now);
         }
     }
@@ -36,8 +35,8 @@ impl Sampler {
     fn take(&mut self, key: &[u8], request: Request, now: Time) {
         // A large value may cover several strides.
         let crossed = self.gaps.map(|gap| gap.min(0).unsigned_abs());
-        let amounts = [0, 1].map(|nth| crossed[nth].next_multiple_of(self.strides[nth]));
-        for nth in (0..2).filter(|&nth| amounts[nth] > 0) {
+        let amounts = [0, 1, BYTES].map(|nth| crossed[nth].next_multiple_of(self.strides[nth]));
+        for nth in (0..=BYTES).filter(|&nth| amounts[nth] > 0) {
             // The jitter keeps a client's rhythm from falling in step with the samples.
             let jitter = self.strides[nth] as i64 / 2;
             self.gaps[nth] += amounts[nth] as i64 + self.random.i64(-jitter..=jitter);
@@ -66,7 +65,10 @@ impl Sampler {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
+    use crate::cache::Deadline;
 
     /// Nine keys with 1% of the reads each, evenly spaced, come up among others that are `skewed`
     /// or all different. Returns the worst error of their rates.
@@ -101,6 +103,38 @@ mod tests {
             for is_skewed in [false, true] {
                 let error = worst_error(per_second, seconds, is_skewed);
                 assert!(error < 0.2, "{error} off at {per_second} a second for {seconds} s");
+            }
+        }
+    }
+
+    #[test]
+    fn rare_writes_are_not_lost_among_reads() {
+        let traffic = Arc::new(Traffic::new(b':'));
+        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        let now = Time::default();
+        for write in 0..2000_u32 {
+            (0..500).for_each(|_| sampler.note(b"read", Request::Hit, 0, now));
+            let key = if write % 100 == 0 { 0 } else { write };
+            sampler.note(&key.to_le_bytes(), Request::Change, 0, now);
+        }
+        let (_, [_, writes, _]) = traffic.rankings(now);
+        assert_eq!(writes.total, 2000.0);
+        assert_eq!(writes.keys.len(), 1);
+        assert!((writes.keys[0].1 - 20.0).abs() < 4.0);
+    }
+
+    #[test]
+    fn a_few_large_stores_do_not_decide_the_typical_ttl() {
+        let traffic = Arc::new(Traffic::new(b':'));
+        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        let now = Time::default();
+        let soon = Deadline::after(now, Duration::from_secs(60));
+        for store in 0..2_000_000 {
+            let (deadline, bytes) =
+                if store % 20 == 0 { (Deadline::NEVER, 20_000) } else { (soon, 10) };
+            sampler.note(b"a:key", Request::Store(deadline), bytes, now);
+            if store % 100_000 == 99_999 {
+                assert_eq!(traffic.activities([&b"a:"[..]].into_iter())[0].median_ttl(), Some(60));
             }
         }
     }

@@ -30,9 +30,14 @@ fn add(held: &mut Held, [items, bytes]: Held) {
 }
 
 /// The largest prefixes first, and the sum of them all.
-fn largest_prefixes(traffic: &Traffic, cache: &Cache) -> (Vec<(Prefix, Held)>, Held) {
+fn largest_prefixes(
+    traffic: &Traffic,
+    cache: &Cache,
+    item_bytes: usize,
+) -> (Vec<(Prefix, Held)>, Held) {
     let (mut prefixes, mut total) = (foldhash::HashMap::<Prefix, Held>::default(), [0.0; 2]);
     cache.census(
+        item_bytes,
         || fastrand::usize(..),
         |specimen| {
             let (prefix, held) =
@@ -54,7 +59,7 @@ fn largest_prefixes(traffic: &Traffic, cache: &Cache) -> (Vec<(Prefix, Held)>, H
 
 pub(crate) fn keyspace(traffic: &Traffic, cache: &Cache, now: Time) -> Vec<(String, String)> {
     let present = cache.report(now).holdings.amount;
-    let (largest, total) = largest_prefixes(traffic, cache);
+    let (largest, total) = largest_prefixes(traffic, cache, present.bytes as usize);
     let activities = traffic.activities(largest.iter().map(|(prefix, _)| &**prefix));
     // The sample gives the shares, and the counters the whole.
     let amounts = |[items, bytes]: Held| {

@@ -23,8 +23,17 @@ pub(crate) enum Request {
     Change,
 }
 
-/// How many requests, and how many bytes, one sample stands for.
-pub(super) type Strides = [u64; 2];
+impl Request {
+    /// Its place among the measures.
+    #[inline(always)]
+    pub(super) fn measure(self) -> usize {
+        matches!(self, Self::Store(_) | Self::Change).into()
+    }
+}
+
+/// How many reads, writes and bytes one sample of each stands for.
+pub(super) type Strides = [u64; 3];
+pub(super) const BYTES: usize = 2;
 
 #[derive(Default)]
 struct Counts {
@@ -57,31 +66,25 @@ impl Traffic {
         &key[..memchr::memchr(self.delimiter, key).map_or(0, |end| end + 1)]
     }
 
-    /// A request that stands for so many requests and so many bytes, either of which may be zero.
-    pub(super) fn add(
-        &self,
-        key: &[u8],
-        request: Request,
-        [requests, bytes]: Strides,
-        now: Time,
-    ) -> Strides {
+    /// A request that stands for so much of each measure, which may be nothing.
+    pub(super) fn add(&self, key: &[u8], request: Request, amounts: Strides, now: Time) -> Strides {
         let (hash, prefix) = (self.hasher.hash_one(key), self.hasher.hash_one(self.prefix_of(key)));
         let mut counts = self.at(now);
         counts.began.get_or_insert([now; 2]);
-        let is_write = matches!(request, Request::Store(_) | Request::Change);
-        for (measure, amount) in [(is_write.into(), requests), (2, bytes)] {
-            if amount > 0 {
-                counts.hot[measure].add(key, hash, amount as f32);
-            }
+        for (hot, amount) in counts.hot.iter_mut().zip(amounts).filter(|&(_, amount)| amount > 0) {
+            hot.add(key, hash, amount as f32);
         }
+        let requests = amounts[request.measure()] as f32;
         match request {
-            Request::Hit if requests > 0 => counts.activities.of(prefix).hits += requests as f32,
-            Request::Miss => counts.activities.of(prefix).misses += requests as f32,
+            // One that was picked for its bytes alone would tilt the figures towards large values.
+            _ if requests == 0.0 => {}
+            Request::Hit => counts.activities.of(prefix).hits += requests,
+            Request::Miss => counts.activities.of(prefix).misses += requests,
             Request::Store(deadline) if !deadline.has_passed(now) => {
                 let seconds = deadline.remaining(now).map(|left| left.as_secs_f64().round() as u32);
                 counts.activities.of(prefix).add_ttl(seconds.unwrap_or(u32::MAX));
             }
-            Request::Hit | Request::Store(_) | Request::Change => {}
+            Request::Store(_) | Request::Change => {}
         }
         counts.strides()
     }
@@ -135,7 +138,6 @@ impl Traffic {
 
 impl Counts {
     fn strides(&self) -> Strides {
-        let [reads, writes, bytes] = self.hot.each_ref().map(Hot::greater_total);
-        [reads + writes, bytes].map(|total| (total / SAMPLES) as u64 + 1)
+        self.hot.each_ref().map(|hot| (hot.greater_total() / SAMPLES) as u64 + 1)
     }
 }
