@@ -119,7 +119,9 @@ fn a_check_passes_beside_the_running_server_and_disturbs_nothing() {
 
     let mut server = Server::start(&files);
     server.connect().fill("item", 0..10, 10);
-    check(&format!("-l {0} --http {0}", server.address()));
+    for flag in ["-l", "--http"] {
+        check(&format!("{flag} {}", server.address()));
+    }
     let pid = fs::read_to_string(folder.path().join("pid")).unwrap();
     assert_eq!(pid, format!("{}\n", server.pid()));
     server.signal(Signal::SIGTERM);
@@ -138,6 +140,8 @@ fn a_check_finds_the_files_that_would_stop_a_start() {
         ("-Z -o ssl_chain_cert={dir}/text", "no PEM certificate"),
         ("-e {dir}/text", "cannot use -e"),
         ("-e {dir}/absent/items", "cannot use -e"),
+        ("--flash {dir}/one:16m --flash {dir}/./one:16m", "named twice"),
+        ("-p 9150 --http 127.0.0.1:9150", "--http is there too"),
         ("-s {dir}/text", "not a socket"),
         ("-s {dir}/text/socket", "no file can be made"),
     ] {

@@ -142,7 +142,7 @@ fn debians_launch_line_drops_privileges_and_writes_the_pid_file() {
 
 #[test]
 fn a_later_user_replaces_an_earlier_one() {
-    let server = Launch::new("").words(&["-u 11211", "-u", "nobody"]).start();
+    let server = Launch::new("").words(&["-u 11211", "-u", "nobody", "-u", ""]).start();
     server.connect().expect_service();
     assert_eq!(user_id(&server), nobody_or_this_user());
 }

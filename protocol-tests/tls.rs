@@ -2,7 +2,10 @@
 
 use std::fs;
 
-use rcgen::{CertificateParams, ExtendedKeyUsagePurpose, IsCa, KeyUsagePurpose, date_time_ymd};
+use rcgen::{
+    BasicConstraints, CertificateParams, ExtendedKeyUsagePurpose, IsCa, KeyUsagePurpose,
+    date_time_ymd,
+};
 use rustls::version::{TLS12, TLS13};
 
 use crate::support::binary::{Packet, opcode};
@@ -200,10 +203,42 @@ fn a_certificate_that_may_not_sign_vouches_only_for_itself() {
     let limited = Authority::adjusted("limited", |parameters| {
         parameters.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     });
-    let gate = Gate::trusting(leaf.pem() + &limited.pem());
-    for signer in [leaf, limited] {
+    let unmarked = Authority::adjusted("unmarked", |parameters| parameters.is_ca = IsCa::NoCa);
+    let gate = Gate::trusting([&leaf, &limited, &unmarked].map(Authority::pem).concat());
+    for signer in [leaf, limited, unmarked] {
         assert!(gate.admits(&signer.identity()));
         gate.expect_refusal(&signer.issue(), "not allowed to sign");
+    }
+}
+
+#[test]
+fn purposes_bind_both_the_authority_and_the_client() {
+    let for_servers = Authority::adjusted("for servers", |parameters| {
+        parameters.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+    });
+    let sound = Authority::new("sound");
+    let with_usage = |usage| sound.issue_adjusted(|parameters| parameters.key_usages = vec![usage]);
+    let gate = Gate::trusting(for_servers.pem() + &sound.pem());
+    gate.expect_refusal(&for_servers.issue(), "not allowed to sign");
+    gate.expect_refusal(&with_usage(KeyUsagePurpose::KeyEncipherment), "key usage");
+    assert!(gate.admits(&with_usage(KeyUsagePurpose::DigitalSignature)));
+}
+
+#[test]
+fn a_roots_path_length_binds_intermediates_that_are_listed_or_brought() {
+    let root = Authority::adjusted("root", |parameters| {
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(1));
+    });
+    let first = root.intermediate("first");
+    let second = first.intermediate("second");
+    for listed in 1..=3 {
+        let gate = Gate::trusting([&root, &first, &second].map(Authority::pem)[..listed].concat());
+        let admits = |chain: &[&Authority]| {
+            let client = gate.own.client_presenting_chain(&chain[0].issue(), chain);
+            Client::connect_tls(gate.server.address(), &client).is_answered()
+        };
+        assert!(admits(&[&root]) && admits(&[&first]) && admits(&[&first, &root]));
+        assert!(!admits(&[&second, &first]));
     }
 }
 

@@ -103,8 +103,9 @@ fn after_a_crash_nothing_comes_back() {
     home.run(&flags, |client| assert_eq!(client.stat("curr_items"), 0));
 
     // Nor does a copy of the restart file reach into a flash file that has been used since.
+    // With room to spare, nothing new goes to flash either.
     fs::write(home.file(), earlier).unwrap();
-    home.run(&flags, |client| {
+    home.run(&format!("{flags} -m 64"), |client| {
         client.expect_miss("key0");
         assert_eq!(client.stat("extstore_objects_used"), 0);
     });

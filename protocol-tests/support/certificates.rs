@@ -53,8 +53,13 @@ impl Authority {
     }
 
     pub fn issue(&self) -> Identity {
+        self.issue_adjusted(|_| ())
+    }
+
+    pub fn issue_adjusted(&self, adjust: impl FnOnce(&mut CertificateParams)) -> Identity {
         let key = KeyPair::generate().unwrap();
-        let parameters = CertificateParams::new(["localhost".into()]).unwrap();
+        let mut parameters = CertificateParams::new(["localhost".into()]).unwrap();
+        adjust(&mut parameters);
         Identity { certificate: parameters.signed_by(&key, &self.0).unwrap(), key }
     }
 
@@ -78,7 +83,16 @@ impl Authority {
     }
 
     pub fn client_presenting(&self, identity: &Identity) -> Arc<ClientConfig> {
-        let chain = vec![identity.certificate.der().clone()];
+        self.client_presenting_chain(identity, &[])
+    }
+
+    pub fn client_presenting_chain(
+        &self,
+        identity: &Identity,
+        intermediates: &[&Self],
+    ) -> Arc<ClientConfig> {
+        let mut chain = vec![identity.certificate.der().clone()];
+        chain.extend(intermediates.iter().map(|authority| authority.0.der().clone()));
         let key = PrivatePkcs8KeyDer::from(identity.key.serialize_der()).into();
         // Unlike rustls's usual way, this lets a test show a certificate without holding its key.
         let shown = CertifiedKey::new(chain, any_supported_type(&key).unwrap());

@@ -292,7 +292,7 @@ pub(super) struct Process {
 
     /// When started as root, run as this user
     #[arg(short, long, value_name = "USER")]
-    pub(super) user: Option<String>,
+    pub(super) user: Vec<String>,
 
     /// Raise the limit on core files
     #[arg(short = 'r', long)]

@@ -270,7 +270,8 @@ fn monitoring(flags: &Flags, extended: &Extended) -> anyhow::Result<Monitoring> 
 }
 
 fn process(flags: &Flags) -> ProcessOptions {
-    let user = flags.process.user.as_deref().map(str::trim).filter(|user| !user.is_empty());
+    // An unset variable must not undo an earlier `-u`.
+    let user = flags.process.user.iter().map(|user| user.trim()).rfind(|user| !user.is_empty());
     ProcessOptions {
         daemon: flags.process.daemon,
         pid_file: flags.process.pidfile.clone(),

@@ -11,6 +11,8 @@ mod layout;
 mod threads;
 mod volume;
 
+use std::collections::HashSet;
+use std::path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -36,7 +38,10 @@ pub(crate) struct Flash {
 
 /// Fails where [`Flash::open`] would, unless for a running server's lock, and changes nothing.
 pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
+    let mut paths = HashSet::new();
     config.flash.iter().flat_map(|flash| &flash.files).try_for_each(|given| {
+        let is_new = paths.insert(path::absolute(&given.path)?);
+        anyhow::ensure!(is_new, "the flash file {} is named twice", given.path.display());
         let is_restart_file = config.cache.restart_file.as_ref() == Some(&given.path);
         anyhow::ensure!(
             !is_restart_file,

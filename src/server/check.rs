@@ -1,7 +1,7 @@
 //! `--check`: the steps of a start that can be taken beside a running server.
 
 use std::fs;
-use std::net::ToSocketAddrs;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
@@ -28,7 +28,9 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
     // As in a start, the rest is done with the rights of `-u`.
     process::drop_privileges(&config.process)?;
     process::warn_if_over_cgroup_limit(config);
-    config.network.endpoints.iter().try_for_each(|endpoint| can_listen(&endpoint.place))?;
+    for endpoint in &config.network.endpoints {
+        can_listen(&endpoint.place, config.monitoring.http)?;
+    }
     if let Some(path) = &config.process.pid_file
         && let Err(error) = can_create(path)
     {
@@ -38,17 +40,29 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
     config.cache.restart_file.as_deref().map_or(Ok(()), can_save)
 }
 
-fn can_listen(place: &Place) -> anyhow::Result<()> {
+fn can_listen(place: &Place, http: Option<SocketAddr>) -> anyhow::Result<()> {
     match place {
-        Place::Tcp { host, .. } if host == "*" => Ok(()),
-        Place::Tcp { host, port } => (host.as_str(), *port)
-            .to_socket_addrs()
-            .map(drop)
+        Place::Tcp { host, port } => can_bind(host, *port, http)
             .with_context(|| format!("cannot listen on {host}, port {port}")),
         Place::Unix(path) => {
             can_hold_socket(path).with_context(|| format!("cannot listen on {}", path.display()))
         }
     }
+}
+
+fn can_bind(host: &str, port: u16, http: Option<SocketAddr>) -> anyhow::Result<()> {
+    let is_http_too = |own: SocketAddr| {
+        let overlaps = |other: IpAddr| {
+            own.is_ipv4() == other.is_ipv4()
+                && (own.ip() == other || own.ip().is_unspecified() || other.is_unspecified())
+        };
+        http.is_some_and(|http| port != 0 && http.port() == port && overlaps(http.ip()))
+    };
+    let hosts = if host == "*" { &["0.0.0.0", "::"][..] } else { &[host] };
+    for &host in hosts {
+        ensure!(!(host, port).to_socket_addrs()?.any(is_http_too), "--http is there too");
+    }
+    Ok(())
 }
 
 fn can_hold_socket(path: &Path) -> anyhow::Result<()> {

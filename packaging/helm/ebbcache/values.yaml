@@ -62,6 +62,7 @@ flash:
   enabled: false
   sizeMiB: 1024
 
+# A change to the secret of tls or auth counts after a SIGHUP or a restart of the pods.
 tls:
   enabled: false
   # A secret with tls.crt and tls.key.

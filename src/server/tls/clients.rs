@@ -1,7 +1,8 @@
 //! Decides whose certificate is good.
 //!
 //! rustls takes only a name and a key from each authority. OpenSSL also heeds the authority's own
-//! dates and limits, and accepts a self-signed certificate that is itself listed. This adds those.
+//! dates and limits and the client's key usage, and accepts a self-signed certificate that is
+//! itself listed. This adds those.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +18,7 @@ use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, OtherError, RootCertStore,
     SignatureScheme,
 };
-use x509_cert::certificate::{CertificateInner, Raw};
+use x509_cert::certificate::{CertificateInner, Raw, Version};
 use x509_cert::der::Decode;
 use x509_cert::der::oid::db::rfc5280::ID_KP_CLIENT_AUTH;
 use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage};
@@ -38,6 +39,8 @@ struct Authority {
     not_before: Duration,
     not_after: Duration,
     may_sign: bool,
+    /// How many authorities may come between it and a client.
+    most_intermediates: usize,
     may_be_client: bool,
 }
 
@@ -48,15 +51,22 @@ impl Authority {
         let constraints = fields.get_extension::<BasicConstraints>()?.map(|(_, found)| found);
         let usage = fields.get_extension::<KeyUsage>()?.map(|(_, found)| found);
         let purposes = fields.get_extension::<ExtendedKeyUsage>()?.map(|(_, found)| found.0);
+        let is_for_clients = purposes.is_none_or(|purposes| purposes.contains(&ID_KP_CLIENT_AUTH));
+        // A root from before there were constraints shows what it is in other ways.
+        let is_old_root = fields.subject() == fields.issuer()
+            && (fields.version() == Version::V1 || usage.is_some());
+        let path_length = constraints.as_ref().and_then(|found| found.path_len_constraint);
         Ok(Self {
             subject: fields.subject().clone(),
             issuer: fields.issuer().clone(),
             not_before: fields.validity().not_before.to_unix_duration(),
             not_after: fields.validity().not_after.to_unix_duration(),
-            may_sign: constraints.is_none_or(|constraints| constraints.ca)
-                && usage.is_none_or(|usage| usage.key_cert_sign()),
-            may_be_client: usage.is_none_or(|usage| usage.digital_signature())
-                && purposes.is_none_or(|purposes| purposes.contains(&ID_KP_CLIENT_AUTH)),
+            may_sign: constraints.map_or(is_old_root, |constraints| constraints.ca)
+                && usage.is_none_or(|usage| usage.key_cert_sign())
+                && is_for_clients,
+            most_intermediates: path_length.map_or(usize::MAX, usize::from),
+            may_be_client: is_for_clients
+                && usage.is_none_or(|usage| usage.digital_signature() || usage.key_agreement()),
             der,
         })
     }
@@ -81,7 +91,7 @@ impl fmt::Display for Unfit {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Self::OutOfDate => "its authority in ssl_ca_cert has expired or is not valid yet",
-            Self::MayNotSign => "its signer in ssl_ca_cert is not allowed to sign certificates",
+            Self::MayNotSign => "its signer in ssl_ca_cert is not allowed to sign it",
         })
     }
 }
@@ -116,25 +126,20 @@ impl Verifier {
         Self { is_required: false, ..self.clone() }
     }
 
-    /// An intermediate is as good as the best of its own issuers that are listed too.
-    fn fitness(&self, authority: &Authority, now: UnixTime, depth: usize) -> Result<(), Unfit> {
+    /// How many intermediates a client of `authority` may bring. An intermediate is as good as the
+    /// best of its own issuers that are listed too.
+    fn fitness(&self, authority: &Authority, now: UnixTime, depth: usize) -> Result<usize, Unfit> {
         if !authority.is_in_date(now) {
             return Err(Unfit::OutOfDate);
         }
-        if !authority.may_sign {
-            return Err(Unfit::MayNotSign);
-        }
+        let own = authority.most_intermediates.checked_sub(depth).filter(|_| authority.may_sign);
+        let own = own.ok_or(Unfit::MayNotSign)?;
         if authority.is_self_issued() || depth == LONGEST_CHAIN {
-            return Ok(());
+            return Ok(own);
         }
-        let mut outcome = Ok(());
-        for issuer in self.authorities.iter().filter(|other| other.subject == authority.issuer) {
-            outcome = self.fitness(issuer, now, depth + 1);
-            if outcome.is_ok() {
-                break;
-            }
-        }
-        outcome
+        let issuers = self.authorities.iter().filter(|other| other.subject == authority.issuer);
+        let outcomes = issuers.map(|issuer| self.fitness(issuer, now, depth + 1));
+        outcomes.max_by_key(|outcome| outcome.ok()).unwrap_or(Ok(own)).map(|most| most.min(own))
     }
 }
 
@@ -167,22 +172,27 @@ impl ClientCertVerifier for Verifier {
         }
 
         let verified = self.by_any.verify_client_cert(certificate, intermediates, now)?;
-        let fitness = |authority| self.fitness(authority, now, 0);
-        if self.authorities.iter().all(|authority| fitness(authority).is_ok()) {
+        if Authority::read(certificate.clone().into_owned()).is_ok_and(|own| !own.may_be_client) {
+            return Err(CertificateError::InvalidPurpose.into());
+        }
+        let brought = intermediates.len();
+        let fitness = |authority| self.fitness(authority, now, 0).map(|most| most.min(brought));
+        if self.authorities.iter().all(|authority| fitness(authority) == Ok(brought)) {
             return Ok(verified);
         }
-        let is_vouched_for_by = |wanted: Result<(), Unfit>| {
+        let is_vouched_for_by = |wanted: Result<usize, Unfit>| {
             let chosen = self.authorities.iter().filter(|authority| fitness(authority) == wanted);
+            let allowed = &intermediates[..wanted.unwrap_or(brought)];
             trusting(chosen, &self.provider).is_ok_and(|verifier| {
-                verifier.verify_client_cert(certificate, intermediates, now).is_ok()
+                verifier.verify_client_cert(certificate, allowed, now).is_ok()
             })
         };
-        let unfit = if is_vouched_for_by(Ok(())) {
+        let unfit = if (0..=brought).any(|most| is_vouched_for_by(Ok(most))) {
             return Ok(verified);
-        } else if is_vouched_for_by(Err(Unfit::MayNotSign)) {
-            Unfit::MayNotSign
-        } else {
+        } else if is_vouched_for_by(Err(Unfit::OutOfDate)) {
             Unfit::OutOfDate
+        } else {
+            Unfit::MayNotSign
         };
         Err(CertificateError::Other(OtherError(Arc::new(unfit))).into())
     }
