@@ -17,12 +17,21 @@ use crate::server::Launch;
 const PER_SECOND: u64 = 10_000;
 const BATCH: u64 = 100;
 
-/// Flushes the whole key of each id, as a prefix. Returns how many were refused.
-fn flush_each(connection: &mut Connection, ids: impl Iterator<Item = u64>) -> Result<u64> {
+/// The whole key of an id.
+fn of_one_length(id: u64) -> Vec<u8> {
+    Item::new(id, 0).key().to_vec()
+}
+
+/// From 5 to 20 bytes, and the start of no key.
+fn of_many_lengths(id: u64) -> Vec<u8> {
+    format!("{:04x}{:->width$}", id % 0x1_0000, ":", width = 1 + id as usize % 16).into()
+}
+
+/// Returns how many were refused.
+fn flush_each(connection: &mut Connection, prefixes: impl Iterator<Item = Vec<u8>>) -> Result<u64> {
     let mut count = 0;
-    for id in ids {
-        let key = Item::new(id, 0).key();
-        write!(connection.pipeline.unsent, "flush_prefix {}\r\n", str::from_utf8(&key)?)?;
+    for prefix in prefixes {
+        write!(connection.pipeline.unsent, "flush_prefix {}\r\n", str::from_utf8(&prefix)?)?;
         count += 1;
     }
     connection.send()?;
@@ -52,7 +61,7 @@ pub fn run(bench: &Bench, report: &mut Report) {
         let start = Instant::now();
         for first in (0..seconds * PER_SECOND).step_by(BATCH as usize) {
             pace.wait_for(first as usize);
-            refused += flush_each(connection, first..first + BATCH)?;
+            refused += flush_each(connection, (first..first + BATCH).map(of_one_length))?;
         }
         let rate = (seconds * PER_SECOND - refused) as f64 / start.elapsed().as_secs_f64();
         let load = (server.process.cpu_time()? - before).div_duration_f64(start.elapsed());
@@ -77,11 +86,12 @@ pub fn run(bench: &Bench, report: &mut Report) {
         &[at_most(2.0)],
     );
     report.row("`stats keyspace`", Unit::Of("ms"), runs.map(|run| run.3), &[]);
-    pending_rules(bench, report);
+    pending_rules(bench, report, "one length", of_one_length);
+    pending_rules(bench, report, "16 lengths", of_many_lengths);
 }
 
 /// A walk starts at most once a second, so rules that come just after one stay for the round.
-fn pending_rules(bench: &Bench, report: &mut Report) {
+fn pending_rules(bench: &Bench, report: &mut Report, kind: &str, prefix: fn(u64) -> Vec<u8>) {
     const ROUND: Duration = Duration::from_millis(125);
     let scenario = Scenario { mix: Mix::Gets, ..Scenario::at_depth(32) };
     let costs = bench.alternate(
@@ -90,11 +100,11 @@ fn pending_rules(bench: &Bench, report: &mut Report) {
         |contender| Load::prepare(contender, scenario),
         |load| loop {
             let connection = &mut load.server.connect()?;
-            flush_each(connection, FRESH_IDS..FRESH_IDS + 1)?;
+            flush_each(connection, [prefix(FRESH_IDS)].into_iter())?;
             seconds_until_none(connection, "prefix_rules")?;
             let without = load.run(ROUND)?.per_cpu_second;
             for first in (FRESH_IDS..).step_by(BATCH as usize).take((PER_SECOND / BATCH) as usize) {
-                flush_each(connection, first..first + BATCH)?;
+                flush_each(connection, (first..first + BATCH).map(prefix))?;
             }
             let with = load.run(ROUND)?.per_cpu_second;
             if connection.stat("prefix_rules")? >= PER_SECOND as f64 {
@@ -103,7 +113,7 @@ fn pending_rules(bench: &Bench, report: &mut Report) {
         },
     );
     report.row(
-        "a read's extra time with 10,000 rules pending",
+        &format!("a read's extra time with 10,000 rules of {kind} pending"),
         Unit::Percent,
         costs.median(|&cost| cost),
         &[at_most(0.2)],

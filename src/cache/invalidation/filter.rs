@@ -1,5 +1,8 @@
 //! Tells without a lock which of a key's prefixes may have a rule. It is a Bloom filter in two
 //! halves, so that one half can be cleared while the other fills.
+//!
+//! A key is taken eight bytes at a time. Where prefixes of several lengths end within those, its
+//! *stem*, which reaches just into them, tells which lengths are worth a look.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -14,26 +17,31 @@ pub(super) struct Filter {
     lengths: [[AtomicU64; 2]; MAX_KEY_BYTES.div_ceil(64)],
     /// A prefix sets three bits of one cell. The length is a power of two.
     cells: Box<[[AtomicU32; 2]]>,
+    /// As many, by a prefix's stem. It sets the bit for its length twice in one cell.
+    endings: Box<[[AtomicU32; 2]]>,
 }
 
 impl Filter {
     pub(super) fn new(memory_bytes: usize, seed: u64) -> Self {
         // Beyond this it would not stay in the processor's cache.
         let cells = (memory_bytes >> 14).clamp(64, 16_384).next_power_of_two();
-        let cells = (0..cells).map(|_| Default::default()).collect();
-        Self { seed, lengths: Default::default(), cells }
+        let table = || (0..cells).map(|_| Default::default()).collect();
+        Self { seed, lengths: Default::default(), cells: table(), endings: table() }
     }
 
     pub(super) fn bytes(&self) -> usize {
-        size_of_val(&*self.cells)
+        size_of_val(&*self.cells) + size_of_val(&*self.endings)
     }
 
     /// Returns the prefix's hash.
     pub(super) fn insert(&self, half: usize, prefix: &[u8]) -> u64 {
-        let hash = PrefixHasher::new(self.seed, prefix).hash(prefix.len());
+        let (mut hasher, last) = (PrefixHasher::new(self.seed, prefix), prefix.len() - 1);
+        let (cell, turns) = self.place_of_endings(hasher.hash_stem(last / 8 * 8));
+        let [one, other] = turns.map(|turn| (1_u32 << (last % 8)).rotate_left(turn));
+        cell[half].fetch_or(one | other, Relaxed);
+        let hash = hasher.hash(prefix.len());
         let (cell, bits) = self.place(hash);
         cell[half].fetch_or(bits, Relaxed);
-        let last = prefix.len() - 1;
         let (lengths, length) = (&self.lengths[last / 64][half], 1 << (last % 64));
         // Every read looks at this line, so it is left shared if it can be.
         if lengths.load(Relaxed) & length == 0 {
@@ -44,7 +52,7 @@ impl Filter {
 
     pub(super) fn clear(&self, half: usize) {
         self.lengths.iter().for_each(|lengths| lengths[half].store(0, Relaxed));
-        self.cells.iter().for_each(|cell| cell[half].store(0, Relaxed));
+        self.cells.iter().chain(&self.endings).for_each(|cell| cell[half].store(0, Relaxed));
     }
 
     /// Whether `accepts` holds for one of the prefixes of `key` that may have been inserted. It is
@@ -54,19 +62,43 @@ impl Filter {
         let mut hasher = PrefixHasher::new(self.seed, key);
         for (nth, [one, other]) in self.lengths.iter().enumerate().take(key.len().div_ceil(64)) {
             let mut lengths = one.load(Relaxed) | other.load(Relaxed);
-            while lengths != 0
-                && let Some(prefix) = key.get(..=64 * nth + lengths.trailing_zeros() as usize)
-            {
-                let hash = hasher.hash(prefix.len());
-                let ([one, other], bits) = self.place(hash);
-                if (one.load(Relaxed) | other.load(Relaxed)) & bits == bits && accepts(prefix, hash)
-                {
-                    return true;
+            while lengths != 0 {
+                let offset = lengths.trailing_zeros() / 8 * 8;
+                let (start, mut ends) = (64 * nth + offset as usize, (lengths >> offset) as u8);
+                if start >= key.len() {
+                    break;
                 }
-                lengths &= lengths - 1;
+                lengths &= !(0xff << offset);
+                if ends & (ends - 1) != 0 {
+                    ends &= self.endings_of(hasher.hash_stem(start));
+                }
+                while ends != 0
+                    && let Some(prefix) = key.get(..=start + ends.trailing_zeros() as usize)
+                {
+                    let hash = hasher.hash(prefix.len());
+                    let (cell, bits) = self.place(hash);
+                    if both_halves(cell) & bits == bits && accepts(prefix, hash) {
+                        return true;
+                    }
+                    ends &= ends - 1;
+                }
             }
         }
         false
+    }
+
+    #[inline]
+    fn endings_of(&self, stem: u64) -> u8 {
+        let (cell, [one, other]) = self.place_of_endings(stem);
+        let bits = both_halves(cell);
+        (bits.rotate_right(one) & bits.rotate_right(other)) as u8
+    }
+
+    /// A cell, and the two places in it where the stem's eight bits begin.
+    #[inline]
+    fn place_of_endings(&self, stem: u64) -> (&[AtomicU32; 2], [u32; 2]) {
+        let cell = &self.endings[(stem >> 32) as usize & (self.endings.len() - 1)];
+        (cell, [stem as u32 & 31, stem as u32 >> 5 & 31])
     }
 
     #[inline]
@@ -74,6 +106,11 @@ impl Filter {
         let bits = 1 << (hash & 31) | 1 << (hash >> 5 & 31) | 1 << (hash >> 10 & 31);
         (&self.cells[(hash >> 32) as usize & (self.cells.len() - 1)], bits)
     }
+}
+
+#[inline]
+fn both_halves([one, other]: &[AtomicU32; 2]) -> u32 {
+    one.load(Relaxed) | other.load(Relaxed)
 }
 
 /// Hashes ever longer prefixes of one key, in one pass over it.
@@ -92,11 +129,23 @@ impl<'a> PrefixHasher<'a> {
 
     #[inline]
     fn hash(&mut self, length: usize) -> u64 {
-        while self.absorbed + 8 < length {
+        self.absorb_words_before(length - 1);
+        fold(fold(self.state ^ self.word_before(length)) ^ length as u64)
+    }
+
+    /// Of the whole words before `start`, and the byte there.
+    #[inline]
+    fn hash_stem(&mut self, start: usize) -> u64 {
+        self.absorb_words_before(start);
+        fold(self.state ^ u64::from(self.key[start]))
+    }
+
+    #[inline]
+    fn absorb_words_before(&mut self, end: usize) {
+        while self.absorbed + 8 <= end {
             self.absorbed += 8;
             self.state = fold(self.state ^ self.word_before(self.absorbed));
         }
-        fold(fold(self.state ^ self.word_before(length)) ^ length as u64)
     }
 
     /// The eight bytes that end at `end`, or as many as there are.
@@ -134,6 +183,23 @@ mod tests {
             filter.clear(length % 2);
             assert!(!filter.any(&key, |_, _| true));
         }
+    }
+
+    #[test]
+    fn among_many_lengths_each_prefix_is_found_and_few_other_keys_pass() {
+        let (filter, mut random) = (Filter::new(64 << 20, 1), fastrand::Rng::with_seed(1));
+        let mut keys = vec![[0; 80]; 20_000];
+        keys.iter_mut().for_each(|key| random.fill(key));
+        let (flushed, others) = keys.split_at(10_000);
+        let length = |nth: usize| 4 + nth % 70;
+        for (nth, key) in flushed.iter().enumerate() {
+            filter.insert(nth % 2, &key[..length(nth)]);
+        }
+        for (nth, key) in flushed.iter().enumerate() {
+            assert!(filter.any(key, |prefix, _| prefix.len() == length(nth)));
+        }
+        let passed = others.iter().filter(|key| filter.any(&key[..], |_, _| true)).count();
+        assert!(passed < 1000, "{passed} passed");
     }
 
     #[test]
