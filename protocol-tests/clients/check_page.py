@@ -150,7 +150,8 @@ def test_the_page_fits_a_phone_in_light_and_dark(browser: Browser, program: Path
         read(server, 16_000)
         expect(browser, "#curve", "Predicted")
         boxes = "[...document.querySelectorAll('html, section')]"
-        assert browser.evaluate(f"{boxes}.every((box) => box.scrollWidth <= box.clientWidth)")
+        too_wide = f"{boxes}.filter((box) => box.scrollWidth > box.clientWidth)"
+        assert browser.evaluate(f"{too_wide}.map((box) => box.id)") == []
 
         backgrounds = set()
         for scheme in "light", "dark":
