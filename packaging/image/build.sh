@@ -28,6 +28,7 @@ container=$("${buildah[@]}" from scratch)
 "${buildah[@]}" build --quiet --isolation chroot --pull-never --format docker \
     --file packaging/Dockerfile --ignorefile packaging/Dockerfile.dockerignore \
     --build-arg BASE=localhost/base --build-context "build=$work/build" \
-    --label "org.opencontainers.image.version=${version:?}" --tag localhost/ebbcache .
+    --label "org.opencontainers.image.version=${version:?}" --iidfile "$work/id" .
 archive=$work/made/ebbcache-$version-$(uname --machine)-image.tar
-"${buildah[@]}" push --quiet localhost/ebbcache "docker-archive:$archive:ebbcache:$version"
+# By its id, since a name would go into the archive as a second tag.
+"${buildah[@]}" push --quiet "$(<"$work/id")" "docker-archive:$archive:ebbcache:$version"

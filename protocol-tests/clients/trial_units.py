@@ -27,7 +27,7 @@ def configure(machine: Machine, *lines: str) -> None:
 
 
 def test_a_socket_a_pid_file_locked_memory_and_the_files_for_items(machine: Machine) -> None:
-    files = "-e /srv/cache/items", "-o ext_path=/srv/cache/flash:16m", "--flash-buffered"
+    files = "-e /srv/cache/items", "-o ext_path=/srv/cache/flash:256m", "--flash-buffered"
     configure(machine, "-s /run/memcached/socket", "-P /srv/cache/pid", "-k", *files)
     # With no wait, since systemctl returns only once the server is ready.
     assert machine.run("socat - UNIX:/run/memcached/socket", "ms a 1\r\nx\r\nquit\r\n") == "HD"
