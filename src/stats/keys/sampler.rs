@@ -124,6 +124,20 @@ mod tests {
     }
 
     #[test]
+    fn one_huge_store_among_many_gives_its_prefix_a_ttl() {
+        let traffic = Arc::new(Traffic::new(b':'));
+        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        let (now, store) = (Time::default(), Request::Store(Deadline::NEVER));
+        let prefixes: Vec<_> = (0..20).map(|number| format!("{number}:")).collect();
+        for prefix in &prefixes {
+            (0..50_000).for_each(|_| sampler.note(b"tiny:", store, 10, now));
+            sampler.note(prefix.as_bytes(), store, 700_000, now);
+        }
+        let activities = traffic.activities(prefixes.iter().map(String::as_bytes));
+        assert!(activities.iter().all(|activity| activity.median_ttl() == Some(u32::MAX)));
+    }
+
+    #[test]
     fn a_few_large_stores_do_not_decide_the_typical_ttl() {
         let traffic = Arc::new(Traffic::new(b':'));
         let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };

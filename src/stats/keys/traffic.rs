@@ -77,12 +77,16 @@ impl Traffic {
         let requests = amounts[request.measure()] as f32;
         match request {
             // One that was picked for its bytes alone would tilt the figures towards large values.
-            _ if requests == 0.0 => {}
+            Request::Hit | Request::Miss if requests == 0.0 => {}
             Request::Hit => counts.activities.of(prefix).hits += requests,
             Request::Miss => counts.activities.of(prefix).misses += requests,
             Request::Store(deadline) if !deadline.has_passed(now) => {
                 let seconds = deadline.remaining(now).map(|left| left.as_secs_f64().round() as u32);
-                counts.activities.of(prefix).add_ttl(seconds.unwrap_or(u32::MAX));
+                let activity = counts.activities.of(prefix);
+                // A prefix of a few huge values may have no other sample.
+                if requests > 0.0 || activity.median_ttl().is_none() {
+                    activity.add_ttl(seconds.unwrap_or(u32::MAX));
+                }
             }
             Request::Store(_) | Request::Change => {}
         }
