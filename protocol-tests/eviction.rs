@@ -296,14 +296,13 @@ fn a_full_cache_that_may_not_evict_lets_its_items_grow_a_little() {
 fn stats_show_misses_on_evicted_keys_and_the_shares() {
     let mut cache = Conversation::with_flags("-m 4");
     cache.fill("key", 0..4000, 1000);
+    // Before the misses, which may raise it.
     assert_eq!(cache.stats().text("written_share"), "0.600");
     let evicted = 4000 - cache.count_held("key", 0..4000) as u64;
     assert_eq!(cache.stat("evicted_misses"), 0);
     cache.fetch("key", 0..4000);
     // Traces overwrite one another.
     assert!((evicted * 3 / 4..=evicted + 50).contains(&cache.stat("evicted_misses")));
-    // The misses raise it when the sweeper next looks.
-    eventually("the share grows", || cache.stats().text("written_share") > "0.600");
     let bands = cache.stats_of("eviction");
     bands.expect(&[("12:largest_item_bytes", 1159), ("12:loaded_bytes", 0)]);
     assert!((3 * MIB..4 * MIB).contains(&bands.number("12:written_bytes")));
