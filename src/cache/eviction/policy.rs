@@ -187,14 +187,16 @@ impl Policy {
                 .filter_map(|band| Some((plan.rank(&self.gauges, band, purpose)?, band)));
             let (_, band) = ranked
                 .max_by(|one, other| one.0.0.cmp(&other.0.0).then(one.0.1.total_cmp(&other.0.1)))?;
-            let (standings, split) = (self.gauges.standings(band), &plan.bands[band.index()].split);
+            let (mut standings, split) =
+                (self.gauges.standings(band), &plan.bands[band.index()].split);
             // Among a few huge values, the newest alone can fill the share of the new ones.
             let spares_newest = purpose.arriving_in(band).is_none()
                 && standings[Queue::Main as usize].age.is_some()
                 && self.gauges.has_only_newest(band);
-            let choice =
-                if spares_newest { Some((Queue::Main, 0)) } else { split.choose(&standings) };
-            if let Some((queue, least_age)) = choice {
+            if spares_newest {
+                Queue::NEW.into_iter().for_each(|queue| standings[queue as usize].age = None);
+            }
+            if let Some((queue, least_age)) = split.choose(&standings) {
                 // Shards whose main queues are about as old take turns.
                 let shard_age = least_age.max(standings[queue as usize].age.unwrap_or(0) * 3 / 4);
                 let shard = self.gauges.shard_with(band, queue, shard_age, first).unwrap_or(first);
@@ -294,5 +296,26 @@ impl Policy {
             shares: Queue::NEW.map(|queue| mean.share(queue)),
             cost_payoff: paying / f32::max(bytes, 1.0),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sparing_the_newest_item_takes_only_old_ones_from_the_main_queue() {
+        let policy = Policy::new(&Arc::new(Account::new(1 << 20)), 1, 0);
+        let (gauges, band) = (&policy.gauges, Band::holding(1000));
+        gauges.band(band).items.store(1000, Relaxed);
+        for (queue, bytes) in [(Queue::Main, 999_000), (Queue::Written, 1000)] {
+            gauges.band(band).bytes[queue as usize].store(bytes, Relaxed);
+            gauges.set_oldest(band, queue, 0, gauges.clock(band));
+            gauges.advance(band, 1.0);
+        }
+        policy.arrive(band, [1000, 0]);
+        assert!(gauges.has_only_newest(band));
+        let order = policy.pick(Among::All, 0, Purpose::Reserve).unwrap();
+        assert!(order.queue == Queue::Main && order.least_age >= TICKS_PER_TURNOVER);
     }
 }
