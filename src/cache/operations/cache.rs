@@ -163,7 +163,12 @@ impl Cache {
 
     /// No token so far is greater.
     pub fn latest_cas(&self) -> u64 {
-        self.shards.iter().map(|member| member.lock.read(0, Shard::latest_cas)).max().unwrap_or(0)
+        self.of_each_shard(Shard::latest_cas).max().unwrap_or(0)
+    }
+
+    /// Holds one shared lock at a time.
+    pub(super) fn of_each_shard<T>(&self, look: impl Fn(&Shard) -> T) -> impl Iterator<Item = T> {
+        self.shards.iter().map(move |member| member.lock.read(0, &look))
     }
 
     /// Makes every later token greater than `cas`. For a cache that is still empty.

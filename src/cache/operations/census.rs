@@ -75,8 +75,4 @@ impl Cache {
             }
         }
     }
-
-    fn of_each_shard(&self, count: impl Fn(&Shard) -> usize) -> impl Iterator<Item = usize> {
-        self.shards.iter().map(move |member| member.lock.read(0, &count))
-    }
 }

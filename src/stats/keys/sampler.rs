@@ -70,11 +70,16 @@ mod tests {
     use super::*;
     use crate::cache::Deadline;
 
+    fn seeded() -> (Arc<Traffic>, Sampler) {
+        let traffic = Arc::new(Traffic::new(b':'));
+        let sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        (traffic, sampler)
+    }
+
     /// Nine keys with 1% of the reads each, evenly spaced, come up among others that are `skewed`
     /// or all different. Returns the worst error of their rates.
     fn worst_error(per_second: u64, seconds: u64, is_skewed: bool) -> f64 {
-        let traffic = Arc::new(Traffic::new(b':'));
-        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        let (traffic, mut sampler) = seeded();
         let (mut random, mut now) = (fastrand::Rng::with_seed(2), Time::default());
         for number in 0..per_second * seconds {
             now = Time::from_micros(number * 1_000_000 / per_second);
@@ -109,8 +114,7 @@ mod tests {
 
     #[test]
     fn rare_writes_are_not_lost_among_reads() {
-        let traffic = Arc::new(Traffic::new(b':'));
-        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        let (traffic, mut sampler) = seeded();
         let now = Time::default();
         for write in 0..2000_u32 {
             (0..500).for_each(|_| sampler.note(b"read", Request::Hit, 0, now));
@@ -125,8 +129,7 @@ mod tests {
 
     #[test]
     fn one_huge_store_among_many_gives_its_prefix_a_ttl() {
-        let traffic = Arc::new(Traffic::new(b':'));
-        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        let (traffic, mut sampler) = seeded();
         let (now, store) = (Time::default(), Request::Store(Deadline::NEVER));
         let prefixes: Vec<_> = (0..20).map(|number| format!("{number}:")).collect();
         for prefix in &prefixes {
@@ -139,8 +142,7 @@ mod tests {
 
     #[test]
     fn a_few_large_stores_do_not_decide_the_typical_ttl() {
-        let traffic = Arc::new(Traffic::new(b':'));
-        let mut sampler = Sampler { random: fastrand::Rng::with_seed(1), ..Sampler::new(&traffic) };
+        let (traffic, mut sampler) = seeded();
         let now = Time::default();
         let soon = Deadline::after(now, Duration::from_secs(60));
         for store in 0..2_000_000 {

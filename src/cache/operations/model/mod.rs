@@ -176,9 +176,7 @@ impl Model {
     }
 
     fn audit(&mut self) {
-        let audit_shards = |cache: &Cache| {
-            cache.shards.iter().map(|member| member.lock.read(0, Shard::audit)).sum::<usize>()
-        };
+        let audit_shards = |cache: &Cache| cache.of_each_shard(Shard::audit).sum::<usize>();
         audit_shards(&self.cache);
         self.handle.swap_recalls(&mut None);
         self.check_dump();
