@@ -13,8 +13,8 @@ use super::sync::{self, AtomicBool, AtomicU32, AtomicU64, Mutex, MutexGuard};
 const MAX_SEATS: usize = 16;
 
 pub(super) struct Gate {
-    /// The number of readers inside, by seat. The length is a power of two.
-    seats: Box<[CachePadded<AtomicU32>]>,
+    /// The length is a power of two.
+    seats: Box<[CachePadded<Seat>]>,
     writing: AtomicBool,
     /// Orders the writers, and lets readers sleep while one is inside.
     turn: Mutex<()>,
@@ -22,7 +22,34 @@ pub(super) struct Gate {
     pub(super) waits: AtomicU64,
 }
 
-pub(super) struct Reading<'a>(&'a AtomicU32);
+/// The readers that are inside. The first one leaves with a plain store, which unlike a decrement
+/// does not wait for the loads and stores before it.
+#[derive(Default)]
+struct Seat {
+    is_taken: AtomicBool,
+    others: AtomicU32,
+}
+
+pub(super) struct Reading<'a> {
+    seat: &'a Seat,
+    is_first: bool,
+}
+
+impl Seat {
+    #[inline(always)]
+    fn enter(&self) -> Reading<'_> {
+        let is_first = self.is_taken.compare_exchange(false, true, SeqCst, Relaxed).is_ok();
+        if !is_first {
+            self.others.fetch_add(1, SeqCst);
+        }
+        Reading { seat: self, is_first }
+    }
+
+    #[inline]
+    fn is_empty(&self) -> bool {
+        !self.is_taken.load(SeqCst) && self.others.load(SeqCst) == 0
+    }
+}
 
 pub(super) struct Writing<'a> {
     writing: &'a AtomicBool,
@@ -33,30 +60,27 @@ impl Gate {
     pub(super) fn new(threads: usize) -> Self {
         let seats = threads.next_power_of_two().min(MAX_SEATS);
         Self {
-            seats: (0..seats).map(|_| CachePadded::new(AtomicU32::new(0))).collect(),
+            seats: (0..seats).map(|_| CachePadded::default()).collect(),
             writing: AtomicBool::new(false),
             turn: Mutex::new(()),
             waits: AtomicU64::new(0),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(&self, thread: usize) -> Reading<'_> {
-        let seat = &self.seats[thread & (self.seats.len() - 1)];
-        seat.fetch_add(1, SeqCst);
+        let reading = self.seats[thread & (self.seats.len() - 1)].enter();
         sync::order_store_before_load();
-        if self.writing.load(SeqCst) {
-            self.read_after_writer(seat);
-        }
-        Reading(seat)
+        if self.writing.load(SeqCst) { self.read_after_writer(reading) } else { reading }
     }
 
     #[cold]
-    fn read_after_writer(&self, seat: &AtomicU32) {
-        seat.fetch_sub(1, Release);
+    fn read_after_writer<'a>(&self, early: Reading<'a>) -> Reading<'a> {
+        let seat = early.seat;
+        drop(early);
         self.waits.fetch_add(1, Relaxed);
         let _turn = sync::lock(&self.turn);
-        seat.fetch_add(1, SeqCst);
+        seat.enter()
     }
 
     #[inline]
@@ -68,7 +92,7 @@ impl Gate {
         sync::order_store_before_load();
         for seat in &self.seats {
             let mut attempts = 0_u32;
-            while seat.load(SeqCst) != 0 {
+            while !seat.is_empty() {
                 sync::pause(attempts);
                 attempts = attempts.saturating_add(1);
                 waited = true;
@@ -82,9 +106,13 @@ impl Gate {
 }
 
 impl Drop for Reading<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        self.0.fetch_sub(1, Release);
+        if self.is_first {
+            self.seat.is_taken.store(false, Release);
+        } else {
+            self.seat.others.fetch_sub(1, Release);
+        }
     }
 }
 
