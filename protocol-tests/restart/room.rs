@@ -24,8 +24,7 @@ fn save_a_mixture(home: &Home) {
 
 #[test]
 fn costly_used_and_kept_items_stay_and_the_rest_fill_the_memory() {
-    // A RAM disk's single pass holds room back for better items, and they may come last.
-    for (home, held_back) in [(Home::new(), 0), (Home::in_memory(), MIB)] {
+    for home in Home::of_each_kind() {
         save_a_mixture(&home);
         let (server, mut client) = home.start("-m 8 --keep ^session");
         assert!(server.wait_for_log("loaded ").ends_with("without room"));
@@ -34,8 +33,7 @@ fn costly_used_and_kept_items_stay_and_the_rest_fill_the_memory() {
         }
         let stats = client.stats();
         stats.expect(&[("evictions", 0), ("limit_maxbytes", 8 * MIB)]);
-        let bytes = stats.number("bytes");
-        assert!(bytes > (8 * MIB - held_back) * 8 / 10, "{bytes} bytes");
+        assert!(stats.number("bytes") > 8 * MIB * 8 / 10, "{} bytes", stats.number("bytes"));
         assert!(server.peak_resident_bytes() < 8 * MIB + OVERHEAD_BYTES);
         client.expect_counters_to_add_up();
     }

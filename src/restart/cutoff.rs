@@ -9,6 +9,8 @@ use crate::sys::memory::PAGE_BYTES;
 const LEAST_SCALE: f64 = 0.6;
 /// What better items may need for pages that they do not fill.
 const MOST_SLACK_BYTES: u64 = 1 << 20;
+/// A small cache holds back no more than this part of itself for that.
+const SLACK_SHARE: u64 = 16;
 
 pub(super) struct Cutoff {
     /// What is still to come of each rank.
@@ -19,6 +21,7 @@ pub(super) struct Cutoff {
     better: Load,
     /// From footprints to memory.
     scale: f64,
+    most_slack_bytes: u64,
     /// The items would fit if they took what they did before the save.
     pub(super) may_all_fit: bool,
 }
@@ -38,7 +41,15 @@ impl Cutoff {
         let may_all_fit = living_bytes as f64 * scale <= memory_bytes as f64;
         // What fitted before usually fits again, so a doubt must not cost any of it.
         let scale = if may_all_fit { scale * 7.0 / 8.0 } else { scale };
-        Self { ahead, rank: RANKS - 1, better: Load::default(), scale, may_all_fit }
+        let most_slack_bytes = MOST_SLACK_BYTES.min(memory_bytes / SLACK_SHARE);
+        Self {
+            ahead,
+            rank: RANKS - 1,
+            better: Load::default(),
+            scale,
+            most_slack_bytes,
+            may_all_fit,
+        }
     }
 
     /// Must be asked of every item that was surveyed, in turn.
@@ -63,7 +74,7 @@ impl Cutoff {
     fn fits(&self, load: Load, room: Load) -> bool {
         let protected: u64 = self.ahead[KEPT..].iter().map(|load| load.items).sum();
         let wary_items = if self.may_all_fit { protected.min(load.items) } else { load.items };
-        let slack_bytes = (wary_items * PAGE_BYTES as u64).min(MOST_SLACK_BYTES);
+        let slack_bytes = (wary_items * PAGE_BYTES as u64).min(self.most_slack_bytes);
         let bytes = (load.bytes as f64 * self.scale) as u64 + slack_bytes;
         load.items <= room.items && bytes <= room.bytes
     }
