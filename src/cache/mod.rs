@@ -29,7 +29,7 @@ mod time;
 pub use eviction::doublings;
 #[cfg(feature = "internals")]
 pub use item::KeyHash;
-pub use item::{ClassId, Key, MAX_KEY_BYTES, Place, Stub, Weight};
+pub use item::{ClassId, EXPIRY_BYTES, Key, MAX_KEY_BYTES, Place, Stub, Weight};
 #[cfg(feature = "internals")]
 pub use memory::{Account, Budget};
 pub use memory::{
@@ -37,7 +37,7 @@ pub use memory::{
 };
 pub use operations::{
     Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, HORIZON_SECONDS, Handle,
-    Hit, Invalidated, Later, Lookahead, Mode, Report, Restored, Store, Stored, Wait,
+    Hit, Invalidated, Later, Lookahead, Mode, Report, Restored, Store, Stored, Unusual, Wait,
 };
 pub use shard::{Count, Event, Facts, Found, Observer, Options, Reason};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};

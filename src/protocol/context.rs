@@ -8,7 +8,7 @@ use super::watch::Stream;
 use super::words::Percent;
 use crate::cache::{
     Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Later,
-    Mode, Store, Stored, Value,
+    Mode, Store, Stored, Unusual, Value,
 };
 use crate::stats::{self, ClassCounters, PrefixEvent, Request, Sampler, WorkerCounters};
 
@@ -62,17 +62,50 @@ impl Context {
     }
 
     /// Whether it was a hit.
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(
         &mut self,
         key: Key<'_>,
-        reply: impl FnOnce(Found<'_>),
+        mut reply: impl FnMut(Found<'_>),
     ) -> Result<bool, Later> {
-        let hit = self.cache.get(key, self.now.time, |found| {
-            reply(found);
-            (found.class(), found.value_bytes())
-        })?;
-        self.sample_read(key, hit.map(|(_, value_bytes)| value_bytes));
+        #[expect(clippy::redundant_closure, reason = "it carries the attribute")]
+        match self.get_usual(
+            key,
+            true,
+            #[inline(always)]
+            |found| reply(found),
+        ) {
+            Ok(is_hit) => Ok(is_hit),
+            Err(Unusual) => self.get_unusual(key, reply),
+        }
+    }
+
+    #[inline(never)]
+    fn get_unusual(
+        &mut self,
+        key: Key<'_>,
+        mut reply: impl FnMut(Found<'_>),
+    ) -> Result<bool, Later> {
+        self.fetch(key, &Fetch::default(), |found, _| reply(found))
+    }
+
+    #[inline(always)]
+    pub(super) fn get_usual(
+        &mut self,
+        key: Key<'_>,
+        sends_value: bool,
+        reply: impl FnOnce(Found<'_>),
+    ) -> Result<bool, Unusual> {
+        let hit = self.cache.get_usual(
+            key,
+            self.now.time,
+            #[inline(always)]
+            |found| {
+                reply(found);
+                (found.class(), found.value_bytes())
+            },
+        )?;
+        self.sample_read(key, hit.map(|(_, bytes)| if sends_value { bytes } else { 0 }));
         self.count_read(key, hit, &Fetch::default());
         Ok(hit.is_some())
     }
@@ -138,16 +171,21 @@ impl Context {
             .prefixes
             .count(key.bytes(), if hit.is_some() { PrefixEvent::Hit } else { PrefixEvent::Miss });
         if self.service.watchers.want(Stream::Fetchers) {
-            let (status, class, size) =
-                hit.map_or(("not_found", 0, 0), |(class, size)| ("found", class.number(), size));
-            let (key, client) = (Percent(key.bytes()), self.client);
-            self.publish(
-                Stream::Fetchers,
-                format_args!(
-                    "type=item_get key={key} status={status} clsid={class} cfd={client} size={size}"
-                ),
-            );
+            self.watch_read(key.bytes(), hit);
         }
+    }
+
+    #[cold]
+    fn watch_read(&self, key: &[u8], hit: Option<(ClassId, usize)>) {
+        let (status, class, size) =
+            hit.map_or(("not_found", 0, 0), |(class, size)| ("found", class.number(), size));
+        let (key, client) = (Percent(key), self.client);
+        self.publish(
+            Stream::Fetchers,
+            format_args!(
+                "type=item_get key={key} status={status} clsid={class} cfd={client} size={size}"
+            ),
+        );
     }
 
     /// The limit falls where memcached's does, so that no client sees a change.
@@ -189,8 +227,8 @@ impl Context {
             Stored::NoMemory | Stored::Later => return stored,
             Stored::Done { class, .. } => ("stored", class),
             Stored::Exists(class) => ("exists", class),
-            Stored::Declined => ("not_stored", key.class_with(value)),
-            Stored::NotFound => ("not_found", key.class_with(value)),
+            Stored::Declined => ("not_stored", self.cache.class_for(key, value, request)),
+            Stored::NotFound => ("not_found", self.cache.class_for(key, value, request)),
         };
         self.class(class).sets.add(1);
         match stored {

@@ -49,6 +49,12 @@ impl Output {
         self.bytes.is_empty() && self.pins.is_empty()
     }
 
+    /// What is still to be sent, apart from pages.
+    #[inline]
+    pub fn copied_bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
     pub fn pins_values(&self) -> bool {
         !self.pins.is_empty()
     }
@@ -75,17 +81,22 @@ impl Output {
         self.push(itoa::Buffer::new().format(number).as_bytes());
     }
 
-    /// A [`number`](Self::number) that is usually short. A copy of a fixed size needs no call.
+    /// A [`number`](Self::number) that is usually short, with up to five bytes around it. They then
+    /// go in as one word.
     #[inline(always)]
-    pub(super) fn length(&mut self, prefix: &[u8], bytes: usize) {
-        if bytes >= 1000 {
-            return self.number(prefix, bytes);
+    pub(super) fn short_number(&mut self, prefix: &[u8], number: usize, suffix: &[u8]) {
+        debug_assert!(prefix.len() + suffix.len() <= 5);
+        if number >= 1000 {
+            self.number(prefix, number);
+            return self.push(suffix);
         }
-        let unused = usize::from(bytes < 100) + usize::from(bytes < 10);
-        let digits = [bytes / 100, bytes / 10 % 10, bytes % 10, 0].map(|digit| b'0' + digit as u8);
-        self.push(prefix);
-        self.push(&(u32::from_le_bytes(digits) >> (8 * unused)).to_le_bytes());
-        self.bytes.truncate(self.bytes.len() - 1 - unused);
+        let word = |bytes: &[u8]| bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte));
+        let unused = usize::from(number < 100) + usize::from(number < 10);
+        let digits = [number / 100, number / 10 % 10, number % 10].map(|digit| b'0' + digit as u8);
+        let rest = (word(&digits) | word(suffix) << 24) >> (8 * unused);
+        let end = self.bytes.len() + prefix.len() + 3 - unused + suffix.len();
+        self.push(&(word(prefix) | rest << (8 * prefix.len())).to_le_bytes());
+        self.bytes.truncate(end);
     }
 
     /// For `write!`.
@@ -172,6 +183,21 @@ impl Output {
         }
     }
 
+    /// Splits off the first `count` copied bytes, without a copy, unless they are all that there
+    /// are. Only the last of several clients' replies may point at pages.
+    #[inline]
+    pub fn take_front(&mut self, count: usize) -> Option<Self> {
+        if count == self.bytes.len() {
+            return None;
+        }
+        if let Some(pin) = self.pins.front_mut() {
+            pin.lead_bytes -= count;
+            self.lead_bytes -= count;
+        }
+        self.spent_bytes += count;
+        Some(Self { bytes: self.bytes.split_to(count), ..Self::default() })
+    }
+
     /// Moves what is still to be sent into an output of just that size.
     pub fn take_unsent(&mut self) -> Self {
         let unsent = Self {
@@ -191,11 +217,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_length_is_written_as_any_number_is() {
-        for bytes in 0..2000 {
-            let mut output = Output::default();
-            output.length(b" ", bytes);
-            assert_eq!(output.as_one_slice(), Some(format!(" {bytes}").as_bytes()));
+    fn a_short_number_is_written_as_any_is() {
+        for (prefix, suffix) in [("", ""), (" ", ""), ("VA ", "\r\n")] {
+            for number in 0..2000 {
+                let mut output = Output::default();
+                output.short_number(prefix.as_bytes(), number, suffix.as_bytes());
+                let expected = format!("{prefix}{number}{suffix}");
+                assert_eq!(output.as_one_slice(), Some(expected.as_bytes()));
+            }
         }
     }
 

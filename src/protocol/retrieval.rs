@@ -61,28 +61,36 @@ pub(super) fn run(
     None
 }
 
-#[inline]
+#[inline(never)]
 pub(super) fn get_one(context: &mut Context, key: Key<'_>, output: &mut Output) {
-    if context.get(key, |found| write_item(key, found, false, output)).is_ok() {
+    let values = &mut *output;
+    let is_hit = context.get(
+        key,
+        #[inline(always)]
+        move |found| write_item(key, found, false, b"\r\nEND\r\n", values),
+    );
+    if is_hit == Ok(false) {
         output.push(b"END\r\n");
     }
 }
 
 #[inline(always)]
-fn write_item(key: Key<'_>, found: Found<'_>, shows_cas: bool, output: &mut Output) {
+fn write_item(key: Key<'_>, found: Found<'_>, shows_cas: bool, ending: &[u8], output: &mut Output) {
     output.push(b"VALUE ");
     output.push(key.bytes());
-    match found.flags() {
-        0 => output.push(b" 0"),
-        flags => output.number(b" ", flags),
+    match (found.flags(), shows_cas) {
+        (0, false) => output.short_number(b" 0 ", found.value_bytes(), b"\r\n"),
+        (flags, _) => {
+            output.short_number(b" ", flags as usize, b"");
+            output.short_number(b" ", found.value_bytes(), b"");
+            if shows_cas {
+                output.number(b" ", found.cas());
+            }
+            output.push(b"\r\n");
+        }
     }
-    output.length(b" ", found.value_bytes());
-    if shows_cas {
-        output.number(b" ", found.cas());
-    }
-    output.push(b"\r\n");
     output.value(found);
-    output.push(b"\r\n");
+    output.push(ending);
 }
 
 impl Request {
@@ -115,6 +123,7 @@ impl Request {
             context.cache.expect(&mut ahead, key.hash());
             keys.push((key, *words));
         }
+        context.cache.load_ahead(&mut ahead);
         for (served, &(key, rest)) in keys.iter().enumerate() {
             context.cache.keep_ahead(&mut ahead, served);
             if self.serve_key(context, key, output).is_err() {
@@ -140,12 +149,16 @@ impl Request {
         key: Key<'_>,
         output: &mut Output,
     ) -> Result<bool, Later> {
-        let mut reply = |found: Found<'_>| write_item(key, found, self.verb.shows_cas, output);
+        let shows_cas = self.verb.shows_cas;
         match self.touch {
-            None => context.get(key, reply),
-            touch => {
-                context.fetch(key, &Fetch { touch, ..Fetch::default() }, |found, _| reply(found))
-            }
+            None => context.get(
+                key,
+                #[inline(always)]
+                move |found| write_item(key, found, shows_cas, b"\r\n", output),
+            ),
+            touch => context.fetch(key, &Fetch { touch, ..Fetch::default() }, |found, _| {
+                write_item(key, found, shows_cas, b"\r\n", output)
+            }),
         }
     }
 }

@@ -208,6 +208,7 @@ impl Session {
         let (mut ahead, mut gets) = (Lookahead::default(), PlainGets::new());
         let beyond_batch =
             input.len().saturating_sub(self.scout(context, input, &mut ahead, &mut gets));
+        context.cache.load_ahead(&mut ahead);
         let mut gets = gets.iter().peekable();
         for served in 0..Lookahead::KEYS {
             context.cache.keep_ahead(&mut ahead, served);

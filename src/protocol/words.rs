@@ -9,7 +9,7 @@ pub(super) struct Words<'a>(pub(super) &'a [u8]);
 impl<'a> Iterator for Words<'a> {
     type Item = &'a [u8];
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<&'a [u8]> {
         while let [b' ', rest @ ..] = self.0 {
             self.0 = rest;

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::ops::{Add, Range, SubAssign};
 
 use super::format::Record;
-use crate::cache::{self, Stub};
+use crate::cache::{self, EXPIRY_BYTES, Stub};
 use crate::config::{CacheOptions, Eviction};
 
 pub(super) const RANKS: usize = 256;
@@ -53,7 +53,8 @@ impl SubAssign for Load {
 fn footprint_bytes(record: &Record<'_>) -> u64 {
     let stub_bytes = record.on_flash.map_or(0, |_| Stub::BYTES);
     let bytes = (record.key.len() + record.value_bytes + stub_bytes) as u64;
-    bytes + bytes / 20 + 64
+    let spared_bytes = if record.deadline.is_none() { EXPIRY_BYTES as u64 } else { 0 };
+    bytes + bytes / 20 + 64 - spared_bytes
 }
 
 /// Ranks the candidates of one pass. Every pass shows it the same ones in the same order.

@@ -22,7 +22,7 @@ const OPERATIONS_PER_ROUND: u64 = 2000;
 const MIB: usize = 1 << 20;
 /// An item keeps 24 bits of its last access, and 35 of its shard's write count.
 const ACCESS_WRAP_SECONDS: u64 = 1 << 24;
-const SERIAL_WRAP: u64 = 1 << 35;
+const SERIAL_WRAP: u64 = 1 << 34;
 const FIRST_WALL_TIME: Duration = Duration::from_secs(1_900_000_000);
 
 pub(super) type Totals = BTreeMap<&'static str, u64>;

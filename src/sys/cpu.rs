@@ -6,7 +6,7 @@ const LINE_BYTES: usize = 64;
 
 /// Starts loading the cache line at `address`, which need not be valid.
 #[inline(always)]
-fn prefetch(address: *const u8) {
+pub(crate) fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: SSE is part of x86-64, and a prefetch never faults.
     unsafe {
@@ -26,6 +26,15 @@ pub(crate) struct Lines {
 }
 
 impl Lines {
+    /// At most the first four lines, with no branch to mispredict. The processor follows on by
+    /// itself from there.
+    #[inline(always)]
+    pub(crate) fn prefetch_start(self) {
+        for nth in 0..4 {
+            prefetch(self.start.wrapping_add((nth * LINE_BYTES).min(self.bytes - 1)));
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn prefetch(self) {
         let (mut line, last) = (self.start, self.start.addr() + self.bytes - 1);

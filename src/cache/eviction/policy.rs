@@ -107,22 +107,21 @@ impl Policy {
     pub fn note_hit(&self, item: Item<'_>, witness: &Witness, now: Time) {
         let old = item.marks();
         let (band, queue) = (item.band(), old.queue());
-        // As in memcached, it is the second read that counts.
-        let is_active = old.has(Mark::Fetched) || old.has(Mark::Active) || queue == Queue::Main;
+        // As in memcached, it is the second read that counts. Here and below, `|` and `&` avoid
+        // branches that would go another way for each item.
+        let is_active = old.has(Mark::Fetched) | old.has(Mark::Active) | (queue == Queue::Main);
         if let Some(hits) = witness.hits[band.index()].get(queue as usize) {
-            hits.all.add(1);
             let clock = self.gauges.clock(band);
             let age = item.stamp().age(clock);
-            if age > 0 {
-                hits.waits.add(age);
-                let is_at_risk = queue == Queue::Main || !old.has(Mark::Active);
-                if is_at_risk && age >= self.late_ages[band.index()][queue as usize].load(Relaxed) {
-                    hits.late.add(1);
-                    witness.late_by_cost[item.weight().whole_doublings()].add(1);
-                }
-                if is_active {
-                    item.set_stamp(Stamp::of(clock));
-                }
+            hits.all.add(1);
+            hits.waits.add(age);
+            let late_age = self.late_ages[band.index()][queue as usize].load(Relaxed);
+            let is_at_risk = (queue == Queue::Main) | !old.has(Mark::Active);
+            let late = u32::from(is_at_risk & (age >= late_age.max(1)));
+            hits.late.add(late);
+            witness.late_by_cost[item.weight().whole_doublings()].add(late);
+            if is_active & (age > 0) {
+                item.set_stamp(Stamp::of(clock));
             }
         }
         let new = old.accessed(now).with(Mark::Fetched, true).with(Mark::Active, is_active);

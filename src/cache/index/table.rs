@@ -8,7 +8,7 @@ use super::bucket::{
 };
 use crate::cache::item::{KeyHash, SlotRef, set_bits};
 use crate::cache::memory::Pool;
-use crate::sys::cpu::Lines;
+use crate::sys::cpu::{self, Lines};
 
 /// Items in two buckets, on average. Beyond this, overflow buckets cost more than splits do.
 const MOST_PER_TWO_BUCKETS: usize = 17;
@@ -21,6 +21,8 @@ pub enum Lead {
 
 pub struct Index {
     first: Buckets,
+    /// The fewest low bits that can number the first buckets.
+    mask: usize,
     overflow: Buckets,
     len: usize,
     pool: Arc<Pool>,
@@ -32,6 +34,7 @@ impl Index {
     pub fn new(pool: Arc<Pool>) -> Self {
         Self {
             first: Buckets::default(),
+            mask: 0,
             overflow: Buckets::default(),
             len: 0,
             pool,
@@ -52,21 +55,22 @@ impl Index {
         self.first.pages.len() + self.overflow.pages.len()
     }
 
-    /// The first entry for `hash` that `is_match` accepts, and the number of buckets looked at.
+    /// The first entry for `hash` that `accept` makes something of, and the number of buckets
+    /// looked at.
     #[inline(always)]
-    pub fn find(
+    pub fn find<T>(
         &self,
         hash: KeyHash,
-        mut is_match: impl FnMut(SlotRef) -> bool,
-    ) -> (Option<SlotRef>, usize) {
+        mut accept: impl FnMut(SlotRef) -> Option<T>,
+    ) -> (Option<T>, usize) {
         let Some(home) = self.home(hash.bucket()) else { return (None, 1) };
         let (mut bucket, mut probes) = (self.first.get(home), 1);
         loop {
             for place in set_bits(places_with(bucket, hash.tag())) {
                 if let Some(at) = reference(bucket, place)
-                    && is_match(at)
+                    && let Some(found) = accept(at)
                 {
-                    return (Some(at), probes);
+                    return (Some(found), probes);
                 }
             }
             let Some(id) = next(bucket) else { return (None, probes) };
@@ -74,10 +78,10 @@ impl Index {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, hash: KeyHash) {
-        if let Some(Lead::Bucket(lines)) = self.lead(hash, 0) {
-            lines.prefetch();
+        if let Some(home) = self.home(hash.bucket()) {
+            cpu::prefetch(self.first.get(home).as_ptr());
         }
     }
 
@@ -120,6 +124,7 @@ impl Index {
         moving.iter().for_each(|&(_, at)| prefetch(at));
         // The copy carries the ghosts, since there is no telling which side each belongs to.
         self.first.push(*self.first.get(old));
+        self.mask = self.first.len.next_power_of_two() - 1;
         for &(tag, at) in &moving {
             self.append(self.home(hash_of(at).bucket()).expect("there are buckets"), tag, at);
         }
@@ -200,10 +205,9 @@ impl Index {
 
     #[inline]
     fn home(&self, bits: u32) -> Option<usize> {
-        let last = self.first.len.checked_sub(1)?;
-        let mask = usize::MAX.unbounded_shr(last.leading_zeros());
-        let number = bits as usize & mask;
-        Some(if number <= last { number } else { number & mask >> 1 })
+        let number = bits as usize & self.mask;
+        let home = if number < self.first.len { number } else { number & self.mask >> 1 };
+        (self.first.len > 0).then_some(home)
     }
 
     #[inline]
@@ -256,7 +260,7 @@ impl Index {
         }
         let last = self.first.len - 1;
         let moving = self.drain(last);
-        self.first.len = last;
+        (self.first.len, self.mask) = (last, last.next_power_of_two() - 1);
         moving.iter().for_each(|&(tag, at)| self.append(sibling(last), tag, at));
         self.moving = moving;
         self.first.shrink(&self.pool);

@@ -1,7 +1,8 @@
 //! What is to be stored, and the slots that it will take.
 
+use super::band::Band;
 use super::class::{ClassId, MAX_SLOT_BYTES};
-use super::header::{CHUNK_BYTES, EXTENT_BYTES, HEADER_BYTES};
+use super::header::{CHUNK_BYTES, EXPIRY_BYTES, EXTENT_BYTES, HEADER_BYTES};
 use super::stub::Stub;
 use crate::cache::memory::Value;
 
@@ -12,6 +13,8 @@ pub struct Content<'a> {
     pub flags: u32,
     pub chosen_cas: Option<u64>,
     pub value: Value<'a>,
+    /// The item is to have room for a deadline.
+    pub may_expire: bool,
 }
 
 /// An item whose value is on flash.
@@ -20,6 +23,7 @@ pub struct StubContent<'a> {
     pub flags: u32,
     pub chosen_cas: Option<u64>,
     pub stub: Stub,
+    pub may_expire: bool,
 }
 
 impl StubContent<'_> {
@@ -33,6 +37,7 @@ impl StubContent<'_> {
             flags: self.flags,
             chosen_cas: self.chosen_cas,
             value: value.into(),
+            may_expire: self.may_expire,
         }
     }
 }
@@ -54,9 +59,20 @@ impl Shape {
 impl Content<'_> {
     #[inline]
     pub fn size_bytes(&self) -> usize {
-        self.fixed_bytes() + self.value.bytes()
+        self.fixed_bytes() + self.value.bytes() - self.spared_bytes()
     }
 
+    #[inline]
+    pub(in crate::cache) fn band(&self) -> Band {
+        Band::holding(self.fixed_bytes() + self.value.bytes())
+    }
+
+    #[inline]
+    fn spared_bytes(&self) -> usize {
+        if self.may_expire { 0 } else { EXPIRY_BYTES }
+    }
+
+    /// With a full header.
     #[inline]
     fn fixed_bytes(&self) -> usize {
         let optional_bytes =
@@ -67,9 +83,13 @@ impl Content<'_> {
     #[inline]
     pub fn shape(&self) -> Shape {
         let (fixed_bytes, tail_bytes) = (self.fixed_bytes(), self.value.tail.len());
+        let class = |full_bytes: usize| ClassId::holding(full_bytes - self.spared_bytes());
         if self.value.pages.is_none() && fixed_bytes + tail_bytes <= MAX_SLOT_BYTES {
-            let slot_class = ClassId::holding(fixed_bytes + tail_bytes);
-            return Shape { slot_class, is_large: false, chunks: 0 };
+            return Shape {
+                slot_class: class(fixed_bytes + tail_bytes),
+                is_large: false,
+                chunks: 0,
+            };
         }
         let head_bytes = |chunks: usize| {
             fixed_bytes
@@ -79,6 +99,6 @@ impl Content<'_> {
         };
         let whole = tail_bytes / CHUNK_BYTES;
         let chunks = whole + usize::from(head_bytes(whole) > MAX_SLOT_BYTES);
-        Shape { slot_class: ClassId::holding(head_bytes(chunks)), is_large: true, chunks }
+        Shape { slot_class: class(head_bytes(chunks)), is_large: true, chunks }
     }
 }

@@ -4,9 +4,10 @@
 //! byte  0  marks, atomic: last access 24, queue 3, active, fetched, stale, leased, binary key
 //!       4  atomic: stamp 13, expiry level 3
 //!       6  queue links: newer, older
-//!      14  expiry links: newer, older
-//!      22  deadline 38, key length 8, slack 6, weight 6, has flags, has CAS, is large, serial 35
-//!      34  key
+//!      14  key length 8, slack 6, weight 6, may expire, has flags, has CAS, is large,
+//!          top of the deadline 6, serial 34
+//!      22  expiry links: newer, older (8), and the rest of the deadline (4)   only if it may expire
+//!          key
 //!          client flags (4)   only if not zero
 //!          client's CAS (8)   only if one was chosen
 //!          extent             only if large: value length (4), pages (4), n (1), n chunks (4 each)
@@ -27,38 +28,48 @@ use super::weight::Weight;
 use crate::cache::time::Deadline;
 use crate::sys::memory::{Atomics, PAGE_BYTES};
 
+/// A *full* header. Bands and the limit of a slot go by it, so that a TTL changes neither.
 pub const HEADER_BYTES: usize = 34;
+/// The part of that which an item without a TTL can do without.
+pub const EXPIRY_BYTES: usize = 12;
 pub const CHUNK_BYTES: usize = MAX_SLOT_BYTES - WORD;
 const MAX_CHUNKS: usize = PAGE_BYTES.div_ceil(CHUNK_BYTES);
 pub type Chunks = arrayvec::ArrayVec<SlotRef, MAX_CHUNKS>;
 pub(super) const EXTENT_BYTES: usize = 9;
 /// Offsets below leave out the atomics.
 const WORD: usize = Atomics::BYTES;
-const FIELDS_AT: usize = 16;
-pub(super) const KEY_AT: usize = HEADER_BYTES - WORD;
+pub(super) const FIELDS_AT: usize = 8;
+pub(super) const EXPIRY_AT: usize = 16;
+pub(super) const DEADLINE_AT: usize = EXPIRY_AT + 8;
+const _: () = assert!(WORD + EXPIRY_AT + EXPIRY_BYTES == HEADER_BYTES);
 
-/// Some bits of the eight bytes at `at`.
+/// Some bits of the eight bytes at [`FIELDS_AT`].
 #[derive(Clone, Copy)]
 pub struct Field {
-    pub(super) at: usize,
     pub(super) shift: u32,
     pub max: u64,
 }
 
 impl Field {
-    pub(super) const DEADLINE: Self = Self::new(FIELDS_AT, 0, Deadline::BITS);
-    pub(super) const KEY_BYTES: Self = Self::new(FIELDS_AT, 38, 8);
+    pub(super) const KEY_BYTES: Self = Self::new(0, 8);
     /// The unused end of the slot, which gives the value's length in fewer bits.
-    pub(super) const SLACK: Self = Self::new(FIELDS_AT, 46, 6);
-    pub(super) const WEIGHT: Self = Self::new(FIELDS_AT, 52, 6);
-    pub(super) const HAS_FLAGS: Self = Self::new(FIELDS_AT, 58, 1);
-    pub(super) const HAS_CAS: Self = Self::new(FIELDS_AT, 59, 1);
-    pub(super) const IS_LARGE: Self = Self::new(FIELDS_AT, 60, 1);
+    pub(super) const SLACK: Self = Self::new(8, 6);
+    pub(super) const WEIGHT: Self = Self::new(14, 6);
+    pub(super) const MAY_EXPIRE: Self = Self::new(20, 1);
+    pub(super) const HAS_FLAGS: Self = Self::new(21, 1);
+    pub(super) const HAS_CAS: Self = Self::new(22, 1);
+    pub(super) const IS_LARGE: Self = Self::new(23, 1);
+    pub(super) const DEADLINE_TOP: Self = Self::new(24, Deadline::BITS - u32::BITS);
     /// The low bits of the shard's write count, from which the CAS token comes.
-    pub const SERIAL: Self = Self::new(20, 29, 35);
+    pub const SERIAL: Self = Self::new(30, 34);
 
-    const fn new(at: usize, shift: u32, bits: u32) -> Self {
-        Self { at, shift, max: (1 << bits) - 1 }
+    const fn new(shift: u32, bits: u32) -> Self {
+        Self { shift, max: (1 << bits) - 1 }
+    }
+
+    #[inline(always)]
+    pub(super) fn put(self, fields: u64, value: u64) -> u64 {
+        fields & !(self.max << self.shift) | (value & self.max) << self.shift
     }
 }
 
@@ -75,7 +86,7 @@ pub struct Links {
 
 impl Links {
     pub const QUEUE: Self = Self { newer: Link(0), older: Link(4) };
-    pub const EXPIRY: Self = Self { newer: Link(8), older: Link(12) };
+    pub const EXPIRY: Self = Self { newer: Link(EXPIRY_AT), older: Link(EXPIRY_AT + 4) };
 }
 
 /// Where the rest of a large item's value is.
@@ -109,14 +120,14 @@ impl<'a> Extent<'a> {
 pub struct Item<'a> {
     atomics: Atomics<'a>,
     bytes: &'a [u8],
-    /// The eight bytes with most of the fields. The compiler would read them again for each.
-    fields: u64,
+    /// The compiler would read these again for each field.
+    pub(super) fields: u64,
 }
 
 impl<'a> Item<'a> {
     #[inline(always)]
     pub(super) fn new((atomics, bytes): (Atomics<'a>, &'a [u8])) -> Self {
-        assert!(bytes.len() > KEY_AT);
+        assert!(bytes.len() > HEADER_BYTES - WORD);
         let fields = bytes[FIELDS_AT..].first_chunk().expect("a field lies inside its slot");
         Self { atomics, bytes, fields: u64::from_le_bytes(*fields) }
     }
@@ -128,12 +139,7 @@ impl<'a> Item<'a> {
 
     #[inline(always)]
     pub fn get(self, field: Field) -> u64 {
-        let word = if field.at == FIELDS_AT {
-            self.fields
-        } else {
-            u64::from_le_bytes(self.array(field.at))
-        };
-        word >> field.shift & field.max
+        self.fields >> field.shift & field.max
     }
 
     #[inline]
@@ -166,9 +172,17 @@ impl<'a> Item<'a> {
         (self.atomics.half.load(Relaxed) >> Stamp::BITS).into()
     }
 
-    #[inline]
+    /// Whether it has room for a deadline.
+    #[inline(always)]
+    pub fn may_expire(self) -> bool {
+        self.get(Field::MAY_EXPIRE) == 1
+    }
+
+    #[inline(always)]
     pub fn deadline(self) -> Deadline {
-        Deadline(self.get(Field::DEADLINE))
+        let rest = u64::from(u32::from_le_bytes(self.array(DEADLINE_AT)));
+        let deadline = Deadline(self.get(Field::DEADLINE_TOP) << u32::BITS | rest);
+        if self.may_expire() { deadline } else { Deadline::NEVER }
     }
 
     #[inline]
@@ -210,12 +224,12 @@ impl<'a> Item<'a> {
 
     #[inline(always)]
     pub fn band(self) -> Band {
-        if self.is_small() { Band::holding(self.size_bytes()) } else { self.band_unless_small() }
+        if self.is_small() { Band::holding(self.full_bytes()) } else { self.band_unless_small() }
     }
 
     #[inline(never)]
     fn band_unless_small(self) -> Band {
-        if self.is_stub() { Band::STUBS } else { Band::holding(self.size_bytes()) }
+        if self.is_stub() { Band::STUBS } else { Band::holding(self.full_bytes()) }
     }
 
     /// The class whose figures the item belongs to.
@@ -226,7 +240,7 @@ impl<'a> Item<'a> {
 
     #[inline(always)]
     pub fn key(self) -> &'a [u8] {
-        &self.bytes[KEY_AT..self.flags_at()]
+        &self.bytes[self.key_at()..self.flags_at()]
     }
 
     #[inline(always)]
@@ -274,6 +288,12 @@ impl<'a> Item<'a> {
         WORD + if self.is_small() { self.end() } else { self.extent_at() + self.held_value_bytes() }
     }
 
+    /// Its size if it had a full header.
+    #[inline(always)]
+    pub fn full_bytes(self) -> usize {
+        self.size_bytes() + self.spared_bytes()
+    }
+
     /// Its size with its value, wherever that lies.
     #[inline(always)]
     pub fn whole_bytes(self) -> usize {
@@ -285,14 +305,29 @@ impl<'a> Item<'a> {
     pub fn whole_class(self) -> ClassId {
         match self.is_stub().then(|| self.whole_bytes()) {
             None => self.class(),
-            Some(bytes @ ..=MAX_SLOT_BYTES) => ClassId::holding(bytes),
+            Some(bytes) if bytes + self.spared_bytes() <= MAX_SLOT_BYTES => ClassId::holding(bytes),
             Some(_) => ClassId::LARGE,
         }
     }
 
+    /// What it uses of its slot, from the key on.
+    pub(super) fn after_header(self) -> &'a [u8] {
+        &self.bytes[self.key_at()..self.end()]
+    }
+
+    #[inline(always)]
+    fn spared_bytes(self) -> usize {
+        if self.may_expire() { 0 } else { EXPIRY_BYTES }
+    }
+
+    #[inline(always)]
+    fn key_at(self) -> usize {
+        HEADER_BYTES - WORD - self.spared_bytes()
+    }
+
     #[inline]
     fn flags_at(self) -> usize {
-        KEY_AT + self.get(Field::KEY_BYTES) as usize
+        self.key_at() + self.get(Field::KEY_BYTES) as usize
     }
 
     #[inline]

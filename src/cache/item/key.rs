@@ -7,10 +7,6 @@
 
 use std::hash::{BuildHasher, Hasher};
 
-use super::class::ClassId;
-use super::content::Content;
-use crate::cache::memory::Value;
-
 pub const MAX_KEY_BYTES: usize = 250;
 pub const MAX_SHARDS: usize = 1 << 10;
 
@@ -44,11 +40,6 @@ impl<'a> Key<'a> {
         self.bytes.len() == other.len()
             && our_last == their_last
             && words.all(|(ours, theirs)| ours == theirs)
-    }
-
-    /// The class of a plain item with this key and value.
-    pub fn class_with(self, value: Value<'_>) -> ClassId {
-        Content { key: self.bytes, flags: 0, chosen_cas: None, value }.shape().class()
     }
 }
 

@@ -95,13 +95,11 @@ impl Marks {
 
     #[inline]
     pub fn queue(self) -> Queue {
-        match self.0 >> Self::QUEUE_SHIFT & 7 {
-            0 => Queue::Written,
-            1 => Queue::Loaded,
-            2 => Queue::Main,
-            3 => Queue::Kept,
-            _ => Queue::Preserved,
-        }
+        use Queue::{Kept, Loaded, Main, Preserved, Written};
+        // A `match` would be a jump that depends on the item, and is often mispredicted.
+        const QUEUES: [Queue; 8] =
+            [Written, Loaded, Main, Kept, Preserved, Preserved, Preserved, Preserved];
+        QUEUES[(self.0 >> Self::QUEUE_SHIFT & 7) as usize]
     }
 
     #[inline]

@@ -21,7 +21,7 @@ pub use amount::Amount;
 pub use band::{Band, GRANT_BYTES};
 pub use class::{ClassId, MAX_SLOT_BYTES, set_bits};
 pub use content::{Content, Shape, StubContent};
-pub use header::{CHUNK_BYTES, Chunks, Extent, Field, HEADER_BYTES, Item, Links};
+pub use header::{CHUNK_BYTES, Chunks, EXPIRY_BYTES, Extent, Field, HEADER_BYTES, Item, Links};
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, MAX_SHARDS};
 pub use list::List;
 pub use marks::{Mark, Marks, Queue, Stamp};

@@ -4,8 +4,10 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arrayvec::ArrayVec;
+
 use super::class::{ClassId, ClassSet, MAX_SLOT_BYTES};
-use super::header::Item;
+use super::header::{Chunks, Extent, HEADER_BYTES, Item};
 use super::slot::{SLOT_BITS, SlotRef};
 use super::writer::ItemMut;
 use crate::cache::memory::Pool;
@@ -189,6 +191,26 @@ impl Slabs {
         target.0.half.store(half, Relaxed);
         target.1.copy_from_slice(copy);
         to
+    }
+
+    /// Copies an item to a slot with room for a deadline, or says which class has none. The caller
+    /// links the copy, and repoints whatever refers to the item.
+    pub fn duplicate_with_full_header(&mut self, from: SlotRef) -> Result<SlotRef, ClassId> {
+        let item = self.item(from);
+        let (marks, fields) = (item.marks(), item.fields);
+        let rest: ArrayVec<u8, MAX_SLOT_BYTES> =
+            item.after_header().try_into().expect("no slot is larger");
+        let class = ClassId::holding(HEADER_BYTES + rest.len());
+        let to = self.allocate(class).ok_or(class)?;
+        self.item_mut(to).write_with_full_header(fields, &rest);
+        self.item(to).set_marks(marks);
+        Ok(to)
+    }
+
+    /// Makes an item's chunks point back at it, as after it has moved.
+    pub fn claim_chunks(&mut self, item: SlotRef) {
+        let chunks: Chunks = self.item(item).extent().iter().flat_map(Extent::chunks).collect();
+        chunks.into_iter().for_each(|chunk| self.set_owner(chunk, item));
     }
 
     /// Returns the last page to the pool, whatever it holds, after showing `visit` its items.

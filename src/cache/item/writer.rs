@@ -3,7 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::content::{Content, StubContent};
-use super::header::{CHUNK_BYTES, EXTENT_BYTES, Field, Item, KEY_AT, Link};
+use super::header::{
+    CHUNK_BYTES, DEADLINE_AT, EXPIRY_AT, EXPIRY_BYTES, EXTENT_BYTES, FIELDS_AT, Field, Item, Link,
+};
 use super::marks::Stamp;
 use super::slot::SlotRef;
 use super::stub::Stub;
@@ -19,7 +21,7 @@ pub struct ItemMut<'a> {
 impl<'a> ItemMut<'a> {
     #[inline(always)]
     pub(super) fn new((atomics, bytes): (Atomics<'a>, &'a mut [u8])) -> Self {
-        assert!(bytes.len() > KEY_AT);
+        assert!(bytes.len() > EXPIRY_AT + EXPIRY_BYTES);
         Self { atomics, bytes }
     }
 
@@ -31,8 +33,7 @@ impl<'a> ItemMut<'a> {
     /// Keeps the low bits of `value`.
     #[inline]
     pub fn set(&mut self, field: Field, value: u64) {
-        let word = u64::from_le_bytes(self.view().array(field.at)) & !(field.max << field.shift);
-        self.put(field.at, &(word | (value & field.max) << field.shift).to_le_bytes());
+        self.put(FIELDS_AT, &field.put(self.view().fields, value).to_le_bytes());
     }
 
     #[inline]
@@ -40,9 +41,15 @@ impl<'a> ItemMut<'a> {
         self.put(link.0, &SlotRef::to_bytes(to));
     }
 
+    /// Only an item that [may expire](Item::may_expire) takes any but never.
     #[inline]
     pub fn set_deadline(&mut self, deadline: Deadline) {
-        self.set(Field::DEADLINE, deadline.0);
+        if self.view().may_expire() {
+            self.set(Field::DEADLINE_TOP, deadline.0 >> u32::BITS);
+            self.put(DEADLINE_AT, &(deadline.0 as u32).to_le_bytes());
+        } else {
+            assert_eq!(deadline, Deadline::NEVER, "the item has no room for a deadline");
+        }
     }
 
     #[inline]
@@ -59,7 +66,8 @@ impl<'a> ItemMut<'a> {
     /// the number of its pages, and the chunks that hold the start of its tail.
     #[inline]
     pub fn write(&mut self, content: &Content<'_>, extent: Option<(usize, &[SlotRef])>) {
-        let mut at = self.put(KEY_AT, content.key);
+        let mut at =
+            self.put(EXPIRY_AT + EXPIRY_BYTES * usize::from(content.may_expire), content.key);
         if content.flags != 0 {
             at = self.put(at, &content.flags.to_le_bytes());
         }
@@ -77,11 +85,24 @@ impl<'a> ItemMut<'a> {
             inline = inline.get(chunks.len() * CHUNK_BYTES..).unwrap_or_default();
         }
         at = self.put(at, inline);
-        self.set(Field::KEY_BYTES, content.key.len() as u64);
-        self.set(Field::SLACK, (self.bytes.len() - at) as u64);
-        self.set(Field::HAS_FLAGS, (content.flags != 0).into());
-        self.set(Field::HAS_CAS, content.chosen_cas.is_some().into());
-        self.set(Field::IS_LARGE, extent.is_some().into());
+        let fields = [
+            (Field::KEY_BYTES, content.key.len() as u64),
+            (Field::SLACK, (self.bytes.len() - at) as u64),
+            (Field::MAY_EXPIRE, content.may_expire.into()),
+            (Field::HAS_FLAGS, (content.flags != 0).into()),
+            (Field::HAS_CAS, content.chosen_cas.is_some().into()),
+            (Field::IS_LARGE, extent.is_some().into()),
+        ];
+        fields.into_iter().for_each(|(field, value)| self.set(field, value));
+    }
+
+    /// Becomes an item with these fields and all that follows its header, and with no deadline yet.
+    pub(super) fn write_with_full_header(&mut self, fields: u64, after_header: &[u8]) {
+        let end = self.put(EXPIRY_AT + EXPIRY_BYTES, after_header);
+        self.put(FIELDS_AT, &fields.to_le_bytes());
+        self.set(Field::SLACK, (self.bytes.len() - end) as u64);
+        self.set(Field::MAY_EXPIRE, 1);
+        self.set_deadline(Deadline::NEVER);
     }
 
     /// Like [`write`](Self::write).

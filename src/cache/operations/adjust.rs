@@ -85,13 +85,14 @@ impl Handle {
             text.extend(
                 digits.iter().copied().chain(std::iter::repeat(b' ')).take(width.max(digits.len())),
             );
+            let deadline = request.touch.filter(|_| old.is_some()).unwrap_or(deadline_before);
             let content = Content {
                 key: key.bytes,
                 flags,
                 chosen_cas: request.chosen_cas,
                 value: text.as_slice().into(),
+                may_expire: self.cache.common.may_expire(deadline),
             };
-            let deadline = request.touch.filter(|_| old.is_some()).unwrap_or(deadline_before);
             let at = shard.put(
                 key.hash,
                 old,

@@ -116,7 +116,7 @@ impl Cache {
     ) -> Option<bool> {
         let key = Key { bytes: record.key, hash: self.common.hasher.hash(record.key) };
         self.change(self.shard_of(key.hash), now, |shard| {
-            let (at, cause) = match shard.find(key, now).0 {
+            let (at, cause) = match shard.find(key, now) {
                 Lookup::Live(at) => (Some(at), None),
                 Lookup::Dead(at, cause) => (Some(at), Some(cause)),
                 Lookup::Absent => (None, None),

@@ -45,13 +45,19 @@ impl Handle {
             let item = found.item;
             let deadline = request.deadline.unwrap_or(item.deadline());
             let marks = Marks::default().with(Mark::BinaryKey, item.marks().has(Mark::BinaryKey));
-            let weight = Some(item.weight());
+            let (weight, may_expire) =
+                (Some(item.weight()), self.cache.common.may_expire(deadline));
             let has_chosen_cas = request.chosen_cas.is_some() || item.chosen_cas().is_some();
             if let Some(flags) = request.empty_with_flags {
                 // As in memcached, emptying alone does not change the token.
                 let chosen_cas = request.chosen_cas.or((!request.invalidate).then(|| found.cas()));
-                let content =
-                    Content { key: key.bytes, flags, chosen_cas, value: Value::default() };
+                let content = Content {
+                    key: key.bytes,
+                    flags,
+                    chosen_cas,
+                    value: Value::default(),
+                    may_expire,
+                };
                 at = shard.put(
                     key.hash,
                     old,
@@ -66,6 +72,7 @@ impl Handle {
                     flags: item.flags(),
                     chosen_cas: request.chosen_cas,
                     value: value.as_value(),
+                    may_expire,
                 };
                 let marks = item.marks();
                 at = shard.put(
@@ -75,6 +82,7 @@ impl Handle {
                     now,
                 )?;
             } else {
+                at = shard.make_room_for(key.hash, at, deadline)?;
                 if has_chosen_cas {
                     at = shard.choose_cas_of_stub(key.hash, at, request.chosen_cas)?;
                 }

@@ -35,7 +35,7 @@ pub use dump::{Cursor, Exported};
 pub use handle::Handle;
 pub use invalidate::Invalidated;
 pub use prefetch::Lookahead;
-pub use read::{Fetch, Hit};
+pub use read::{Fetch, Hit, Unusual};
 pub use recall::{Later, Wait};
 pub use report::{HORIZON_SECONDS, Report};
 pub use store::{Mode, Restored, Store, Stored};

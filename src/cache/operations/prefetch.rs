@@ -5,13 +5,16 @@ use arrayvec::ArrayVec;
 
 use super::handle::Handle;
 use crate::cache::index::Lead;
-use crate::cache::item::KeyHash;
+use crate::cache::item::{KeyHash, set_bits};
+use crate::sys::cpu::Lines;
 
-/// How much of an item is fetched ahead. The processor follows on by itself from there.
-const ITEM_BYTES: usize = 256;
-/// How many keys ahead an item is fetched: far enough to hide the wait, and near enough that the
-/// processor has room for all the loads.
-const DISTANCE: usize = 6;
+/// Items are fetched this many at a time. A fetch holds up the processor until it has found its
+/// page, which in a large cache takes as long as the load, so only adjacent fetches overlap.
+const STRIDE: usize = 8;
+/// How many keys are served while the last overflow buckets arrive.
+const OVERFLOW_DELAY: usize = 2;
+/// How many keys ahead the neighbours of an item that will be written are fetched.
+const NEIGHBOUR_DISTANCE: usize = 3;
 
 /// Keys that are about to be asked for, in order.
 #[derive(Default)]
@@ -21,6 +24,8 @@ pub struct Lookahead {
     started: usize,
     /// Of those, the ones whose search goes on in an overflow bucket, as a mask.
     overflowing: u64,
+    /// The ones that will be written, as a mask.
+    writes: u64,
 }
 
 impl Lookahead {
@@ -30,6 +35,12 @@ impl Lookahead {
     pub fn room(&self) -> usize {
         self.hashes.remaining_capacity()
     }
+
+    /// Says of the key that is added next whether a value comes with it.
+    #[inline]
+    pub fn mark_write(&mut self, is_write: bool) {
+        self.writes |= u64::from(is_write) << self.hashes.len();
+    }
 }
 
 impl Handle {
@@ -37,48 +48,68 @@ impl Handle {
     #[inline(always)]
     pub fn expect(&self, ahead: &mut Lookahead, hash: KeyHash) {
         ahead.hashes.push(hash);
-        self.follow(hash, 0);
+        self.look(
+            hash,
+            #[inline(always)]
+            |shard| shard.index().prefetch(hash),
+        );
     }
 
-    /// Starts loading the items a little way past the first `served` keys.
+    /// Starts loading the items.
+    #[inline]
+    pub fn load_ahead(&self, ahead: &mut Lookahead) {
+        // A lone key has nothing to overlap with.
+        while ahead.started < ahead.hashes.len() && ahead.hashes.len() > 1 {
+            self.load_stride(ahead);
+        }
+    }
+
+    /// Starts loading what could not be known at first, once `served` keys have been.
     #[inline(always)]
     pub fn keep_ahead(&self, ahead: &mut Lookahead, served: usize) {
-        // A lone key has nothing to overlap with.
-        let wanted =
-            if ahead.hashes.len() > 1 { ahead.hashes.len().min(served + DISTANCE) } else { 0 };
-        while ahead.started < wanted {
-            let overflows = self.follow(ahead.hashes[ahead.started], 1);
-            ahead.overflowing |= u64::from(overflows) << ahead.started;
-            ahead.started += 1;
+        if served == OVERFLOW_DELAY && ahead.overflowing != 0 {
+            self.load_stride(ahead);
         }
-        while let nth = ahead.overflowing.trailing_zeros() as usize
-            && nth < served + DISTANCE / 2
-        {
-            self.follow(ahead.hashes[nth], 2);
-            ahead.overflowing &= ahead.overflowing - 1;
+        if ahead.writes >> (served + NEIGHBOUR_DISTANCE) & 1 == 1 {
+            self.load_neighbours(ahead.hashes[served + NEIGHBOUR_DISTANCE]);
         }
     }
 
-    /// Starts loading every item at once.
-    pub fn load_ahead(&self, ahead: &mut Lookahead) {
-        self.keep_ahead(ahead, Lookahead::KEYS);
+    #[inline(never)]
+    fn load_stride(&self, ahead: &mut Lookahead) {
+        let mut wanted = ArrayVec::<Lines, { 2 * STRIDE }>::new();
+        for nth in set_bits(std::mem::take(&mut ahead.overflowing)) {
+            wanted.extend(self.follow(ahead.hashes[nth], 2).map(|(lines, _)| lines));
+        }
+        let end = ahead.hashes.len().min(ahead.started + STRIDE);
+        for nth in std::mem::replace(&mut ahead.started, end)..end {
+            if let Some((lines, is_bucket)) = self.follow(ahead.hashes[nth], 1) {
+                wanted.push(lines);
+                ahead.overflowing |= u64::from(is_bucket) << nth;
+            }
+        }
+        wanted.iter().for_each(|lines| lines.prefetch_start());
     }
 
-    /// Starts loading what the first `known` buckets lead to, and returns whether that is a bucket.
+    /// What the first `known` buckets lead to, and whether that is a bucket.
     #[inline(always)]
-    fn follow(&self, hash: KeyHash, known: usize) -> bool {
-        let lead = self.look(
+    fn follow(&self, hash: KeyHash, known: usize) -> Option<(Lines, bool)> {
+        self.look(
             hash,
             #[inline(always)]
             |shard| match shard.index().lead(hash, known)? {
-                Lead::Item(at) => Some((shard.slabs().lines(at, ITEM_BYTES), false)),
+                Lead::Item(at) => Some((shard.slabs().lines(at, usize::MAX), false)),
                 Lead::Bucket(lines) => Some((lines, true)),
             },
-        );
-        // Outside the lock, whose release would wait for each load to find its page.
-        lead.is_some_and(|(lines, is_bucket)| {
-            lines.prefetch();
-            is_bucket
-        })
+        )
+    }
+
+    #[inline(never)]
+    fn load_neighbours(&self, hash: KeyHash) {
+        self.look(hash, |shard| {
+            if let Some(Lead::Item(at)) = shard.index().lead(hash, 2) {
+                shard.prefetch_for_overwrite(at);
+            }
+        });
     }
 }

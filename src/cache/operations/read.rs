@@ -41,6 +41,9 @@ impl Fetch {
     }
 }
 
+/// Nothing was done: the item takes a [`fetch`](Handle::fetch).
+pub struct Unusual;
+
 /// What a fetch did.
 #[derive(Clone, Copy)]
 pub struct Hit {
@@ -48,6 +51,13 @@ pub struct Hit {
     pub deadline_before: Option<Deadline>,
     /// This client is the one to recompute the value.
     pub won: bool,
+}
+
+impl Hit {
+    #[inline(always)]
+    pub fn unchanged(found: Found<'_>) -> Self {
+        Self { deadline_before: Some(found.item.deadline()), won: false }
+    }
 }
 
 /// What the tallies need to know of an item that was read.
@@ -73,26 +83,59 @@ impl Seen {
 
 impl Handle {
     /// Shows `reply` the key's item, under the shared lock.
-    #[inline]
+    #[cfg(any(test, feature = "internals"))]
     pub fn get<R>(
         &mut self,
         key: Key<'_>,
         now: Time,
-        reply: impl FnOnce(Found<'_>) -> R,
+        mut reply: impl FnMut(Found<'_>) -> R,
     ) -> Result<Option<R>, Later> {
-        let outcome = self.find(key, now, |found| {
-            let found = self.with_value(key, found)?;
-            self.note_hit(found.item, now);
-            Ok((Seen::of(found), reply(found)))
-        });
-        let outcome = outcome.transpose().map_err(|Later| self.recall(key, Asker::Read, now))?;
-        self.count_read(key, outcome.as_ref().map(|&(seen, _)| seen), now);
-        Ok(outcome.map(|(_, reply)| reply))
+        self.get_usual(key, now, &mut reply)
+            .or_else(|Unusual| self.fetch(key, &Fetch::default(), now, |found, _| reply(found)))
     }
 
-    /// Like [`get`](Self::get), but leaves no trace, and leaves a value on flash there.
+    /// A plain [`fetch`](Self::fetch) of an item that is all in its slot, alive and not stale, or
+    /// of none. Most reads are such, and with the rest left out their code is half as long.
+    #[inline(always)]
+    pub fn get_usual<R>(
+        &mut self,
+        key: Key<'_>,
+        now: Time,
+        reply: impl FnOnce(Found<'_>) -> R,
+    ) -> Result<Option<R>, Unusual> {
+        let outcome = self.look(
+            key.hash,
+            #[inline(always)]
+            |shard| {
+                let (present, probes) = shard.search(key);
+                let Some((_, item)) = present else {
+                    self.count_probes(probes);
+                    self.note_miss(shard, key.hash);
+                    return Ok(None);
+                };
+                if !item.is_small()
+                    || item.marks().has(Mark::Stale)
+                    || shard.cause_of_death(item, now).is_some()
+                {
+                    return Err(Unusual);
+                }
+                self.count_probes(probes);
+                let outcome = (Seen::of(shard.show(item)), reply(shard.show(item)));
+                self.note_hit(item, now);
+                Ok(Some(outcome))
+            },
+        )?;
+        let Some((seen, reply)) = outcome else {
+            self.count_read(key, None, now);
+            return Ok(None);
+        };
+        self.count_read(key, Some(seen), now);
+        Ok(Some(reply))
+    }
+
+    /// Like [`fetch`](Self::fetch), but leaves no trace, and leaves a value on flash there.
     pub fn peek<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
-        self.look(key.hash, |shard| match shard.find(key, now).0 {
+        self.look(key.hash, |shard| match shard.find(key, now) {
             Lookup::Live(at) => Some(look(shard.found(at))),
             Lookup::Dead(..) | Lookup::Absent => None,
         })
@@ -118,9 +161,7 @@ impl Handle {
                         #[inline(always)]
                         || {
                             let found = self.as_requested(key, found, request)?;
-                            let hit =
-                                Hit { deadline_before: Some(found.item.deadline()), won: false };
-                            let outcome = (Seen::of(found), reply(found, hit));
+                            let outcome = (Seen::of(found), reply(found, Hit::unchanged(found)));
                             if !request.unmarked {
                                 self.note_hit(found.item, now);
                             }
@@ -177,7 +218,9 @@ impl Handle {
                 (Some(at), _) if self.as_requested(key, shard.found(at), request).is_err() => {
                     return Ok(Some(Err(Later)));
                 }
-                (Some(at), _) => at,
+                (Some(at), _) => {
+                    shard.make_room_for(key.hash, at, request.touch.unwrap_or(Deadline::NEVER))?
+                }
                 (None, None) => return Ok(None),
                 (None, Some(deadline)) => {
                     let content = Content {
@@ -185,6 +228,7 @@ impl Handle {
                         flags: 0,
                         chosen_cas: request.chosen_cas,
                         value: Value::default(),
+                        may_expire: self.cache.common.may_expire(deadline),
                     };
                     let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
                     shard.put(
@@ -250,21 +294,26 @@ impl Handle {
             key.hash,
             #[inline(always)]
             |shard| {
-                let (lookup, probes) = shard.find(key, now);
-                self.tally.probes[(probes - 1).min(PROBE_LENGTHS - 1)].add(1);
-                match lookup {
-                    Lookup::Live(at) => return Some(look(shard.found(at))),
-                    Lookup::Dead(_, Reason::Expired) => self.tally.expired.add(1),
-                    Lookup::Dead(_, reason) => {
+                let (present, probes) = shard.search(key);
+                self.count_probes(probes);
+                match present.map(|(_, item)| (item, shard.cause_of_death(item, now))) {
+                    Some((item, None)) => return Some(look(shard.show(item))),
+                    Some((_, Some(Reason::Expired))) => self.tally.expired.add(1),
+                    Some((_, Some(reason))) => {
                         self.tally.flushed.add(1);
                         self.met_invalidated
                             .set((reason == Reason::Invalidated).then_some(key.hash));
                     }
-                    Lookup::Absent => self.note_miss(shard, key.hash),
+                    None => self.note_miss(shard, key.hash),
                 }
                 None
             },
         )
+    }
+
+    #[inline(always)]
+    fn count_probes(&self, probes: usize) {
+        self.tally.probes[(probes - 1).min(PROBE_LENGTHS - 1)].add(1);
     }
 
     #[inline(always)]

@@ -134,7 +134,7 @@ impl Handle {
             return Standing::Refused;
         };
         cache.shards[cache.shard_of(key.hash)].lock.read(self.thread, |shard| {
-            let Lookup::Live(at) = shard.find(key, now).0 else { return Standing::Moving };
+            let Lookup::Live(at) = shard.find(key, now) else { return Standing::Moving };
             let (serial, stub) = (shard.found(at).serial(), shard.item(at).stub());
             let (Some(stub), Recalled::NotAsked) = (stub, recalls.get(key.hash, serial)) else {
                 return Standing::Moving;

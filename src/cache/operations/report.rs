@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::cache::Cache;
 use super::tally::PROBE_LENGTHS;
 use crate::cache::eviction::PolicyReport;
-use crate::cache::item::{Amount, Band, ClassId, Queue};
+use crate::cache::item::{Amount, Band, ClassId, EXPIRY_BYTES, Queue};
 use crate::cache::shard::{Counts, Flow, Holdings, Shard};
 use crate::cache::sizing::SizingReport;
 use crate::cache::tier::TierReport;
@@ -194,7 +194,8 @@ impl Report {
         for (class, report) in ClassId::all().zip(&mut self.classes) {
             let most_bytes =
                 if class == ClassId::LARGE { u32::MAX as usize } else { class.slot_bytes() };
-            let bands = Band::holding(least_bytes).index()..=Band::holding(most_bytes).index();
+            let bands = Band::holding(least_bytes).index()
+                ..=Band::holding(most_bytes + EXPIRY_BYTES).index();
             if shard.counters.classes[class.index()].holdings.amount.items > 0 {
                 let idlest = idle_seconds[bands].iter().flatten().max();
                 report.idle_seconds = report.idle_seconds.max(idlest.copied().unwrap_or(0));

@@ -134,6 +134,18 @@ impl Handle {
         }
     }
 
+    /// The class that the item would have.
+    pub fn class_for(&self, key: Key<'_>, value: Value<'_>, request: &Store) -> ClassId {
+        self.content(key, value, request).shape().class()
+    }
+
+    #[inline(always)]
+    fn content<'a>(&self, key: Key<'a>, value: Value<'a>, request: &Store) -> Content<'a> {
+        let Store { flags, chosen_cas, deadline, .. } = *request;
+        let may_expire = self.cache.common.may_expire(deadline);
+        Content { key: key.bytes, flags, chosen_cas, value, may_expire }
+    }
+
     #[inline]
     fn store_whole(
         &mut self,
@@ -142,8 +154,7 @@ impl Handle {
         request: &Store,
         now: Time,
     ) -> Stored {
-        let content =
-            Content { key: key.bytes, flags: request.flags, chosen_cas: request.chosen_cas, value };
+        let content = self.content(key, value, request);
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
         let origin = if request.mode == Mode::Add { Origin::Added } else { Origin::Stored };
         let mut tries = 0;
@@ -168,7 +179,7 @@ impl Handle {
                 (_, Some(item), Some(0)) => return Ok(Stored::Exists(item.class())),
                 (_, Some(item), Some(cas)) if cas == shard.cas_of(item) => {}
                 (_, Some(item), Some(cas)) if request.invalidate && cas < shard.cas_of(item) => {
-                    draft.deadline = item.deadline();
+                    draft.keep_deadline_of(item);
                     draft.marks = marks
                         .with(Mark::Stale, true)
                         .with(Mark::Leased, item.marks().has(Mark::Leased));
@@ -243,12 +254,7 @@ impl Handle {
         // With no reader left, the old pages can pay for the new.
         drop(value);
 
-        let content = Content {
-            key: key.bytes,
-            flags,
-            chosen_cas: request.chosen_cas,
-            value: joined.as_value(),
-        };
+        let content = Content { flags, ..self.content(key, joined.as_value(), request) };
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
         let mut draft = Draft::new(content, Deadline::NEVER, marks);
         let outcome = self.write(key, content.value, now, |shard, old| {
@@ -257,14 +263,14 @@ impl Handle {
             else {
                 return Ok(None);
             };
-            draft.deadline = item.deadline();
+            draft.keep_deadline_of(item);
             commit(shard, key, old, &draft, now).map(Some)
         });
         let stored = outcome.unwrap_or(Some(Stored::NoMemory))?;
         if let Stored::Done { .. } = stored {
             self.sample(
                 key.hash,
-                Access::Store { bytes: content.size_bytes(), deadline: draft.deadline },
+                Access::Store { bytes: draft.content.size_bytes(), deadline: draft.deadline },
                 now,
             );
         }
@@ -278,6 +284,7 @@ impl Handle {
             flags: item.flags,
             chosen_cas: item.chosen_cas,
             value: item.value,
+            may_expire: self.cache.common.may_expire(item.deadline),
         };
         let marks = Marks::default()
             .with(Mark::Active, item.uses >= 2)

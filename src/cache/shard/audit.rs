@@ -28,7 +28,10 @@ impl Shard {
         let mut holdings = [Holdings::default(); ClassId::COUNT];
         let (mut slots, mut paged_items) = (items.clone(), 0);
         for &at in &items {
-            assert_eq!(index.find(self.hash_of(at), |found| found == at).0, Some(at));
+            assert_eq!(
+                index.find(self.hash_of(at), |found| (found == at).then_some(at)).0,
+                Some(at)
+            );
             holdings[self.item(at).class().index()].add(Holdings::of(self.item(at)));
             if let Some(extent) = self.item(at).extent() {
                 assert!(extent.chunks().all(|chunk| slabs.owner(chunk) == at));

@@ -91,7 +91,7 @@ impl Shard {
     fn owner_of_pages(&self, number: usize) -> Option<SlotRef> {
         let &(_, hash) = self.live.pages.places().get(number)?.as_ref()?;
         let owns = |at| self.item(at).extent().is_some_and(|extent| extent.pages == Some(number));
-        self.live.index.find(hash, owns).0
+        self.live.index.find(hash, |at| owns(at).then_some(at)).0
     }
 
     /// For an item that is about to be counted as evicted.

@@ -11,6 +11,7 @@ use crate::cache::invalidation::Rules;
 use crate::cache::item::{Item, KeyHasher};
 use crate::cache::memory::{Account, Depot, PAGE_COST_BYTES, Pool};
 use crate::cache::tier::Tier;
+use crate::cache::time::Deadline;
 
 pub struct Common {
     pub options: Options,
@@ -41,6 +42,13 @@ impl Common {
     #[inline]
     pub fn keeps(&self, key: &[u8]) -> bool {
         self.options.keep.as_ref().is_some_and(|patterns| patterns.is_match(key))
+    }
+
+    /// Whether an item with this deadline is to have room for one. Where nothing may be evicted all
+    /// have, since a later `touch` could not make that room.
+    #[inline]
+    pub fn may_expire(&self, deadline: Deadline) -> bool {
+        deadline != Deadline::NEVER || !self.options.evict
     }
 
     #[inline]

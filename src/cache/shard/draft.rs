@@ -1,6 +1,6 @@
 //! An item that is about to be stored, and what it may lack.
 
-use crate::cache::item::{ClassId, Content, Marks, Weight};
+use crate::cache::item::{ClassId, Content, Item, Marks, Weight};
 use crate::cache::time::Deadline;
 
 /// An item that is about to be stored.
@@ -27,6 +27,11 @@ impl<'a> Draft<'a> {
     #[inline]
     pub fn new(content: Content<'a>, deadline: Deadline, marks: Marks) -> Self {
         Self { content, deadline, marks, weight: None, origin: Origin::Stored }
+    }
+
+    #[inline]
+    pub fn keep_deadline_of(&mut self, item: Item<'_>) {
+        (self.deadline, self.content.may_expire) = (item.deadline(), item.may_expire());
     }
 }
 

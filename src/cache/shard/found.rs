@@ -12,6 +12,9 @@ use crate::cache::tier::Address;
 use crate::cache::time::Time;
 use crate::sys::memory::PAGE_BYTES;
 
+/// How many chunks are being loaded while one is copied.
+const CHUNKS_AHEAD: usize = 3;
+
 #[derive(Clone, Copy)]
 pub struct Found<'a> {
     pub(in crate::cache) item: Item<'a>,
@@ -23,7 +26,13 @@ pub struct Found<'a> {
 impl Shard {
     #[inline]
     pub fn found(&self, at: SlotRef) -> Found<'_> {
-        Found { item: self.item(at), shard: self, recalled: None }
+        self.show(self.item(at))
+    }
+
+    /// For one of its own items.
+    #[inline(always)]
+    pub fn show<'a>(&'a self, item: Item<'a>) -> Found<'a> {
+        Found { item, shard: self, recalled: None }
     }
 }
 
@@ -139,7 +148,8 @@ impl<'a> Found<'a> {
         let slabs = self.shard.slabs();
         extent.chunks().for_each(|chunk| slabs.prefetch(chunk, 1));
         let mut missing = extent.value_bytes % PAGE_BYTES;
-        let mut following = extent.chunks().skip(1);
+        let mut following = extent.chunks();
+        following.by_ref().take(CHUNKS_AHEAD).for_each(|chunk| slabs.prefetch(chunk, CHUNK_BYTES));
         for chunk in extent.chunks() {
             if let Some(next) = following.next() {
                 slabs.prefetch(next, CHUNK_BYTES);

@@ -6,8 +6,8 @@
 use super::counters::Reason;
 use super::state::Shard;
 use crate::cache::invalidation::RuleNumber;
-use crate::cache::item::{Field, Item, KeyHash, Links, SlotRef};
-use crate::cache::time::{Deadline, Time};
+use crate::cache::item::{Field, Item, KeyHash};
+use crate::cache::time::Time;
 
 const ANCIENT_WRITES: u64 = Field::SERIAL.max / 2;
 const MOST_WRITES_BETWEEN_WALKS: u64 = Field::SERIAL.max / 4;
@@ -15,14 +15,15 @@ const MOST_WRITES_BETWEEN_WALKS: u64 = Field::SERIAL.max / 4;
 const JUDGED_BYTES: usize = 64;
 
 impl Shard {
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_invalidated(&self, item: Item<'_>) -> bool {
-        self.moments.are_pending(&self.common.rules) && self.is_condemned(item)
+        self.moments.are_pending(&self.common.rules)
+            && self.is_condemned(item.key(), self.serial_of(item))
     }
 
     #[inline(never)]
-    fn is_condemned(&self, item: Item<'_>) -> bool {
-        self.moments.condemn(&self.common.rules, item.key(), self.serial_of(item))
+    fn is_condemned(&self, key: &[u8], serial: u64) -> bool {
+        self.moments.condemn(&self.common.rules, key, serial)
     }
 
     /// What is written from here on outlives every rule so far. So this must not come between
@@ -53,25 +54,17 @@ impl Shard {
             next = after;
         }
         items.retain(|&at| self.needs_attention(self.item(at)));
-        items.iter().for_each(|&at| self.prefetch_neighbours(at));
+        items.iter().for_each(|&at| self.prefetch_for_removal(at));
         (items.into_iter().map(|at| self.hash_of(at)).collect(), next)
-    }
-
-    fn prefetch_neighbours(&self, at: SlotRef) {
-        let item = self.item(at);
-        // An item that never expires has no expiry links to follow.
-        let lists = if item.deadline() == Deadline::NEVER { 1 } else { 2 };
-        for list in &[Links::QUEUE, Links::EXPIRY][..lists] {
-            let neighbours = [item.link(list.newer), item.link(list.older)];
-            neighbours.into_iter().flatten().for_each(|at| self.slabs().prefetch(at, 1));
-        }
     }
 
     /// Removes or renews the item, unless it has been replaced since the survey. Returns whether
     /// it left as invalidated.
     pub fn attend_to(&mut self, hash: KeyHash, now: Time) -> bool {
         let is_it = |at| self.hash_of(at) == hash && self.needs_attention(self.item(at));
-        let Some(at) = self.index().find(hash, is_it).0 else { return false };
+        let Some(at) = self.index().find(hash, |at| is_it(at).then_some(at)).0 else {
+            return false;
+        };
         let cause = self.cause_of_death(self.item(at), now);
         match cause {
             Some(reason) => self.remove(hash, at, reason, now),

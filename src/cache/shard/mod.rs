@@ -16,6 +16,7 @@ mod evict;
 mod found;
 mod invalidate;
 mod options;
+mod prefetch;
 mod reclaim;
 mod spill;
 mod state;

@@ -7,7 +7,7 @@ use super::events::{Event, Facts};
 use super::state::{Generation, Shard};
 use crate::cache::eviction::footprint;
 use crate::cache::expiry::{Step, Wheel};
-use crate::cache::item::{Chunks, ClassId, Item, Links, SlotRef};
+use crate::cache::item::{ClassId, Item, Links, SlotRef};
 use crate::cache::time::{Deadline, Time};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,21 +36,6 @@ impl Shard {
             }
         }
         true
-    }
-
-    /// Overlaps the cache misses of the next two items in a list with the work on this one.
-    pub(super) fn prefetch_after(&self, at: SlotRef, list: Links) {
-        let Some(next) = self.item(at).link(list.newer) else { return };
-        self.live.index.prefetch(self.hash_of(next));
-        // An item that never expires has no expiry links to follow.
-        let links = [list.newer, Links::QUEUE.newer, Links::QUEUE.older];
-        for neighbour in links
-            .into_iter()
-            .filter_map(|link| self.item(next).link(link))
-            .filter(|&neighbour| neighbour != at)
-        {
-            self.live.slabs.prefetch(neighbour, 64);
-        }
     }
 
     /// Replaces any flush that is still to come.
@@ -151,9 +136,6 @@ impl Shard {
         let slabs = &mut self.live.slabs;
         self.queues.adopt(slabs, to);
         self.wheel.adopt(slabs, to);
-        if let Some(extent) = slabs.item(to).extent() {
-            let chunks: Chunks = extent.chunks().collect();
-            chunks.into_iter().for_each(|chunk| slabs.set_owner(chunk, to));
-        }
+        slabs.claim_chunks(to);
     }
 }

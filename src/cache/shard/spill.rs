@@ -40,8 +40,8 @@ impl Shard {
     pub fn bring_back(&mut self, hash: KeyHash, at: SlotRef, value: Value<'_>) -> Result<(), Need> {
         let (item, before) = (self.item(at), footprint(self.item(at)));
         let (key, stub) = (item.key().to_vec(), item.stub());
-        let content =
-            Content { key: &key, flags: item.flags(), chosen_cas: item.chosen_cas(), value };
+        let (flags, chosen_cas, may_expire) = (item.flags(), item.chosen_cas(), item.may_expire());
+        let content = Content { key: &key, flags, chosen_cas, value, may_expire };
         let queue = Some(item.marks().queue()).filter(|queue| queue.is_pinned());
         let new = self.build(&content, content.shape(), Some(at))?;
         self.replace_slot(hash, at, new, queue.unwrap_or(Queue::Main));
@@ -81,12 +81,12 @@ impl Shard {
         address: Address,
         now: Time,
     ) -> bool {
-        let Content { key, flags, chosen_cas, .. } = draft.content;
+        let Content { key, flags, chosen_cas, may_expire, .. } = draft.content;
         let Some(tier) = self.common.tier.clone().filter(|tier| tier.adopt(key.len(), address))
         else {
             return false;
         };
-        let content = StubContent { key, flags, chosen_cas, stub: address.stub };
+        let content = StubContent { key, flags, chosen_cas, stub: address.stub, may_expire };
         let head = self.live.index.reserve().then(|| self.allocate_head(content.class(), true));
         let Some(Ok(at)) = head else {
             tier.release(key.len(), address.stub);
@@ -108,7 +108,8 @@ impl Shard {
     fn build_stub(&mut self, old: SlotRef, chosen_cas: Option<u64>, stub: Stub) -> Option<SlotRef> {
         let item = self.item(old);
         let key = arrayvec::ArrayVec::<u8, { u8::MAX as usize }>::try_from(item.key()).ok()?;
-        let content = StubContent { key: &key, flags: item.flags(), chosen_cas, stub };
+        let (flags, may_expire) = (item.flags(), item.may_expire());
+        let content = StubContent { key: &key, flags, chosen_cas, stub, may_expire };
         let new = self.live.slabs.allocate_on_credit(content.class())?;
         self.live.slabs.item_mut(new).write_stub(&content);
         Some(new)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::common::Common;
 use super::counters::{Counters, Reason};
-use super::events::{Event, Facts};
+use super::events::{Event, Facts, Observer};
 use crate::cache::eviction::Queues;
 use crate::cache::expiry::Wheel;
 use crate::cache::index::Index;
@@ -76,19 +76,23 @@ impl Shard {
         }
     }
 
-    /// Also returns the number of index buckets looked at.
     #[inline(always)]
-    pub fn find(&self, key: Key<'_>, now: Time) -> (Lookup, usize) {
-        let (at, probes) = self.live.index.find(
+    pub fn find(&self, key: Key<'_>, now: Time) -> Lookup {
+        let Some((at, item)) = self.search(key).0 else { return Lookup::Absent };
+        self.cause_of_death(item, now).map_or(Lookup::Live(at), |reason| Lookup::Dead(at, reason))
+    }
+
+    /// The key's item, living or dead, and the number of index buckets looked at.
+    #[inline(always)]
+    pub fn search(&self, key: Key<'_>) -> (Option<(SlotRef, Item<'_>)>, usize) {
+        self.live.index.find(
             key.hash,
             #[inline(always)]
-            |at| key.is(self.item(at).key()),
-        );
-        let Some(at) = at else { return (Lookup::Absent, probes) };
-        match self.cause_of_death(self.item(at), now) {
-            None => (Lookup::Live(at), probes),
-            Some(reason) => (Lookup::Dead(at, reason), probes),
-        }
+            |at| {
+                let item = self.item(at);
+                key.is(item.key()).then_some((at, item))
+            },
+        )
     }
 
     /// The one place where an item is judged. A new rule can change the answer under any lock.
@@ -140,7 +144,7 @@ impl Shard {
         item.chosen_cas().unwrap_or_else(|| self.token(self.serial_of(item)))
     }
 
-    /// Only the low 35 bits are stored. An item that outlives 2^34 writes to its shard gets a new
+    /// Only the low 34 bits are stored. An item that outlives 2^33 writes to its shard gets a new
     /// serial from the walk, which can fail a CAS but never lets a wrong one through.
     #[inline]
     pub fn serial_of(&self, item: Item<'_>) -> u64 {
@@ -166,10 +170,15 @@ impl Shard {
         self.common.hasher.hash(self.item(at).key())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn announce(&self, event: Event, at: SlotRef, now: Time) {
         if let Some(observer) = self.common.listener() {
-            observer.observe(event, &Facts::of(self.item(at), now), now);
+            self.tell(observer, event, at, now);
         }
+    }
+
+    #[cold]
+    fn tell(&self, observer: &dyn Observer, event: Event, at: SlotRef, now: Time) {
+        observer.observe(event, &Facts::of(self.item(at), now), now);
     }
 }

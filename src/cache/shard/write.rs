@@ -8,8 +8,7 @@ use super::events::{Event, Facts};
 use super::state::{Lookup, Shard};
 use crate::cache::eviction::footprint;
 use crate::cache::item::{
-    Band, CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Queue, Shape,
-    SlotRef,
+    CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Queue, Shape, SlotRef,
 };
 use crate::cache::memory::{PAGE_COST_BYTES, Pages};
 use crate::cache::time::{Deadline, Time};
@@ -19,7 +18,7 @@ impl Shard {
     #[inline]
     pub fn find_to_change(&mut self, key: Key<'_>, now: Time) -> Option<SlotRef> {
         self.catch_up_with_rules();
-        match self.find(key, now).0 {
+        match self.find(key, now) {
             Lookup::Live(at) => return Some(at),
             Lookup::Dead(at, Reason::Invalidated) => {
                 self.remove(key.hash, at, Reason::Invalidated, now);
@@ -70,7 +69,7 @@ impl Shard {
         let is_due_keeping = || old.marks().queue() != Queue::Kept && self.common.keeps(old.key());
         !shape.is_large
             && old.class() == shape.slot_class
-            && old.band() == Band::holding(content.size_bytes())
+            && old.band() == content.band()
             && !old.marks().has(Mark::Leased)
             && !is_due_keeping()
     }
@@ -291,10 +290,34 @@ impl Shard {
         self.live.slabs.free(at);
     }
 
+    /// The item must [have room](Self::make_room_for) for it.
     pub fn set_deadline(&mut self, at: SlotRef, deadline: Deadline) {
         self.wheel.remove(&mut self.live.slabs, at);
         self.live.slabs.item_mut(at).set_deadline(deadline);
         self.wheel.insert(&mut self.live.slabs, at);
+    }
+
+    /// Returns where the item is once it can take the deadline. If it has to move it stays the
+    /// same to clients, and the rest of a large value stays where it is.
+    pub fn make_room_for(
+        &mut self,
+        hash: KeyHash,
+        old: SlotRef,
+        deadline: Deadline,
+    ) -> Result<SlotRef, Need> {
+        if deadline == Deadline::NEVER || self.item(old).may_expire() {
+            return Ok(old);
+        }
+        let slabs = &mut self.live.slabs;
+        let new = slabs.duplicate_with_full_header(old).map_err(|class| Need::Slots(class, 1))?;
+        slabs.claim_chunks(new);
+        self.live.index.replace(hash, old, new);
+        self.counters.let_go(slabs.item(old));
+        self.counters.hold(slabs.item(new));
+        self.dequeue(old);
+        self.enqueue(new, self.item(old).marks().queue());
+        self.live.slabs.free(old);
+        Ok(new)
     }
 
     #[inline]

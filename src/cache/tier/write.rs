@@ -16,7 +16,7 @@ impl Tier {
     #[inline]
     pub fn can_take(&self, item: Item<'_>) -> bool {
         (item.is_large() || ClassId::holding(item.stub_bytes()).index() < item.class().index())
-            && item.size_bytes() >= self.geometry.least_item_bytes
+            && item.full_bytes() >= self.geometry.least_item_bytes
             && record_bytes(item.key().len(), item.value_bytes()) <= self.geometry.most_record_bytes
     }
 

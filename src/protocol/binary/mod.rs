@@ -173,21 +173,16 @@ fn get(
     output: &mut Output,
 ) -> Result<(), Status> {
     let key = if returns_key { request.key.bytes() } else { &[] };
-    let mut reply = |found: Found<'_>| {
-        request.header.start_reply(
-            found.cas(),
-            &found.flags().to_be_bytes(),
-            key,
-            found.value_bytes(),
-            output,
-        );
-        output.value(found);
-    };
+    let (header, values) = (&request.header, &mut *output);
     let is_hit = if touches {
         let fetch = Fetch { touch: Some(deadline(context, request.extras)), ..Fetch::default() };
-        context.fetch(request.key, &fetch, |found, _| reply(found))
+        context.fetch(request.key, &fetch, |found, _| write_item(header, key, found, values))
     } else {
-        context.get(request.key, reply)
+        context.get(
+            request.key,
+            #[inline(always)]
+            move |found| write_item(header, key, found, values),
+        )
     };
     match (is_hit != Ok(false) || request.is_quiet, returns_key) {
         (true, _) => {}
@@ -195,6 +190,12 @@ fn get(
         (false, false) => return Err(Status::NotFound),
     }
     Ok(())
+}
+
+#[inline(always)]
+fn write_item(header: &Header, key: &[u8], found: Found<'_>, output: &mut Output) {
+    header.start_reply(found.cas(), &found.flags().to_be_bytes(), key, found.value_bytes(), output);
+    output.value(found);
 }
 
 fn touch(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {

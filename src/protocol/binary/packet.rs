@@ -134,7 +134,7 @@ impl Header {
     }
 
     /// A successful reply up to its value, which the caller adds.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_reply(
         &self,
         cas: u64,
@@ -172,7 +172,7 @@ impl Header {
         output.push(message.as_bytes());
     }
 
-    #[inline]
+    #[inline(always)]
     fn start(
         &self,
         status: u8,

@@ -20,7 +20,8 @@ fn requests(input: &[u8]) -> impl Iterator<Item = (Header, &[u8], usize)> {
 
 /// Has the keys of a few requests prefetched, and returns how far those reach.
 pub(in crate::protocol) fn scout(cache: &Handle, input: &[u8], ahead: &mut Lookahead) -> usize {
-    requests(input).take(ahead.room()).fold(0, |_, (_, key, end)| {
+    requests(input).take(ahead.room()).fold(0, |_, (header, key, end)| {
+        ahead.mark_write(header.body_bytes > header.extras_bytes + header.key_bytes);
         cache.expect(ahead, cache.hash(key));
         end
     })

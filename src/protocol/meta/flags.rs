@@ -177,6 +177,7 @@ impl<'a> Flags<'a> {
 
     /// The deadline that `t` reports, which only the flags before it have changed. `before` is
     /// `None` for an item that was just created.
+    #[inline(always)]
     pub(super) fn deadline_at_t(&self, before: Option<Deadline>) -> Deadline {
         let letters = Words(self.words).map(|word| word[0]).take_while(|&letter| letter != b't');
         let changes = letters.filter_map(|letter| match letter {
@@ -214,7 +215,7 @@ impl<'a> Flags<'a> {
     }
 
     /// A whole reply that tells nothing about an item.
-    #[inline]
+    #[inline(always)]
     pub(super) fn reply(&self, status: &[u8; 2], key: Key<'_>, output: &mut Output) {
         output.push(status);
         self.answer(key.bytes(), self.has(b'b'), output, |_, _| {});

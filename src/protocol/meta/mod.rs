@@ -14,6 +14,7 @@ use super::state::{Next, Outcome, answer};
 use super::words::{self, Words, value_length};
 use crate::cache::{
     Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Hit, Key, Mode, Store, Stored,
+    Unusual,
 };
 pub(super) use flags::PlainFlags;
 use flags::{Flags, KeyBuffer};
@@ -41,17 +42,28 @@ pub(super) fn get(context: &mut Context, mut words: Words<'_>, output: &mut Outp
 }
 
 /// An `mg` that a first pass has read whole.
-#[inline]
+#[inline(never)]
 pub(super) fn get_plain(
     context: &mut Context,
     key: Key<'_>,
     flags: PlainFlags<'_>,
     output: &mut Output,
 ) {
-    look_up(context, key, &flags.widen(), output);
+    let now = context.now;
+    let is_hit = context.get_usual(
+        key,
+        flags.widen().has(b'v'),
+        #[inline(always)]
+        |found| write_hit(found, Hit::unchanged(found), &flags.widen(), now, output),
+    );
+    match is_hit {
+        Ok(false) if !flags.widen().has(b'q') => flags.widen().reply(b"EN", key, output),
+        Ok(_) => {}
+        Err(Unusual) => look_up(context, key, &flags.widen(), output),
+    }
 }
 
-#[inline(always)]
+#[inline(never)]
 fn look_up(context: &mut Context, key: Key<'_>, flags: &Flags<'_>, output: &mut Output) {
     // Flags act in their order, so after `T` it is the new deadline that `R` looks at.
     let recache_before = match (flags.recache, flags.deadline) {
@@ -97,25 +109,35 @@ fn write_hit(found: Found<'_>, hit: Hit, flags: &Flags<'_>, now: Now, output: &m
     let item = found.facts(now.time);
     let sends_value = flags.has(b'v') && flags.compare.is_none_or(|cas| cas != found.cas());
     if sends_value {
-        output.length(b"VA ", item.value_bytes)
+        output.short_number(b"VA ", item.value_bytes, b"")
     } else {
         output.push(b"HD")
     }
     // A key from the binary protocol may hold anything, and must not forge a line.
     let binary_key = item.binary_key || (flags.has(b'b') && !words::is_plain(item.key));
-    flags.answer(item.key, binary_key, output, |letter, output| match letter {
-        b'f' => output.number(b" f", item.flags),
-        b'c' => output.number(b" c", found.cas()),
-        b's' => output.length(b" s", item.value_bytes),
-        b't' => output.number(b" t", now.ttl(flags.deadline_at_t(hit.deadline_before))),
-        b'l' => output.number(b" l", item.idle_seconds),
-        b'h' => output.number(b" h", u8::from(item.fetched)),
-        _ => {}
-    });
-    for (is_so, mark) in [(item.leased, b" Z"), (item.stale, b" X"), (hit.won, b" W")] {
-        if is_so {
-            output.push(mark);
-        }
+    flags.answer(
+        item.key,
+        binary_key,
+        output,
+        #[inline(always)]
+        |letter, output| match letter {
+            b'f' => output.short_number(b" f", item.flags as usize, b""),
+            b'c' => output.number(b" c", found.cas()),
+            b's' => output.short_number(b" s", item.value_bytes, b""),
+            b't' => output.number(b" t", now.ttl(flags.deadline_at_t(hit.deadline_before))),
+            b'l' => output.number(b" l", item.idle_seconds),
+            b'h' => output.number(b" h", u8::from(item.fetched)),
+            _ => {}
+        },
+    );
+    if item.leased {
+        output.push(b" Z");
+    }
+    if item.stale {
+        output.push(b" X");
+    }
+    if hit.won {
+        output.push(b" W");
     }
     output.push(b"\r\n");
     if sends_value {

@@ -74,8 +74,10 @@ pub(in crate::protocol) fn scout<'a>(
         let Some((line, line_bytes)) = words::first_line(rest) else { break };
         let mut words = Words(line);
         let (command, key) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+        let body_bytes = body_bytes(command, words);
+        ahead.mark_write(body_bytes > 0);
         cache.expect(ahead, cache.hash(key));
-        position += line_bytes + body_bytes(command, words);
+        position += line_bytes + body_bytes;
     }
     position
 }
