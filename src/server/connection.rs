@@ -10,58 +10,12 @@ use std::time::Duration;
 
 use super::budget::{Holding, PROGRESS_BYTES, Pressure, TURN_BYTES};
 use super::control::Control;
+use super::desk::Desk;
 use super::roster::{Activity, Peer};
-use super::transport::{MOST_READ_BYTES, TLS_RECORD_BYTES, Transport};
+use super::transport::{MOST_READ_BYTES, Transport};
 use super::unread::Unread;
 use crate::cache::{Claim, Lookahead};
 use crate::protocol::{Context, Output, Pause, Session};
-
-/// Further connections read into the same buffer until it holds this much.
-const SHARED_INPUT_BYTES: usize = 16 << 10;
-
-/// What a worker lends to each connection in turn.
-pub(super) struct Desk {
-    pub(super) context: Context,
-    pub(super) control: Arc<Control>,
-    input: Box<[u8]>,
-    input_bytes: usize,
-    encrypted: Vec<u8>,
-    output: Output,
-    /// The last turn left its connection with more than the budget had.
-    pub(super) has_overdrawn: bool,
-}
-
-impl Desk {
-    pub(super) fn new(context: Context, control: Arc<Control>) -> Self {
-        let input = vec![0; SHARED_INPUT_BYTES + TURN_BYTES + TLS_RECORD_BYTES].into();
-        Self {
-            context,
-            control,
-            input,
-            input_bytes: 0,
-            encrypted: Vec::new(),
-            output: Output::default(),
-            has_overdrawn: false,
-        }
-    }
-
-    /// Whether another turn may begin before those begun have finished.
-    #[inline]
-    pub(super) fn has_room(&self) -> bool {
-        self.input_bytes <= SHARED_INPUT_BYTES
-    }
-
-    /// For when every turn that began has finished.
-    #[inline]
-    pub(super) fn clear(&mut self) {
-        self.input_bytes = 0;
-    }
-
-    #[inline]
-    pub(super) fn pressure(&self) -> Pressure {
-        Pressure::on(&self.context.service.cache)
-    }
-}
 
 /// What the connection wants after a turn.
 #[derive(Clone, Copy, PartialEq)]
@@ -87,16 +41,18 @@ pub(super) enum Ending {
     Stalled,
 }
 
-/// The first half of a turn.
-pub(super) struct Intake {
-    /// Where in the desk's buffer the new input is.
+/// A turn that has begun.
+pub(super) struct Turn {
+    /// Where in the desk's buffer the new input is, and later what is unused of it.
     input: Range<usize>,
-    /// That input, or what went straight into an upload.
+    /// The new input, or what went straight into an upload.
     read_bytes: usize,
     /// Of earlier replies.
     sent_bytes: usize,
     /// Earlier replies are still waiting for the socket.
     is_blocked: bool,
+    /// Once it has been served, how many of the bytes in the desk's output are its own.
+    reply_bytes: Option<usize>,
 }
 
 /// What a connection in mid-transfer holds between turns.
@@ -171,7 +127,7 @@ impl Connection {
 
     /// Sends what is left of earlier replies and, only once they have all gone, reads.
     #[inline]
-    pub(super) fn begin_turn(&mut self, desk: &mut Desk) -> io::Result<Intake> {
+    pub(super) fn begin_turn(&mut self, desk: &mut Desk) -> io::Result<Turn> {
         let pressure = self.pressure(desk);
         let mut sent_bytes = 0;
         if let Some(leftovers) = &mut self.leftovers {
@@ -180,7 +136,8 @@ impl Connection {
         let (start, is_blocked) = (desk.input_bytes, self.is_blocked());
         let reads = self.wants_input() && !is_blocked && self.is_readable && !self.is_ended;
         let read_bytes = if reads { self.read(desk, pressure.read_bytes())? } else { 0 };
-        Ok(Intake { input: start..desk.input_bytes, read_bytes, sent_bytes, is_blocked })
+        let input = start..desk.input_bytes;
+        Ok(Turn { input, read_bytes, sent_bytes, is_blocked, reply_bytes: None })
     }
 
     /// A stranger is treated as if memory were short.
@@ -228,23 +185,51 @@ impl Connection {
 
     /// Adds the keys that it is about to ask for.
     #[inline]
-    pub(super) fn look_ahead(&self, desk: &Desk, intake: &Intake, ahead: &mut Lookahead) {
+    pub(super) fn look_ahead(&self, desk: &Desk, turn: &Turn, ahead: &mut Lookahead) {
         if self.leftovers.is_none() {
-            self.session.look_ahead(&desk.context, &desk.input[intake.input.clone()], ahead);
+            self.session.look_ahead(&desk.context, &desk.input[turn.input.clone()], ahead);
         }
     }
 
+    /// Adds its replies to the desk's output.
     #[inline]
-    pub(super) fn finish_turn(&mut self, desk: &mut Desk, intake: Intake) -> io::Result<Wish> {
+    pub(super) fn serve(&mut self, desk: &mut Desk, turn: &mut Turn) {
         (desk.context.now, desk.context.client) = (desk.control.clock.now(), self.peer.number);
-        let mut sent_bytes = intake.sent_bytes;
-        if !intake.is_blocked && self.pause != Pause::Close {
-            sent_bytes +=
-                self.serve(desk, &intake).inspect_err(|_| drop(desk.output.take_unsent()))?;
+        if turn.is_blocked || self.pause == Pause::Close {
+            return;
         }
-        desk.context.counters.bytes_read.add(intake.read_bytes as u64);
+        // Asked afresh, since the turns that began with this one may have left much behind.
+        let limit_bytes = self.pressure(desk).reply_bytes();
+        let Desk { context, output, .. } = desk;
+        let earlier_bytes = output.copied_bytes();
+        output.set_limit(earlier_bytes + limit_bytes);
+        let fresh = &desk.input[turn.input.clone()];
+        let used_bytes;
+        match self.leftovers.as_deref_mut() {
+            Some(Leftovers { input, .. }) if !input.is_empty() => {
+                input.append(fresh);
+                (used_bytes, self.pause) = self.session.serve(context, input, output);
+                input.advance(used_bytes);
+                turn.input.start = turn.input.end;
+            }
+            _ => {
+                (used_bytes, self.pause) = self.session.serve(context, fresh, output);
+                turn.input.start += used_bytes;
+            }
+        }
+        turn.reply_bytes = Some(output.copied_bytes() - earlier_bytes);
+    }
+
+    /// Turns finish in the order in which they were served.
+    #[inline]
+    pub(super) fn finish_turn(&mut self, desk: &mut Desk, turn: Turn) -> io::Result<Wish> {
+        let mut sent_bytes = turn.sent_bytes;
+        if let Some(reply_bytes) = turn.reply_bytes {
+            sent_bytes += self.send(desk, reply_bytes, turn.input)?;
+        }
+        desk.context.counters.bytes_read.add(turn.read_bytes as u64);
         desk.context.counters.bytes_written.add(sent_bytes as u64);
-        let moved_bytes = intake.read_bytes + sent_bytes;
+        let moved_bytes = turn.read_bytes + sent_bytes;
         if moved_bytes > 0 {
             self.peer.heard(desk.context.now.time);
         }
@@ -274,32 +259,18 @@ impl Connection {
         })
     }
 
-    /// Returns the number of bytes sent.
+    /// Keeps what is unsent and unused, and returns the number of bytes sent.
     #[inline]
-    fn serve(&mut self, desk: &mut Desk, intake: &Intake) -> io::Result<usize> {
-        // Asked afresh, since the turns that began with this one may have left much behind.
+    fn send(&mut self, desk: &mut Desk, bytes: usize, unused: Range<usize>) -> io::Result<usize> {
         let limit_bytes = self.pressure(desk).reply_bytes();
-        let Desk { context, output, .. } = desk;
-        output.set_limit(limit_bytes);
-        let fresh = &desk.input[intake.input.clone()];
-        let used_bytes;
-        let unused = match self.leftovers.as_deref_mut() {
-            Some(Leftovers { input, .. }) if !input.is_empty() => {
-                input.append(fresh);
-                (used_bytes, self.pause) = self.session.serve(context, input, output);
-                input.advance(used_bytes);
-                &[]
-            }
-            _ => {
-                (used_bytes, self.pause) = self.session.serve(context, fresh, output);
-                &fresh[used_bytes..]
-            }
-        };
-        let sent_bytes = self.transport.write(output, limit_bytes)?;
+        let mut front = desk.output.take_front(bytes);
+        let output = front.as_mut().unwrap_or(&mut desk.output);
+        let sent = self.transport.write(output, limit_bytes);
+        let sent_bytes = sent.inspect_err(|_| drop(output.take_unsent()))?;
         if !unused.is_empty() || !output.is_empty() || self.holds_more_than_buffers() {
             let leftovers =
-                self.leftovers.get_or_insert_with(|| Leftovers::new(context, &desk.control));
-            leftovers.input.append(unused);
+                self.leftovers.get_or_insert_with(|| Leftovers::new(&desk.context, &desk.control));
+            leftovers.input.append(&desk.input[unused]);
             leftovers.output = output.take_unsent();
         }
         Ok(sent_bytes)

@@ -8,6 +8,7 @@ mod check;
 mod clock;
 mod connection;
 mod control;
+mod desk;
 mod event_loop;
 mod http;
 mod inbox;

@@ -10,8 +10,9 @@ use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use slab::Slab;
 
 use super::budget::{Demand, LEAST_PATIENCE};
-use super::connection::{Connection, Desk, Ending, Wish};
+use super::connection::{Connection, Ending, Turn, Wish};
 use super::control::Control;
+use super::desk::Desk;
 use super::event_loop;
 use super::inbox::Inbox;
 use super::transport::Transport;
@@ -20,11 +21,16 @@ use crate::protocol::Context;
 
 const WAKER: Token = Token(usize::MAX);
 const EVENTS_PER_WAIT: usize = 256;
-const GROUP_CONNECTIONS: usize = 16;
+const GROUP_CONNECTIONS: usize = 32;
 /// How often watchers are sent their lines, and uploads ask again for the budget.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// How often stalled and idle connections are looked for, while there may be any.
 const PATROL_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Turns under way, by seat.
+type Group = ArrayVec<(usize, io::Result<Turn>), GROUP_CONNECTIONS>;
+/// A seat whose turn left it with more than the budget had.
+type Overdrawer = (usize, io::Result<Wish>);
 
 struct Seat {
     connection: Connection,
@@ -165,13 +171,13 @@ impl Worker {
         self.turns.extend(self.parked.extract_if(.., is_ready));
     }
 
-    /// A group of connections all read before any is served. Their keys can then be prefetched
-    /// together, and the kernel runs the same code many times in a row.
+    /// A group of connections all read, are all served, and then all write. Their keys can then be
+    /// prefetched together, and both the kernel and the cache run the same code many times in a row.
     #[inline]
     fn give_turns(&mut self, numbers: &[usize]) {
         let mut numbers = numbers.iter().copied().peekable();
         while numbers.peek().is_some() {
-            let mut group = ArrayVec::<_, GROUP_CONNECTIONS>::new();
+            let mut group = Group::new();
             while !group.is_full()
                 && self.desk.has_room()
                 && let Some(number) = numbers.next()
@@ -182,25 +188,19 @@ impl Worker {
                 }
             }
             if group.len() > 1 {
-                let mut ahead = Lookahead::default();
-                for (number, intake) in group
-                    .iter()
-                    .filter_map(|(number, intake)| Some((*number, intake.as_ref().ok()?)))
-                {
-                    self.seats[number].connection.look_ahead(&self.desk, intake, &mut ahead);
-                }
-                self.desk.context.cache.load_ahead(&mut ahead);
+                self.look_ahead(&group);
             }
-            let mut overdrawers = Vec::new();
-            for (number, intake) in group.drain(..) {
-                let connection = &mut self.seats[number].connection;
-                let wish = intake.and_then(|intake| connection.finish_turn(&mut self.desk, intake));
-                if std::mem::take(&mut self.desk.has_overdrawn) {
-                    overdrawers.push((number, wish));
-                } else {
-                    self.grant(number, wish);
+            let (mut served, mut overdrawers) = (Group::new(), Vec::new());
+            for (number, mut turn) in group.drain(..) {
+                if let Ok(turn) = &mut turn {
+                    self.seats[number].connection.serve(&mut self.desk, turn);
+                }
+                served.push((number, turn));
+                if self.desk.must_send() {
+                    self.finish_turns(&mut served, &mut overdrawers);
                 }
             }
+            self.finish_turns(&mut served, &mut overdrawers);
             self.desk.clear();
             if !overdrawers.is_empty() {
                 self.make_way(overdrawers);
@@ -208,10 +208,33 @@ impl Worker {
         }
     }
 
+    #[inline]
+    fn look_ahead(&self, group: &Group) {
+        let mut ahead = Lookahead::default();
+        for (number, turn) in group {
+            if let Ok(turn) = turn {
+                self.seats[*number].connection.look_ahead(&self.desk, turn, &mut ahead);
+            }
+        }
+        self.desk.context.cache.load_ahead(&mut ahead);
+    }
+
+    fn finish_turns(&mut self, served: &mut Group, overdrawers: &mut Vec<Overdrawer>) {
+        for (number, turn) in served.drain(..) {
+            let connection = &mut self.seats[number].connection;
+            let wish = turn.and_then(|turn| connection.finish_turn(&mut self.desk, turn));
+            if std::mem::take(&mut self.desk.has_overdrawn) {
+                overdrawers.push((number, wish));
+            } else {
+                self.grant(number, wish);
+            }
+        }
+    }
+
     /// The last resort, when buffers have taken even what held-back transfers leave to them. Those
     /// that have stalled longest are closed, and only failing that the ones that need more.
     #[cold]
-    fn make_way(&mut self, overdrawers: Vec<(usize, io::Result<Wish>)>) {
+    fn make_way(&mut self, overdrawers: Vec<Overdrawer>) {
         let (budget, running) =
             (Arc::clone(self.desk.context.service.cache.transfers()), self.running());
         let waiting = self.seats.iter().filter(|(number, seat)| {

@@ -1,0 +1,65 @@
+//! What a worker lends to its connections for their turns.
+
+use std::sync::Arc;
+
+use super::budget::{Pressure, TURN_BYTES};
+use super::control::Control;
+use super::transport::TLS_RECORD_BYTES;
+use crate::protocol::{Context, Output};
+
+/// Further connections read into the same buffer until it holds this much.
+const SHARED_INPUT_BYTES: usize = 32 << 10;
+/// Replies wait for those of the rest of their group until there is this much.
+const SHARED_OUTPUT_BYTES: usize = 128 << 10;
+
+pub(super) struct Desk {
+    pub(super) context: Context,
+    pub(super) control: Arc<Control>,
+    pub(super) input: Box<[u8]>,
+    pub(super) input_bytes: usize,
+    pub(super) encrypted: Vec<u8>,
+    /// The replies of the turns that have been served and not finished, in order.
+    pub(super) output: Output,
+    /// The last turn left its connection with more than the budget had.
+    pub(super) has_overdrawn: bool,
+}
+
+impl Desk {
+    pub(super) fn new(context: Context, control: Arc<Control>) -> Self {
+        let input = vec![0; SHARED_INPUT_BYTES + TURN_BYTES + TLS_RECORD_BYTES].into();
+        Self {
+            context,
+            control,
+            input,
+            input_bytes: 0,
+            encrypted: Vec::new(),
+            output: Output::default(),
+            has_overdrawn: false,
+        }
+    }
+
+    /// Whether another turn may begin before those begun have finished.
+    #[inline]
+    pub(super) fn has_room(&self) -> bool {
+        self.input_bytes <= SHARED_INPUT_BYTES
+    }
+
+    /// Whether the turns that have been served must finish before another is. What they leave
+    /// behind is not charged until then.
+    #[inline]
+    pub(super) fn must_send(&self) -> bool {
+        self.output.as_one_slice().is_none_or(|bytes| bytes.len() >= SHARED_OUTPUT_BYTES)
+            || self.pressure() != Pressure::Easy
+    }
+
+    /// For when every turn that began has finished.
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        self.input_bytes = 0;
+    }
+
+    #[inline]
+    pub(super) fn pressure(&self) -> Pressure {
+        Pressure::on(&self.context.service.cache)
+    }
+}
