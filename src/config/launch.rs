@@ -45,7 +45,7 @@ pub(super) fn repair(
                 }
             }
             [b'-', b'-', rest @ ..] => line.read_long(rest),
-            [b'-', letters @ ..] if !letters.is_empty() => line.read_short(letters),
+            [b'-', letters @ ..] if !letters.is_empty() => line.read_short(letters)?,
             _ => line.skip(&word)?,
         }
     }
@@ -74,13 +74,15 @@ impl<'a> Line<'a> {
         }
     }
 
-    fn read_short(&mut self, mut letters: &[u8]) {
+    fn read_short(&mut self, mut letters: &[u8]) -> anyhow::Result<()> {
         while let [letter, rest @ ..] = letters {
             if letter.is_ascii_whitespace() {
                 self.put_back(rest);
                 break;
             }
             match (self.short(*letter), rest) {
+                // clap would read it as the start of a long flag, or as the end of all flags.
+                (None, _) if *letter == b'-' => bail!("a group of flags has a - in it"),
                 (None, _) => self.pass([b"-", letters].concat()),
                 (Some(flag), _) if !takes_value(flag) => {
                     self.pass(spelling(flag));
@@ -95,6 +97,7 @@ impl<'a> Line<'a> {
             }
             break;
         }
+        Ok(())
     }
 
     /// A value in the flag's own word, which may go on with more flags: `"-m 128 -I 4m"`.

@@ -195,3 +195,10 @@ fn the_reference_names_every_flag() {
         }
     }
 }
+
+#[test]
+fn a_hyphen_among_short_flags_neither_ends_the_flags_nor_begins_one() {
+    for flags in ["-X-", "-X- -F", "-X-port=1"] {
+        assert!(refusal(flags).contains("has a - in it"), "{flags}");
+    }
+}
