@@ -196,3 +196,39 @@ fn an_urgent_byte_is_dropped_and_holds_up_nothing() {
         cache.server.connect().expect_value("a", noise(40_000));
     }
 }
+
+#[test]
+fn clients_that_are_served_together_each_get_their_own_replies() {
+    let (mut cache, mut random) = (Conversation::with_flags("-t 1"), seeded_random());
+    let values = [0, 100, 5000, 40_000, 300_000].map(noise);
+    (0..).zip(&values).for_each(|(key, value)| cache.set(&key.to_string(), value));
+    for _ in 0..10 {
+        let connect = |_| {
+            let mut client = Client::connect_narrow(cache.server.address());
+            client.expect_service();
+            client
+        };
+        let clients: Vec<_> = (0..40).map(connect).collect();
+        // While it is stopped, all of them become ready at once.
+        cache.server.signal(Signal::SIGSTOP);
+        let mut awaited = Vec::new();
+        for (number, mut client) in clients.into_iter().enumerate() {
+            let (mut requests, mut replies) = (String::new(), Vec::new());
+            for _ in 0..random.usize(..4) {
+                let among = random.usize(1..=values.len());
+                let key = random.usize(..among);
+                requests += &format!("mg {key} v O{number}\r\n");
+                let line = format!("VA {} O{number}\r\n", values[key].len());
+                replies.extend([line.as_bytes(), &values[key], b"\r\n"].concat());
+            }
+            client.send(requests + "mg absent q\r\nm");
+            if random.u8(..8) == 0 { client.reset() } else { awaited.push((client, replies)) }
+        }
+        cache.server.signal(Signal::SIGCONT);
+        for (mut client, replies) in awaited {
+            client.expect_reply(replies);
+            client.expect("n\r\n", "MN\r\n");
+        }
+    }
+    cache.wait_for_stat("transfer_bytes", 0);
+}

@@ -13,6 +13,7 @@ mod budget;
 mod config_file;
 mod consistency;
 mod cost;
+mod density;
 mod eviction;
 mod expiry;
 mod faults;

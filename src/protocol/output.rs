@@ -242,6 +242,22 @@ mod tests {
     }
 
     #[test]
+    fn replies_come_off_the_front_and_leave_the_buffer_whole() {
+        let mut output = Output::default();
+        output.push(b"onethree");
+        let buffer = (output.bytes.as_ptr(), output.held_bytes());
+        for (reply, sent) in [(&b"one"[..], 1), (b"", 0)] {
+            let mut front = output.take_front(reply.len()).unwrap();
+            front.advance(sent);
+            assert_eq!(front.take_unsent().as_one_slice(), Some(&reply[sent..]));
+        }
+        assert!(output.take_front(5).is_none());
+        assert_eq!(output.as_one_slice(), Some(&b"three"[..]));
+        output.advance(5);
+        assert_eq!((output.bytes.as_ptr(), output.held_bytes()), buffer);
+    }
+
+    #[test]
     fn one_buffer_serves_every_turn_however_much_the_socket_takes() {
         let mut output = Output::default();
         output.push(&[0; 1000]);

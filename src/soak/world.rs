@@ -20,7 +20,7 @@ use crate::stats::{Sources, Traffic};
 
 const OPERATIONS_PER_ROUND: u64 = 2000;
 const MIB: usize = 1 << 20;
-/// An item keeps 24 bits of its last access, and 35 of its shard's write count.
+/// An item keeps 24 bits of its last access, and 34 of its shard's write count.
 const ACCESS_WRAP_SECONDS: u64 = 1 << 24;
 const SERIAL_WRAP: u64 = 1 << 34;
 const FIRST_WALL_TIME: Duration = Duration::from_secs(1_900_000_000);
