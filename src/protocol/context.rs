@@ -217,7 +217,7 @@ impl Context {
     }
 
     /// The caller follows [`Stored::NoMemory`] with [`refuse`](Self::refuse).
-    #[inline]
+    #[inline(always)]
     pub(super) fn store(&mut self, key: Key<'_>, value: Value<'_>, request: &Store) -> Stored {
         let request =
             &Store { max_value_bytes: self.max_value_bytes(key), may_yield: true, ..*request };

@@ -69,7 +69,7 @@ impl Output {
         self.bytes.extend_from_slice(bytes);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn line(&mut self, text: &str) {
         self.push(text.as_bytes());
         self.push(b"\r\n");

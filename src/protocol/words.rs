@@ -22,7 +22,7 @@ impl<'a> Iterator for Words<'a> {
 
 impl<'a> Words<'a> {
     /// The next `N` words, if there are that many.
-    #[inline]
+    #[inline(always)]
     pub(super) fn exactly<const N: usize>(&mut self) -> Option<[&'a [u8]; N]> {
         let mut words = [&b""[..]; N];
         for word in &mut words {
@@ -43,7 +43,7 @@ impl<'a> Words<'a> {
 
 /// Where the first byte is that is below `limit` once XORed with `mask`, or else the end. It goes
 /// eight bytes at a time: words are too short to repay a call to `memchr`.
-#[inline]
+#[inline(always)]
 fn first_below(bytes: &[u8], mask: u8, limit: u8) -> usize {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);
     let (eights, rest) = bytes.as_chunks::<8>();
@@ -71,7 +71,7 @@ pub(super) fn first_line(bytes: &[u8]) -> Option<(&[u8], usize)> {
 }
 
 /// Digits only.
-#[inline]
+#[inline(always)]
 pub(super) fn unsigned(word: &[u8]) -> Option<u64> {
     let push = |number: u64, digit: &u8| {
         let digit = digit.is_ascii_digit().then(|| u64::from(digit - b'0'))?;
@@ -80,7 +80,7 @@ pub(super) fn unsigned(word: &[u8]) -> Option<u64> {
     word.iter().try_fold(0, push).filter(|_| !word.is_empty())
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn signed(word: &[u8]) -> Option<i64> {
     match word {
         [b'-', digits @ ..] => 0_i64.checked_sub_unsigned(unsigned(digits)?),
@@ -89,13 +89,13 @@ pub(super) fn signed(word: &[u8]) -> Option<i64> {
 }
 
 /// As C's `strtol` reads it, which allows a plus sign.
-#[inline]
+#[inline(always)]
 pub(super) fn lenient(word: &[u8]) -> Option<i64> {
     word.strip_prefix(b"+").map_or_else(|| signed(word), |digits| unsigned(digits)?.try_into().ok())
 }
 
 /// The length of a value, as a storage command may give it.
-#[inline]
+#[inline(always)]
 pub(super) fn value_length(word: &[u8]) -> Option<usize> {
     signed(word)
         .filter(|bytes| (0..=i64::from(i32::MAX) - 2).contains(bytes))

@@ -22,6 +22,8 @@ use crate::protocol::Context;
 const WAKER: Token = Token(usize::MAX);
 const EVENTS_PER_WAIT: usize = 256;
 const GROUP_CONNECTIONS: usize = 32;
+/// While no more are ready, each is sent its replies as soon as it has been served.
+const FEW_CONNECTIONS: usize = 4;
 /// How often watchers are sent their lines, and uploads ask again for the budget.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// How often stalled and idle connections are looked for, while there may be any.
@@ -175,6 +177,8 @@ impl Worker {
     /// prefetched together, and both the kernel and the cache run the same code many times in a row.
     #[inline]
     fn give_turns(&mut self, numbers: &[usize]) {
+        // Clients that all wait for one another's replies would leave the worker idle in turn.
+        let most_held = numbers.len().saturating_sub(FEW_CONNECTIONS) / 2;
         let mut numbers = numbers.iter().copied().peekable();
         while numbers.peek().is_some() {
             let mut group = Group::new();
@@ -196,7 +200,7 @@ impl Worker {
                     self.seats[number].connection.serve(&mut self.desk, turn);
                 }
                 served.push((number, turn));
-                if self.desk.must_send() {
+                if served.len() > most_held || self.desk.must_send() {
                     self.finish_turns(&mut served, &mut overdrawers);
                 }
             }

@@ -21,7 +21,7 @@ const COSTLY_STRETCH: f32 = 3.0;
 const LONGEST_STAY_TICKS: u32 = 24 * TICKS_PER_TURNOVER;
 
 /// The memory that an item stands for.
-#[inline]
+#[inline(always)]
 pub fn footprint(item: Item<'_>) -> u64 {
     (if item.is_large() { item.size_bytes() } else { item.slot_class().slot_bytes() }) as u64
 }
@@ -206,7 +206,7 @@ impl Queues {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn link(&mut self, slabs: &mut Slabs, at: SlotRef, band: Band, queue: Queue, tick: u64) {
         let own = &mut self.bands[band.index()];
         if queue == Queue::Main {
@@ -222,7 +222,7 @@ impl Queues {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn unlink(&mut self, slabs: &mut Slabs, at: SlotRef, band: Band, queue: Queue) {
         let own = &mut self.bands[band.index()];
         if queue == Queue::Main {
@@ -262,7 +262,7 @@ impl Queues {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish_if_outdated(&mut self, band: Band, queue: Queue) {
         let own = &self.bands[band.index()];
         let held: u64 = own.lines.iter().map(|line| line.bytes.actual).sum();

@@ -80,7 +80,7 @@ impl Content<'_> {
         HEADER_BYTES + self.key.len() + optional_bytes
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn shape(&self) -> Shape {
         let (fixed_bytes, tail_bytes) = (self.fixed_bytes(), self.value.tail.len());
         let class = |full_bytes: usize| ClassId::holding(full_bytes - self.spared_bytes());

@@ -16,7 +16,7 @@ impl List {
         self.oldest
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, slabs: &mut Slabs, links: Links, at: SlotRef) {
         let mut item = slabs.item_mut(at);
         item.set_link(links.newer, None);
@@ -24,14 +24,14 @@ impl List {
         self.adopt(slabs, links, at);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, slabs: &mut Slabs, links: Links, at: SlotRef) {
         let item = slabs.item(at);
         self.join(slabs, links, item.link(links.older), item.link(links.newer));
     }
 
     /// Points the neighbours that an item names back at it, as after it has moved.
-    #[inline]
+    #[inline(always)]
     pub fn adopt(&mut self, slabs: &mut Slabs, links: Links, at: SlotRef) {
         let item = slabs.item(at);
         let (older, newer) = (item.link(links.older), item.link(links.newer));
@@ -44,7 +44,7 @@ impl List {
         std::iter::successors(self.oldest, move |&at| slabs.item(at).link(links.newer))
     }
 
-    #[inline]
+    #[inline(always)]
     fn join(
         &mut self,
         slabs: &mut Slabs,

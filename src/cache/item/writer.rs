@@ -25,13 +25,13 @@ impl<'a> ItemMut<'a> {
         Self { atomics, bytes }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn view(&self) -> Item<'_> {
         Item::new((self.atomics, self.bytes))
     }
 
     /// Keeps the low bits of `value`.
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, field: Field, value: u64) {
         self.put(FIELDS_AT, &field.put(self.view().fields, value).to_le_bytes());
     }
@@ -42,7 +42,7 @@ impl<'a> ItemMut<'a> {
     }
 
     /// Only an item that [may expire](Item::may_expire) takes any but never.
-    #[inline]
+    #[inline(always)]
     pub fn set_deadline(&mut self, deadline: Deadline) {
         if self.view().may_expire() {
             self.set(Field::DEADLINE_TOP, deadline.0 >> u32::BITS);
@@ -64,7 +64,7 @@ impl<'a> ItemMut<'a> {
 
     /// Writes the content, and leaves the links and the other fields alone. A large item is told
     /// the number of its pages, and the chunks that hold the start of its tail.
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, content: &Content<'_>, extent: Option<(usize, &[SlotRef])>) {
         let mut at =
             self.put(EXPIRY_AT + EXPIRY_BYTES * usize::from(content.may_expire), content.key);
@@ -123,7 +123,7 @@ impl<'a> ItemMut<'a> {
         self.put(at, &SlotRef::to_bytes(Some(new)));
     }
 
-    #[inline]
+    #[inline(always)]
     fn put(&mut self, at: usize, bytes: &[u8]) -> usize {
         self.bytes[at..][..bytes.len()].copy_from_slice(bytes);
         at + bytes.len()

@@ -193,7 +193,7 @@ impl Cache {
     }
 
     /// Every change to a shard goes through here.
-    #[inline]
+    #[inline(always)]
     pub(super) fn change<R>(
         &self,
         shard: usize,

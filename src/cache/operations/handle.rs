@@ -114,7 +114,7 @@ impl Handle {
 
     /// Gives `attempt` the key's live item under the exclusive lock, again and again until there
     /// is room for what it wants to store. `value` is that, unless it is a few bytes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn write<R>(
         &self,
         key: Key<'_>,

@@ -1,5 +1,7 @@
 //! Reads, and the reads that also touch an item or take a lease on it.
 
+use std::hint::cold_path;
+
 use super::handle::Handle;
 use super::recall::Later;
 use super::tally::PROBE_LENGTHS;
@@ -117,6 +119,7 @@ impl Handle {
                     || item.marks().has(Mark::Stale)
                     || shard.cause_of_death(item, now).is_some()
                 {
+                    cold_path();
                     return Err(Unusual);
                 }
                 self.count_probes(probes);

@@ -118,7 +118,7 @@ impl Original {
 }
 
 impl Handle {
-    #[inline]
+    #[inline(always)]
     pub fn store(&mut self, key: Key<'_>, value: Value<'_>, request: &Store, now: Time) -> Stored {
         match request.mode {
             Mode::Append | Mode::Prepend => self.extend(key, value, request, now),
@@ -312,7 +312,7 @@ impl Handle {
 }
 
 /// An item that is dead on arrival takes no room, so that nothing is evicted for it.
-#[inline]
+#[inline(always)]
 fn commit(
     shard: &mut Shard,
     key: Key<'_>,

@@ -140,14 +140,14 @@ impl Counters {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn arrive(&mut self, item: Item<'_>) {
         self.flow.stored += 1;
         self.hold(item);
     }
 
     /// On its own, for an item that only changes its slot.
-    #[inline]
+    #[inline(always)]
     pub fn hold(&mut self, item: Item<'_>) {
         let holdings = Holdings::of(item);
         self.value_pages += item.held_value_bytes() / PAGE_BYTES;
@@ -161,7 +161,7 @@ impl Counters {
     }
 
     /// The opposite of [`hold`](Self::hold).
-    #[inline]
+    #[inline(always)]
     pub fn let_go(&mut self, item: Item<'_>) {
         let holdings = Holdings::of(item);
         self.value_pages -= item.held_value_bytes() / PAGE_BYTES;
@@ -178,7 +178,7 @@ impl Counters {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn depart(&mut self, item: Item<'_>, reason: Reason, now: Time) {
         self.let_go(item);
         self.flow.left[reason as usize] += Amount::of(item);

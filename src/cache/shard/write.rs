@@ -15,7 +15,7 @@ use crate::cache::time::{Deadline, Time};
 
 impl Shard {
     /// The key's live item. A dead one is removed.
-    #[inline]
+    #[inline(always)]
     pub fn find_to_change(&mut self, key: Key<'_>, now: Time) -> Option<SlotRef> {
         self.catch_up_with_rules();
         match self.find(key, now) {
@@ -35,7 +35,7 @@ impl Shard {
     }
 
     /// Stores `draft` in place of `old`. On failure nothing has changed.
-    #[inline]
+    #[inline(always)]
     pub fn put(
         &mut self,
         hash: KeyHash,
@@ -55,7 +55,7 @@ impl Shard {
     }
 
     /// For an item that has just been stored.
-    #[inline]
+    #[inline(always)]
     pub(super) fn welcome(&mut self, at: SlotRef, now: Time) {
         self.renew_cas(at);
         self.counters.arrive(self.live.slabs.item(at));
@@ -64,7 +64,7 @@ impl Shard {
 
     /// Not where the item may change queues: a leased one is about to get a new weight, and one
     /// that had lost its place among the kept gets it back.
-    #[inline]
+    #[inline(always)]
     fn can_overwrite(&self, old: Item<'_>, content: &Content<'_>, shape: Shape) -> bool {
         let is_due_keeping = || old.marks().queue() != Queue::Kept && self.common.keeps(old.key());
         !shape.is_large
@@ -75,7 +75,7 @@ impl Shard {
     }
 
     /// Reuses the slot, which spares the index and usually both lists.
-    #[inline]
+    #[inline(always)]
     fn overwrite(&mut self, at: SlotRef, draft: &Draft<'_>, now: Time) -> SlotRef {
         self.announce(Event::Left(Reason::Replaced), at, now);
         let slabs = &mut self.live.slabs;
@@ -320,7 +320,7 @@ impl Shard {
         Ok(new)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn renew_cas(&mut self, at: SlotRef) {
         self.serial += 1;
         self.live.slabs.item_mut(at).set(Field::SERIAL, self.serial);

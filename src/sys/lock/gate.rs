@@ -3,6 +3,7 @@
 //! A reader announces itself in its own cache line and then looks for a writer. A writer announces
 //! itself and then looks at every reader's line. At least one of the two sees the other.
 
+use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use crossbeam_utils::CachePadded;
@@ -40,6 +41,7 @@ impl Seat {
     fn enter(&self) -> Reading<'_> {
         let is_first = self.is_taken.compare_exchange(false, true, SeqCst, Relaxed).is_ok();
         if !is_first {
+            cold_path();
             self.others.fetch_add(1, SeqCst);
         }
         Reading { seat: self, is_first }
@@ -111,6 +113,7 @@ impl Drop for Reading<'_> {
         if self.is_first {
             self.seat.is_taken.store(false, Release);
         } else {
+            cold_path();
             self.seat.others.fetch_sub(1, Release);
         }
     }

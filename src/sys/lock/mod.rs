@@ -35,7 +35,7 @@ impl<T> ReadMostlyLock<T> {
         look(unsafe { &*self.value.get() })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
         let _writing = self.gate.write();
         // SAFETY: no one else is inside until `_writing` drops, and the borrow ends before that.
