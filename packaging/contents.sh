@@ -24,7 +24,10 @@ need() {
 # Leaves the stripped binary at $work/ebbcache.
 prepare_binary() {
     need cargo strip readelf jq
-    if [[ -z ${binary-} ]]; then
+    if [[ -z ${binary-} ]] && scripts/tuned-build --check; then
+        binary=$(scripts/tuned-build)
+    elif [[ -z ${binary-} ]]; then
+        echo "package: making a plain release build instead" >&2
         binary=$(cargo build --release --locked --message-format=json-render-diagnostics |
             jq --raw-output 'select(.target.name == "ebbcache") | .executable // empty')
     fi
