@@ -5,7 +5,7 @@
 version=$(sed -n '0,/^version = /s/^version = "\(.*\)"$/\1/p' Cargo.toml)
 : "${version:?Cargo.toml names no version}" "${work:?}"
 
-# Dates in a package are those of the commit, so that the same input gives the same file.
+# Dates in a package are those of the commit, so that the same binary gives the same file.
 : "${SOURCE_DATE_EPOCH:=$(git log -1 --format=%ct 2>/dev/null || stat --format=%Y Cargo.toml)}"
 export SOURCE_DATE_EPOCH
 

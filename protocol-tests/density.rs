@@ -2,6 +2,7 @@
 
 use crate::support::{Client, Conversation, MIB, OVERHEAD_BYTES, noise};
 
+/// Returns how many were present.
 fn touch_all(client: &mut Client, count: usize) -> usize {
     let touch = |first: usize| {
         let numbers = first..count.min(first + 1000);
@@ -71,4 +72,15 @@ fn where_nothing_may_be_evicted_a_full_cache_takes_every_ttl() {
     assert!(held < 120_000);
     assert_eq!(touch_all(&mut cache, 120_000) as u64, held);
     cache.stats().expect(&[("curr_items", held), ("evictions", 0)]);
+}
+
+#[test]
+fn nothing_is_evicted_for_a_ttl_that_has_passed() {
+    let mut cache = Conversation::with_flags("-m 8 --low-watermark 0 --high-watermark 0");
+    cache.fill("key", 100_000..220_000, 50);
+    let evictions = cache.stat("evictions");
+    assert!(evictions > 0);
+    cache.expect("touch key219999 -1\r\nmd key219998 I T-1\r\n", "TOUCHED\r\nHD\r\n");
+    assert_eq!(cache.count_held("key", 219_998..220_000), 0);
+    assert_eq!(cache.stat("evictions"), evictions);
 }

@@ -202,7 +202,7 @@ impl Connection {
         let limit_bytes = self.pressure(desk).reply_bytes();
         let Desk { context, output, .. } = desk;
         let earlier_bytes = output.copied_bytes();
-        output.set_limit(earlier_bytes + limit_bytes);
+        output.set_limit(TURN_BYTES.min(earlier_bytes + limit_bytes));
         let fresh = &desk.input[turn.input.clone()];
         let used_bytes;
         match self.leftovers.as_deref_mut() {

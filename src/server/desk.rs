@@ -10,7 +10,7 @@ use crate::protocol::{Context, Output};
 /// Further connections read into the same buffer until it holds this much.
 const SHARED_INPUT_BYTES: usize = 32 << 10;
 /// Replies wait for those of the rest of their group until there is this much.
-const SHARED_OUTPUT_BYTES: usize = 128 << 10;
+const SHARED_OUTPUT_BYTES: usize = TURN_BYTES / 4 * 3;
 
 pub(super) struct Desk {
     pub(super) context: Context,

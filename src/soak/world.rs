@@ -121,7 +121,7 @@ impl World {
             while !clients.iter().all(|client| client.is_finished()) {
                 write(Duration::ZERO);
                 if !(cache.sweep(now) | cache.clean(disk, &mut self.scan, || now, write)) {
-                    thread::sleep(Duration::from_micros(50));
+                    thread::sleep(Duration::from_micros(300));
                 }
             }
         });

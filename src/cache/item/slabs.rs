@@ -195,13 +195,17 @@ impl Slabs {
 
     /// Copies an item to a slot with room for a deadline, or says which class has none. The caller
     /// links the copy, and repoints whatever refers to the item.
-    pub fn duplicate_with_full_header(&mut self, from: SlotRef) -> Result<SlotRef, ClassId> {
+    pub fn duplicate_with_full_header(
+        &mut self,
+        from: SlotRef,
+        allocate: fn(&mut Self, ClassId) -> Option<SlotRef>,
+    ) -> Result<SlotRef, ClassId> {
         let item = self.item(from);
         let (marks, fields) = (item.marks(), item.fields);
         let rest: ArrayVec<u8, MAX_SLOT_BYTES> =
             item.after_header().try_into().expect("no slot is larger");
         let class = ClassId::holding(HEADER_BYTES + rest.len());
-        let to = self.allocate(class).ok_or(class)?;
+        let to = allocate(self, class).ok_or(class)?;
         self.item_mut(to).write_with_full_header(fields, &rest);
         self.item(to).set_marks(marks);
         Ok(to)

@@ -82,7 +82,7 @@ impl Handle {
                     now,
                 )?;
             } else {
-                at = shard.make_room_for(key.hash, at, deadline)?;
+                at = shard.make_room_for(key.hash, at, deadline, now)?;
                 if has_chosen_cas {
                     at = shard.choose_cas_of_stub(key.hash, at, request.chosen_cas)?;
                 }

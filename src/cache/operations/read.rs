@@ -222,7 +222,8 @@ impl Handle {
                     return Ok(Some(Err(Later)));
                 }
                 (Some(at), _) => {
-                    shard.make_room_for(key.hash, at, request.touch.unwrap_or(Deadline::NEVER))?
+                    let deadline = request.touch.unwrap_or(Deadline::NEVER);
+                    shard.make_room_for(key.hash, at, deadline, now)?
                 }
                 (None, None) => return Ok(None),
                 (None, Some(deadline)) => {

@@ -9,7 +9,6 @@ impl Shard {
     pub(super) fn prefetch_after(&self, at: SlotRef, list: Links) {
         let Some(next) = self.item(at).link(list.newer) else { return };
         self.live.index.prefetch(self.hash_of(next));
-        // An item that never expires has no expiry links to follow.
         let links = [list.newer, Links::QUEUE.newer, Links::QUEUE.older];
         for neighbour in links
             .into_iter()

@@ -8,7 +8,8 @@ use super::events::{Event, Facts};
 use super::state::{Lookup, Shard};
 use crate::cache::eviction::footprint;
 use crate::cache::item::{
-    CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Queue, Shape, SlotRef,
+    CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Queue, Shape, Slabs,
+    SlotRef,
 };
 use crate::cache::memory::{PAGE_COST_BYTES, Pages};
 use crate::cache::time::{Deadline, Time};
@@ -304,12 +305,17 @@ impl Shard {
         hash: KeyHash,
         old: SlotRef,
         deadline: Deadline,
+        now: Time,
     ) -> Result<SlotRef, Need> {
         if deadline == Deadline::NEVER || self.item(old).may_expire() {
             return Ok(old);
         }
         let slabs = &mut self.live.slabs;
-        let new = slabs.duplicate_with_full_header(old).map_err(|class| Need::Slots(class, 1))?;
+        // Nothing is evicted for an item that is about to be removed.
+        let allocate =
+            if deadline.has_passed(now) { Slabs::allocate_on_credit } else { Slabs::allocate };
+        let new = slabs.duplicate_with_full_header(old, allocate);
+        let new = new.map_err(|class| Need::Slots(class, 1))?;
         slabs.claim_chunks(new);
         self.live.index.replace(hash, old, new);
         self.counters.let_go(slabs.item(old));

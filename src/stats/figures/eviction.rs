@@ -12,7 +12,7 @@ pub(super) const BANDS: Table = Table {
         figure(
             "{}:largest_item_bytes",
             "ebbcache_band_largest_item_bytes",
-            "Where the band ends, with header and key. Absent for the last, which has no end.",
+            "Where the band ends, with key and a header of 34 bytes. Absent for the last, which has no end.",
             |now, row| {
                 now.cache.policy.bands[row].band.largest_item_bytes().map_or(Value::Absent, count)
             },
