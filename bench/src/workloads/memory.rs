@@ -12,13 +12,16 @@ use crate::server::{Contender, Kind, Launch};
 
 pub fn fill(bench: &Bench, report: &mut Report) {
     let memory_mib = bench.pick(128, 32);
-    for (name, smallest, largest, factor) in [
-        ("10 B", 10, 10, 1.35),
-        ("50 B", 50, 50, 1.4),
-        ("200 B", 200, 200, 1.15),
-        ("20 to 4,000 B", 20, 4000, 1.1),
+    for (name, smallest, largest, expiry, factor) in [
+        ("10 B", 10, 10, 0, 1.35),
+        ("50 B", 50, 50, 0, 1.4),
+        ("200 B", 200, 200, 0, 1.15),
+        ("20 to 4,000 B", 20, 4000, 0, 1.1),
+        ("50 B with a TTL", 50, 50, 3600, 1.4),
+        ("20 to 4,000 B with a TTL", 20, 4000, 3600, 1.1),
     ] {
-        let items = || data::overfill(memory_mib, |id| Item::log_uniform(id, smallest, largest));
+        let item = |id| Item::log_uniform(id, smallest, largest).expiring(expiry);
+        let items = || data::overfill(memory_mib, item);
         let runs = bench.together(Who::All, |contender| {
             let server = contender.start(Launch::memory(memory_mib))?;
             let mut connection = server.connect()?;
