@@ -10,7 +10,7 @@ const LEAST_SCALE: f64 = 0.6;
 /// What better items may need for pages that they do not fill.
 const MOST_SLACK_BYTES: u64 = 1 << 20;
 /// A small cache holds back no more than this part of itself for that.
-const SLACK_SHARE: u64 = 16;
+const SLACK_SHARE: u64 = 12;
 
 pub(super) struct Cutoff {
     /// What is still to come of each rank.
@@ -58,7 +58,7 @@ impl Cutoff {
         if rank > self.rank {
             self.better -= item;
         }
-        while self.rank < RANKS - 1 && !self.fits(self.better, room) {
+        while self.rank < RANKS - 1 && !self.still_fits(self.better, room) {
             self.rank += 1;
             self.better -= self.ahead[self.rank];
         }
@@ -72,10 +72,55 @@ impl Cutoff {
     }
 
     fn fits(&self, load: Load, room: Load) -> bool {
-        let protected: u64 = self.ahead[KEPT..].iter().map(|load| load.items).sum();
-        let wary_items = if self.may_all_fit { protected.min(load.items) } else { load.items };
-        let slack_bytes = (wary_items * PAGE_BYTES as u64).min(self.most_slack_bytes);
+        let wary_items = if self.may_all_fit { self.protected_among(load) } else { load.items };
+        self.fits_beside(load, room, slack_bytes(wary_items, self.most_slack_bytes))
+    }
+
+    /// For items that have been counted in. They may use the slack that was held back for them,
+    /// or each page that they begin would cost the worst of them their place.
+    fn still_fits(&self, load: Load, room: Load) -> bool {
+        let most_bytes = self.most_slack_bytes / 4 * 3;
+        self.fits_beside(load, room, slack_bytes(self.protected_among(load), most_bytes))
+    }
+
+    fn fits_beside(&self, load: Load, room: Load, slack_bytes: u64) -> bool {
         let bytes = (load.bytes as f64 * self.scale) as u64 + slack_bytes;
         load.items <= room.items && bytes <= room.bytes
+    }
+
+    fn protected_among(&self, load: Load) -> u64 {
+        self.ahead[KEPT..].iter().map(|load| load.items).sum::<u64>().min(load.items)
+    }
+}
+
+/// Each item may have to begin a page.
+fn slack_bytes(items: u64, most_bytes: u64) -> u64 {
+    (items * PAGE_BYTES as u64).min(most_bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn better_items_keep_their_place_though_room_goes_by_the_page() {
+        const MEMORY_BYTES: u64 = 8 << 20;
+        let item = Load { items: 1, bytes: 1000 };
+        for seed in 0..20 {
+            let mut ranks = [vec![10; 24_000], vec![20; 200], vec![KEPT; 200]].concat();
+            fastrand::Rng::with_seed(seed).shuffle(&mut ranks);
+            let mut ahead = [Load::default(); RANKS];
+            ranks.iter().for_each(|&rank| ahead[rank] = ahead[rank] + item);
+            let mut cutoff = Cutoff::new(ahead, 1, 1, MEMORY_BYTES);
+            let mut used_bytes = 0_u64;
+            for rank in ranks {
+                let bytes = MEMORY_BYTES - used_bytes.next_multiple_of(PAGE_BYTES as u64);
+                let is_taken = cutoff.takes(rank, item, Load { items: u64::MAX, bytes })
+                    && used_bytes + item.bytes <= MEMORY_BYTES;
+                assert!(is_taken || rank == 10, "seed {seed} drops an item of rank {rank}");
+                used_bytes += if is_taken { item.bytes } else { 0 };
+            }
+            assert!(used_bytes > MEMORY_BYTES * 9 / 10);
+        }
     }
 }
