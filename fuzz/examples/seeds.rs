@@ -115,9 +115,9 @@ fn binary_seeds() -> Vec<Vec<u8>> {
 
 /// The start of a record, by the layout in docs/restart.md.
 fn record(key: &[u8], value_bytes: u32, deadline: u64, weight: u32, marks: u8) -> Vec<u8> {
-    let cas = &[7; 8][..usize::from(marks & 8)];
+    let optional = &[7; 36][..usize::from(marks & 8) + usize::from(marks & 16 != 0) * 28];
     let numbers = [&value_bytes.to_le_bytes(), [0; 4].as_slice(), &deadline.to_le_bytes()].concat();
-    [&numbers, weight.to_le_bytes().as_slice(), &[key.len() as u8, marks % 5, marks], cas, key]
+    [&numbers, weight.to_le_bytes().as_slice(), &[key.len() as u8, marks % 5, marks], optional, key]
         .concat()
 }
 
@@ -127,12 +127,13 @@ fn restart_seeds() -> Vec<Vec<u8>> {
         let deadline = [0, 1, SOON][usize::from(nth % 3)];
         [record(&[b'a' + nth], 1, deadline, 1 << (nth + 5), nth), b"v".into()].concat()
     });
-    let small = small.collect::<Vec<_>>().concat();
+    let on_flash = [16, 24].map(|marks| record(&[b'A' + marks], 0, 0, 0, marks));
+    let small = small.chain(on_flash).collect::<Vec<_>>().concat();
     let large = |key| [record(&[key], 7 * 65_026, 0, 5000, 0), repeated(b"1234567", 255)].concat();
     let bodies = [small.clone(), [large(b'z'), small].concat(), b"kLMNO".map(large).concat()];
     let mut seeds = Vec::new();
     for (body, memory_bytes) in bodies.iter().flat_map(|body| [(body, 0), (body, u64::MAX)]) {
-        let mut header = [b"\x89ebbcache\r\n\x1a\x01".as_slice(), &[0; 83]].concat();
+        let mut header = [b"\x89ebbcache\r\n\x1a\x02".as_slice(), &[0; 83]].concat();
         header[56..64].copy_from_slice(&SOON.to_le_bytes());
         header[72..80].copy_from_slice(&memory_bytes.to_le_bytes());
         seeds.extend((4..8).map(|style| [&[style], header.as_slice(), body].concat()));

@@ -45,7 +45,8 @@ fn seal(file: &mut [u8]) {
     let (mut records, mut position) = (0_u64, 0);
     while let Some(fixed) = body.get(position..).and_then(<[u8]>::first_chunk::<23>) {
         let value_bytes = u32::from_le_bytes([fixed[0], fixed[1], fixed[2], fixed[3]]) as usize;
-        position += fixed.len() + usize::from(fixed[22] & 8) + usize::from(fixed[20]) + value_bytes;
+        let optional_bytes = usize::from(fixed[22] & 8) + usize::from(fixed[22] & 16 != 0) * 28;
+        position += fixed.len() + optional_bytes + usize::from(fixed[20]) + value_bytes;
         records += 1;
     }
     header[64..72].copy_from_slice(&records.to_le_bytes());
