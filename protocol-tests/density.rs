@@ -2,6 +2,9 @@
 
 use crate::support::{Client, Conversation, MIB, OVERHEAD_BYTES, noise};
 
+/// What is evicted then does not depend on when the sweeper runs.
+const NO_RESERVE: &str = "--low-watermark 0 --high-watermark 0";
+
 /// Returns how many were present.
 fn touch_all(client: &mut Client, count: usize) -> usize {
     let touch = |first: usize| {
@@ -48,15 +51,17 @@ fn an_item_of_any_size_takes_a_ttl_later_and_stays_the_same() {
 
 #[test]
 fn a_full_cache_gives_up_only_the_room_that_new_ttls_need() {
-    let mut cache = Conversation::with_flags("-m 16");
+    let flags = format!("-m 16 {NO_RESERVE}");
+    let mut cache = Conversation::with_flags(&flags);
     cache.fill("key", 0..200_000, 50);
-    let mut with_ttls = Conversation::with_flags("-m 16");
+    let mut with_ttls = Conversation::with_flags(&flags);
     with_ttls.fill_with_ttl("key", 0..200_000, 50, 100);
-    let fitting = with_ttls.stat("curr_items");
-    assert!(cache.stat("curr_items") > fitting * 11 / 10);
+    assert!(cache.stat("curr_items") > with_ttls.stat("curr_items") * 11 / 10);
     touch_all(&mut cache, 200_000);
-    let held = cache.stat("curr_items");
-    assert!(held > fitting * 99 / 100, "{held} of {fitting}");
+    // The index stays as large as it was for the smaller items.
+    let [held, fitting] =
+        [&mut cache, &mut with_ttls].map(|cache| cache.stat("bytes") + cache.stat("hash_bytes"));
+    assert!(held > fitting * 99 / 100, "{held} of {fitting} bytes");
     assert!(cache.server.peak_resident_bytes() < 16 * MIB + OVERHEAD_BYTES);
     cache.advance_seconds(101);
     cache.wait_for_stat("curr_items", 0);
@@ -76,7 +81,7 @@ fn where_nothing_may_be_evicted_a_full_cache_takes_every_ttl() {
 
 #[test]
 fn nothing_is_evicted_for_a_ttl_that_has_passed() {
-    let mut cache = Conversation::with_flags("-m 8 --low-watermark 0 --high-watermark 0");
+    let mut cache = Conversation::with_flags(&format!("-m 8 {NO_RESERVE}"));
     cache.fill("key", 100_000..220_000, 50);
     let evictions = cache.stat("evictions");
     assert!(evictions > 0);

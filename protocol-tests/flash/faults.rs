@@ -165,6 +165,7 @@ fn clients_that_leave_during_their_reads_leak_nothing() {
 fn appends_that_fill_the_budget_still_get_their_values() {
     let mut cache = Conversation::with_flags("-m 16 --flash {dir}/flash:128m --transfer-budget 1m");
     cache.fill_gently("key", 80, 900_000, 0);
+    cache.stats().expect(&[("curr_items", 80)]);
     let mut writers: Vec<_> = (0..60).map(|_| cache.server.connect()).collect();
     for (number, writer) in writers.iter_mut().enumerate() {
         writer.send(
@@ -172,7 +173,10 @@ fn appends_that_fill_the_budget_still_get_their_values() {
         );
     }
     writers.iter_mut().for_each(|writer| writer.send("x\r\n"));
-    writers.iter_mut().for_each(|writer| writer.expect_reply("STORED\r\n"));
+    let refusals = writers.iter_mut().map(Client::read_line).filter(|line| line != "STORED");
+    let refusals: Vec<_> = refusals.collect();
+    let losses = ["miss_from_extstore", "evictions"].map(|name| (name, cache.stat(name)));
+    assert!(refusals.is_empty(), "{refusals:?} with {losses:?}");
     cache.wait_for_stat("transfer_bytes", 0);
 }
 
