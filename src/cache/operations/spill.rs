@@ -90,3 +90,30 @@ impl Cache {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::{
+        Deadline, FakeDisk, Handle, Mode, Options, Reason, Store, Stored, TierOptions,
+    };
+
+    #[test]
+    fn without_the_sweeper_a_disk_that_keeps_up_loses_no_large_value() {
+        const SEGMENTS: usize = 200;
+        let (largest, now) = (250_000, Time::default());
+        let flash = TierOptions { max_item_bytes: largest, ..FakeDisk::options(SEGMENTS, 1) };
+        let options = Options { flash: Some(flash), ..Options::new(4 << 20, 1) };
+        let (cache, disk) = (Cache::new(options, None, now), FakeDisk::new(SEGMENTS, 1, 0.0));
+        let (mut handle, request) =
+            (Handle::new(&cache, 0), Store::new(Mode::Set, 0, Deadline::NEVER));
+        let mut random = fastrand::Rng::with_seed(1);
+        for number in 0..150_usize {
+            let (name, value) = (number.to_le_bytes(), vec![0; largest - random.usize(..50_000)]);
+            let stored = handle.store(handle.key(&name).unwrap(), value[..].into(), &request, now);
+            assert!(matches!(stored, Stored::Done { .. }));
+            while cache.write_blocks(&disk, Duration::ZERO, || now) {}
+        }
+        assert_eq!(cache.report(now).flow.left(Reason::Evicted).items, 0);
+    }
+}

@@ -57,8 +57,10 @@ impl Geometry {
     pub(super) fn new(options: &TierOptions, memory_bytes: usize) -> Self {
         let largest = record_bytes(MAX_KEY_BYTES, options.max_item_bytes);
         let most_record_bytes = largest.min(options.segment_bytes).min(memory_bytes / 8);
-        let buffer_bytes = (memory_bytes / 16).min(64 << 20).max(most_record_bytes * 3 / 2);
-        let blocks = buffer_bytes.div_ceil(BLOCK_BYTES).max(6);
+        // One write may have to move two values, if the first is a little smaller than its own.
+        let least_blocks = 2 * most_record_bytes.div_ceil(BLOCK_BYTES) + 1;
+        let blocks =
+            (memory_bytes / 16).min(64 << 20).div_ceil(BLOCK_BYTES).max(least_blocks).max(6);
         Self {
             segment_bytes: options.segment_bytes,
             segments: options.segments,
