@@ -54,6 +54,7 @@ const CONFIGURATIONS: &[&str] = &[
     "-o ssl_keyformat=2,ssl_verify_mode=1,ssl_min_version=3,ssl_ciphers='ALL -aNULL'\n",
     "--keep '^session:\\#[0-9]+$' --keep-share 20\n--trace-keys ^a\n--eviction hits --preserve 2\n",
     "--low-watermark 1 --high-watermark 2.5\n--sweep-batch 100\n--no-sizing\n",
+    "--flash file:1g --flash-buffered\n-o ext_path=other:64m,ext_item_size=512,ext_threads=2\n",
     "--http 127.0.0.1:9150\n--stall-timeout 0.5\n--transfer-budget 8m\n",
     "\"-m 128 -I 4m\" stray -- –S\n",
     "-m ${MEMORY} `id`\n",
