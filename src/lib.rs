@@ -29,7 +29,9 @@ pub mod internals {
     pub use crate::config::{AuthScheme, Config, Passwords, Protocol};
     pub use crate::flash::Layout;
     pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};
-    pub use crate::restart::{Boot, Failure, Moment, load, save};
+    pub use crate::restart::{
+        Boot, Failure, Moment, load, load_from_ram_disk, save, save_to_ram_disk,
+    };
 }
 
 /// Does what the command line asks, which is usually to serve until told to stop.

@@ -41,7 +41,7 @@ pub use operations::{
 };
 pub use shard::{Count, Event, Facts, Found, Observer, Options, Reason};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
-#[cfg(test)]
+#[cfg(any(test, feature = "internals"))]
 pub use tier::FakeDisk;
 pub use tier::{
     ALIGNMENT_BYTES, Address, Disk, Limit, ReadBuffer, Recalls, SEGMENT_BYTES, Scan, Tier,

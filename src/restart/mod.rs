@@ -7,6 +7,8 @@
 mod cutoff;
 mod downtime;
 mod failure;
+#[cfg(any(test, feature = "internals"))]
+mod fake_ram_disk;
 mod file;
 mod format;
 mod load;
@@ -31,6 +33,8 @@ use crate::stats::Sources;
 pub use downtime::Boot;
 pub use downtime::Moment;
 pub use failure::Failure;
+#[cfg(any(test, feature = "internals"))]
+pub use fake_ram_disk::{load_from_ram_disk, save_to_ram_disk};
 use file::Place;
 pub use load::load;
 use load::{Loaded, load_consuming};

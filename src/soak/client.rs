@@ -14,6 +14,9 @@ use crate::cache::{
 
 const LARGEST_VALUE_BYTES: usize = 100_000;
 const OFFSETS: usize = 1 << 16;
+/// The first keys of each client are read by the others too.
+const SHARED_KEYS: usize = 100;
+const KEYS_READ_AHEAD: usize = 3;
 
 /// No part of it reads as a number.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
@@ -66,6 +69,8 @@ pub(super) struct Client {
     random: Rng,
     buffer: ReadBuffer,
     histories: Vec<History>,
+    /// Own keys that the next operations are for.
+    upcoming: Vec<usize>,
 }
 
 impl Client {
@@ -77,6 +82,7 @@ impl Client {
             random,
             buffer: ReadBuffer::default(),
             histories,
+            upcoming: Vec::new(),
         }
     }
 
@@ -112,7 +118,7 @@ impl Client {
     pub(super) fn run(&mut self, round: Round<'_>, operations: u64) {
         for _ in 0..operations {
             let among = self.random.usize(1..=KEYS_PER_CLIENT);
-            let own = self.random.usize(..among);
+            let own = self.upcoming.pop().unwrap_or_else(|| self.random.usize(..among));
             let number = self.thread * KEYS_PER_CLIENT + own;
             let history = &mut self.histories[own];
             let is_gone = round.witness.take(number);
@@ -146,6 +152,9 @@ impl Client {
             if let Ok(outcome) = operate(&mut self.handle) {
                 return outcome;
             }
+            if self.upcoming.is_empty() && self.random.u8(..8) == 0 {
+                self.read_ahead(round.now);
+            }
             while self.handle.take_wait() == Wait::Disk {
                 self.handle.settle(round.now);
                 round
@@ -154,6 +163,17 @@ impl Client {
                 if self.handle.take_wait() == Wait::Disk {
                     thread::yield_now();
                 }
+            }
+        }
+    }
+
+    /// As for a pipeline. Each key comes up twice, so that its value may be outdated by then.
+    fn read_ahead(&mut self, now: Time) {
+        for _ in 0..KEYS_READ_AHEAD {
+            let own = self.random.usize(..KEYS_PER_CLIENT);
+            let name = witness::key(self.thread * KEYS_PER_CLIENT + own);
+            if self.handle.recall_ahead(self.handle.key(&name).unwrap(), now) {
+                self.upcoming.extend([own, own]);
             }
         }
     }
@@ -188,7 +208,8 @@ impl Client {
 
     /// Its owner may be changing it, but its flags always vouch for its start.
     fn read_anothers(&mut self, round: Round<'_>) {
-        let number = self.random.usize(..CLIENTS) * KEYS_PER_CLIENT + self.random.usize(..100);
+        let number =
+            self.random.usize(..CLIENTS) * KEYS_PER_CLIENT + self.random.usize(..SHARED_KEYS);
         let name = witness::key(number);
         let key = self.handle.key(&name).unwrap();
         let found = self.patiently(round, |handle| {
@@ -233,9 +254,10 @@ impl Client {
     }
 
     fn store(&mut self, round: Round<'_>, number: usize, key: Key<'_>) {
-        let mode = [Mode::Add, Mode::Replace, Mode::Append]
-            .get(self.random.usize(..12))
+        let mode = [Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend]
+            .get(self.random.usize(..13))
             .copied()
+            .filter(|&mode| mode != Mode::Prepend || number % KEYS_PER_CLIENT >= SHARED_KEYS)
             .unwrap_or(Mode::Set);
         let ((value, flags), deadline) = (self.any_value(), self.any_deadline(round.now));
         let History { latest_cas, outdated_cas, .. } = *self.history(number);
@@ -276,7 +298,9 @@ impl Client {
                     "key {number} should be gone"
                 );
             }
-            (_, Mode::Append) if self.history(number).entry.as_ref().is_some_and(is_too_long) => {
+            (_, Mode::Append | Mode::Prepend)
+                if self.history(number).entry.as_ref().is_some_and(is_too_long) =>
+            {
                 return;
             }
             _ => return self.accept_absence(round, number),
@@ -285,9 +309,10 @@ impl Client {
             let old = self.present(number).cas;
             assert_eq!(compare.unwrap_or(old), old, "an outdated token won on key {number}");
         }
-        if mode == Mode::Append {
+        if let Mode::Append | Mode::Prepend = mode {
             let entry = self.present(number);
-            entry.value.extend(value);
+            let at = if mode == Mode::Append { entry.value.len() } else { 0 };
+            entry.value.splice(at..at, value);
             entry.cas = cas;
         } else {
             self.history(number).entry = Some(Entry { value, flags, deadline, cas });

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::io::Cursor;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::thread;
 use std::time::Duration;
+use std::{mem, thread};
 
 use fastrand::Rng;
 
@@ -105,6 +105,7 @@ impl World {
         let on_flash =
             report.flash.map_or(0, |flash| flash.live_bytes + flash.used_segments as u64);
         assert_eq!((report.holdings.amount.bytes, on_flash), (0, 0), "something has leaked");
+        self.server.cache.abandon(self.now);
     }
 
     fn play_round(&mut self) {
@@ -189,15 +190,24 @@ impl World {
 
     fn restart(&mut self, totals: &mut Totals) {
         self.take_stock(totals);
-        *totals.entry("restarts").or_default() += 1;
         let whole = self.server.cache.tier().map(|tier| (1, 0..tier.geometry.total_bytes()));
-        let (layout, mut file) = (Layout(whole.into_iter().collect()), Cursor::new(Vec::new()));
+        let layout = Layout(whole.into_iter().collect());
         let wall = FIRST_WALL_TIME + self.now.since(Time::default());
         let moment = Moment { now: Now { time: self.now, wall }, boot: Boot::default() };
-        restart::save(&self.server.cache, &layout, moment, &mut file, || Ok(())).unwrap();
-        self.server = self.setup.start(self.now);
-        let loaded =
-            restart::load(file, &self.server, &layout, moment, &AtomicBool::new(false)).unwrap();
+        let stopped = mem::replace(&mut self.server, self.setup.start(self.now)).cache;
+        let (kind, loaded) = if self.random.bool() {
+            let file = restart::save_to_ram_disk(&stopped, &layout, moment);
+            let loaded = restart::load_from_ram_disk(&file, &self.server, &layout, moment);
+            ("restarts through a RAM disk", loaded.unwrap())
+        } else {
+            let mut file = Cursor::new(Vec::new());
+            restart::save(&stopped, &layout, moment, &mut file, || Ok(())).unwrap();
+            let loaded =
+                restart::load(file, &self.server, &layout, moment, &AtomicBool::new(false));
+            ("restarts through a disk", loaded.unwrap())
+        };
+        stopped.abandon(self.now);
+        *totals.entry(kind).or_default() += 1;
         assert_eq!((loaded.expired, loaded.too_large, loaded.without_flash), (0, 0, 0));
         for client in &mut self.clients {
             client.reconnect(

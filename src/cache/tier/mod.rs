@@ -9,7 +9,7 @@
 
 mod counters;
 mod disk;
-#[cfg(test)]
+#[cfg(any(test, feature = "internals"))]
 mod fake_disk;
 mod geometry;
 mod health;
@@ -27,7 +27,7 @@ mod write;
 
 pub use counters::TierCounters;
 pub use disk::{ALIGNMENT_BYTES, Disk, ReadBuffer};
-#[cfg(test)]
+#[cfg(any(test, feature = "internals"))]
 pub use fake_disk::FakeDisk;
 pub use geometry::{SEGMENT_BYTES, TierOptions, segment_bytes};
 pub use limit::Limit;

@@ -1,0 +1,62 @@
+//! A save and a load as on a RAM disk, for tests. The file is a vector.
+
+use std::io::{self, Cursor, Read, Seek, SeekFrom};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use super::downtime::Moment;
+use super::failure::Failure;
+use super::load::{Loaded, load_consuming};
+use super::save::{Aftermath, save_leaving};
+use crate::cache::Cache;
+use crate::flash::Layout;
+use crate::stats::Sources;
+
+/// Leaves the cache flushed.
+pub fn save_to_ram_disk(cache: &Cache, flash: &Layout, stop: Moment) -> Vec<u8> {
+    let mut file = Cursor::new(Vec::new());
+    save_leaving(Aftermath::Drained, cache, flash, stop, &mut file, || Ok(()))
+        .expect("a vector takes anything");
+    file.into_inner()
+}
+
+/// Panics if the load releases a part too early, or finds fault with a file that it has used up.
+pub fn load_from_ram_disk(
+    file: &[u8],
+    server: &Sources,
+    flash: &Layout,
+    start: Moment,
+) -> Result<Loaded, Failure> {
+    let (is_used_up, released_bytes) = (AtomicBool::new(false), AtomicU64::new(0));
+    let commit = || {
+        is_used_up.store(true, Relaxed);
+        Ok(())
+    };
+    let release = |bytes| {
+        assert!(is_used_up.load(Relaxed), "a file that still has its name was released");
+        released_bytes.store(bytes, Relaxed);
+    };
+    let file = ShrinkingFile { bytes: Cursor::new(file), released_bytes: &released_bytes };
+    let loaded =
+        load_consuming(file, server, flash, start, &AtomicBool::new(false), commit, release);
+    assert_eq!(loaded.is_ok(), is_used_up.into_inner(), "{loaded:?}");
+    loaded
+}
+
+struct ShrinkingFile<'a> {
+    bytes: Cursor<&'a [u8]>,
+    released_bytes: &'a AtomicU64,
+}
+
+impl Read for ShrinkingFile<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        assert!(self.bytes.position() >= self.released_bytes.load(Relaxed), "a hole was read");
+        self.bytes.read(buffer)
+    }
+}
+
+impl Seek for ShrinkingFile<'_> {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        self.bytes.seek(to)
+    }
+}
