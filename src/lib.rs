@@ -27,11 +27,9 @@ use config::Invocation;
 pub mod internals {
     pub use crate::cache::*;
     pub use crate::config::{AuthScheme, Config, Passwords, Protocol};
-    pub use crate::flash::Layout;
+    pub use crate::flash::{Flash, Layout};
     pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};
-    pub use crate::restart::{
-        Boot, Failure, Moment, load, load_from_ram_disk, save, save_to_ram_disk,
-    };
+    pub use crate::restart::{Boot, Failure, Moment, load, load_from_ram_disk, save};
 }
 
 /// Does what the command line asks, which is usually to serve until told to stop.

@@ -3,7 +3,10 @@
 use std::fs;
 use std::path::Path;
 
-use ebbcache_fuzz::{REPEAT, saved_other_ways};
+use ebbcache_fuzz::restart_file::{IS_ON_RAM_DISK, IS_SEALED, KINDS_OF_SERVER};
+use ebbcache_fuzz::{
+    NEEDS_LOGIN, PIECES_MEET_FLASH, REPEAT, RUN, WHOLE_MEETS_FLASH, flash_file, saved_other_ways,
+};
 
 const TEXT: &[&str] = &[
     "set a 5 100 2\r\n10\r\n",
@@ -22,6 +25,7 @@ const TEXT: &[&str] = &[
     "delete a 0\r\n",
     "flush_all 5\r\n",
     "flush_prefix a\r\n",
+    "delete a*\r\nmd b* q\r\n",
     "ms a 1 T5 F1 E7 I C3 MA N9 c k Oxy\r\n1\r\n",
     "mg a v t f s h l c k u N30 R20 T9\r\n",
     "mg YQ== b k v q\r\n",
@@ -74,6 +78,17 @@ fn repeated(unit: &[u8], times: u8) -> Vec<u8> {
     [unit, REPEAT, &[times, unit.len() as u8]].concat()
 }
 
+/// Each request on its own, and in a pipeline behind a read that has to wait for flash.
+fn flash_seeds(read: &[u8], requests: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let both = |request: &Vec<u8>| {
+        [
+            [&[PIECES_MEET_FLASH], &request[..]].concat(),
+            [&[WHOLE_MEETS_FLASH], read, request].concat(),
+        ]
+    };
+    requests.iter().flat_map(both).collect()
+}
+
 fn text_seeds() -> Vec<Vec<u8>> {
     let long = [
         [b"get".as_slice(), &repeated(b" a", 70), b"\r\n"].concat(),
@@ -82,7 +97,9 @@ fn text_seeds() -> Vec<Vec<u8>> {
     let requests = TEXT.iter().map(|request| request.as_bytes().into()).chain(long);
     let mut seeds: Vec<_> =
         requests.map(|request: Vec<u8>| [b"\0", TEXT[0].as_bytes(), &request].concat()).collect();
-    seeds.push([b"\x01", LOGIN.as_bytes(), b"get a\r\n"].concat());
+    seeds.push([&[NEEDS_LOGIN], LOGIN.as_bytes(), b"get a\r\n"].concat());
+    let requests: Vec<_> = TEXT.iter().map(|request| request.as_bytes().into()).collect();
+    seeds.extend(flash_seeds(b"get b\r\n", &requests));
     seeds
 }
 
@@ -104,19 +121,26 @@ fn packets() -> Vec<Vec<u8>> {
         _ => packet(opcode, b"", b"a", b"", 0),
     };
     let large = packet(0x01, &[0; 8], b"a", &repeated(b"v", 130), 16_901);
-    (0..=0x24).map(shaped).chain([large]).collect()
+    (0..=0x24).map(shaped).chain([large, packet(0x04, b"", b"a*", b"", 0)]).collect()
 }
 
 fn binary_seeds() -> Vec<Vec<u8>> {
     let packets = packets();
     let seed =
         |style, packet: &[u8]| [&[style], packets[1].as_slice(), packet, &packets[0]].concat();
-    packets.iter().map(|packet| seed(0, packet)).chain([seed(1, &packets[0x21])]).collect()
+    let login = |packet: &Vec<u8>| [&[NEEDS_LOGIN], &packet[..], &packets[1]].concat();
+    let plain = packets.iter().map(|packet| seed(0, packet));
+    let on_flash = flash_seeds(&packet(0x00, b"", b"b", b"", 0), &packets);
+    plain.chain(packets[0x20..=0x22].iter().map(login)).chain(on_flash).collect()
 }
 
 /// The start of a record, by the layout in docs/restart.md.
 fn record(key: &[u8], value_bytes: u32, deadline: u64, weight: u32, marks: u8) -> Vec<u8> {
-    let optional = &[7; 36][..usize::from(marks & 8) + usize::from(marks & 16 != 0) * 28];
+    let cas = &[7; 8][..usize::from(marks & 8)];
+    // Each key has its own segment of the flash file.
+    let place = [RUN, u64::from(key[0] % 16) << 18, 1].map(u64::to_le_bytes);
+    let on_flash = [place.as_flattened(), &70_000_u32.to_le_bytes()].concat();
+    let optional = &[cas, if marks & 16 == 0 { &[] } else { &on_flash }].concat();
     let numbers = [&value_bytes.to_le_bytes(), [0; 4].as_slice(), &deadline.to_le_bytes()].concat();
     [&numbers, weight.to_le_bytes().as_slice(), &[key.len() as u8, marks % 5, marks], optional, key]
         .concat()
@@ -128,7 +152,7 @@ fn restart_seeds() -> Vec<Vec<u8>> {
         let deadline = [0, 1, SOON][usize::from(nth % 3)];
         [record(&[b'a' + nth], 1, deadline, 1 << (nth + 5), nth), b"v".into()].concat()
     });
-    let on_flash = [16, 24].map(|marks| record(&[b'A' + marks], 0, 0, 0, marks));
+    let on_flash = (16..32).map(|marks| record(&[b'!' + marks], 0, 0, 0, marks));
     let small = small.chain(on_flash).collect::<Vec<_>>().concat();
     let large = |key| [record(&[key], 7 * 65_026, 0, 5000, 0), repeated(b"1234567", 255)].concat();
     let bodies = [small.clone(), [large(b'z'), small].concat(), b"kLMNO".map(large).concat()];
@@ -137,9 +161,23 @@ fn restart_seeds() -> Vec<Vec<u8>> {
         let mut header = [b"\x89ebbcache\r\n\x1a\x02".as_slice(), &[0; 83]].concat();
         header[56..64].copy_from_slice(&SOON.to_le_bytes());
         header[72..80].copy_from_slice(&memory_bytes.to_le_bytes());
-        seeds.extend((4..8).map(|style| [&[style], header.as_slice(), body].concat()));
+        let styles = (0..KINDS_OF_SERVER).flat_map(|kind| [kind, kind | IS_ON_RAM_DISK]);
+        seeds.extend(
+            styles
+                .map(|style| style | IS_SEALED)
+                .map(|style| [&[style], header.as_slice(), body].concat()),
+        );
     }
     seeds
+}
+
+/// A header for each size of segment, by the layout in docs/flash.md.
+fn flash_file_seeds() -> Vec<Vec<u8>> {
+    let header = |bits| {
+        let fields = [RUN, 1_u64 << bits].map(u64::to_le_bytes);
+        [b"\xff", flash_file::MAGIC, &1_u32.to_le_bytes(), fields.as_flattened(), &[0; 4]].concat()
+    };
+    (0..u64::BITS).map(header).collect()
 }
 
 /// Each text as it is, with each byte-order mark, and joined to a file in another encoding.
@@ -190,5 +228,6 @@ fn main() -> std::io::Result<()> {
     let flags = text_file_words(&[CONFIGURATIONS, &[NUMBERS]].concat());
     write("config_file", &text_file_seeds(CONFIGURATIONS), &flags)?;
     write("password_file", &text_file_seeds(PASSWORDS), &text_file_words(PASSWORDS))?;
+    write("flash_file", &flash_file_seeds(), &[flash_file::MAGIC.into()])?;
     write("restart_file", &restart_seeds(), &[record(b"k", 0, 0, 2000, 0)])
 }

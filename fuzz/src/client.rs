@@ -45,7 +45,7 @@ impl Client {
             self.receive(&mut replies);
             match pause {
                 Pause::Turn => {}
-                Pause::Flash => panic!("the rig has no flash file"),
+                Pause::Flash => rig.read_from_flash(),
                 Pause::Budget => rig.advance(Duration::from_secs(1)),
                 Pause::Input | Pause::Watching | Pause::Close => {
                     self.is_closed = pause == Pause::Close;

@@ -1,5 +1,5 @@
-//! Several clients of a small cache, with clock jumps, sweeps and restarts between their requests.
-//! One client knows what it has stored, and must never be given anything else.
+//! Several clients of a small cache, with clock jumps, sweeps, moves to flash and restarts between
+//! their requests. One client knows what it has stored, and must never be given anything else.
 
 use std::cell::RefCell;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use arbitrary::{Arbitrary, Unstructured};
 use ebbcache::internals::Protocol;
 
 use crate::client::Client;
-use crate::rig::{Rig, resets_counters};
+use crate::rig::{Medium, Rig, resets_counters};
 use crate::splitting::show;
 use crate::stretch::stretch;
 
@@ -16,15 +16,16 @@ const MOST_STEPS: usize = 64;
 const KEYS: usize = 8;
 /// Starts the checked keys. No other client may send it.
 const OWN_BYTE: u8 = b'~';
-const FLAGS: [&str; 4] = [
-    "-m 2 -t 1 -I 128k",
-    "-m 2 -t 1 -I 128k --keep ^~[01] --preserve 2 --sweep-batch 1",
-    "-m 2 -t 1 -I 128k -M -C --no-sizing",
-    "-m 32 -t 2 -I 128k --max-items 20 -o track_sizes --no-sizing",
-];
 
 thread_local! {
-    static RIGS: RefCell<[Rig; 4]> = RefCell::new(FLAGS.map(Rig::new));
+    static RIGS: RefCell<[Rig; 6]> = RefCell::new([
+        Rig::new("-m 2 -t 1 -I 128k"),
+        Rig::new("-m 2 -t 1 -I 128k --keep ^~[01] --preserve 2 --sweep-batch 1"),
+        Rig::new("-m 2 -t 1 -I 128k -M -C --no-sizing"),
+        Rig::new("-m 32 -t 2 -I 128k --max-items 20 -o track_sizes --no-sizing"),
+        Rig::with_flash("-m 3 -t 1 -I 128k --no-sizing --wildcard-delete"),
+        Rig::with_flash("-m 3 -t 1 -I 128k --no-sizing -M"),
+    ]);
 }
 
 #[derive(Arbitrary, Clone, Copy)]
@@ -89,7 +90,10 @@ enum Step<'a> {
     AdvanceSeconds(Scaled),
     SetWallClock(u32),
     SweepOnce,
-    Restart,
+    Restart(Medium),
+    MoveToFlash(Key),
+    /// Without a key, it is for all the checked ones.
+    FlushPrefix(Option<Key>),
 }
 
 #[derive(Clone)]
@@ -112,7 +116,7 @@ struct Conversation<'a> {
 pub fn check(input: &[u8]) {
     let Some((&style, input)) = input.split_first() else { return };
     RIGS.with_borrow_mut(|rigs| {
-        let rig = &mut rigs[usize::from(style & 3)];
+        let rig = &mut rigs[usize::from(style) % rigs.len()];
         rig.reset();
         let mut conversation = Conversation {
             rig,
@@ -192,8 +196,18 @@ impl Conversation<'_> {
             Step::SetWallClock(seconds) => {
                 self.rig.context.now.wall = Duration::from_secs(seconds.into());
             }
-            Step::SweepOnce => _ = self.rig.service.cache.sweep(self.rig.now()),
-            Step::Restart => self.restart(),
+            Step::SweepOnce => _ = self.rig.sweep_once(),
+            Step::Restart(medium) => self.restart(medium),
+            Step::MoveToFlash(key) => {
+                self.rig.service.cache.move_to_flash(key.name().as_bytes(), self.rig.now());
+            }
+            Step::FlushPrefix(key) => {
+                let prefix = key.map_or(char::from(OWN_BYTE).into(), Key::name);
+                if self.ask(format!("flush_prefix {prefix}\r\n")) == b"OK\r\n" {
+                    let keys = key.map_or(0..KEYS, |key| key.index()..key.index() + 1);
+                    self.expected[keys].fill(None);
+                }
+            }
         }
     }
 
@@ -222,11 +236,11 @@ impl Conversation<'_> {
         true
     }
 
-    fn restart(&mut self) {
+    fn restart(&mut self, medium: Medium) {
         self.strangers = [stranger(), stranger()];
         let (file, latest_cas) = (self.rig.save(), self.rig.service.cache.latest_cas());
         self.rig.empty();
-        let restored = self.rig.load(&file).expect("a saved file loads");
+        let restored = self.rig.load(&file, medium).expect("a saved file loads");
         assert_eq!(restored, self.rig.items());
         assert!(self.rig.service.cache.latest_cas() >= latest_cas);
     }

@@ -4,6 +4,8 @@ pub mod binary;
 mod client;
 pub mod config_file;
 pub mod conversation;
+mod flash;
+pub mod flash_file;
 pub mod flash_record;
 pub mod meta;
 pub mod password_file;
@@ -14,5 +16,7 @@ mod stretch;
 pub mod text;
 mod text_file;
 
+pub use flash::RUN;
+pub use splitting::{NEEDS_LOGIN, PIECES_MEET_FLASH, WHOLE_MEETS_FLASH};
 pub use stretch::REPEAT;
 pub use text_file::saved_other_ways;

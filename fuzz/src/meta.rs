@@ -4,11 +4,11 @@
 use arbitrary::{Arbitrary, Unstructured};
 use ebbcache::internals::Protocol;
 
-use crate::splitting::{compare, show};
+use crate::splitting::{NEEDS_LOGIN, compare, show};
 
 const MOST_REQUESTS: usize = 40;
 const LETTERS: &[u8] = b"bcfhklqstuvxCDEFIJLMNOPRT";
-const KEYS: [&[u8]; 4] = [b"a", b"b", b"YQ==", b"AAogDQ=="];
+const KEYS: [&[u8]; 6] = [b"a", b"b", b"YQ==", b"AAogDQ==", b"a*", b"YSo="];
 
 #[derive(Arbitrary)]
 struct Request<'a> {
@@ -104,7 +104,7 @@ pub fn check(input: &[u8]) {
         bytes.extend(b"mn\r\n");
         requests += 1;
     }
-    let replies = compare(Protocol::Ascii, style & !1, &bytes);
+    let replies = compare(Protocol::Ascii, style & !NEEDS_LOGIN, &bytes);
     let mut lines = replies.split_inclusive(|&byte| byte == b'\n');
     for _ in 0..requests {
         let mut line = lines.next().expect("a reply to mn");

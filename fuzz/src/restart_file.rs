@@ -2,41 +2,62 @@
 
 use std::cell::RefCell;
 
-use crate::rig::Rig;
+use ebbcache::internals::Protocol;
+
+use crate::client::Client;
+use crate::rig::{Medium, Rig};
 use crate::stretch::stretch;
 
 const MOST_FILE_BYTES: usize = 3 << 20;
 const HEADER_BYTES: usize = 96;
-const FLAGS: [&str; 4] = [
-    "-m 64 -t 2 --no-sizing",
-    "-m 2 -I 512k --keep ^k --preserve 2",
-    "-m 8 -I 2m --max-items 3 -M --no-sizing",
-    "-m 2 -I 1k -C --eviction hits --no-sizing",
-];
+const MOST_ITEMS_READ: usize = 32;
+pub const KINDS_OF_SERVER: u8 = 6;
+
+/// The bits of an input's first byte. The rest of it chooses the server.
+pub const IS_SEALED: u8 = 0x80;
+pub const IS_ON_RAM_DISK: u8 = 0x40;
 
 thread_local! {
-    static RIGS: RefCell<[Rig; 4]> = RefCell::new(FLAGS.map(Rig::new));
+    static RIGS: RefCell<[Rig; KINDS_OF_SERVER as usize]> = RefCell::new([
+        Rig::new("-m 64 -t 2 --no-sizing"),
+        Rig::new("-m 2 -I 512k --keep ^k --preserve 2"),
+        Rig::new("-m 8 -I 2m --max-items 3 -M --no-sizing"),
+        Rig::new("-m 2 -I 1k -C --eviction hits --no-sizing"),
+        Rig::with_flash("-m 3 -I 512k"),
+        Rig::with_flash("-m 8 --max-items 20 -M --no-sizing"),
+    ]);
 }
 
-/// The first byte's low two bits choose the flags, and the next one asks for valid checksums.
 pub fn check(input: &[u8]) {
     let Some((&style, input)) = input.split_first() else { return };
     let mut file = stretch(input, MOST_FILE_BYTES);
-    if style & 4 != 0 && file.len() >= HEADER_BYTES {
+    if style & IS_SEALED != 0 && file.len() >= HEADER_BYTES {
         seal(&mut file);
     }
     RIGS.with_borrow_mut(|rigs| {
-        let rig = &mut rigs[usize::from(style & 3)];
+        let rig = &mut rigs[usize::from(style % IS_ON_RAM_DISK % KINDS_OF_SERVER)];
         rig.reset();
-        let loaded = rig.load(&file);
+        let medium = if style & IS_ON_RAM_DISK == 0 { Medium::Disk } else { Medium::RamDisk };
+        let loaded = rig.load(&file, medium);
         let stored = rig.service.cache.report(rig.now()).flow.stored;
         let restored = *loaded.as_ref().unwrap_or(&0);
         assert_eq!((rig.items(), stored), (restored, restored));
         if loaded.is_err() {
             assert_eq!(rig.service.cache.pending_flush(rig.now()), None);
         }
+        read_back(rig);
         rig.audit(false);
     });
+}
+
+/// A record may point anywhere in the flash file, which shows only when its value is wanted.
+fn read_back(rig: &mut Rig) {
+    let mut client = Client::new(Protocol::Ascii, false);
+    let dump = client.send(rig, b"lru_crawler mgdump all\r\n");
+    let gets = dump.split_inclusive(|&byte| byte == b'\n').filter(|line| line.starts_with(b"mg "));
+    let gets = gets.take(MOST_ITEMS_READ).map(|line| [&line[..line.len() - 2], b" v\r\n"].concat());
+    client.send(rig, &gets.collect::<Vec<_>>().concat());
+    assert!(!client.is_closed, "a dump's own line was refused");
 }
 
 /// Makes the header agree with the records, by the layout in docs/restart.md.

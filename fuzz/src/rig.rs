@@ -6,12 +6,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use arbitrary::Arbitrary;
 use ebbcache::internals::{
     self, Boot, Config, Context, Deadline, Failure, Host, Layout, Moment, Now, Protocol, Reason,
     Service, Time,
 };
 
 use crate::client::Client;
+use crate::flash::FakeFlash;
+use crate::text_file::TextFile;
 
 /// Unix times on either side of it have ten digits.
 const FIRST_WALL_TIME: Duration = Duration::from_secs(1_800_000_000);
@@ -19,6 +22,8 @@ const FIRST_WALL_TIME: Duration = Duration::from_secs(1_800_000_000);
 const BETWEEN_INPUTS: Duration = Duration::from_secs(12);
 /// A sweeper that is still busy after this many rounds would spin for good.
 const MOST_SWEEPS: usize = 100_000;
+/// That of `user`, with `-Y` or `-S`.
+pub const PASSWORD: &str = "secret";
 
 struct NoProcess;
 
@@ -40,26 +45,48 @@ impl Host for NoProcess {
     }
 }
 
+/// Where the restart file lies.
+#[derive(Arbitrary, Clone, Copy)]
+pub enum Medium {
+    Disk,
+    RamDisk,
+}
+
 pub struct Rig {
     flags: String,
     memory_bytes: usize,
+    flash: Option<FakeFlash>,
+    /// The server follows it.
+    _passwords: TextFile,
     pub service: Arc<Service>,
     pub context: Context,
 }
 
 impl Rig {
     pub fn new(flags: &str) -> Self {
-        let words: Vec<_> = flags.split_whitespace().collect();
-        let config = Config::from_flags(&words).expect("the flags are valid");
-        let service = Service::new(config, None, Arc::new(NoProcess), Time::default());
+        Self::start(flags, None)
+    }
+
+    pub fn with_flash(flags: &str) -> Self {
+        Self::start(flags, Some(FakeFlash::new()))
+    }
+
+    fn start(flags: &str, flash: Option<FakeFlash>) -> Self {
+        let (file, passwords) = (TextFile::new(), TextFile::new());
+        let logins = passwords.holding(format!("user:{PASSWORD}"));
+        let config = Config::from_untrusted_file(file.holding(flags), logins);
+        let (config, tier) = (config.expect("valid flags"), flash.as_ref().map(FakeFlash::options));
+        let service = Service::new(config, tier, Arc::new(NoProcess), Time::default());
         let (memory_bytes, context) = (service.cache.memory_limit(), Context::new(&service, 0));
-        Self { flags: flags.into(), memory_bytes, service, context }
+        Self { flags: flags.into(), memory_bytes, flash, _passwords: passwords, service, context }
     }
 
     /// Undoes what the last input did, as far as a client could tell.
     pub fn reset(&mut self) {
         if self.now().micros() > Time::MAX.micros() / 2 {
-            *self = Self::new(&self.flags);
+            self.service.cache.abandon(self.now());
+            let flash = self.flash.take();
+            *self = Self::start(&self.flags, flash.map(|_| FakeFlash::new()));
         }
         self.advance(BETWEEN_INPUTS);
         self.context.now.wall = FIRST_WALL_TIME;
@@ -74,6 +101,7 @@ impl Rig {
         }
         self.service.cache.flush(Deadline::PAST, self.now());
         self.sweep();
+        assert_eq!(self.write_out_flash(), 0, "a segment has leaked");
         self.service.cache.reset_counters();
     }
 
@@ -87,10 +115,29 @@ impl Rig {
         self.context.now = Now { time, wall: self.context.now.wall + by };
     }
 
+    /// One round of the sweeper's and the cleaner's work. Returns whether there may be more.
+    pub fn sweep_once(&mut self) -> bool {
+        let (cache, now) = (&self.service.cache, self.context.now.time);
+        cache.sweep(now)
+            | self.flash.as_mut().is_some_and(|flash| flash.write_and_clean(cache, now))
+    }
+
     pub fn sweep(&mut self) {
+        // Those of a client that has gone still hold their segments.
+        self.read_from_flash();
+        assert!((0..MOST_SWEEPS).any(|_| !self.sweep_once()), "the sweeper never rests");
+    }
+
+    pub fn read_from_flash(&mut self) {
         self.context.settle();
-        let comes_to_rest = (0..MOST_SWEEPS).any(|_| !self.service.cache.sweep(self.now()));
-        assert!(comes_to_rest, "the sweeper never rests");
+        if let Some(flash) = &mut self.flash {
+            flash.read(&self.service.cache, self.context.now.time);
+        }
+    }
+
+    /// Returns how many segments are in use.
+    pub fn write_out_flash(&self) -> usize {
+        self.flash.as_ref().map_or(0, |flash| flash.write_out(&self.service.cache, self.now()))
     }
 
     pub fn items(&self) -> u64 {
@@ -98,25 +145,27 @@ impl Rig {
     }
 
     pub fn save(&self) -> Vec<u8> {
+        self.write_out_flash();
         let mut file = Cursor::new(Vec::new());
-        internals::save(&self.service.cache, &Layout::default(), self.moment(), &mut file, || {
-            Ok(())
-        })
-        .expect("a vector takes anything");
+        internals::save(&self.service.cache, &self.layout(), self.moment(), &mut file, || Ok(()))
+            .expect("a vector takes anything");
         file.into_inner()
     }
 
     /// Returns the number of items that came back.
-    pub fn load(&self, file: &[u8]) -> Result<u64, Failure> {
-        let stop = AtomicBool::new(false);
-        Ok(internals::load(
-            Cursor::new(file),
-            &self.service,
-            &Layout::default(),
-            self.moment(),
-            &stop,
-        )?
-        .restored)
+    pub fn load(&self, file: &[u8], medium: Medium) -> Result<u64, Failure> {
+        let (server, layout, moment) = (&self.service, &self.layout(), self.moment());
+        let loaded = match medium {
+            Medium::Disk => {
+                internals::load(Cursor::new(file), server, layout, moment, &AtomicBool::new(false))
+            }
+            Medium::RamDisk => internals::load_from_ram_disk(file, server, layout, moment),
+        };
+        Ok(loaded?.restored)
+    }
+
+    fn layout(&self) -> Layout {
+        self.flash.as_ref().map(FakeFlash::layout).unwrap_or_default()
     }
 
     fn moment(&self) -> Moment {
@@ -136,6 +185,7 @@ impl Rig {
             Reason::Evicted,
             Reason::Flushed,
             Reason::Invalidated,
+            Reason::Lost,
         ];
         let left: u64 = reasons.iter().map(|&reason| report.flow.left(reason).items).sum();
         let known = report.holdings.amount.items + left;

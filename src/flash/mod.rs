@@ -29,7 +29,7 @@ use volume::Volume;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// No other server can have the files for as long as this lasts.
-pub(crate) struct Flash {
+pub struct Flash {
     volume: Arc<Volume>,
     threads: Threads,
     options: FlashOptions,
@@ -54,7 +54,7 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
 
 impl Flash {
     /// `None` without the flag. No value in a file is harmed before [`start`](Self::start).
-    pub(crate) fn open(config: &Config, may_be_restored: bool) -> anyhow::Result<Option<Self>> {
+    pub fn open(config: &Config, may_be_restored: bool) -> anyhow::Result<Option<Self>> {
         let Some(options) = config.flash.clone() else { return Ok(None) };
         check(config)?;
         let files = options.files.iter().map(|file| File::open(file, options.is_buffered));
@@ -74,7 +74,7 @@ impl Flash {
         }))
     }
 
-    pub(crate) fn tier_options(&self, wall: Duration) -> TierOptions {
+    pub fn tier_options(&self, wall: Duration) -> TierOptions {
         TierOptions {
             segment_bytes: self.volume.segment_bytes,
             segments: self.volume.segments(),
@@ -88,7 +88,7 @@ impl Flash {
     }
 
     /// Until the start it is that of the last run.
-    pub(crate) fn layout(&self) -> Layout {
+    pub fn layout(&self) -> Layout {
         self.volume.layout()
     }
 

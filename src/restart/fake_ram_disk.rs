@@ -7,16 +7,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use super::downtime::Moment;
 use super::failure::Failure;
 use super::load::{Loaded, load_consuming};
-use super::save::{Aftermath, save_leaving};
-use crate::cache::Cache;
 use crate::flash::Layout;
 use crate::stats::Sources;
 
-/// Leaves the cache flushed.
-pub fn save_to_ram_disk(cache: &Cache, flash: &Layout, stop: Moment) -> Vec<u8> {
+/// The cache is of no more use afterwards.
+#[cfg(test)]
+pub fn save_to_ram_disk(cache: &crate::cache::Cache, flash: &Layout, stop: Moment) -> Vec<u8> {
+    use super::save::{Aftermath, save_leaving};
     let mut file = Cursor::new(Vec::new());
-    save_leaving(Aftermath::Drained, cache, flash, stop, &mut file, || Ok(()))
-        .expect("a vector takes anything");
+    save_leaving(Aftermath::Drained, cache, flash, stop, &mut file, || Ok(())).unwrap();
     file.into_inner()
 }
 

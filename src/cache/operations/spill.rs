@@ -89,6 +89,17 @@ impl Cache {
             self.evict_among(Among::ToMove, first, Need::Spill, Purpose::Reserve, now).is_some()
         }
     }
+
+    /// For fuzzing: moves the key's value now, whatever the need. Returns whether it could.
+    #[cfg(feature = "internals")]
+    pub fn move_to_flash(&self, key: &[u8], now: Time) -> bool {
+        let key = crate::cache::Key { bytes: key, hash: self.common.hasher.hash(key) };
+        self.change(self.shard_of(key.hash), now, |shard| {
+            let at = shard.find_to_change(key, now)?;
+            self.tier()?.can_take(shard.item(at)).then(|| shard.spill(at, now))?
+        })
+        .is_some()
+    }
 }
 
 #[cfg(test)]

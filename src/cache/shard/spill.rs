@@ -13,7 +13,7 @@ use crate::cache::time::Time;
 
 impl Shard {
     /// Returns the memory that this freed, or `None` if the value stays.
-    pub(super) fn spill(&mut self, at: SlotRef, now: Time) -> Option<u64> {
+    pub fn spill(&mut self, at: SlotRef, now: Time) -> Option<u64> {
         let (tier, item) = (self.common.tier.as_ref()?, self.item(at));
         if !tier.is_accepting() {
             return None;
