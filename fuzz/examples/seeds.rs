@@ -6,6 +6,7 @@ use std::path::Path;
 use ebbcache_fuzz::restart_file::{IS_ON_RAM_DISK, IS_SEALED, KINDS_OF_SERVER};
 use ebbcache_fuzz::{
     NEEDS_LOGIN, PIECES_MEET_FLASH, REPEAT, RUN, WHOLE_MEETS_FLASH, flash_file, saved_other_ways,
+    segment_start,
 };
 
 const TEXT: &[&str] = &[
@@ -137,8 +138,7 @@ fn binary_seeds() -> Vec<Vec<u8>> {
 /// The start of a record, by the layout in docs/restart.md.
 fn record(key: &[u8], value_bytes: u32, deadline: u64, weight: u32, marks: u8) -> Vec<u8> {
     let cas = &[7; 8][..usize::from(marks & 8)];
-    // Each key has its own segment of the flash file.
-    let place = [RUN, u64::from(key[0] % 16) << 18, 1].map(u64::to_le_bytes);
+    let place = [RUN, segment_start(key[0].into()), 1].map(u64::to_le_bytes);
     let on_flash = [place.as_flattened(), &70_000_u32.to_le_bytes()].concat();
     let optional = &[cas, if marks & 16 == 0 { &[] } else { &on_flash }].concat();
     let numbers = [&value_bytes.to_le_bytes(), [0; 4].as_slice(), &deadline.to_le_bytes()].concat();

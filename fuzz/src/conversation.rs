@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use arbitrary::{Arbitrary, Unstructured};
-use ebbcache::internals::Protocol;
+use ebbcache::internals::{Protocol, Reason};
 
 use crate::client::Client;
 use crate::rig::{Medium, Rig, resets_counters};
@@ -137,7 +137,13 @@ pub fn check(input: &[u8]) {
         let is_reset = conversation.heard.iter().any(|bytes| resets_counters(bytes));
         drop(conversation);
         rig.audit(is_reset);
+        expect_no_loss_from_flash(rig);
     });
+}
+
+/// Any miss passes as an eviction, but the disk is sound.
+fn expect_no_loss_from_flash(rig: &Rig) {
+    assert_eq!(rig.service.cache.report(rig.now()).flow.left(Reason::Lost).items, 0);
 }
 
 fn stranger() -> Client {
@@ -238,11 +244,11 @@ impl Conversation<'_> {
 
     fn restart(&mut self, medium: Medium) {
         self.strangers = [stranger(), stranger()];
-        let (file, latest_cas) = (self.rig.save(), self.rig.service.cache.latest_cas());
+        let file = self.rig.save();
+        expect_no_loss_from_flash(self.rig);
         self.rig.empty();
         let restored = self.rig.load(&file, medium).expect("a saved file loads");
         assert_eq!(restored, self.rig.items());
-        assert!(self.rig.service.cache.latest_cas() >= latest_cas);
     }
 
     /// For a key that the server has just shown to be present.

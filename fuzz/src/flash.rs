@@ -8,6 +8,11 @@ const SEGMENTS: usize = 16;
 /// What the file's header would say.
 pub const RUN: u64 = 7;
 
+/// Where a segment starts. The numbers go round.
+pub fn segment_start(number: usize) -> u64 {
+    (number % SEGMENTS * FakeDisk::options(SEGMENTS, 1).segment_bytes) as u64
+}
+
 pub struct FakeFlash {
     disk: FakeDisk,
     buffer: ReadBuffer,
@@ -34,16 +39,12 @@ impl FakeFlash {
 
     /// Returns whether the cleaner may have more to do.
     pub fn write_and_clean(&mut self, cache: &Cache, now: Time) -> bool {
-        let write = |_| while cache.write_blocks(&self.disk, Duration::ZERO, || now) {};
-        write(Duration::ZERO);
-        cache.clean(&self.disk, &mut self.scan, || now, write)
+        self.disk.write_and_clean(cache, &mut self.scan, now)
     }
 
     /// As at a stop. Returns how many segments are in use.
     pub fn write_out(&self, cache: &Cache, now: Time) -> usize {
-        let tier = cache.tier().expect("a cache with a flash file has a tier");
-        tier.write_out(Duration::ZERO, now);
-        while cache.write_blocks(&self.disk, Duration::ZERO, || now) {}
-        SEGMENTS - tier.free_segments()
+        self.disk.write_out(cache, now);
+        SEGMENTS - cache.tier().expect("a cache with a flash file has a tier").free_segments()
     }
 }

@@ -16,7 +16,7 @@ mod stretch;
 pub mod text;
 mod text_file;
 
-pub use flash::RUN;
+pub use flash::{RUN, segment_start};
 pub use splitting::{NEEDS_LOGIN, PIECES_MEET_FLASH, WHOLE_MEETS_FLASH};
 pub use stretch::REPEAT;
 pub use text_file::saved_other_ways;

@@ -6,6 +6,7 @@ use ebbcache::internals::Protocol;
 
 use crate::client::Client;
 use crate::rig::{Medium, Rig};
+use crate::splitting::show;
 use crate::stretch::stretch;
 
 const MOST_FILE_BYTES: usize = 3 << 20;
@@ -35,7 +36,7 @@ pub fn check(input: &[u8]) {
         seal(&mut file);
     }
     RIGS.with_borrow_mut(|rigs| {
-        let rig = &mut rigs[usize::from(style % IS_ON_RAM_DISK % KINDS_OF_SERVER)];
+        let rig = &mut rigs[usize::from((style & !(IS_SEALED | IS_ON_RAM_DISK)) % KINDS_OF_SERVER)];
         rig.reset();
         let medium = if style & IS_ON_RAM_DISK == 0 { Medium::Disk } else { Medium::RamDisk };
         let loaded = rig.load(&file, medium);
@@ -55,9 +56,16 @@ fn read_back(rig: &mut Rig) {
     let mut client = Client::new(Protocol::Ascii, false);
     let dump = client.send(rig, b"lru_crawler mgdump all\r\n");
     let gets = dump.split_inclusive(|&byte| byte == b'\n').filter(|line| line.starts_with(b"mg "));
-    let gets = gets.take(MOST_ITEMS_READ).map(|line| [&line[..line.len() - 2], b" v\r\n"].concat());
-    client.send(rig, &gets.collect::<Vec<_>>().concat());
-    assert!(!client.is_closed, "a dump's own line was refused");
+    for get in gets.take(MOST_ITEMS_READ) {
+        let reply = client.send(rig, &[&get[..get.len() - 2], b" v\r\n"].concat());
+        // A record on flash that does not match is a miss.
+        assert!(
+            reply.starts_with(b"VA ") || reply == b"EN\r\n",
+            "{} for {}",
+            show(&reply),
+            show(get)
+        );
+    }
 }
 
 /// Makes the header agree with the records, by the layout in docs/restart.md.

@@ -3,7 +3,7 @@
 
 use std::cell::RefCell;
 
-use ebbcache::internals::Protocol;
+use ebbcache::internals::{Deadline, Protocol};
 
 use crate::client::{Client, MOST_REPLY_BYTES};
 use crate::rig::{PASSWORD, Rig, resets_counters};
@@ -40,11 +40,12 @@ pub fn compare(protocol: Protocol, style: u8, input: &[u8]) -> Vec<u8> {
         let cas = one.service.cache.latest_cas().max(other.service.cache.latest_cas());
         [&one, &other].iter().for_each(|rig| rig.service.cache.issue_cas_above(cas));
         let has_flash = style & (WHOLE_MEETS_FLASH | PIECES_MEET_FLASH) != 0;
-        if has_flash {
+        if has_flash || style & NEEDS_LOGIN != 0 {
             stock(one, style & WHOLE_MEETS_FLASH != 0);
             stock(other, style & PIECES_MEET_FLASH != 0);
         }
-        let before = traces_of_use(one);
+        let is_shut_out = style & NEEDS_LOGIN != 0 && !has(PASSWORD.as_bytes());
+        let before = is_shut_out.then(|| traces_of_use(one));
 
         let whole = client().send(one, input);
         let mut slow = client().slow();
@@ -54,7 +55,7 @@ pub fn compare(protocol: Protocol, style: u8, input: &[u8]) -> Vec<u8> {
             split.truncate(MOST_REPLY_BYTES);
         }
         drop(slow);
-        if style & NEEDS_LOGIN != 0 && !has(PASSWORD.as_bytes()) {
+        if let Some(before) = before {
             assert_eq!(traces_of_use(one), before, "a client got in without the password");
         }
         // `me` tells where a value lies.
@@ -67,10 +68,13 @@ pub fn compare(protocol: Protocol, style: u8, input: &[u8]) -> Vec<u8> {
     })
 }
 
-/// Any read, write or removal changes one of these.
-fn traces_of_use(rig: &Rig) -> [u64; 3] {
-    let report = rig.service.cache.report(rig.now());
-    [report.probes.iter().sum(), report.flow.stored, report.holdings.amount.items]
+/// What reads, writes, removals, flushes and resizes change.
+fn traces_of_use(rig: &mut Rig) -> ([u64; 3], Option<Deadline>, usize) {
+    rig.sweep();
+    let (cache, now) = (&rig.service.cache, rig.now());
+    let report = cache.report(now);
+    let counts = [report.probes.iter().sum(), report.flow.stored, report.holdings.amount.items];
+    (counts, cache.pending_flush(now), cache.memory_limit())
 }
 
 /// Stores a counter, a value in pages and one with a binary key.

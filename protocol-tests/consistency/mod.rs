@@ -26,6 +26,8 @@ const ACTORS: usize = 16;
 const MIN_MEGABYTES: u64 = 8;
 const MAX_MEGABYTES: u64 = 24;
 const TRANSFER_BUDGET_BYTES: u64 = 32 * MIB;
+/// About as long as a stop takes.
+const MOST_MICROS_TO_KILL: u64 = 60_000;
 
 /// The run goes on until each of these has happened, however slow the machine.
 const MUST_HAPPEN: [&str; 10] = [
@@ -122,14 +124,47 @@ fn nor_with_values_on_flash_and_with_stops_and_kills_in_between() {
         duration() / 2,
         &[&MUST_HAPPEN[..], &on_flash].concat(),
     );
-    let lives = (duration().as_secs() / 60).max(2) as u32;
-    for signal in [Signal::SIGTERM, Signal::SIGKILL].into_iter().cycle().take(lives as usize) {
-        cache.server.signal(signal);
-        cache.server.wait_for_exit();
-        cache = start(&flags);
-        race(&mut cache, &shared, random.fork(), duration() / 2 / lives, &["get_hits"]);
-    }
     expect_nothing_to_have_leaked(&mut cache, 2000);
+    cache.expect(format!("cache_memlimit {MAX_MEGABYTES}\r\n"), "OK\r\n");
+    let lives = (duration().as_secs() / 60).max(3) as u32;
+    for end in
+        [End::Stop, End::Kill, End::KillWhileStopping].into_iter().cycle().take(lives as usize)
+    {
+        race(&mut cache, &shared, random.fork(), duration() / 2 / lives, &["get_hits"]);
+        cache = restart(cache, end, &flags, &mut random);
+    }
+    race(&mut cache, &shared, random, Duration::ZERO, &["get_hits"]);
+    expect_nothing_to_have_leaked(&mut cache, 2000);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum End {
+    Stop,
+    Kill,
+    /// It may come before, during or after the save.
+    KillWhileStopping,
+}
+
+fn restart(mut cache: Conversation, end: End, flags: &str, random: &mut Rng) -> Conversation {
+    // The race may have ended with a flush.
+    cache.expect("set last 0 0 1\r\nx\r\n", "STORED\r\n");
+    if end != End::Kill {
+        cache.server.signal(Signal::SIGTERM);
+    }
+    if end != End::Stop {
+        thread::sleep(Duration::from_micros(random.u64(..MOST_MICROS_TO_KILL)));
+        cache.server.signal(Signal::SIGKILL);
+    }
+    let status = cache.server.wait_for_exit();
+    let mut cache = start(flags);
+    let is_warm = cache.stat("total_items") > 0;
+    println!("{end:?}: {status}, {}", if is_warm { "warm" } else { "cold" });
+    match end {
+        End::Stop => assert!(status.success() && is_warm, "nothing was saved"),
+        End::Kill => assert!(!is_warm, "a restart file was loaded twice"),
+        End::KillWhileStopping => assert!(is_warm || !status.success(), "nothing was saved"),
+    }
+    cache
 }
 
 fn race(

@@ -34,7 +34,9 @@ pub use downtime::Boot;
 pub use downtime::Moment;
 pub use failure::Failure;
 #[cfg(any(test, feature = "internals"))]
-pub use fake_ram_disk::*;
+pub use fake_ram_disk::load_from_ram_disk;
+#[cfg(test)]
+pub use fake_ram_disk::save_to_ram_disk;
 use file::Place;
 pub use load::load;
 use load::{Loaded, load_consuming};

@@ -1,63 +1,32 @@
 //! One thread's random operations, and its model of the keys that only it writes.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::history::{Entry, History, maybe_choose_cas};
+use super::inputs::{LARGEST_VALUE_BYTES, any_deadline, any_value, matches_flags};
 use super::witness::{self, CLIENTS, DIGITS, KEYS_PER_CLIENT, Witness};
 use crate::cache::{
-    Adjust, Adjusted, Cache, Deadline, Delete, Deleted, FakeDisk, Fetch, Found, Handle,
-    Invalidated, Key, Later, Mode, ReadBuffer, Store, Stored, Time, Wait,
+    Adjust, Adjusted, Cache, Deadline, Delete, Deleted, FakeDisk, Fetch, Handle, Invalidated, Key,
+    Later, Mode, ReadBuffer, Store, Stored, Time, Wait,
 };
 
-const LARGEST_VALUE_BYTES: usize = 100_000;
-const OFFSETS: usize = 1 << 16;
 /// The first keys of each client are read by the others too.
 const SHARED_KEYS: usize = 100;
 const KEYS_READ_AHEAD: usize = 3;
-
-/// No part of it reads as a number.
-static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    let mut random = Rng::with_seed(0);
-    (0..OFFSETS + LARGEST_VALUE_BYTES).map(|_| random.u8(b'A'..)).collect()
-});
-
-#[derive(Clone, PartialEq)]
-struct Entry {
-    value: Vec<u8>,
-    flags: u32,
-    deadline: Deadline,
-    cas: u64,
-}
-
-impl Entry {
-    fn of(found: Found<'_>, now: Time) -> Self {
-        let mut value = Vec::with_capacity(found.value_bytes());
-        found
-            .pages()
-            .into_iter()
-            .flat_map(|pages| pages.slices(0))
-            .for_each(|page| value.extend_from_slice(page));
-        found.copy_tail(&mut value);
-        Self { value, flags: found.flags(), deadline: found.facts(now).deadline, cas: found.cas() }
-    }
-}
-
-#[derive(Clone, Default)]
-struct History {
-    entry: Option<Entry>,
-    /// Each write of the key gets a greater token, across restarts too.
-    latest_cas: u64,
-    outdated_cas: u64,
-}
 
 /// What stays the same for a round.
 #[derive(Clone, Copy)]
 pub(super) struct Round<'a> {
     pub(super) cache: &'a Cache,
     pub(super) disk: &'a FakeDisk,
+    /// While it is set, nothing is read from the disk or written to it.
+    pub(super) is_stalled: &'a AtomicBool,
     pub(super) witness: &'a Witness,
     pub(super) now: Time,
     pub(super) may_refuse: bool,
@@ -101,45 +70,51 @@ impl Client {
         self.handle = Handle::new(cache, self.thread);
         for (number, history) in (self.thread * KEYS_PER_CLIENT..).zip(&mut self.histories) {
             let name = witness::key(number);
-            match (
-                self.handle.peek(self.handle.key(&name).unwrap(), now, |found| found.cas()),
-                &mut history.entry,
-            ) {
-                (Some(cas), Some(entry)) => {
-                    entry.cas = cas;
-                    history.note_cas(cas);
-                }
+            let cas = self.handle.peek(self.handle.key(&name).unwrap(), now, |found| found.cas());
+            match (cas, &history.entry) {
+                (Some(cas), Some(entry)) => history.note_cas(cas, entry.chosen_cas()),
                 (None, _) if is_lossy => witness.excuse(number),
                 _ => {}
             }
         }
     }
 
+    /// Each of the `operations` has its answer held against the model. The few for which the model
+    /// has no one answer come on top.
     pub(super) fn run(&mut self, round: Round<'_>, operations: u64) {
         for _ in 0..operations {
-            let among = self.random.usize(1..=KEYS_PER_CLIENT);
-            let own = self.upcoming.pop().unwrap_or_else(|| self.random.usize(..among));
+            match self.random.u32(..100_000) {
+                ..20 => self.invalidate(round),
+                20..4000 => self.read_anothers(round),
+                _ => {}
+            }
+            let own = self.upcoming.pop().unwrap_or_else(|| self.any_own_key());
             let number = self.thread * KEYS_PER_CLIENT + own;
             let history = &mut self.histories[own];
             let is_gone = round.witness.take(number);
             history.entry.take_if(|entry| is_gone || entry.deadline.has_passed(round.now));
             let name = witness::key(number);
             let key = self.handle.key(&name).unwrap();
-            match self.random.u32(..100_000) {
-                ..45_000 => self.read(round, number, key, None),
-                45_000..49_000 => {
-                    let deadline = self.any_deadline(round.now);
+            match self.random.u8(..100) {
+                ..46 => self.read(round, number, key, None),
+                46..50 => {
+                    let deadline = any_deadline(&mut self.random, round.now);
                     self.read(round, number, key, Some(deadline));
                 }
-                49_000..87_000 => self.store(round, number, key),
-                87_000..92_000 => self.adjust(round, number, key),
-                92_000..96_000 => self.delete(round, number, key),
-                96_000..99_980 => self.read_anothers(round),
-                _ => self.invalidate(round, own, &name),
+                50..89 => self.store(round, number, key),
+                89..94 => self.adjust(round, number, key),
+                94..98 => self.delete(round, number, key),
+                _ => self.mark_stale(round, number, key),
             }
         }
         self.handle.swap_recalls(&mut None);
         self.handle.settle(round.now);
+    }
+
+    /// The lower ones come up more often.
+    fn any_own_key(&mut self) -> usize {
+        let among = self.random.usize(1..=KEYS_PER_CLIENT);
+        self.random.usize(..among)
     }
 
     /// Does a reader's work until the operation has what it needs.
@@ -157,9 +132,10 @@ impl Client {
             }
             while self.handle.take_wait() == Wait::Disk {
                 self.handle.settle(round.now);
-                round
-                    .cache
-                    .serve_recalls(round.disk, &mut self.buffer, Duration::ZERO, || round.now);
+                if !round.is_stalled.load(Relaxed) {
+                    let Round { cache, disk, now, .. } = round;
+                    cache.serve_recalls(disk, &mut self.buffer, Duration::ZERO, || now);
+                }
                 if self.handle.take_wait() == Wait::Disk {
                     thread::yield_now();
                 }
@@ -180,6 +156,10 @@ impl Client {
 
     fn history(&mut self, number: usize) -> &mut History {
         &mut self.histories[number % KEYS_PER_CLIENT]
+    }
+
+    fn maybe_compare(&mut self, number: usize) -> Option<u64> {
+        self.histories[number % KEYS_PER_CLIENT].maybe_compare(&mut self.random)
     }
 
     /// For when the cache has acted as if the key were absent.
@@ -215,59 +195,30 @@ impl Client {
         let found = self.patiently(round, |handle| {
             handle.get(key, round.now, |found| Entry::of(found, round.now))
         });
-        if let Some(Entry { value, flags: flags @ 1.., deadline, .. }) = found {
-            let (offset, bytes) = (flags as usize % OFFSETS, flags as usize / OFFSETS);
-            let is_right = value.get(..bytes) == Some(&NOISE[offset..][..bytes]);
-            assert!(is_right && !deadline.has_passed(round.now), "key {number} is torn or expired");
+        if let Some(Entry { value, flags, deadline, .. }) = found {
+            let is_right = matches_flags(&value, flags) && !deadline.has_passed(round.now);
+            assert!(is_right, "key {number} is torn or expired");
         }
-    }
-
-    fn any_deadline(&mut self, now: Time) -> Deadline {
-        match self.random.u8(..32) {
-            0 => Deadline::PAST,
-            1..12 => Deadline::NEVER,
-            _ => Deadline::after(
-                now,
-                Duration::from_millis(1000 + (self.random.u64(..1 << 27) >> self.random.u32(..18))),
-            ),
-        }
-    }
-
-    /// With its flags.
-    fn any_value(&mut self) -> (Vec<u8>, u32) {
-        let most_bytes = match self.random.u16(..1000) {
-            ..150 => {
-                return (
-                    format!("{:<1$}", self.random.u32(..), self.random.usize(..300)).into(),
-                    0,
-                );
-            }
-            150..850 => 400,
-            850..990 => 4000,
-            _ => LARGEST_VALUE_BYTES,
-        };
-        let (offset, bytes) = (self.random.usize(..OFFSETS), self.random.usize(..most_bytes));
-        (
-            NOISE[offset..][..bytes].into(),
-            (offset + OFFSETS * bytes.min(usize::from(u16::MAX))) as u32,
-        )
     }
 
     fn store(&mut self, round: Round<'_>, number: usize, key: Key<'_>) {
-        let mode = [Mode::Add, Mode::Replace, Mode::Append, Mode::Prepend]
-            .get(self.random.usize(..13))
-            .copied()
-            .filter(|&mode| mode != Mode::Prepend || number % KEYS_PER_CLIENT >= SHARED_KEYS)
-            .unwrap_or(Mode::Set);
-        let ((value, flags), deadline) = (self.any_value(), self.any_deadline(round.now));
-        let History { latest_cas, outdated_cas, .. } = *self.history(number);
-        let compare = [latest_cas, outdated_cas]
-            .get(self.random.usize(..8))
-            .copied()
-            .filter(|_| mode == Mode::Set);
+        // The others judge a shared key by how its value starts.
+        let may_prepend = number % KEYS_PER_CLIENT >= SHARED_KEYS;
+        let mode = match self.random.u8(..13) {
+            0 => Mode::Add,
+            1 => Mode::Replace,
+            2 => Mode::Append,
+            3 if may_prepend => Mode::Prepend,
+            _ => Mode::Set,
+        };
+        let (value, flags) = any_value(&mut self.random);
+        let deadline = any_deadline(&mut self.random, round.now);
+        let compare = self.maybe_compare(number).filter(|_| mode == Mode::Set);
         let request = Store {
             compare,
+            chosen_cas: maybe_choose_cas(&mut self.random),
             max_value_bytes: LARGEST_VALUE_BYTES,
+            may_yield: self.random.bool(),
             ..Store::new(mode, flags, deadline)
         };
         // An `add` that succeeds wipes out the record of the eviction that let it.
@@ -275,12 +226,15 @@ impl Client {
         if !was_present {
             self.accept_absence(round, number);
         }
+        round.witness.take_replacement(number);
         let stored = self.patiently(round, |handle| {
             match handle.store(key, value.as_slice().into(), &request, round.now) {
                 Stored::Later => Err(Later),
                 stored => Ok(stored),
             }
         });
+        let has_replaced = round.witness.take_replacement(number);
+        assert!(mode != Mode::Add || !has_replaced, "an add overwrote key {number}");
         let is_too_long = |old: &Entry| {
             old.value.len() + value.len() + 4 * usize::from(old.flags != 0) > LARGEST_VALUE_BYTES
         };
@@ -313,15 +267,15 @@ impl Client {
             let entry = self.present(number);
             let at = if mode == Mode::Append { entry.value.len() } else { 0 };
             entry.value.splice(at..at, value);
-            entry.cas = cas;
         } else {
             self.history(number).entry = Some(Entry { value, flags, deadline, cas });
         }
-        self.history(number).note_cas(cas);
+        self.history(number).note_cas(cas, request.chosen_cas);
     }
 
     fn adjust(&mut self, round: Round<'_>, number: usize, key: Key<'_>) {
-        let request = Adjust { delta: self.random.u64(..1 << 40), ..Adjust::default() };
+        let (delta, down) = (self.random.u64(..1 << 40), self.random.u8(..4) == 0);
+        let request = Adjust { delta, down, ..Adjust::default() };
         let adjusted =
             self.patiently(round, |handle| match handle.adjust(key, &request, round.now) {
                 Adjusted::Later => Err(Later),
@@ -333,12 +287,13 @@ impl Client {
             Adjusted::Done { number: sum, cas, .. } => {
                 let entry = self.present(number);
                 let digits = entry.value.split(|&byte| byte == b' ').next().unwrap();
+                let before: u64 = str::from_utf8(digits).unwrap().parse().unwrap();
                 assert_eq!(
                     sum,
-                    str::from_utf8(digits).unwrap().parse::<u64>().unwrap() + request.delta
+                    if down { before.saturating_sub(delta) } else { before.wrapping_add(delta) }
                 );
-                (entry.value, entry.cas) = (format!("{sum:<0$}", entry.value.len()).into(), cas);
-                self.history(number).note_cas(cas);
+                entry.value = format!("{sum:<0$}", entry.value.len()).into();
+                self.history(number).note_cas(cas, None);
             }
             _ => {
                 let value = &self.present(number).value;
@@ -351,16 +306,63 @@ impl Client {
     }
 
     fn delete(&mut self, round: Round<'_>, number: usize, key: Key<'_>) {
-        if let Deleted::Done { value_bytes, .. } =
-            self.handle.delete(key, &Delete::default(), round.now)
-        {
-            assert_eq!(self.present(number).value.len(), value_bytes);
+        let request = Delete { compare: self.maybe_compare(number), ..Delete::default() };
+        if self.is_carried_out(round, number, key, &request) {
             self.history(number).entry = None;
         }
-        self.accept_absence(round, number);
     }
 
-    fn invalidate(&mut self, round: Round<'_>, own: usize, name: &[u8]) {
+    /// The value stays, under a new token and perhaps a new deadline.
+    fn mark_stale(&mut self, round: Round<'_>, number: usize, key: Key<'_>) {
+        // A restart drops an empty value that has a lease, since placeholders look the same.
+        if self.history(number).entry.as_ref().is_some_and(|entry| entry.value.is_empty()) {
+            return self.delete(round, number, key);
+        }
+        let request = Delete {
+            invalidate: true,
+            compare: self.maybe_compare(number),
+            deadline: self.random.bool().then(|| any_deadline(&mut self.random, round.now)),
+            chosen_cas: maybe_choose_cas(&mut self.random),
+            ..Delete::default()
+        };
+        if !self.is_carried_out(round, number, key, &request) {
+            return;
+        }
+        let entry = self.present(number);
+        entry.deadline = request.deadline.unwrap_or(entry.deadline);
+        self.history(number).entry.take_if(|entry| entry.deadline.has_passed(round.now));
+        match self.handle.peek(key, round.now, |found| found.cas()) {
+            Some(cas) => self.history(number).note_cas(cas, request.chosen_cas),
+            None => self.accept_absence(round, number),
+        }
+    }
+
+    fn is_carried_out(
+        &mut self,
+        round: Round<'_>,
+        number: usize,
+        key: Key<'_>,
+        request: &Delete,
+    ) -> bool {
+        match self.handle.delete(key, request, round.now) {
+            Deleted::Done { value_bytes, .. } => {
+                let entry = self.present(number);
+                let token = request.compare.unwrap_or(entry.cas);
+                assert_eq!((value_bytes, token), (entry.value.len(), entry.cas), "key {number}");
+                return true;
+            }
+            Deleted::Exists => assert_ne!(request.compare.unwrap(), self.present(number).cas),
+            Deleted::NotFound => self.accept_absence(round, number),
+            Deleted::NoMemory => {
+                assert!(round.may_refuse && request.invalidate, "a delete was refused")
+            }
+        }
+        false
+    }
+
+    fn invalidate(&mut self, round: Round<'_>) {
+        let own = self.any_own_key();
+        let name = witness::key(self.thread * KEYS_PER_CLIENT + own);
         let cut = [0, 1, 1, 2, 2, 3][self.random.usize(..6)];
         if round.cache.invalidate(&name[..DIGITS - cut], round.now) == Invalidated::Done {
             let count = 10_usize.pow(cut as u32);
@@ -368,13 +370,5 @@ impl Client {
                 .iter_mut()
                 .for_each(|history| history.entry = None);
         }
-    }
-}
-
-impl History {
-    #[track_caller]
-    fn note_cas(&mut self, cas: u64) {
-        assert!(cas > self.latest_cas, "a token was issued out of order");
-        self.outdated_cas = std::mem::replace(&mut self.latest_cas, cas);
     }
 }

@@ -1,20 +1,40 @@
 //! The soak: several threads drive one cache while it sweeps, evicts, spills, is resized, flushed
 //! and restarted. Each answer is held against a model. `scripts/soak` runs it for longer.
 //!
-//! A `client` owns some keys and knows what each must hold. The `witness` tells it which the cache
-//! has had to give up, and the `world` does all that is not a client's doing.
+//! A `client` owns some keys, gives them random `inputs` and knows from their `history` what each must
+//! hold. The `witness` tells it which the cache has had to give up, and the `world` does all that is
+//! not a client's doing.
 
 mod client;
+mod history;
+mod inputs;
 mod witness;
 mod world;
 
-use std::env;
+use std::io::{self, Write};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
+use std::{env, process, thread};
 
 use world::World;
 
 /// Without a time, this many seeds are run, which is one of each kind of cache.
 const SLICE_SEEDS: u64 = 4;
+/// A seed takes about ten seconds.
+const PATIENCE: Duration = Duration::from_secs(900);
+
+/// Ends the process unless the result is dropped in time, since stuck threads cannot be failed.
+fn start_watchdog(seed: u64) -> Sender<()> {
+    let (sender, receiver) = mpsc::channel();
+    thread::spawn(move || {
+        if receiver.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            // The harness holds back what is printed until the test ends.
+            let _ = writeln!(io::stderr(), "EBBCACHE_SEED={seed} hangs");
+            process::abort();
+        }
+    });
+    sender
+}
 
 #[test]
 fn every_answer_is_the_models() {
@@ -24,6 +44,7 @@ fn every_answer_is_the_models() {
     for seed in first.. {
         // A failure's seed is the last one printed.
         println!("EBBCACHE_SEED={seed}");
+        let _watchdog = start_watchdog(seed);
         World::new(seed).run(if seconds.is_some() { 1000 } else { 60 }, &mut totals);
         let is_late = seconds.map(|seconds| start.elapsed() >= Duration::from_secs(seconds));
         if is_late.unwrap_or(seed + 1 == first + SLICE_SEEDS) {

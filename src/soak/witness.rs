@@ -17,24 +17,35 @@ pub(super) fn key(number: usize) -> Vec<u8> {
     key
 }
 
-pub(super) struct Witness(Box<[AtomicBool]>);
+#[derive(Default)]
+struct Fate {
+    has_gone: AtomicBool,
+    was_replaced: AtomicBool,
+}
+
+pub(super) struct Witness(Box<[Fate]>);
 
 impl Witness {
     pub(super) fn new() -> Self {
-        Self((0..CLIENTS * KEYS_PER_CLIENT).map(|_| AtomicBool::new(false)).collect())
+        Self((0..CLIENTS * KEYS_PER_CLIENT).map(|_| Fate::default()).collect())
     }
 
     pub(super) fn excuse(&self, number: usize) {
-        self.0[number].store(true, SeqCst);
+        self.0[number].has_gone.store(true, SeqCst);
     }
 
     /// Whether the key's item has gone for a good reason, since this was last asked.
     pub(super) fn take(&self, number: usize) -> bool {
-        self.0[number].swap(false, SeqCst)
+        self.0[number].has_gone.swap(false, SeqCst)
     }
 
     pub(super) fn has_gone(&self, number: usize) -> bool {
-        self.0[number].load(SeqCst)
+        self.0[number].has_gone.load(SeqCst)
+    }
+
+    /// Whether a live item of the key was overwritten, since this was last asked.
+    pub(super) fn take_replacement(&self, number: usize) -> bool {
+        self.0[number].was_replaced.swap(false, SeqCst)
     }
 }
 
@@ -49,7 +60,8 @@ impl Observer for Witness {
             .fold(0, |number, digit| 10 * number + usize::from(digit - b'0'));
         match event {
             Event::Left(Reason::Evicted | Reason::Lost) => self.excuse(number),
-            Event::Stored => self.0[number].store(false, SeqCst),
+            Event::Left(Reason::Replaced) => self.0[number].was_replaced.store(true, SeqCst),
+            Event::Stored => self.0[number].has_gone.store(false, SeqCst),
             Event::Left(_) => {}
         }
     }

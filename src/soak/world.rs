@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Cursor;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{mem, thread};
 
@@ -11,7 +12,7 @@ use fastrand::Rng;
 
 use super::client::{Client, Round};
 use super::witness::{CLIENTS, Witness};
-use crate::cache::{Cache, Deadline, FakeDisk, Options, Reason, Scan, Time};
+use crate::cache::{Cache, Deadline, FakeDisk, Options, ReadBuffer, Reason, Scan, Time};
 use crate::config::Config;
 use crate::flash::Layout;
 use crate::protocol::{Now, cache_options};
@@ -20,8 +21,9 @@ use crate::stats::{Sources, Traffic};
 
 const OPERATIONS_PER_ROUND: u64 = 2000;
 const MIB: usize = 1 << 20;
-/// An item keeps 24 bits of its last access, and 34 of its shard's write count.
-const ACCESS_WRAP_SECONDS: u64 = 1 << 24;
+/// Where an item's last access wraps, then its deadline, and the clock of load times.
+const CLOCK_WRAPS_MICROS: [u64; 3] = [1_000_000 << 24, 1_000_000 << 25, 1 << 40];
+/// An item keeps this much of its shard's write count.
 const SERIAL_WRAP: u64 = 1 << 34;
 const FIRST_WALL_TIME: Duration = Duration::from_secs(1_900_000_000);
 
@@ -35,6 +37,8 @@ pub(super) struct World {
     scan: Scan,
     now: Time,
     flush_at: Deadline,
+    /// They go through a disk and a RAM disk in turn.
+    restarts: u64,
 }
 
 /// What outlasts a restart.
@@ -66,7 +70,8 @@ impl World {
         let flags = format!("-m{} -t{CLIENTS} {more}", [8, 8, 32][random.usize(..3)]);
         let disk = FakeDisk::new(segments, seed, faults);
         let setup = Setup { seed, flags, segments, disk, witness: Witness::new().into() };
-        let now = Time::from_micros((ACCESS_WRAP_SECONDS * random.u64(1..100) - 10) * 1_000_000);
+        let wrap_micros = CLOCK_WRAPS_MICROS[random.usize(..3)] * random.u64(1..=8);
+        let now = Time::from_micros(wrap_micros - 10_000_000);
         let server = setup.start(now);
         let shards = server.cache.report(now).shards.len() as u64;
         server.cache.issue_cas_above(SERIAL_WRAP * shards - 50_000);
@@ -80,18 +85,18 @@ impl World {
             scan: Scan::default(),
             now,
             flush_at: Deadline::NEVER,
+            restarts: seed,
         }
     }
 
     pub(super) fn run(mut self, rounds: u64, totals: &mut Totals) {
         for round in 1..=rounds {
-            self.play_round();
+            *totals.entry("disk stalls").or_default() += u64::from(self.play_round());
             self.pass_time();
             match self.random.u8(..200) {
                 _ if round == rounds / 2 => self.restart(totals),
                 0 => self.restart(totals),
                 1 => self.flush(),
-                2..20 => self.server.cache.set_memory_limit(self.random.usize(5 * MIB..16 * MIB)),
                 _ => {}
             }
         }
@@ -108,24 +113,40 @@ impl World {
         self.server.cache.abandon(self.now);
     }
 
-    fn play_round(&mut self) {
+    /// Returns whether the cache found its disk stalled.
+    fn play_round(&mut self) -> bool {
         let (cache, Setup { disk, witness, .. }, now) =
             (&*self.server.cache, &self.setup, self.now);
-        let round =
-            Round { cache, disk, witness, now, may_refuse: !self.server.config.cache.evict };
+        let is_stalled = &AtomicBool::new(disk.faults > 0.0 && self.random.u8(..10) == 0);
+        let new_limit = (self.random.u8(..10) == 0).then(|| self.random.usize(5 * MIB..16 * MIB));
+        let may_refuse = !self.server.config.cache.evict;
+        let round = Round { cache, disk, is_stalled, witness, now, may_refuse };
+        let mut has_stalled = false;
         thread::scope(|scope| {
             let clients = self.clients.iter_mut();
             let clients: Vec<_> = clients
                 .map(|client| scope.spawn(move || client.run(round, OPERATIONS_PER_ROUND)))
                 .collect();
-            let write = |_| while cache.write_blocks(disk, Duration::ZERO, || now) {};
+            new_limit.into_iter().for_each(|bytes| cache.set_memory_limit(bytes));
             while !clients.iter().all(|client| client.is_finished()) {
-                write(Duration::ZERO);
-                if !(cache.sweep(now) | cache.clean(disk, &mut self.scan, || now, write)) {
+                let has_cleaned = match cache.tier().filter(|_| is_stalled.load(Relaxed)) {
+                    None => disk.write_and_clean(cache, &mut self.scan, now),
+                    Some(tier) => {
+                        // The disk comes back a moment after the cache has given up on it.
+                        is_stalled.store(!has_stalled, Relaxed);
+                        tier.tick();
+                        has_stalled |= tier.has_stalled();
+                        false
+                    }
+                };
+                if !(cache.sweep(now) | has_cleaned) {
                     thread::sleep(Duration::from_micros(300));
                 }
             }
         });
+        // Reads that were given up still hold their segments.
+        cache.serve_recalls(disk, &mut ReadBuffer::default(), Duration::ZERO, || now);
+        has_stalled
     }
 
     fn pass_time(&mut self) {
@@ -159,8 +180,7 @@ impl World {
         let cache = &self.server.cache;
         let mut add = |name, count| *totals.entry(name).or_default() += count;
         if let Some(tier) = cache.tier() {
-            tier.write_out(Duration::ZERO, self.now);
-            while cache.write_blocks(&self.setup.disk, Duration::ZERO, || self.now) {}
+            self.setup.disk.write_out(cache, self.now);
             add("flash hits", tier.counters.hits.get());
             add("flash records copied", tier.counters.rescued.get());
         }
@@ -195,7 +215,8 @@ impl World {
         let wall = FIRST_WALL_TIME + self.now.since(Time::default());
         let moment = Moment { now: Now { time: self.now, wall }, boot: Boot::default() };
         let stopped = mem::replace(&mut self.server, self.setup.start(self.now)).cache;
-        let (kind, loaded) = if self.random.bool() {
+        self.restarts += 1;
+        let (kind, loaded) = if self.restarts.is_multiple_of(2) {
             let file = restart::save_to_ram_disk(&stopped, &layout, moment);
             let loaded = restart::load_from_ram_disk(&file, &self.server, &layout, moment);
             ("restarts through a RAM disk", loaded.unwrap())
@@ -209,13 +230,11 @@ impl World {
         stopped.abandon(self.now);
         *totals.entry(kind).or_default() += 1;
         assert_eq!((loaded.expired, loaded.too_large, loaded.without_flash), (0, 0, 0));
+        let (cache, is_lossy) = (&self.server.cache, loaded.restored < loaded.saved);
+        let is_full = cache.free_bytes() < cache.memory_limit() / 5;
+        assert!(is_full || !is_lossy, "{} bytes are free after {loaded}", cache.free_bytes());
         for client in &mut self.clients {
-            client.reconnect(
-                &self.server.cache,
-                &self.setup.witness,
-                loaded.restored < loaded.saved,
-                self.now,
-            );
+            client.reconnect(cache, &self.setup.witness, is_lossy, self.now);
         }
     }
 }

@@ -125,11 +125,4 @@ impl Cache {
             })
         })
     }
-
-    /// No page is ever unmapped, so a test that makes many caches has to empty each this way.
-    #[cfg(any(test, feature = "internals"))]
-    pub fn abandon(&self, now: Time) {
-        let Ok(()) = self.drain(now, |_| Ok::<_, std::convert::Infallible>(()));
-        self.common.pool.release(1);
-    }
 }

@@ -12,6 +12,8 @@ mod census;
 mod clean;
 mod delete;
 mod dump;
+#[cfg(any(test, feature = "internals"))]
+mod for_tests;
 mod handle;
 mod invalidate;
 #[cfg(test)]

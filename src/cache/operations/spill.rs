@@ -89,17 +89,6 @@ impl Cache {
             self.evict_among(Among::ToMove, first, Need::Spill, Purpose::Reserve, now).is_some()
         }
     }
-
-    /// For fuzzing: moves the key's value now, whatever the need. Returns whether it could.
-    #[cfg(feature = "internals")]
-    pub fn move_to_flash(&self, key: &[u8], now: Time) -> bool {
-        let key = crate::cache::Key { bytes: key, hash: self.common.hasher.hash(key) };
-        self.change(self.shard_of(key.hash), now, |shard| {
-            let at = shard.find_to_change(key, now)?;
-            self.tier()?.can_take(shard.item(at)).then(|| shard.spill(at, now))?
-        })
-        .is_some()
-    }
 }
 
 #[cfg(test)]
@@ -123,7 +112,7 @@ mod tests {
             let (name, value) = (number.to_le_bytes(), vec![0; largest - random.usize(..50_000)]);
             let stored = handle.store(handle.key(&name).unwrap(), value[..].into(), &request, now);
             assert!(matches!(stored, Stored::Done { .. }));
-            while cache.write_blocks(&disk, Duration::ZERO, || now) {}
+            disk.write_blocks(&cache, now);
         }
         assert_eq!(cache.report(now).flow.left(Reason::Evicted).items, 0);
     }

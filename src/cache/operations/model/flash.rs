@@ -23,10 +23,7 @@ impl Model {
     /// The writers fall behind now and then, since this is one of the random steps.
     pub(super) fn work_the_disk(&mut self) {
         if self.cache.tier().is_some() {
-            let (cache, disk, now) = (&self.cache, &self.disk, || self.now);
-            let write = |_| while cache.write_blocks(disk, Duration::ZERO, now) {};
-            write(Duration::ZERO);
-            cache.clean(disk, &mut Scan::default(), now, write);
+            self.disk.write_and_clean(&self.cache, &mut Scan::default(), self.now);
             self.absorb_events();
         }
     }

@@ -1,0 +1,45 @@
+//! For tests and fuzzing: the work of the flash tier's threads, and steps that no client can ask for.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use super::cache::Cache;
+use crate::cache::tier::{FakeDisk, Scan};
+use crate::cache::time::Time;
+
+impl FakeDisk {
+    /// Writes the blocks that are ready, and cleans a segment. Returns whether the cleaner got anywhere.
+    pub fn write_and_clean(&self, cache: &Cache, scan: &mut Scan, now: Time) -> bool {
+        self.write_blocks(cache, now);
+        cache.clean(self, scan, || now, |_| self.write_blocks(cache, now))
+    }
+
+    /// Writes all that is buffered, as at a stop.
+    pub fn write_out(&self, cache: &Cache, now: Time) {
+        cache.tier().inspect(|tier| _ = tier.write_out(Duration::ZERO, now));
+        self.write_blocks(cache, now);
+    }
+
+    pub fn write_blocks(&self, cache: &Cache, now: Time) {
+        while cache.write_blocks(self, Duration::ZERO, || now) {}
+    }
+}
+
+impl Cache {
+    /// No page is ever unmapped, so a run that makes many caches has to empty each this way.
+    pub fn abandon(&self, now: Time) {
+        let Ok(()) = self.drain(now, |_| Ok::<_, Infallible>(()));
+        self.common.pool.release(1);
+    }
+
+    /// Moves the key's value now, whatever the need. Returns whether it could.
+    #[cfg(feature = "internals")]
+    pub fn move_to_flash(&self, key: &[u8], now: Time) -> bool {
+        let key = crate::cache::Key { bytes: key, hash: self.common.hasher.hash(key) };
+        let freed_bytes = self.change(self.shard_of(key.hash), now, |shard| {
+            let at = shard.find_to_change(key, now)?;
+            self.tier()?.can_take(shard.item(at)).then(|| shard.spill(at, now))?
+        });
+        freed_bytes.is_some()
+    }
+}
