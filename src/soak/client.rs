@@ -106,6 +106,10 @@ impl Client {
                 94..98 => self.delete(round, number, key),
                 _ => self.mark_stale(round, number, key),
             }
+            // The value that was read ahead must not pass for this one's.
+            if self.upcoming.last() == Some(&own) {
+                round.cache.move_to_flash(&name, round.now);
+            }
         }
         self.handle.swap_recalls(&mut None);
         self.handle.settle(round.now);

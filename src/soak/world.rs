@@ -215,6 +215,7 @@ impl World {
         let wall = FIRST_WALL_TIME + self.now.since(Time::default());
         let moment = Moment { now: Now { time: self.now, wall }, boot: Boot::default() };
         let stopped = mem::replace(&mut self.server, self.setup.start(self.now)).cache;
+        let used_bytes = stopped.report(self.now).memory_used_bytes;
         self.restarts += 1;
         let (kind, loaded) = if self.restarts.is_multiple_of(2) {
             let file = restart::save_to_ram_disk(&stopped, &layout, moment);
@@ -231,8 +232,12 @@ impl World {
         *totals.entry(kind).or_default() += 1;
         assert_eq!((loaded.expired, loaded.too_large, loaded.without_flash), (0, 0, 0));
         let (cache, is_lossy) = (&self.server.cache, loaded.restored < loaded.saved);
-        let is_full = cache.free_bytes() < cache.memory_limit() / 5;
-        assert!(is_full || !is_lossy, "{} bytes are free after {loaded}", cache.free_bytes());
+        let (limit, free_bytes) = (cache.memory_limit(), cache.free_bytes());
+        let lacks_room = used_bytes > limit - limit / 16 && free_bytes < limit / 5;
+        assert!(
+            lacks_room || !is_lossy,
+            "{used_bytes} bytes became {loaded}, with {free_bytes} free"
+        );
         for client in &mut self.clients {
             client.reconnect(cache, &self.setup.witness, is_lossy, self.now);
         }

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use super::cache::Cache;
+use crate::cache::item::Key;
 use crate::cache::tier::{FakeDisk, Scan};
 use crate::cache::time::Time;
 
@@ -33,9 +34,8 @@ impl Cache {
     }
 
     /// Moves the key's value now, whatever the need. Returns whether it could.
-    #[cfg(feature = "internals")]
     pub fn move_to_flash(&self, key: &[u8], now: Time) -> bool {
-        let key = crate::cache::Key { bytes: key, hash: self.common.hasher.hash(key) };
+        let key = Key { bytes: key, hash: self.common.hasher.hash(key) };
         let freed_bytes = self.change(self.shard_of(key.hash), now, |shard| {
             let at = shard.find_to_change(key, now)?;
             self.tier()?.can_take(shard.item(at)).then(|| shard.spill(at, now))?
