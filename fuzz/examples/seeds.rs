@@ -228,6 +228,7 @@ fn main() -> std::io::Result<()> {
     let flags = text_file_words(&[CONFIGURATIONS, &[NUMBERS]].concat());
     write("config_file", &text_file_seeds(CONFIGURATIONS), &flags)?;
     write("password_file", &text_file_seeds(PASSWORDS), &text_file_words(PASSWORDS))?;
+    write("flash_record", &noise_seeds(), &[])?;
     write("flash_file", &flash_file_seeds(), &[flash_file::MAGIC.into()])?;
     write("restart_file", &restart_seeds(), &[record(b"k", 0, 0, 2000, 0)])
 }

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use ebbcache::internals::Protocol;
+use ebbcache::internals::{MAX_KEY_BYTES, Protocol};
 
 use crate::client::Client;
 use crate::rig::{Medium, Rig};
@@ -56,6 +56,9 @@ fn read_back(rig: &mut Rig) {
     let mut client = Client::new(Protocol::Ascii, false);
     let dump = client.send(rig, b"lru_crawler mgdump all\r\n");
     let gets = dump.split_inclusive(|&byte| byte == b'\n').filter(|line| line.starts_with(b"mg "));
+    // As in memcached, the limit on a key counts before its base64 is decoded.
+    let gets = gets
+        .filter(|get| get.split(u8::is_ascii_whitespace).all(|word| word.len() <= MAX_KEY_BYTES));
     for get in gets.take(MOST_ITEMS_READ) {
         let reply = client.send(rig, &[&get[..get.len() - 2], b" v\r\n"].concat());
         // A record on flash that does not match is a miss.
