@@ -67,6 +67,20 @@ fn an_endless_key_in_a_retrieval_is_not_buffered() {
 }
 
 #[test]
+fn a_long_word_anywhere_in_a_wide_get_is_refused_before_the_line_ends() {
+    let mut cache = Conversation::start();
+    let (word, keys) = ("0".repeat(300), " a".repeat(5000));
+    for start in
+        [format!("get {word}{keys}"), format!("gat {word}{keys}"), format!("gat x{keys} {word} a")]
+    {
+        cache.expect(&start, "CLIENT_ERROR bad command line format\r\n");
+        cache.expect(" a\r\nmn\r\n", "MN\r\n");
+        cache
+            .expect(format!("{start}\r\nmn\r\n"), "CLIENT_ERROR bad command line format\r\nMN\r\n");
+    }
+}
+
+#[test]
 fn a_get_may_name_100_000_keys() {
     let mut cache = Conversation::start();
     cache.fill("a-key-of-usual-length:", 0..50_000, 10);

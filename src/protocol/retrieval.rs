@@ -12,6 +12,8 @@ use crate::cache::{
 
 /// A shorter line is never held back for the transfer budget.
 const BULK_LINE_BYTES: usize = 16 << 10;
+/// In a line that may not have ended yet.
+const LONGEST_WORD_BYTES: usize = MAX_KEY_BYTES + "\r".len();
 const NO_MEMORY: &str = "SERVER_ERROR out of memory reading request";
 
 #[derive(Clone, Copy)]
@@ -221,20 +223,15 @@ impl Retrieval {
                 return Gathered::RefusedPart;
             }
         }
+        let unchecked = self.line.len().saturating_sub(LONGEST_WORD_BYTES);
         self.line.extend_from_slice(piece);
-        if end.is_none() {
-            let last_word_bytes = self
-                .line
-                .iter()
-                .rev()
-                .take(MAX_KEY_BYTES + 2)
-                .take_while(|&&byte| byte != b' ')
-                .count();
-            if last_word_bytes <= MAX_KEY_BYTES + "\r".len() {
-                return Gathered::Part;
-            }
+        // Every word is looked at, so that the reply does not depend on where the pieces end.
+        if Words(&self.line[unchecked..]).any(|word| word.len() > LONGEST_WORD_BYTES) {
             output.line(BAD_FORMAT);
             return Gathered::RefusedPart;
+        }
+        if end.is_none() {
+            return Gathered::Part;
         }
         *input = &input[1..];
         self.allowance.stop_growing();
