@@ -104,7 +104,7 @@ impl Request {
             return Err(BAD_FORMAT);
         }
         let touch = expiry.map(|word| words::signed(word).ok_or(BAD_EXPIRY)).transpose()?;
-        if words.0.len() > MAX_KEY_BYTES && words.clone().any(|key| key.len() > MAX_KEY_BYTES) {
+        if words.has_any_over(MAX_KEY_BYTES) {
             return Err(BAD_FORMAT);
         }
         Ok(Self { verb, touch: touch.map(|expiry| context.now.deadline(expiry)) })
@@ -226,7 +226,7 @@ impl Retrieval {
         let unchecked = self.line.len().saturating_sub(LONGEST_WORD_BYTES);
         self.line.extend_from_slice(piece);
         // Every word is looked at, so that the reply does not depend on where the pieces end.
-        if Words(&self.line[unchecked..]).any(|word| word.len() > LONGEST_WORD_BYTES) {
+        if Words(&self.line[unchecked..]).has_any_over(LONGEST_WORD_BYTES) {
             output.line(BAD_FORMAT);
             return Gathered::RefusedPart;
         }

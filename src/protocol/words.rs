@@ -31,6 +31,16 @@ impl<'a> Words<'a> {
         Some(words)
     }
 
+    /// It leaps from one space to the last one within reach, and so skips most short words.
+    #[inline]
+    pub(super) fn has_any_over(mut self, most_bytes: usize) -> bool {
+        while let Some(reach) = self.0.get(..=most_bytes) {
+            let Some(space) = memchr::memrchr(b' ', reach) else { return true };
+            self.0 = &self.0[space + 1..];
+        }
+        false
+    }
+
     #[inline]
     pub(super) fn ends_with_noreply(self) -> bool {
         let mut line = self.0;
@@ -146,5 +156,20 @@ mod tests {
         assert_eq!(signed(b"-9223372036854775808"), Some(i64::MIN));
         assert_eq!([&b"18446744073709551616"[..], b"", b"+1", b"1x"].map(unsigned), [None; 4]);
         assert_eq!([&b"9223372036854775808"[..], b"-", b"+-1"].map(lenient), [None; 3]);
+    }
+
+    #[test]
+    fn a_long_word_is_found_wherever_it_lies() {
+        for spaces in 0..1_u32 << 12 {
+            let line: Vec<_> = (0..12).map(|bit| b"k "[(spaces >> bit & 1) as usize]).collect();
+            let longest = Words(&line).map(<[u8]>::len).max().unwrap_or(0);
+            for most_bytes in 0..=12 {
+                assert_eq!(
+                    Words(&line).has_any_over(most_bytes),
+                    longest > most_bytes,
+                    "{spaces:b}"
+                );
+            }
+        }
     }
 }
