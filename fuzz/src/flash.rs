@@ -1,7 +1,5 @@
 //! A rig's flash file, which is in memory. Its threads' work is done when the rig says so.
 
-use std::time::Duration;
-
 use ebbcache::internals::{Cache, FakeDisk, Layout, ReadBuffer, Scan, TierOptions, Time};
 
 const SEGMENTS: usize = 16;
@@ -34,7 +32,7 @@ impl FakeFlash {
     }
 
     pub fn read(&mut self, cache: &Cache, now: Time) {
-        cache.serve_recalls(&self.disk, &mut self.buffer, Duration::ZERO, || now);
+        self.disk.serve_recalls(cache, &mut self.buffer, now);
     }
 
     /// Returns whether the cleaner may have more to do.

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
-use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -137,8 +136,7 @@ impl Client {
             while self.handle.take_wait() == Wait::Disk {
                 self.handle.settle(round.now);
                 if !round.is_stalled.load(Relaxed) {
-                    let Round { cache, disk, now, .. } = round;
-                    cache.serve_recalls(disk, &mut self.buffer, Duration::ZERO, || now);
+                    round.disk.serve_recalls(round.cache, &mut self.buffer, round.now);
                 }
                 if self.handle.take_wait() == Wait::Disk {
                     thread::yield_now();

@@ -145,7 +145,7 @@ impl World {
             }
         });
         // Reads that were given up still hold their segments.
-        cache.serve_recalls(disk, &mut ReadBuffer::default(), Duration::ZERO, || now);
+        disk.serve_recalls(cache, &mut ReadBuffer::default(), now);
         has_stalled
     }
 

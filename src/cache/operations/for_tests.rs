@@ -5,10 +5,15 @@ use std::time::Duration;
 
 use super::cache::Cache;
 use crate::cache::item::Key;
-use crate::cache::tier::{FakeDisk, Scan};
+use crate::cache::tier::{FakeDisk, ReadBuffer, Scan};
 use crate::cache::time::Time;
 
 impl FakeDisk {
+    /// Reads every value that has been asked for.
+    pub fn serve_recalls(&self, cache: &Cache, buffer: &mut ReadBuffer, now: Time) {
+        cache.serve_recalls(self, buffer, Duration::ZERO, || now);
+    }
+
     /// Writes the blocks that are ready, and cleans a segment. Returns whether the cleaner got anywhere.
     pub fn write_and_clean(&self, cache: &Cache, scan: &mut Scan, now: Time) -> bool {
         self.write_blocks(cache, now);

@@ -11,8 +11,7 @@ impl Model {
     pub(super) fn wait_and_retry(&mut self, key: &[u8], retry: impl FnOnce(&mut Self)) {
         assert_ne!(self.handle.take_wait(), Wait::Budget);
         self.handle.settle(self.now);
-        self.cache
-            .serve_recalls(&self.disk, &mut ReadBuffer::default(), Duration::ZERO, || self.now);
+        self.disk.serve_recalls(&self.cache, &mut ReadBuffer::default(), self.now);
         self.absorb_events();
         if self.random.bool() {
             self.step_on(key);
