@@ -12,6 +12,7 @@ mod binary;
 mod budget;
 mod config_file;
 mod consistency;
+mod container;
 mod cost;
 mod density;
 mod eviction;

@@ -4,7 +4,9 @@ use std::fs::{self, Permissions};
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, User, geteuid};
@@ -85,6 +87,23 @@ fn the_environment_gives_the_default_listener_and_a_flag_replaces_it() {
         assert_eq!(server.addresses().len(), 1);
         assert_eq!(server.address().ip().to_string(), address);
     }
+}
+
+#[test]
+fn under_the_name_memcached_the_default_listener_draws_a_warning() {
+    let warnings = |name: &str, flags: &str, listen: &str| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ebbcache"));
+        command.arg0(name).arg("--check").args(flags.split_whitespace());
+        let output =
+            command.env("EBBCACHE_LISTEN", listen).env_remove("RUST_LOG").output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8_lossy(&output.stderr).matches("other machines cannot connect").count()
+    };
+    assert_eq!(warnings("/usr/bin/memcached", "", ""), 1);
+    assert_eq!(warnings("/usr/bin/memcached", "-l 127.0.0.1", ""), 0);
+    assert_eq!(warnings("/usr/bin/memcached", "-s /tmp/ebbcache-never-bound", ""), 0);
+    assert_eq!(warnings("/usr/bin/memcached", "", "*"), 0);
+    assert_eq!(warnings("/usr/bin/ebbcache", "", ""), 0);
 }
 
 #[test]

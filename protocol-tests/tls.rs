@@ -77,6 +77,23 @@ fn the_verify_mode_decides_which_clients_are_served() {
 }
 
 #[test]
+fn without_an_authority_only_clients_that_present_no_certificate_are_served() {
+    let ours = Authority::new("ours");
+    let server = ours.launch("-o ssl_verify_mode=1 -l mtls:127.0.0.1:0,btls:127.0.0.1:0").start();
+    let [optional, required, ignored] = server.addresses()[..] else { panic!("three listeners") };
+    let clients =
+        [ours.client_speaking(&TLS12), ours.client(), ours.client_presenting(&ours.issue())];
+    let served =
+        |address| clients.each_ref().map(|to| Client::connect_tls(address, to).is_answered());
+    assert_eq!(served(optional), [true, true, false]);
+    assert_eq!(served(required), [false; 3]);
+    assert_eq!(served(ignored), [true; 3]);
+    server.wait_for_log("there is no -o ssl_ca_cert");
+    Client::connect_tls(optional, &ours.client()).expect("refresh_certs\r\n", "OK\r\n");
+    assert_eq!(served(optional), [true, true, false]);
+}
+
+#[test]
 fn the_minimum_version_turns_older_clients_away() {
     let authority = Authority::new("ours");
     let server = authority.launch("-o ssl_min_version=3").start();

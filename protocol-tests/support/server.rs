@@ -31,7 +31,8 @@ pub enum LogPipe {
 pub struct Launch {
     arguments: Vec<String>,
     variables: Vec<(String, String)>,
-    ulimit: Option<String>,
+    /// A shell command that runs first, in the process that then becomes the server.
+    preparation: Option<String>,
     log_pipe: LogPipe,
     directory: TempDir,
 }
@@ -47,7 +48,7 @@ impl Launch {
         Self {
             arguments: flags.split_whitespace().map(String::from).collect(),
             variables: Vec::new(),
-            ulimit: None,
+            preparation: None,
             log_pipe: LogPipe::Followed,
             directory: tempfile::tempdir().expect("a temporary directory"),
         }
@@ -71,8 +72,13 @@ impl Launch {
     }
 
     /// Runs the server under the shell's `ulimit` with these options.
-    pub fn ulimit(mut self, options: &str) -> Self {
-        self.ulimit = Some(options.into());
+    pub fn ulimit(self, options: &str) -> Self {
+        self.after(&format!("ulimit {options}"))
+    }
+
+    /// Runs a shell command first, in the process that then becomes the server.
+    pub fn after(mut self, command: &str) -> Self {
+        self.preparation = Some(command.into());
         self
     }
 
@@ -128,11 +134,11 @@ impl Launch {
     fn command(&self) -> Command {
         let binary = env::var_os("EBBCACHE_TEST_BINARY")
             .unwrap_or_else(|| env!("CARGO_BIN_EXE_ebbcache").into());
-        let mut command = match &self.ulimit {
+        let mut command = match &self.preparation {
             None => Command::new(binary),
-            Some(options) => {
+            Some(command) => {
                 let mut shell = Command::new("/bin/sh");
-                shell.arg("-c").arg(format!(r#"ulimit {options} && exec "$0" "$@""#)).arg(binary);
+                shell.arg("-c").arg(format!(r#"{command} && exec "$0" "$@""#)).arg(binary);
                 shell
             }
         };

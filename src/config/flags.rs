@@ -7,6 +7,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgAction, Args, Parser, ValueEnum};
 
 use super::flash;
+use super::memory::MemoryLimit;
 use super::settings::{Eviction, FlashFile, Protocol};
 use super::values::{self, GIB, KIB, MIB, choice, file, number, size};
 
@@ -16,7 +17,7 @@ Extended options, as in -o idle_timeout=60,track_sizes:
   no_maxconns_fast        Leave clients over -c waiting instead of refusing them
   track_sizes             Turn on `stats sizes`
   watcher_logbuf_size=KB  How far a watcher may fall behind [default: 256]
-  ext_path=FILE:SIZE      As --flash, but overwrites whatever file is there; repeatable
+  ext_path=FILE:SIZE      As --flash, but buffered, and overwrites whatever file is there
   ext_item_size=BYTES     Keep smaller items in RAM [default: 0]
   ext_threads=N           Threads that read from flash [default: 4 to 16, by -m]
   ext_max_frag=SHARE      Compact a segment only if at most this much is live [default: 0.8]
@@ -127,10 +128,12 @@ pub(super) struct Connections {
 
 #[derive(Debug, Args)]
 pub(super) struct Memory {
-    /// Memory for items and their index, in megabytes or with a suffix (4g)
+    /// Memory for items and their index, in megabytes or with a suffix (4g). A share (75%) of the
+    /// cgroup's limit, or else of the machine, covers the whole process; auto takes all that the
+    /// cgroup's limit safely allows
     #[arg(short, long, value_name = "MB", default_value = "64")]
-    #[arg(value_parser = size(MIB, MIB..=values::MOST_MEMORY_BYTES))]
-    pub(super) memory_limit: usize,
+    #[arg(value_parser = MemoryLimit::parse)]
+    pub(super) memory_limit: MemoryLimit,
 
     /// Largest item, from 1k to 1024m and at most half of -m
     #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m")]
@@ -150,9 +153,14 @@ pub(super) struct Memory {
     #[arg(value_parser = OsStringValueParser::new().try_map(flash::file))]
     pub(super) flash: Vec<FlashFile>,
 
-    /// Let the system's page cache hold parts of the flash file, on top of -m
-    #[arg(long)]
+    /// Let the system's page cache hold parts of the flash files, on top of -m; the default for
+    /// -o ext_path
+    #[arg(long, overrides_with = "flash_direct")]
     pub(super) flash_buffered: bool,
+
+    /// Use direct I/O for the flash files, bypassing the page cache; the default for --flash
+    #[arg(long)]
+    pub(super) flash_direct: bool,
 
     /// Keep the process out of swap
     #[arg(short = 'k', long)]

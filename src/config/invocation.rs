@@ -45,7 +45,7 @@ impl Invocation {
             return Ok(Self::Print(generate::render(document)?));
         }
         let action = if flags.process.check { Self::Check } else { Self::Serve };
-        Ok(action(Box::new(configure(flags, line, &Environment::of_process())?)))
+        Ok(action(Box::new(configure(flags, line, &Environment::of_process(&program))?)))
     }
 }
 

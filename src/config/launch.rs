@@ -189,8 +189,11 @@ impl<'a> Line<'a> {
         let letters =
             text.trim_start_matches(|letter: char| !letter.is_alphabetic() && letter != '#');
         let is_unit = is_one_of(flag, "I") && letters.starts_with(['k', 'm', 'g', 'K', 'M', 'G']);
-        let mut words = before_comment(text.as_bytes()).split(u8::is_ascii_whitespace);
-        !is_unit && !words.any(|word| self.would_guard(&String::from_utf8_lossy(word)))
+        let uncommented = before_comment(text.as_bytes());
+        // `-m 150%` is a share that is out of range, and not 150 megabytes.
+        let is_share = is_one_of(flag, "m") && uncommented.contains(&b'%');
+        let mut words = uncommented.split(u8::is_ascii_whitespace);
+        !is_unit && !is_share && !words.any(|word| self.would_guard(&String::from_utf8_lossy(word)))
     }
 
     fn skip(&mut self, word: &[u8]) -> anyhow::Result<()> {

@@ -3,7 +3,6 @@
 //! It imports no other folder. Inside, imports point one way: `invocation`, `file`, `validate`, the
 //! parsers, `settings`.
 
-mod budget;
 mod extended;
 mod file;
 mod flags;
@@ -12,8 +11,10 @@ mod generate;
 mod invocation;
 mod launch;
 mod listen;
+mod memory;
 mod passwords;
 mod settings;
+mod system_memory;
 #[cfg(test)]
 mod tests;
 mod text;

@@ -26,6 +26,16 @@ pub struct Config {
     pub(crate) authentication: Option<Authentication>,
     /// What was ignored or repaired, for the log.
     pub(crate) warnings: Vec<String>,
+    /// How `-m auto` or `-m PERCENT%` was worked out, for the log.
+    pub(crate) memory_summary: Option<String>,
+}
+
+impl Config {
+    /// Logs what reading the flags brought up. The log is not open yet when they are read.
+    pub(crate) fn log_remarks(&self) {
+        self.memory_summary.iter().for_each(|summary| log::info!("{summary}"));
+        self.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    }
 }
 
 /// Where the server listens.
@@ -143,7 +153,7 @@ pub(crate) struct CacheOptions {
 pub(crate) struct FlashOptions {
     /// Never empty.
     pub(crate) files: Vec<FlashFile>,
-    /// `--flash-buffered`.
+    /// Whether any of the files is buffered.
     pub(crate) is_buffered: bool,
     /// `-o ext_item_size`.
     pub(crate) least_item_bytes: usize,
@@ -159,8 +169,11 @@ pub(crate) struct FlashOptions {
 pub(crate) struct FlashFile {
     pub(crate) path: PathBuf,
     pub(crate) bytes: u64,
-    /// With `ext_path`, whatever file is there is overwritten.
-    pub(crate) takes_over: bool,
+    /// Named by `-o ext_path` and not by `--flash`. As in memcached, whatever file is there is
+    /// then overwritten, whoever owns it, and the size may be more than its volume holds.
+    pub(crate) is_ext_path: bool,
+    /// Whether reads and writes go through the page cache, instead of using direct I/O.
+    pub(crate) is_buffered: bool,
 }
 
 /// What makes an item worth keeping.
@@ -232,7 +245,7 @@ pub(crate) struct TlsOptions {
     /// The chain's own file unless `ssl_key` names another.
     pub(crate) key_file: PathBuf,
     pub(crate) key_format: KeyFormat,
-    /// The authorities that vouch for clients. Present if any endpoint checks certificates.
+    /// The authorities that vouch for clients. Without any, no client certificate is valid.
     pub(crate) ca_file: Option<PathBuf>,
     /// `ssl_verify_mode`. Each endpoint has its own, already worked out.
     pub(crate) client_certificates: ClientCertificates,

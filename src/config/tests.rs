@@ -46,10 +46,76 @@ fn flags_that_contradict_each_other_are_refused_with_the_cause() {
         ("-m 2 -I 2m", "half of the memory"),
         ("-S -B ascii", "only with -B binary"),
         ("-S", "MEMCACHED_SASL_PWDB"),
+        ("-S", "sasldblistusers2"),
+        ("-m auto", "needs a cgroup's memory limit"),
+        ("-m 150%", "up to 100%"),
+        ("-m 100.5%", "up to 100%"),
+        ("-m 0%", "above 0%"),
+        ("-m 75%x -m nan%", "above 0%"),
+        ("-o ext_path=f:", "FILE:SIZE"),
+        ("-o ext_path=f:64m:nonsense:", "not \"nonsense\""),
+        ("-Z -o ssl_chain_cert=c,ssl_verify_mode=2", "ssl_ca_cert"),
         ("-Y file -l proto[binary]:a", "only the ascii protocol"),
         ("-Z -o ssl_chain_cert=c -l mtls:a", "ssl_ca_cert"),
     ] {
         assert!(refusal(flags).contains(cause), "{flags}: {}", refusal(flags));
+    }
+}
+
+#[test]
+fn without_an_authority_a_warning_says_which_clients_are_refused() {
+    let warnings =
+        |flags| config(&format!("-Z -o ssl_chain_cert=c{flags}")).unwrap().warnings.concat();
+    assert!(warnings(",ssl_verify_mode=1").contains("a client that presents a certificate"));
+    assert!(warnings(" -l mtls:a,notls:b").contains("every client of a listener that requires"));
+    assert_eq!(warnings(",ssl_verify_mode=1,ssl_ca_cert=a"), "");
+    assert_eq!(warnings(""), "");
+}
+
+#[test]
+fn a_share_or_auto_is_never_read_as_megabytes() {
+    // The tests have no system whose memory could be shared, so each is refused as what it is.
+    for (word, cause) in [
+        ("-m 75%", "-m 75% needs /proc"),
+        ("-m 62.5 % -t 2", "-m 62.5% needs /proc"),
+        ("-m 75% # of the pod", "-m 75% needs /proc"),
+        ("-m AUTO # all of it", "-m auto needs"),
+    ] {
+        let error = Config::from_flags(&[word]).unwrap_err().to_string();
+        assert!(error.contains(cause), "{word}: {error}");
+    }
+}
+
+#[test]
+fn ext_path_is_split_as_memcached_splits_it() {
+    for (value, path, mib) in [
+        ("f:64m:", "f", 64),
+        (":f::64m::", "f", 64),
+        ("f:64m:compact:", "f", 64),
+        ("f:64m:old:ignored", "f", 64),
+        ("a:1:64m:", "a:1", 64),
+        ("a:b:64m:lowttl", "a:b", 64),
+        ("f:4m", "f", 8),
+        ("f:1p", "f", 64 << 20),
+    ] {
+        let config = config(&format!("-o ext_path={value}")).unwrap();
+        let file = &config.flash.unwrap().files[0];
+        assert_eq!((file.path.to_str(), file.bytes >> 20), (Some(path), mib), "{value}");
+        assert_eq!(config.warnings.concat().contains("is read as"), mib != 64, "{value}");
+    }
+}
+
+#[test]
+fn only_ext_path_is_buffered_unless_a_flag_says_otherwise() {
+    for (flags, expected) in [
+        ("", [false, true]),
+        (" --flash-buffered", [true, true]),
+        (" --flash-direct", [false, false]),
+        (" --flash-direct --flash-buffered", [true, true]),
+        (" --flash-buffered --flash-direct", [false, false]),
+    ] {
+        let flash = config(&format!("--flash a:8m -o ext_path=b:8m{flags}")).unwrap().flash;
+        assert!(flash.unwrap().files.iter().map(|file| file.is_buffered).eq(expected), "{flags}");
     }
 }
 

@@ -1,7 +1,7 @@
 //! Checks the flags against one another and builds the [`Config`].
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,32 +10,39 @@ use regex::bytes::{RegexSet, RegexSetBuilder};
 
 use super::extended::Extended;
 use super::flags::Flags;
-use super::passwords::{AuthScheme, Passwords};
+use super::listen;
+use super::memory::{self, MemoryPlan, Needs};
+use super::passwords::{AuthScheme, Passwords, SASLDB_ADVICE};
 use super::settings::{
     Authentication, CacheOptions, ClientCertificates, Commands, Config, Connections, Endpoint,
     FlashOptions, Monitoring, Network, Place, ProcessOptions, Protocol, TlsOptions,
 };
+use super::system_memory::SystemMemory;
 use super::values::{KIB, size_text};
-use super::{budget, listen};
 
 const DEFAULT_PORT: i32 = 11211;
 const LOOPBACK: &str = "127.0.0.1";
 
-/// The environment variables that count. An empty one is as good as unset.
+/// What counts besides the flags. An environment variable that is empty is as good as unset.
 #[derive(Default)]
 pub(super) struct Environment {
     pub(super) listen: Option<String>,
     pub(super) port_file: Option<PathBuf>,
     pub(super) sasl_passwords: Option<PathBuf>,
+    pub(super) memory: SystemMemory,
+    /// Whether the program was started under the name `memcached`.
+    pub(super) is_named_memcached: bool,
 }
 
 impl Environment {
-    pub(super) fn of_process() -> Self {
+    pub(super) fn of_process(program: &Path) -> Self {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
         Self {
             listen: variable("EBBCACHE_LISTEN").map(|list| list.to_string_lossy().into_owned()),
             port_file: variable("MEMCACHED_PORT_FILENAME").map(PathBuf::from),
             sasl_passwords: variable("MEMCACHED_SASL_PWDB").map(PathBuf::from),
+            memory: SystemMemory::of_process(),
+            is_named_memcached: program.ends_with("memcached"),
         }
     }
 }
@@ -47,23 +54,27 @@ pub(super) fn config(
     environment: &Environment,
 ) -> anyhow::Result<Config> {
     let mut extended = Extended::parse(&flags.compatibility.extended, flags.access.enable_ssl)?;
-    let flash = flash(&flags, &mut extended)?;
+    let memory = memory_plan(&flags, environment)?;
+    let flash = flash(&flags, &memory, &mut extended)?;
     let tls = flags.access.enable_ssl.then(|| extended.tls_options()).transpose()?;
     let network = network(&flags, environment, tls.as_ref())?;
+    let of_tls = check_authorities(&network.endpoints, tls.as_ref())?;
     let authentication = authentication(&flags, environment)?;
     let of_passwords = authentication.iter().filter_map(|access| access.passwords.warning());
-    let of_passwords = of_passwords.collect();
+    let of_parts = [memory.warning.clone(), of_tls, loopback_warning(&flags, environment)];
+    let of_parts = of_parts.into_iter().flatten().chain(of_passwords).collect();
     Ok(Config {
         network,
-        connections: connections(&flags, &extended),
-        cache: cache(&flags)?,
+        connections: connections(&flags, &memory, &extended),
+        cache: cache(&flags, &memory)?,
         commands: commands(&flags),
         monitoring: monitoring(&flags, &extended)?,
         process: process(&flags),
         flash,
         tls,
         authentication,
-        warnings: [repairs, warnings(&flags, extended), of_passwords].concat(),
+        warnings: [repairs, warnings(&flags, extended), of_parts].concat(),
+        memory_summary: memory.summary,
     })
 }
 
@@ -117,13 +128,6 @@ fn network(
         };
         listen::endpoints(&interfaces, &defaults)?
     };
-    let mut modes = endpoints.iter().filter_map(|endpoint| endpoint.tls);
-    ensure!(
-        tls.is_some_and(|tls| tls.ca_file.is_some())
-            || modes.all(|mode| mode == ClientCertificates::Ignored),
-        "checking client certificates (ssl_verify_mode or mtls:) needs -o ssl_ca_cert=FILE"
-    );
-
     Ok(Network {
         endpoints,
         port,
@@ -133,6 +137,46 @@ fn network(
         backlog: listening.listen_backlog,
         protocol,
         port_file: environment.port_file.clone(),
+    })
+}
+
+/// Without `ssl_ca_cert` no client certificate is valid, as in memcached. Returns a warning if that
+/// turns some clients away, and fails if it turns all of them away.
+fn check_authorities(
+    endpoints: &[Endpoint],
+    tls: Option<&TlsOptions>,
+) -> anyhow::Result<Option<String>> {
+    if tls.is_none_or(|tls| tls.ca_file.is_some()) {
+        return Ok(None);
+    }
+    let count = |mode| endpoints.iter().filter(|endpoint| endpoint.tls == Some(mode)).count();
+    let requiring = count(ClientCertificates::Required);
+    ensure!(
+        requiring < endpoints.len(),
+        "requiring client certificates (ssl_verify_mode or mtls:) needs -o ssl_ca_cert=FILE"
+    );
+    let refused = if requiring > 0 {
+        "every client of a listener that requires a certificate"
+    } else if count(ClientCertificates::Optional) > 0 {
+        "a client that presents a certificate"
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(format!("there is no -o ssl_ca_cert, so {refused} is refused")))
+}
+
+/// A unit or a script that was written for memcached may rely on its wider default for `-l`.
+fn loopback_warning(flags: &Flags, environment: &Environment) -> Option<String> {
+    let listening = &flags.listening;
+    let is_default = listening.listen.is_empty()
+        && listening.unix_socket.is_none()
+        && environment.listen.is_none();
+    (is_default && environment.is_named_memcached).then(|| {
+        format!(
+            "there is no -l, so only {LOOPBACK} is served and other machines cannot connect, \
+             whereas memcached would listen on every interface. Add -l '*' or set \
+             EBBCACHE_LISTEN='*' to serve them, or add -l {LOOPBACK} to silence this warning"
+        )
     })
 }
 
@@ -165,8 +209,8 @@ fn authentication(
     environment: &Environment,
 ) -> anyhow::Result<Option<Authentication>> {
     let (scheme, path) = if flags.access.enable_sasl {
-        let missing = "-S needs MEMCACHED_SASL_PWDB to name a file of user:password lines";
-        (AuthScheme::Sasl, environment.sasl_passwords.as_ref().context(missing)?)
+        let missing = || format!("-S needs MEMCACHED_SASL_PWDB to be set. {SASLDB_ADVICE}");
+        (AuthScheme::Sasl, environment.sasl_passwords.as_ref().with_context(missing)?)
     } else if let Some(path) = &flags.access.auth_file {
         (AuthScheme::Text, path)
     } else {
@@ -175,7 +219,18 @@ fn authentication(
     Ok(Some(Authentication { scheme, passwords: Arc::new(Passwords::load(path, scheme)?) }))
 }
 
-fn connections(flags: &Flags, extended: &Extended) -> Connections {
+fn memory_plan(flags: &Flags, environment: &Environment) -> anyhow::Result<MemoryPlan> {
+    let needs = Needs {
+        transfer_bytes: flags.connections.transfer_budget,
+        max_item_bytes: flags.memory.max_item_size,
+        threads: flags.connections.threads,
+        connections: flags.connections.conn_limit,
+        has_tls: flags.access.enable_ssl,
+    };
+    memory::plan(flags.memory.memory_limit, &needs, environment.memory)
+}
+
+fn connections(flags: &Flags, plan: &MemoryPlan, extended: &Extended) -> Connections {
     Connections {
         threads: flags.connections.threads,
         limit: flags.connections.conn_limit,
@@ -183,21 +238,17 @@ fn connections(flags: &Flags, extended: &Extended) -> Connections {
         requests_per_event: flags.connections.max_reqs_per_event,
         idle_timeout: extended.idle_timeout,
         stall_timeout: Duration::from_secs_f64(flags.connections.stall_timeout),
-        transfer_budget_bytes: budget::transfer_bytes(
-            flags.connections.transfer_budget,
-            flags.memory.memory_limit,
-            flags.memory.max_item_size,
-        ),
+        transfer_budget_bytes: plan.transfer_bytes,
     }
 }
 
-fn cache(flags: &Flags) -> anyhow::Result<CacheOptions> {
+fn cache(flags: &Flags, plan: &MemoryPlan) -> anyhow::Result<CacheOptions> {
     let (memory, reclaiming) = (&flags.memory, &flags.reclaiming);
     ensure!(
-        memory.max_item_size <= memory.memory_limit / 2,
+        memory.max_item_size <= plan.cache_bytes / 2,
         "the largest item (-I {}) may take at most half of the memory (-m {})",
         size_text(memory.max_item_size),
-        size_text(memory.memory_limit),
+        size_text(plan.cache_bytes),
     );
     ensure!(
         reclaiming.low_watermark <= reclaiming.high_watermark,
@@ -206,7 +257,7 @@ fn cache(flags: &Flags) -> anyhow::Result<CacheOptions> {
         reclaiming.high_watermark,
     );
     Ok(CacheOptions {
-        memory_bytes: memory.memory_limit,
+        memory_bytes: plan.cache_bytes,
         max_item_bytes: memory.max_item_size,
         max_items: memory.max_items,
         evict: !reclaiming.disable_evictions,
@@ -225,14 +276,21 @@ fn cache(flags: &Flags) -> anyhow::Result<CacheOptions> {
     })
 }
 
-fn flash(flags: &Flags, extended: &mut Extended) -> anyhow::Result<Option<FlashOptions>> {
+fn flash(
+    flags: &Flags,
+    plan: &MemoryPlan,
+    extended: &mut Extended,
+) -> anyhow::Result<Option<FlashOptions>> {
     let (memory, choices) = (&flags.memory, &extended.flash);
-    let sizes = (memory.memory_limit, flags.connections.threads);
-    let options =
-        choices.options(&memory.flash, memory.flash_buffered, sizes, &mut extended.warnings)?;
+    let sizes = (plan.cache_bytes, flags.connections.threads);
+    let io_flag =
+        [("--flash-buffered", memory.flash_buffered), ("--flash-direct", memory.flash_direct)];
+    let io_flag = io_flag.into_iter().find_map(|(name, is_given)| is_given.then_some(name));
+    let is_buffered = io_flag.map(|_| memory.flash_buffered);
+    let options = choices.options(&memory.flash, is_buffered, sizes, &mut extended.warnings)?;
     if options.is_none() {
         let given = choices.given.iter().map(|name| format!("-o {name}"));
-        let given = given.chain(memory.flash_buffered.then(|| "--flash-buffered".into()));
+        let given = given.chain(io_flag.map(String::from));
         extended.ignored.extend(given.map(|option| format!("{option} (without a flash file)")));
     }
     Ok(options)

@@ -50,7 +50,9 @@ pub(super) fn numeric_starts(text: &str) -> impl Iterator<Item = (&str, &str)> {
         let ends_run = |is_in_run: fn(char) -> bool| {
             start.ends_with(is_in_run) && !rest.starts_with(is_in_run)
         };
-        ends_run(|last| last.is_ascii_digit()) || ends_run(|last| last.is_ascii_alphabetic())
+        ends_run(|last| last.is_ascii_digit())
+            || ends_run(|last| last.is_ascii_alphabetic())
+            || start.ends_with('%')
     })
 }
 
@@ -76,6 +78,7 @@ fn bytes(text: &str, bare_unit: usize) -> Option<usize> {
         "m" | "mb" | "mi" | "mib" => MIB,
         "g" | "gb" | "gi" | "gib" => GIB,
         "t" | "tb" | "ti" | "tib" => 1024 * GIB,
+        "p" | "pb" | "pi" | "pib" => MIB * GIB,
         _ => return None,
     };
     // The cast saturates, and every range leaves out both ends.

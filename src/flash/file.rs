@@ -28,7 +28,7 @@ pub(super) struct File {
 }
 
 fn refusal(given: &FlashFile) -> String {
-    let flag = if given.takes_over { "-o ext_path=" } else { "--flash " };
+    let flag = if given.is_ext_path { "-o ext_path=" } else { "--flash " };
     format!("cannot use {flag}{}", given.path.display())
 }
 
@@ -88,18 +88,18 @@ fn read_header(file: &fs::File, given: &FlashFile) -> anyhow::Result<Option<Head
     let mut page = HeaderPage::BLANK;
     let bytes = io::copy(&mut file.take(HEADER_BYTES as u64), &mut page.0.as_mut_slice())?;
     ensure!(
-        bytes == 0 || page.is_ours() || given.takes_over,
+        bytes == 0 || page.is_ours() || given.is_ext_path,
         "it is not an ebbcache flash file and will not be overwritten; move it away or name another"
     );
     Ok(Header::read(&page))
 }
 
 impl File {
-    pub(super) fn open(given: &FlashFile, is_buffered: bool) -> anyhow::Result<Self> {
-        Self::claim(given, is_buffered).with_context(|| refusal(given))
+    pub(super) fn open(given: &FlashFile) -> anyhow::Result<Self> {
+        Self::claim(given).with_context(|| refusal(given))
     }
 
-    fn claim(given: &FlashFile, is_buffered: bool) -> anyhow::Result<Self> {
+    fn claim(given: &FlashFile) -> anyhow::Result<Self> {
         let file = options().create(true).open(&given.path)?;
         ensure!(disk::try_lock(&file)?, "another server is using it, or it is named twice");
         let metadata = file.metadata()?;
@@ -114,10 +114,10 @@ impl File {
             file.set_len(metadata.len())?;
             return Err(error).context("cannot make it that large");
         }
-        let direct = if is_buffered { None } else { direct_alignment(&file) };
+        let direct = if given.is_buffered { None } else { direct_alignment(&file) };
         if direct.is_none() {
             disk::set_direct(&file, false)?;
-            if !is_buffered {
+            if !given.is_buffered {
                 log::warn!(
                     "{} has no direct I/O, so the system will cache parts of it on top of -m",
                     given.path.display()

@@ -57,7 +57,7 @@ impl Flash {
     pub fn open(config: &Config, may_be_restored: bool) -> anyhow::Result<Option<Self>> {
         let Some(options) = config.flash.clone() else { return Ok(None) };
         check(config)?;
-        let files = options.files.iter().map(|file| File::open(file, options.is_buffered));
+        let files = options.files.iter().map(File::open);
         let files = files.collect::<anyhow::Result<Vec<_>>>()?;
         let sizes: Vec<_> = options.files.iter().map(|file| file.bytes).collect();
         // What a restart file refers to lies in segments of the size that the last run chose.

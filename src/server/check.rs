@@ -17,7 +17,7 @@ use crate::restart::RestartFile;
 /// Fails where a start would, and warns where it would warn. Binds nothing and leaves no file.
 pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
     logging::start(config.process.verbosity, None)?;
-    config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    config.log_remarks();
     config.tls.as_ref().map(Tls::load).transpose()?;
     if let Some(path) = &config.process.log_file
         && let Err(error) = access(path.as_path(), AccessFlags::W_OK).or_else(|_| can_create(path))
@@ -27,7 +27,6 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
 
     // As in a start, the rest is done with the rights of `-u`.
     process::drop_privileges(&config.process)?;
-    process::warn_if_over_cgroup_limit(config);
     for endpoint in &config.network.endpoints {
         can_listen(&endpoint.place, config.monitoring.http)?;
     }

@@ -57,7 +57,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     // Threads do not survive a fork, so it comes before the log's writer.
     let daemon = config.process.daemon.then(Daemon::detach).transpose()?;
     logging::start(config.process.verbosity, config.process.log_file.as_deref())?;
-    config.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    config.log_remarks();
 
     // Root may be needed to raise limits and to read the key. Files made later are the user's.
     process::raise_limits(&config);
@@ -67,7 +67,6 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     if config.process.lock_memory {
         process::lock_memory();
     }
-    process::warn_if_over_cgroup_limit(&config);
     let listeners = listener::bind_all(&config.network)?;
     // A load looks at this, since nothing waits for signals until it is over.
     let is_told_to_stop = Arc::new(AtomicBool::new(false));

@@ -21,6 +21,12 @@ use logins::Login;
 /// Every login is compared with every line, so the file has to stay small.
 const MAX_FILE_BYTES: usize = 64 << 10;
 
+/// For users of `-S` whose logins are in a Cyrus SASL database, which memcached can read.
+pub(super) const SASLDB_ADVICE: &str = "ebbcache cannot read a Cyrus sasldb. To move to a password \
+    file: (1) list the users with `sasldblistusers2 -f SASLDB`; (2) write a user:password line for \
+    each to a file that only the server's user can read; (3) set MEMCACHED_SASL_PWDB to that file \
+    in the server's environment. Clients need no change";
+
 pub struct Passwords {
     path: PathBuf,
     scheme: AuthScheme,
@@ -149,10 +155,24 @@ impl fmt::Debug for Passwords {
 fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if is_database(&bytes) {
+        return Err(io::Error::other(format!("it is a database. {SASLDB_ADVICE}")));
+    }
     if bytes.len() > MAX_FILE_BYTES {
         return Err(io::Error::other(format!("it is larger than {} KiB", MAX_FILE_BYTES >> 10)));
     }
     Ok(bytes)
+}
+
+/// Whether the file has the magic number of a format in which Cyrus SASL keeps its sasldb.
+fn is_database(bytes: &[u8]) -> bool {
+    const BERKELEY_DB_HASH: (usize, u32) = (12, 0x0006_1561);
+    const GDBM_32: (usize, u32) = (0, 0x1357_9acd);
+    const GDBM_64: (usize, u32) = (0, 0x1357_9acf);
+    const LMDB: (usize, u32) = (16, 0xbeef_c0de);
+    [BERKELEY_DB_HASH, GDBM_32, GDBM_64, LMDB].into_iter().any(|(offset, magic)| {
+        bytes.get(offset..).is_some_and(|rest| rest.starts_with(&magic.to_ne_bytes()))
+    })
 }
 
 #[cfg(test)]
@@ -160,6 +180,16 @@ mod tests {
     use tempfile::NamedTempFile;
 
     use super::*;
+
+    #[test]
+    fn a_sasldb_is_refused_with_the_steps_to_a_password_file() {
+        let berkeley_db = [&[0; 12][..], b"\x61\x15\x06\0", &[0; MAX_FILE_BYTES]].concat();
+        let error = format!("{:#}", load(berkeley_db, AuthScheme::Sasl).unwrap_err());
+        assert!(
+            error.contains("it is a database") && error.contains("sasldblistusers2"),
+            "{error}"
+        );
+    }
 
     fn load(text: impl AsRef<[u8]>, scheme: AuthScheme) -> anyhow::Result<Passwords> {
         let file = NamedTempFile::new()?;

@@ -2,7 +2,6 @@
 //!
 //! It may import `logging`, `config` and `sys`.
 
-mod cgroup;
 mod daemon;
 mod limits;
 mod manager;
@@ -19,7 +18,6 @@ use nix::unistd::{self, Gid, Uid, User};
 use crate::config::ProcessOptions;
 use crate::server::logging;
 use crate::sys;
-pub(crate) use cgroup::warn_if_over_cgroup_limit;
 pub(crate) use daemon::Daemon;
 pub(crate) use limits::{lock_memory, raise_limits};
 pub(crate) use manager::ServiceManager;

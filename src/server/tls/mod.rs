@@ -5,6 +5,7 @@
 mod ciphers;
 mod clients;
 mod failures;
+mod no_authority;
 mod pem;
 mod pss;
 
@@ -28,6 +29,7 @@ use x509_cert::spki::SubjectPublicKeyInfoRef;
 use crate::config::{ClientCertificates, TlsOptions};
 use clients::Verifier;
 use failures::Failures;
+use no_authority::NoAuthority;
 
 /// What rustls always demands, in OpenSSL's terms: RSA keys of 2048 bits, and no SHA-1.
 const SECURITY_LEVEL: u8 = 2;
@@ -43,9 +45,8 @@ pub(crate) struct Tls {
 /// session begun without a certificate cannot be resumed where one is required.
 struct Loaded {
     ignoring: Arc<ServerConfig>,
-    /// This and `requiring` exist when there is an `ssl_ca_cert`.
-    asking: Option<Arc<ServerConfig>>,
-    requiring: Option<Arc<ServerConfig>>,
+    asking: Arc<ServerConfig>,
+    requiring: Arc<ServerConfig>,
 }
 
 impl Tls {
@@ -63,11 +64,11 @@ impl Tls {
     /// The server's side of a new connection, before its handshake.
     pub(crate) fn accept(&self, clients: ClientCertificates) -> anyhow::Result<ServerConnection> {
         let config = match clients {
-            ClientCertificates::Ignored => Some(Arc::clone(&self.loaded.read().ignoring)),
+            ClientCertificates::Ignored => self.loaded.read().ignoring.clone(),
             ClientCertificates::Optional => self.loaded.read().asking.clone(),
             ClientCertificates::Required => self.loaded.read().requiring.clone(),
         };
-        Ok(ServerConnection::new(config.context("there is no ssl_ca_cert to check clients by")?)?)
+        Ok(ServerConnection::new(config)?)
     }
 
     /// Reads the files again for the connections to come. On an error the old ones stay in use.
@@ -83,14 +84,15 @@ impl Loaded {
         let provider = Arc::new(provider(options)?);
         let identity = Arc::new(SingleCertAndKey::from(identity(options, &provider)?));
         let configure = |verifier| server_config(options, &provider, &identity, verifier);
-        let (mut asking, mut requiring) = (None, None);
-        if let Some(path) = &options.ca_file {
+        let (asking, requiring) = if let Some(path) = &options.ca_file {
             let verifier = pem::certificates(path)
                 .and_then(|authorities| Verifier::requiring(authorities, &provider))
                 .with_context(|| cannot_use("ssl_ca_cert", path))?;
-            asking = Some(configure(Arc::new(verifier.asking()))?);
-            requiring = Some(configure(Arc::new(verifier))?);
-        }
+            (configure(Arc::new(verifier.asking()))?, configure(Arc::new(verifier))?)
+        } else {
+            let refusing = |is_required| configure(Arc::new(NoAuthority { is_required }));
+            (refusing(false)?, refusing(true)?)
+        };
         let ignoring = configure(WebPkiClientVerifier::no_client_auth())?;
         Ok(Self { ignoring, asking, requiring })
     }
