@@ -22,9 +22,10 @@ impl Cgroup {
         if !is_root_for(WHAT) {
             return None;
         }
+        // The harness would capture `eprintln!`.
         let report = |error: &io::Error| {
             writeln!(io::stderr(), "SKIPPED, since no cgroup can be made ({error}): {WHAT}")
-                .unwrap()
+                .expect("standard error")
         };
         Self::create(limit_mib).inspect_err(report).ok()
     }
