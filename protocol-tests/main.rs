@@ -35,4 +35,5 @@ mod stats;
 mod support;
 mod text;
 mod tls;
+mod volumes;
 mod watch;

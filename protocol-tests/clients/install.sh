@@ -60,6 +60,11 @@ install_helm() {
         kubernetes-helm=4
 }
 
+# For protocol-tests/volumes.rs, which mounts these file systems.
+install_file_system_tools() {
+    install_debian_packages bindfs btrfs-progs e2fsprogs xfsprogs util-linux-extra
+}
+
 install_trial_tools() {
     install_debian_packages mmdebstrap systemd-container buildah iproute2
 }

@@ -1,9 +1,10 @@
 //! Which files may be used, and what start-up says of the others.
 
-use std::fs;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::fs::{self, Permissions};
+use std::net::TcpListener;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 
-use crate::support::{Launch, MIB, Server};
+use crate::support::{Launch, MIB, Server, is_root_for};
 
 #[test]
 fn a_bad_size_or_place_stops_the_start() {
@@ -57,6 +58,70 @@ fn only_ext_path_takes_over_a_foreign_file_and_it_becomes_private() {
             (0o600, megabytes * MIB)
         );
     }
+}
+
+#[test]
+fn only_ext_path_uses_another_users_writable_file_and_leaves_its_mode() {
+    const SERVER_USER: u32 = 65534;
+    if !is_root_for("a flash file that belongs to another user") {
+        return;
+    }
+    // As Kubernetes leaves a volume with `fsGroup`.
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("shared");
+    fs::write(&path, "").unwrap();
+    for (place, mode) in [(folder.path(), 0o2770), (&path, 0o660)] {
+        chown(place, Some(4242), Some(SERVER_USER)).unwrap();
+        fs::set_permissions(place, Permissions::from_mode(mode)).unwrap();
+    }
+    let launch = |flag| Launch::new(&format!("-m 8 -u {SERVER_USER} {flag}{}:64m", path.display()));
+    launch("--flash ").expect_refusal("belongs to another user (4242)");
+    for _ in 0..2 {
+        let server = launch("-o ext_path=").start();
+        server.wait_for_log("belongs to another user (4242), who can read");
+        let mut client = server.connect();
+        client.fill_gently("key", 2000, 8000, 0);
+        assert_eq!(client.fetch("key", 0..2000), 2000);
+        let metadata = fs::metadata(&path).unwrap();
+        assert_eq!((metadata.uid(), metadata.mode() & 0o777), (4242, 0o660));
+    }
+    fs::set_permissions(&path, Permissions::from_mode(0o640)).unwrap();
+    launch("-o ext_path=").expect_refusal("permission denied");
+}
+
+#[test]
+fn ext_path_is_buffered_and_may_end_in_a_colon() {
+    for (flags, expected) in [("", "yes"), ("--flash-direct", "no")] {
+        let server = Server::start(&format!("-o ext_path={{dir}}/flash:64m: {flags}"));
+        assert_eq!(server.connect().stats_of("settings").text("flash_buffered"), expected);
+        assert_eq!(fs::metadata(server.path("flash")).unwrap().len(), 64 * MIB);
+    }
+}
+
+#[test]
+fn ext_path_shrinks_to_a_limit_that_the_free_space_does_not_show() {
+    // The shell counts blocks of 512 bytes, so this is 32 MiB.
+    let launch = |flag| Launch::new(&format!("-m 8 {flag}{{dir}}/flash:64m")).ulimit("-f 65536");
+    launch("--flash ").expect_refusal("cannot make it that large");
+    let server = launch("-o ext_path=").start();
+    server.wait_for_log("cannot have 64 MiB");
+    assert!((24 * MIB..=32 * MIB).contains(&fs::metadata(server.path("flash")).unwrap().len()));
+    let mut client = server.connect();
+    client.fill_gently("key", 2000, 8000, 0);
+    assert_eq!(client.fetch("key", 0..2000), 2000);
+}
+
+#[test]
+fn a_start_that_fails_gives_back_the_space_that_it_took() {
+    let folder = tempfile::tempdir().unwrap();
+    let [old, new] = ["old", "new"].map(|name| folder.path().join(name));
+    drop(Server::start(&format!("--flash {}:8m", old.display())));
+    let before = fs::read(&old).unwrap();
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let files = format!("--flash {}:32m --flash {}:32m", old.display(), new.display());
+    Launch::new(&format!("{files} --http {}", taken.local_addr().unwrap()))
+        .expect_refusal("in use");
+    assert!(fs::read(&old).unwrap() == before && !new.exists());
 }
 
 #[test]

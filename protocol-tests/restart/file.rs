@@ -3,13 +3,16 @@
 use std::fs::{self, Permissions};
 use std::net::TcpListener;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
+use std::os::unix::net::UnixDatagram;
+use std::thread;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use nix::sys::stat::Mode;
 use nix::unistd::mkfifo;
 
 use super::{HEADER_BYTES, Home, VERSION_AT};
-use crate::support::{Launch, is_root_for};
+use crate::support::{Launch, PATIENCE, is_root_for};
 
 const FOREIGN: &str = "someone else's notes";
 const SERVER_USER: u32 = 65534;
@@ -285,6 +288,37 @@ fn a_stop_during_the_load_loses_nothing() {
     server.signal(Signal::SIGTERM);
     assert!(server.wait_for_exit().success());
     assert_eq!(home.run("", |client| client.stat("curr_items")), 200_000);
+}
+
+#[test]
+fn the_service_manager_is_asked_for_more_time_while_a_load_or_a_save_advances() {
+    const EXTENSION: &str = "EXTEND_TIMEOUT_USEC=600000000";
+    let home = Home::new();
+    home.run("-m 128", |client| client.fill("item", 0..600_000, 10));
+    let manager = UnixDatagram::bind(home.path("notify")).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let hear = || {
+        let mut message = [0; 64];
+        let length = manager.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..length]).into_owned()
+    };
+    let launch = home.launch("-m 128");
+    let mut server =
+        launch.variable("NOTIFY_SOCKET", home.path("notify").to_str().unwrap()).spawn();
+    // A pause makes the load or the save last for more than the second between two requests.
+    let expect_two_extensions = || {
+        assert_eq!(hear(), EXTENSION);
+        server.signal(Signal::SIGSTOP);
+        thread::sleep(Duration::from_millis(1100));
+        server.signal(Signal::SIGCONT);
+        assert_eq!(hear(), EXTENSION);
+    };
+    expect_two_extensions();
+    assert_eq!(std::iter::repeat_with(hear).find(|state| state != EXTENSION).unwrap(), "READY=1");
+    server.signal(Signal::SIGTERM);
+    assert_eq!(hear(), "STOPPING=1");
+    expect_two_extensions();
+    assert!(server.wait_for_exit().success());
 }
 
 #[test]

@@ -7,32 +7,48 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use nix::sys::statvfs::statvfs;
-use nix::unistd::{AccessFlags, Uid, access};
+use nix::unistd::{AccessFlags, access};
 use parking_lot::Mutex;
 
 use super::header::{HEADER_BYTES, Header, HeaderPage};
 use crate::config::FlashFile;
-use crate::sys::disk;
+use crate::sys::{disk, owner};
 
+pub(super) const MIB: u64 = 1 << 20;
+/// The smallest file that the flags allow.
+pub(super) const LEAST_BYTES: u64 = 8 * MIB;
 const PRIVATE: u32 = 0o600;
 /// The finest alignment that direct I/O has on any disk.
 const SECTOR_BYTES: usize = 512;
 
+/// If this is dropped before [`begin_run`](Self::begin_run), the start has failed, and the space
+/// that the file has taken is given back.
 pub(super) struct File {
     file: fs::File,
     pub(super) path: PathBuf,
-    bytes: u64,
+    pub(super) bytes: u64,
     pub(super) read_alignment_bytes: usize,
     header: Mutex<Option<Header>>,
+    rollback: Mutex<Option<Rollback>>,
 }
 
-fn refusal(given: &FlashFile) -> String {
+/// How a failed start undoes its allocation.
+#[derive(Clone, Copy)]
+enum Rollback {
+    Remove,
+    Truncate { bytes: u64 },
+}
+
+pub(super) fn refusal(given: &FlashFile) -> String {
     let flag = if given.is_ext_path { "-o ext_path=" } else { "--flash " };
     format!("cannot use {flag}{}", given.path.display())
 }
 
-/// Whether the file may be used, and has room.
+pub(super) fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Whether the file may be used. Whether it has room is for `room` to say.
 pub(super) fn check(given: &FlashFile) -> anyhow::Result<()> {
     check_quietly(given).with_context(|| refusal(given))
 }
@@ -40,42 +56,30 @@ pub(super) fn check(given: &FlashFile) -> anyhow::Result<()> {
 fn check_quietly(given: &FlashFile) -> anyhow::Result<()> {
     match fs::metadata(&given.path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            let folder = given.path.parent().filter(|folder| !folder.as_os_str().is_empty());
-            let folder = folder.unwrap_or(Path::new("."));
+            let folder = folder_of(&given.path);
             access(folder, AccessFlags::W_OK | AccessFlags::X_OK)
-                .with_context(|| format!("no file can be made in {}", folder.display()))?;
-            check_room(folder, given.bytes)
+                .with_context(|| format!("no file can be made in {}", folder.display()))
         }
         metadata => {
             // Merely opening a device can have effects.
-            let metadata = metadata?;
-            check_kind_and_owner(&metadata)?;
-            read_header(&options().open(&given.path)?, given)?;
-            check_room(&given.path, given.bytes.saturating_sub(metadata.blocks() * 512))
+            check_kind_and_owner(given, &metadata?)?;
+            read_header(&options().open(&given.path)?, given).map(drop)
         }
     }
 }
 
-fn check_kind_and_owner(metadata: &Metadata) -> anyhow::Result<()> {
+/// Returns whether the file is the server's own. Only `ext_path` may name another user's file,
+/// since that user could read the cached values and choose them.
+fn check_kind_and_owner(given: &FlashFile, metadata: &Metadata) -> anyhow::Result<bool> {
     ensure!(!metadata.is_dir(), "it is a directory; name a file in it");
     ensure!(metadata.is_file(), "it is not a regular file");
-    // Its owner could read the values, and choose them.
-    let owner = Uid::from_raw(metadata.uid());
-    ensure!(owner == Uid::effective(), "it belongs to another user ({owner}); remove it");
-    Ok(())
-}
-
-fn check_room(path: &Path, missing_bytes: u64) -> anyhow::Result<()> {
-    let system = statvfs(path)?;
-    let free_bytes = system.blocks_available() as u128 * system.fragment_size() as u128;
-    // Some file systems give no figures.
+    let is_own = owner::is_own(&given.path, metadata);
     ensure!(
-        u128::from(missing_bytes) <= free_bytes || system.blocks() == 0,
-        "too little space: it needs {} MiB more, and {} MiB are free",
-        missing_bytes.div_ceil(1 << 20),
-        free_bytes >> 20
+        is_own || given.is_ext_path,
+        "it belongs to another user ({}); remove it",
+        metadata.uid()
     );
-    Ok(())
+    Ok(is_own)
 }
 
 fn options() -> fs::OpenOptions {
@@ -95,37 +99,113 @@ fn read_header(file: &fs::File, given: &FlashFile) -> anyhow::Result<Option<Head
 }
 
 impl File {
-    pub(super) fn open(given: &FlashFile) -> anyhow::Result<Self> {
-        Self::claim(given).with_context(|| refusal(given))
+    /// `may_be_restored` says that there is a restart file, which may refer to values in this one.
+    pub(super) fn open(given: &FlashFile, may_be_restored: bool) -> anyhow::Result<Self> {
+        Self::claim(given, may_be_restored).with_context(|| refusal(given))
     }
 
-    fn claim(given: &FlashFile) -> anyhow::Result<Self> {
-        let file = options().create(true).open(&given.path)?;
+    fn claim(given: &FlashFile, may_be_restored: bool) -> anyhow::Result<Self> {
+        let (file, is_new) = match options().create_new(true).open(&given.path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                (options().create(true).open(&given.path)?, false)
+            }
+            created => (created?, true),
+        };
         ensure!(disk::try_lock(&file)?, "another server is using it, or it is named twice");
         let metadata = file.metadata()?;
-        check_kind_and_owner(&metadata)?;
+        let is_own = check_kind_and_owner(given, &metadata)?;
         let header = read_header(&file, given)?;
-        file.set_permissions(Permissions::from_mode(PRIVATE)).context("cannot make it private")?;
-        if header.is_none() {
-            // However the start ends, the next one knows the file as ours.
-            file.write_all_at(&Header::default().to_page().0, 0)?;
+        let mut claimed = Self {
+            file,
+            path: given.path.clone(),
+            bytes: given.bytes,
+            read_alignment_bytes: 1,
+            header: header.into(),
+            rollback: is_new.then_some(Rollback::Remove).into(),
+        };
+        claimed.make_private(&metadata, is_own);
+        claimed.prepare(may_be_restored)?;
+        let bytes_before = claimed.file.metadata()?.len();
+        claimed.rollback.get_mut().get_or_insert(Rollback::Truncate { bytes: bytes_before });
+        claimed.reserve(given.is_ext_path, bytes_before).context("cannot make it that large")?;
+        claimed.choose_io(given.is_buffered)?;
+        Ok(claimed)
+    }
+
+    /// Some volumes fix the mode of every file, which is no reason to refuse them.
+    fn make_private(&self, metadata: &Metadata, is_own: bool) {
+        let name = self.path.display();
+        if !is_own {
+            let owner = metadata.uid();
+            log::warn!(
+                "{name} belongs to another user ({owner}), who can read and change its values"
+            );
+        } else if metadata.mode() & 0o777 != PRIVATE
+            && let Err(error) = self.file.set_permissions(Permissions::from_mode(PRIVATE))
+        {
+            log::warn!("cannot make {name} private, so other users may read its values: {error}");
         }
-        if let Err(error) = disk::reserve(&file, given.bytes) {
-            file.set_len(metadata.len())?;
-            return Err(error).context("cannot make it that large");
-        }
-        let direct = if given.is_buffered { None } else { direct_alignment(&file) };
-        if direct.is_none() {
-            disk::set_direct(&file, false)?;
-            if !given.is_buffered {
+    }
+
+    /// Gives the file a header, and turns copy-on-write off. With copy-on-write, each rewrite takes
+    /// new blocks until the volume is full. It can be turned off only while the file is empty.
+    fn prepare(&self, may_be_restored: bool) -> io::Result<()> {
+        let name = self.path.display();
+        let header = self.header();
+        let is_copied = disk::is_copy_on_write(&self.file);
+        if header.is_some() && (may_be_restored || !is_copied) {
+            if is_copied {
                 log::warn!(
-                    "{} has no direct I/O, so the system will cache parts of it on top of -m",
-                    given.path.display()
+                    "{name} is copy-on-write, so it may fill its volume. The next start without a \
+                     restart file, or without this file, corrects that"
                 );
             }
+            return Ok(());
         }
-        let (path, bytes, header) = (given.path.clone(), given.bytes, header.into());
-        Ok(Self { file, path, bytes, read_alignment_bytes: direct.unwrap_or(1), header })
+        self.file.set_len(0)?;
+        *self.header.lock() = None;
+        if is_copied && let Err(error) = disk::disable_copy_on_write(&self.file) {
+            log::warn!("{name} stays copy-on-write, so it may fill its volume: {error}");
+        }
+        // However the start ends, the next one knows the file as ours.
+        self.file.write_all_at(&Header::default().to_page().0, 0)
+    }
+
+    /// A quota or a limit on file sizes does not show in the free space. If `may_shrink`, the file
+    /// gets smaller until it is accepted.
+    fn reserve(&mut self, may_shrink: bool, bytes_before: u64) -> io::Result<()> {
+        use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let (wanted_bytes, mut first_error) = (self.bytes, None);
+        while let Err(error) = disk::reserve(&self.file, self.bytes) {
+            let is_too_large = matches!(error.kind(), FileTooLarge | QuotaExceeded | StorageFull);
+            if !may_shrink || !is_too_large || self.bytes == LEAST_BYTES {
+                return Err(error);
+            }
+            self.file.set_len(bytes_before)?;
+            self.bytes = (self.bytes / 8 * 7 / MIB * MIB).max(LEAST_BYTES);
+            first_error.get_or_insert(error);
+        }
+        if let Some(error) = first_error {
+            let (name, wanted, got) = (self.path.display(), wanted_bytes / MIB, self.bytes / MIB);
+            log::warn!("-o ext_path={name} cannot have {wanted} MiB ({error}); using {got} MiB");
+        }
+        Ok(())
+    }
+
+    fn choose_io(&mut self, is_buffered: bool) -> io::Result<()> {
+        let name = self.path.display();
+        if !is_buffered && let Some(bytes) = direct_alignment(&self.file) {
+            self.read_alignment_bytes = bytes;
+            return Ok(());
+        }
+        if disk::is_in_memory(&self.file) {
+            log::warn!("{name} is on a RAM disk, so all of it takes memory on top of -m");
+        } else if !is_buffered {
+            log::warn!(
+                "{name} has no direct I/O, so the system will cache parts of it on top of -m"
+            );
+        }
+        disk::set_direct(&self.file, false)
     }
 
     pub(super) fn header(&self) -> Option<Header> {
@@ -141,6 +221,7 @@ impl File {
         let header = Header { run: RandomState::new().hash_one(&self.path), segment_bytes };
         self.file.write_all_at(&header.to_page().0, 0)?;
         *self.header.lock() = Some(header);
+        *self.rollback.lock() = None;
         self.file.set_len(self.bytes)?;
         self.sync()
     }
@@ -159,11 +240,26 @@ impl File {
     }
 }
 
-/// Turns direct I/O on, and finds the finest alignment at which it reads.
+impl Drop for File {
+    fn drop(&mut self) {
+        let outcome = match *self.rollback.get_mut() {
+            None => Ok(()),
+            Some(Rollback::Remove) => fs::remove_file(&self.path),
+            Some(Rollback::Truncate { bytes }) => self.file.set_len(bytes),
+        };
+        if let Err(error) = outcome {
+            log::warn!("cannot give back the space of {}: {error}", self.path.display());
+        }
+    }
+}
+
+/// Turns direct I/O on, and finds the finest alignment at which it reads. `None` if the file
+/// system refuses direct I/O, or would accept it and use the page cache anyway.
 fn direct_alignment(file: &fs::File) -> Option<usize> {
+    let least_bytes = disk::least_direct_alignment(file)?;
     disk::set_direct(file, true).ok()?;
     let mut page = HeaderPage::BLANK;
-    [SECTOR_BYTES, HEADER_BYTES].into_iter().find(|&bytes| {
+    [SECTOR_BYTES, HEADER_BYTES].into_iter().filter(|&bytes| bytes >= least_bytes).find(|&bytes| {
         file.read_exact_at(&mut page.0[..bytes], (HEADER_BYTES - bytes) as u64).is_ok()
     })
 }

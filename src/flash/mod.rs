@@ -8,6 +8,7 @@ mod faults;
 mod file;
 mod header;
 mod layout;
+mod room;
 mod threads;
 mod volume;
 
@@ -19,7 +20,7 @@ use std::time::Duration;
 use anyhow::Context as _;
 
 use crate::cache::{Cache, TierOptions, Time, segment_bytes};
-use crate::config::{Config, FlashOptions};
+use crate::config::{Config, FlashFile, FlashOptions};
 use file::File;
 pub use layout::{Layout, Whereabouts};
 use threads::Threads;
@@ -37,7 +38,8 @@ pub struct Flash {
 }
 
 /// Fails where [`Flash::open`] would, unless for a running server's lock, and changes nothing.
-pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
+/// Returns the files with the sizes that they have room for.
+pub(crate) fn check(config: &Config) -> anyhow::Result<Vec<FlashFile>> {
     let mut paths = HashSet::new();
     config.flash.iter().flat_map(|flash| &flash.files).try_for_each(|given| {
         let is_new = paths.insert(path::absolute(&given.path)?);
@@ -49,17 +51,17 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
             given.path.display()
         );
         file::check(given)
-    })
+    })?;
+    room::fit(config)
 }
 
 impl Flash {
     /// `None` without the flag. No value in a file is harmed before [`start`](Self::start).
     pub fn open(config: &Config, may_be_restored: bool) -> anyhow::Result<Option<Self>> {
         let Some(options) = config.flash.clone() else { return Ok(None) };
-        check(config)?;
-        let files = options.files.iter().map(File::open);
+        let files = check(config)?.into_iter().map(|file| File::open(&file, may_be_restored));
         let files = files.collect::<anyhow::Result<Vec<_>>>()?;
-        let sizes: Vec<_> = options.files.iter().map(|file| file.bytes).collect();
+        let sizes: Vec<_> = files.iter().map(|file| file.bytes).collect();
         // What a restart file refers to lies in segments of the size that the last run chose.
         let kept = files.iter().filter_map(|file| file.header()).map(|header| header.segment_bytes);
         let kept = kept.filter(|_| may_be_restored).find(|&bytes| volume::can_cut(&sizes, bytes));

@@ -16,10 +16,10 @@ use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Context, bail, ensure};
-use nix::unistd::Uid;
 use parking_lot::Mutex;
 
 use super::format::{self, HEADER_BYTES};
+use crate::sys::owner;
 
 const PRIVATE: u32 = 0o600;
 const SET_ASIDE_NAMES: usize = 100;
@@ -115,14 +115,18 @@ impl Draft {
             Ok(()) | Err(TryLockError::WouldBlock) => bail!("another server is using it"),
             Err(TryLockError::Error(error)) => bail!("cannot lock {name}: {error}"),
         }
-        check_ours(&mut file).with_context(|| format!("{name} is in the way"))?;
+        check_ours(&path, &mut file).with_context(|| format!("{name} is in the way"))?;
         if file.metadata()?.len() > 0 {
             log::warn!("the last save did not finish; discarding {name}");
             file.set_len(0)?;
         }
-        if file.metadata()?.mode() & 0o777 != PRIVATE {
-            file.set_permissions(Permissions::from_mode(PRIVATE))
-                .with_context(|| format!("cannot make {name} private"))?;
+        let metadata = file.metadata()?;
+        if metadata.mode() & 0o777 != PRIVATE
+            && let Err(error) = file.set_permissions(Permissions::from_mode(PRIVATE))
+        {
+            // Some volumes fix the mode of every file, which is no reason to refuse them.
+            ensure!(owner::is_own(&path, &metadata), "cannot make {name} private: {error}");
+            log::warn!("cannot make {name} private, so other users may read the items: {error}");
         }
         Ok(Self { path, file })
     }
@@ -155,7 +159,7 @@ fn open(path: &Path, options: &OpenOptions) -> anyhow::Result<File> {
         if let Ok(metadata) = fs::symlink_metadata(path)
             && error.kind() == ErrorKind::PermissionDenied
         {
-            check_owner(&metadata)?;
+            check_owner(path, &metadata)?;
         }
         Err(error.into())
     })
@@ -169,7 +173,7 @@ fn open_ours(path: &Path) -> anyhow::Result<Option<File>> {
         metadata => check_kind(&metadata?)?,
     }
     let mut file = open(path, &options())?;
-    check_ours(&mut file)?;
+    check_ours(path, &mut file)?;
     Ok(Some(file))
 }
 
@@ -180,7 +184,7 @@ fn check_kind(metadata: &Metadata) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn check_ours(file: &mut File) -> anyhow::Result<()> {
+fn check_ours(path: &Path, file: &mut File) -> anyhow::Result<()> {
     let metadata = file.metadata()?;
     check_kind(&metadata)?;
     let mut start = Vec::new();
@@ -190,14 +194,14 @@ fn check_ours(file: &mut File) -> anyhow::Result<()> {
         "it is not an ebbcache restart file and will not be overwritten; move it away or name \
          another (a memory file of memcached's cannot be loaded)"
     );
-    check_owner(&metadata)?;
+    check_owner(path, &metadata)?;
     Ok(file.rewind()?)
 }
 
 /// In a shared folder, anyone could otherwise choose what the cache holds.
-fn check_owner(metadata: &Metadata) -> anyhow::Result<()> {
-    let owner = Uid::from_raw(metadata.uid());
-    ensure!(owner == Uid::effective() || owner.is_root(), "it belongs to another user ({owner})");
+fn check_owner(path: &Path, metadata: &Metadata) -> anyhow::Result<()> {
+    let user = metadata.uid();
+    ensure!(user == 0 || owner::is_own(path, metadata), "it belongs to another user ({user})");
     Ok(())
 }
 

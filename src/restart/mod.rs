@@ -29,6 +29,7 @@ use anyhow::Context as _;
 use crate::flash::Layout;
 use crate::protocol::Now;
 use crate::stats::Sources;
+use crate::sys::disk;
 #[cfg(any(test, feature = "internals"))]
 pub use downtime::Boot;
 pub use downtime::Moment;
@@ -40,6 +41,7 @@ pub use fake_ram_disk::save_to_ram_disk;
 use file::Place;
 pub use load::load;
 use load::{Loaded, load_consuming};
+pub(crate) use progress::on_progress;
 #[cfg(any(test, feature = "internals"))]
 pub use save::save;
 use save::{Aftermath, save_leaving};
@@ -71,7 +73,7 @@ impl RestartFile {
         log::info!("loading {name}");
         let start = Moment::at_start(&clock);
         let mut is_used_up = false;
-        let outcome = if !ram_disk::holds(&file) {
+        let outcome = if !disk::is_in_memory(&file) {
             load(&mut file, server, flash, start, stop)
         } else if let Some(file) = self.0.reopen_for_writing(&file) {
             self.consume(&file, server, flash, start, stop, &mut is_used_up)
@@ -137,7 +139,7 @@ impl RestartFile {
         let stop = Moment::at_stop(&clock);
         let saved = self.0.replace(|file| {
             let aftermath =
-                if ram_disk::holds(file) { Aftermath::Drained } else { Aftermath::Intact };
+                if disk::is_in_memory(file) { Aftermath::Drained } else { Aftermath::Intact };
             save_leaving(aftermath, &server.cache, flash, stop, file, || file.sync_data())
         });
         let items = saved.with_context(|| format!("cannot save to {name}"))?;

@@ -1,8 +1,22 @@
-//! A line in the log for each second that a save or a load takes.
+//! Reports that a save or a load is advancing: to the log, and to whoever has asked to hear.
 
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 const INTERVAL: Duration = Duration::from_secs(1);
+
+/// Like the log, there is one for the whole process.
+static OBSERVER: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
+
+/// Has `observer` called as each pass of a save or a load begins, and then once a second for as
+/// long as it advances. Only the first observer counts.
+pub(crate) fn on_progress(observer: impl Fn() + Send + Sync + 'static) {
+    OBSERVER.get_or_init(|| Box::new(observer));
+}
+
+fn tell_observer() {
+    OBSERVER.get().inspect(|observer| observer());
+}
 
 pub(super) struct Progress {
     activity: &'static str,
@@ -12,12 +26,14 @@ pub(super) struct Progress {
 
 impl Progress {
     pub(super) fn start(activity: &'static str, total: u64) -> Self {
+        tell_observer();
         Self { activity, total, last_line_at: Instant::now() }
     }
 
     pub(super) fn report(&mut self, done: u64) {
         if let Some(line) = self.line(done, Instant::now()) {
             log::info!("{line}");
+            tell_observer();
         }
     }
 

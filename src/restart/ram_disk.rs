@@ -23,15 +23,6 @@ pub(super) fn releaser(file: &File) -> impl FnMut(u64) {
     }
 }
 
-/// Whether the file's contents are in memory, with no disk behind them.
-#[cfg(target_os = "linux")]
-pub(super) fn holds(file: &File) -> bool {
-    use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
-    const RAMFS_MAGIC: u32 = 0x8584_58f6;
-    let kind = fstatfs(file).map(|system| system.filesystem_type());
-    kind.is_ok_and(|kind| kind == TMPFS_MAGIC || kind.0 as u32 == RAMFS_MAGIC)
-}
-
 /// Frees the memory of a part of the file, which then reads as zeros.
 #[cfg(target_os = "linux")]
 fn release(file: &File, offset: u64, bytes: u64) -> io::Result<()> {
@@ -39,11 +30,6 @@ fn release(file: &File, offset: u64, bytes: u64) -> io::Result<()> {
     let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
     let number = |number: u64| number.try_into().map_err(io::Error::other);
     Ok(fallocate(file, hole, number(offset)?, number(bytes)?)?)
-}
-
-#[cfg(not(target_os = "linux"))]
-pub(super) fn holds(_: &File) -> bool {
-    false
 }
 
 #[cfg(not(target_os = "linux"))]

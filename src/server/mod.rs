@@ -37,7 +37,7 @@ use signal_hook::iterator::Signals;
 use crate::config::Config;
 use crate::flash::{Flash, Layout};
 use crate::protocol::{Context, Service};
-use crate::restart::RestartFile;
+use crate::restart::{self, RestartFile};
 use acceptor::Acceptor;
 pub(crate) use check::check;
 use clock::Clock;
@@ -61,7 +61,9 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
 
     // Root may be needed to raise limits and to read the key. Files made later are the user's.
     process::raise_limits(&config);
-    let manager = ServiceManager::connect();
+    let manager = Arc::new(ServiceManager::connect());
+    let for_progress = Arc::clone(&manager);
+    restart::on_progress(move || for_progress.report_progress());
     let tls = config.tls.as_ref().map(Tls::load).transpose()?;
     process::drop_privileges(&config.process)?;
     if config.process.lock_memory {

@@ -1,12 +1,18 @@
-//! What a flash file needs of the system, beyond the standard library.
+//! What flash files and restart files need of the system, beyond the standard library.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IoSlice};
+use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
 use nix::fcntl::{
     FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise,
 };
+use nix::sys::statfs::{BTRFS_SUPER_MAGIC, TMPFS_MAGIC, fstatfs};
+use rustix::fs::{AtFlags, IFlags, StatxFlags, ioctl_getflags, ioctl_setflags, statx};
+
+/// How much of a file with holes is allocated in one call.
+const HOLE_STEP_BYTES: u64 = 8 << 20;
 
 /// False if anyone else has a lock. It is of the kind that memcached takes on its own file.
 pub(crate) fn try_lock(file: &File) -> io::Result<bool> {
@@ -18,11 +24,73 @@ pub(crate) fn try_lock(file: &File) -> io::Result<bool> {
     }
 }
 
+pub(crate) fn allocated_bytes(metadata: &Metadata) -> u64 {
+    metadata.blocks() * 512
+}
+
 /// Makes the file at least this long, with its blocks set aside where the file system can do that.
+///
+/// It asks only for what is missing, because XFS and ZFS want the whole of a requested range to be
+/// free, even the part that the file already has.
 pub(crate) fn reserve(file: &File, bytes: u64) -> io::Result<()> {
-    match fallocate(file, FallocateFlags::empty(), 0, bytes as _) {
-        Err(Errno::EOPNOTSUPP) => file.set_len(bytes.max(file.metadata()?.len())),
-        outcome => Ok(outcome?),
+    let allocate = |start: u64, end: u64| {
+        fallocate(file, FallocateFlags::empty(), start as _, (end - start) as _)
+    };
+    let old_bytes = file.metadata()?.len().min(bytes);
+    if old_bytes < bytes {
+        match allocate(old_bytes, bytes) {
+            Err(Errno::EOPNOTSUPP) => return file.set_len(bytes),
+            outcome => outcome?,
+        }
+    }
+    // A copy or a restored backup of the file may have holes.
+    for start in (0..old_bytes).step_by(HOLE_STEP_BYTES as usize) {
+        if allocated_bytes(&file.metadata()?) >= bytes {
+            break;
+        }
+        match allocate(start, old_bytes.min(start + HOLE_STEP_BYTES)) {
+            Err(Errno::EOPNOTSUPP) => break,
+            outcome => outcome?,
+        }
+    }
+    Ok(())
+}
+
+/// Whether the file's contents are in memory, with no disk behind them.
+pub(crate) fn is_in_memory(file: &File) -> bool {
+    const RAMFS_MAGIC: u32 = 0x8584_58f6;
+    let kind = fstatfs(file).map(|system| system.filesystem_type());
+    kind.is_ok_and(|kind| kind == TMPFS_MAGIC || kind.0 as u32 == RAMFS_MAGIC)
+}
+
+fn is_on_btrfs(file: &File) -> bool {
+    fstatfs(file).is_ok_and(|system| system.filesystem_type() == BTRFS_SUPER_MAGIC)
+}
+
+/// Whether the file is on btrfs and lacks the attribute that `chattr +C` sets.
+pub(crate) fn is_copy_on_write(file: &File) -> bool {
+    is_on_btrfs(file) && !ioctl_getflags(file).is_ok_and(|flags| flags.contains(IFlags::NOCOW))
+}
+
+/// Sets the attribute of `chattr +C`, which takes effect only on an empty file.
+pub(crate) fn disable_copy_on_write(file: &File) -> io::Result<()> {
+    // btrfs refuses the attribute together with that of `chattr +c`.
+    let flags = ioctl_getflags(file)? - IFlags::COMPRESSED;
+    ioctl_setflags(file, flags | IFlags::NOCOW)?;
+    if is_copy_on_write(file) { Err(ErrorKind::Unsupported.into()) } else { Ok(()) }
+}
+
+/// The alignment that direct I/O needs to bypass the page cache, or 1 if only a trial can tell.
+/// `None` if it never does: tmpfs, btrfs and ext4 with `data=journal` accept `O_DIRECT` regardless.
+pub(crate) fn least_direct_alignment(file: &File) -> Option<usize> {
+    let answer = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();
+    match answer.filter(|answer| answer.stx_mask & StatxFlags::DIOALIGN.bits() != 0) {
+        _ if is_in_memory(file) || is_copy_on_write(file) => None,
+        Some(answer) if answer.stx_dio_offset_align == 0 => None,
+        Some(answer) => Some(answer.stx_dio_offset_align.max(answer.stx_dio_mem_align) as usize),
+        // Without an answer from statx: btrfs buffers any read that is not of whole blocks.
+        None if is_on_btrfs(file) => Some(file.metadata().ok()?.blksize() as usize),
+        None => Some(1),
     }
 }
 

@@ -8,4 +8,5 @@ pub(crate) mod discard;
 pub(crate) mod disk;
 pub(crate) mod lock;
 pub(crate) mod memory;
+pub(crate) mod owner;
 pub(crate) mod process;

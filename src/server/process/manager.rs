@@ -4,8 +4,12 @@ use std::env;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Socket, Type};
+
+/// How long the manager should wait after each sign of progress. It covers the last sync of a save.
+const EXTENSION: Duration = Duration::from_secs(600);
 
 /// Whoever listens at `NOTIFY_SOCKET`, if anyone does.
 pub(crate) struct ServiceManager(Option<Socket>);
@@ -22,16 +26,23 @@ impl ServiceManager {
     }
 
     pub(crate) fn report_ready(&self) {
-        self.send("READY=1");
+        self.send("READY=1", 0);
     }
 
     pub(crate) fn report_stopping(&self) {
-        self.send("STOPPING=1");
+        self.send("STOPPING=1", 0);
     }
 
-    fn send(&self, state: &str) {
+    /// Asks for more time to start or to stop. A manager that is not reading does not hold this up.
+    pub(crate) fn report_progress(&self) {
+        self.send(&format!("EXTEND_TIMEOUT_USEC={}", EXTENSION.as_micros()), libc::MSG_DONTWAIT);
+    }
+
+    fn send(&self, state: &str, flags: libc::c_int) {
         // Some managers listen only until the server is ready.
-        if let Some(Err(error)) = self.0.as_ref().map(|socket| socket.send(state.as_bytes())) {
+        if let Some(socket) = &self.0
+            && let Err(error) = socket.send_with_flags(state.as_bytes(), flags)
+        {
             log::debug!("the service manager did not hear {state}: {error}");
         }
     }
