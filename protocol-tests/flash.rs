@@ -1,7 +1,10 @@
 //! The flash tier: what it holds, and that clients cannot tell where a value lies.
 
+mod disk;
 mod faults;
 mod files;
+mod large;
+mod losses;
 
 use std::collections::HashSet;
 use std::thread;

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ebbcache::internals::{
-    Address, Cache, Deadline, Disk, Handle, Options, Place, ReadBuffer, Restored, Scan, Stub,
-    TierOptions, Time, Value, Weight,
+    Address, Cache, Deadline, Disk, Handle, Options, Place, ReadBuffer, Reason, Restored, Scan,
+    Stub, TierOptions, Time, Value, Weight,
 };
 
 const SEGMENT_BYTES: usize = 256 << 10;
@@ -75,7 +75,8 @@ thread_local! {
     };
 }
 
-/// A record that has been harmed is a miss. Any other is served, unless the cleaner has been by.
+/// A record that has been harmed is a miss. Any other is served, unless the cleaner has dropped
+/// its segment.
 pub fn check(input: &Input) {
     let (cache, now) = (CACHE.with(Arc::clone), Time::default);
     let (mut handle, mut log, mut live) = (Handle::new(&cache, 0), Vec::new(), Vec::new());
@@ -109,9 +110,11 @@ pub fn check(input: &Input) {
 
     let disk = Memory(log.into());
     let write = |_| while cache.write_blocks(&disk, Duration::ZERO, now) {};
+    let evictions_before = cache.report(now()).flow.left(Reason::Evicted).items;
     for _ in 0..2 * u8::from(input.cleans_first) {
         cache.clean(&disk, &mut Scan::default(), now, write);
     }
+    let has_dropped = cache.report(now()).flow.left(Reason::Evicted).items > evictions_before;
     let mut buffer = ReadBuffer::default();
     for ((key, value, ..), is_sound) in live.iter().zip(is_sound) {
         let key = handle.key(key).expect("a valid key");
@@ -127,7 +130,7 @@ pub fn check(input: &Input) {
             Some(found) => assert!(
                 is_sound && found.as_value().slices().collect::<Vec<_>>().concat() == *value
             ),
-            None => assert!(!is_sound || input.cleans_first, "a sound record was a miss"),
+            None => assert!(!is_sound || has_dropped, "a sound record was a miss"),
         }
     }
 

@@ -1,12 +1,9 @@
 //! A disk that is damaged, full or stalled, and things that happen in the middle of a read.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use nix::sys::ptrace;
-use nix::sys::wait::{WaitPidFlag, waitpid};
-use nix::unistd::Pid;
-
+use super::disk::Stall;
 use super::{FLAGS, overflowing};
 use crate::support::{Client, Conversation, MIB, OVERHEAD_BYTES, Server, eventually, noise};
 
@@ -14,42 +11,13 @@ fn open(server: &Server) -> File {
     File::options().write(true).open(server.path("flash")).unwrap()
 }
 
-/// Stops the threads that use the disk for as long as it lasts, as a disk that hangs would.
-struct Stall(Vec<Pid>);
-
-impl Stall {
-    fn begin(server: &Server) -> Self {
-        let tasks = fs::read_dir(format!("/proc/{}/task", server.pid())).unwrap();
-        let read = |task: &fs::DirEntry, name| fs::read_to_string(task.path().join(name)).unwrap();
-        let of_flash = tasks.flatten().filter(|task| read(task, "comm").starts_with("flash-"));
-        let threads = of_flash.map(|task| {
-            let thread = Pid::from_raw(task.file_name().to_str().unwrap().parse().unwrap());
-            // Asleep, it holds no lock.
-            eventually("the thread sleeps", || read(&task, "status").contains("S (sleeping)"));
-            ptrace::seize(thread, ptrace::Options::empty()).expect("a child can be traced");
-            ptrace::interrupt(thread).unwrap();
-            waitpid(thread, Some(WaitPidFlag::__WALL)).unwrap();
-            thread
-        });
-        let threads: Vec<_> = threads.collect();
-        assert!(threads.len() > 4);
-        Self(threads)
-    }
-}
-
-impl Drop for Stall {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|&thread| _ = ptrace::detach(thread, None));
-    }
-}
-
 /// Reads everything, which checks each value. Returns how many are missing.
 fn expect_losses_to_be_counted_and_logged(cache: &mut Conversation, complaint: &str) -> u64 {
     let missing = 20_000 - cache.fetch("key", 0..20_000) as u64;
-    cache.stats().expect(&[("miss_from_extstore", missing), ("lost_items", missing)]);
+    cache.stats().expect(&[("miss_from_extstore", missing)]);
     cache.server.wait_for_log(complaint);
-    assert_eq!(cache.server.log().matches("flash: ").count(), 1);
-    cache.expect_counters_to_add_up();
+    cache.expect_losses(missing);
+    assert!(cache.server.log().matches("flash: ").count() <= 4);
     missing
 }
 
@@ -90,7 +58,9 @@ fn a_disk_that_takes_no_more_leaves_a_cache_in_memory() {
     cache.fill("latest", 0..500, 1000);
     assert_eq!(cache.fetch("latest", 0..500), 500);
     cache.fetch("more", 0..40_000);
-    assert!(cache.stat("flash_disk_write_errors") > 0 && cache.stat("lost_items") > 0);
+    assert!(cache.stat("flash_disk_write_errors") > 0);
+    // The values that could not be written are still in the write buffers.
+    assert_eq!(cache.stat("lost_items"), 0);
     assert!(cache.server.peak_resident_bytes() < 8 * MIB + OVERHEAD_BYTES);
     cache.expect_counters_to_add_up();
 }
@@ -178,21 +148,4 @@ fn appends_that_fill_the_budget_still_get_their_values() {
     let losses = ["miss_from_extstore", "evictions"].map(|name| (name, cache.stat(name)));
     assert!(refusals.is_empty(), "{refusals:?} with {losses:?}");
     cache.wait_for_stat("transfer_bytes", 0);
-}
-
-#[test]
-fn readers_that_stall_on_large_values_keep_no_other_from_flash() {
-    let mut cache = Conversation::with_flags(
-        "-m 16 --flash {dir}/flash:128m --transfer-budget 8m --stall-timeout 3",
-    );
-    cache.fill_gently("key", 120, 500_000, 0);
-    let stall = |first: usize| {
-        let mut reader = Client::connect_narrow(cache.server.address());
-        reader.send(format!("get key{first} key{}\r\n", first + 40));
-        reader
-    };
-    let _stalled: Vec<_> = (0..40).map(stall).collect();
-    eventually("reads wait for the budget", || cache.stat("get_oom_extstore") > 0);
-    cache.expect_value("key81", noise(500_000));
-    assert_eq!(cache.stat("lost_items"), 0);
 }

@@ -82,9 +82,13 @@ fn dead_records_too_large_for_a_smaller_memory_harm_no_other() {
             client.fill_gently(&format!("small{number}-"), 1, 1_000_000 / 8, 0);
         }
         client.expect("flush_prefix large\r\n", "OK\r\n");
+        // The small values may have come to lie together, so they need gaps of their own.
+        (0..160)
+            .step_by(2)
+            .for_each(|number| _ = client.ask(format!("delete small{number}-0\r\n")));
     });
     home.run(&flags, |client| {
-        client.fill_gently("more", 300, 500_000, 0);
+        client.fill_gently("more", 500, 500_000, 0);
         assert!(client.stat("extstore_compact_rescues") > 0);
         assert_eq!(client.stat("lost_items"), 0);
     });

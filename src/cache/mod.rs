@@ -36,15 +36,16 @@ pub use memory::{
     Claim, LineAllowance, OwnedValue, Pages, Standing, UploadAllowance, Value, ValueBuilder,
 };
 pub use operations::{
-    Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, HORIZON_SECONDS, Handle,
-    Hit, Invalidated, Later, Lookahead, Mode, Report, Restored, Store, Stored, Unusual, Wait,
+    Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, FlashValue, HORIZON_SECONDS,
+    Handle, Hit, Invalidated, Later, Lookahead, Mode, Report, Reread, Restored, Scan, Store,
+    Stored, Unusual, Wait,
 };
 pub use shard::{Count, Event, Facts, Found, Observer, Options, Reason};
 pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
 #[cfg(any(test, feature = "internals"))]
 pub use tier::FakeDisk;
 pub use tier::{
-    ALIGNMENT_BYTES, Address, Disk, Limit, ReadBuffer, Recalls, SEGMENT_BYTES, Scan, Tier,
-    TierCounters, TierOptions, TierReport, segment_bytes,
+    ALIGNMENT_BYTES, Address, Disk, Limit, ReadBuffer, Recalls, SEGMENT_BYTES, Tier, TierCounters,
+    TierOptions, TierReport, segment_bytes,
 };
 pub use time::{Deadline, Time};

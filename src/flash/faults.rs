@@ -6,37 +6,54 @@ use super::volume::Volume;
 use crate::cache::Cache;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-const INTERVAL_AFTER_A_LINE: Duration = Duration::from_secs(60);
+const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Log {
-    totals: [u64; 3],
+    /// The counters as of the last line.
+    totals: [u64; 5],
+    /// Doubles with each line, and halves with each check that finds nothing to report.
+    interval: Duration,
 }
 
 impl Log {
-    /// Sums up what has gone wrong since the last line, and returns when to call again.
+    /// Reports what has gone wrong since the last line, and returns when to call again. Over all
+    /// lines, the items lost add up to the `lost_items` stat.
     pub(super) fn write(&mut self, cache: &Cache, volume: &Volume) -> Duration {
-        let Some(tier) = cache.tier() else { return INTERVAL };
-        let counters = [
-            (&tier.counters.failed_reads, "failed reads"),
-            (&tier.counters.failed_writes, "failed writes"),
-            (&tier.counters.bad_checksums, "damaged records"),
+        let Some(tier) = cache.tier() else { return LONGEST_INTERVAL };
+        let counters = &tier.counters;
+        let totals = [
+            &counters.lost_to_damage,
+            &counters.lost_to_changes,
+            &counters.failed_reads,
+            &counters.failed_writes,
+            &counters.misses,
+        ]
+        .map(|counter| counter.total());
+        let before = std::mem::replace(&mut self.totals, totals);
+        let counts: [u64; 5] = std::array::from_fn(|nth| totals[nth] - before[nth]);
+        let names = [
+            "damaged records",
+            "values that a command had to change and could not read",
+            "failed reads",
+            "failed writes",
+            "requests answered as misses",
         ];
-        let mut faults = Vec::new();
-        for ((counter, name), total) in counters.into_iter().zip(&mut self.totals) {
-            let before = std::mem::replace(total, counter.total());
-            faults.extend((*total > before).then(|| format!("{} {name}", *total - before)));
-        }
+        let named = counts.into_iter().zip(names).filter(|&(count, _)| count > 0);
+        let mut faults: Vec<_> = named.map(|(count, name)| format!("{count} {name}")).collect();
         faults.extend(tier.has_stalled().then(|| "the disk has stalled".into()));
         if faults.is_empty() {
+            self.interval /= 2;
             return INTERVAL;
         }
         let cause = volume.last_error.lock().take().map(|error| format!(" ({error})"));
         log::warn!(
-            "flash: {}{}; the values concerned are misses",
+            "flash: {} items lost; {}{}",
+            counts[0] + counts[1],
             faults.join(", "),
             cause.unwrap_or_default()
         );
-        INTERVAL_AFTER_A_LINE
+        self.interval = (2 * self.interval).clamp(2 * INTERVAL, LONGEST_INTERVAL);
+        self.interval
     }
 }

@@ -101,11 +101,12 @@ impl Flash {
         now: impl Fn() -> Time + Clone + Send + 'static,
     ) -> anyhow::Result<()> {
         self.volume.begin_run()?;
-        let most_bytes = cache.tier().map_or(0, |tier| tier.geometry.most_record_bytes);
-        if most_bytes < self.max_item_bytes {
+        let segment_bytes = self.volume.segment_bytes;
+        if segment_bytes < self.max_item_bytes {
             log::warn!(
-                "values over {} KiB stay in RAM; a larger -m or flash file would let them move",
-                most_bytes >> 10
+                "values over {} KiB stay in RAM; values of up to 256 MiB can move to a new flash \
+                 file of at least 32m and 16 times -I, with -I rounded up to a power of two",
+                segment_bytes >> 10
             );
         }
         let started = self.threads.start(cache, &self.volume, self.options.readers, now);
@@ -117,6 +118,7 @@ impl Flash {
     pub(crate) fn finish(&self, cache: &Cache, now: Time) -> bool {
         let is_written = self.threads.stop_cleaner(PATIENCE)
             && cache.tier().is_some_and(|tier| tier.write_out(PATIENCE, now));
+        self.threads.faults.lock().write(cache, &self.volume);
         let outcome = if is_written {
             self.volume.sync()
         } else {

@@ -23,6 +23,7 @@ const CLEANER_BEHIND: Duration = Duration::from_millis(10);
 #[derive(Default)]
 pub(super) struct Threads {
     cleaner: Arc<Cleaner>,
+    pub(super) faults: Arc<Mutex<faults::Log>>,
 }
 
 #[derive(Default)]
@@ -55,8 +56,11 @@ impl Threads {
         let ((cache, volume, now), mut scan) = (shared(), Scan::default());
         let cleaner = Arc::clone(&self.cleaner);
         repeat("flash-clean".into(), move || cleaner.step(&cache, &volume, &mut scan, &now))?;
-        let ((cache, volume, _), mut faults) = (shared(), faults::Log::default());
-        repeat("fault-log".into(), move || thread::sleep(faults.write(&cache, &volume)))
+        let ((cache, volume, _), faults) = (shared(), Arc::clone(&self.faults));
+        repeat("fault-log".into(), move || {
+            let pause = faults.lock().write(&cache, &volume);
+            thread::sleep(pause);
+        })
     }
 
     /// False if it is stuck in the middle of a segment.

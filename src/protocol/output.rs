@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, BytesMut};
 
-use crate::cache::{Found, Pages};
+use crate::cache::{FlashValue, Found, Pages};
 
 /// Enough to fill a socket's buffer in one call, and little enough to bound what a reader pins.
 const PINNED_BYTES_PER_COPIED_BYTE: usize = 8;
@@ -15,7 +15,11 @@ const PINNED_BYTES_PER_COPIED_BYTE: usize = 8;
 struct Pin {
     /// How many copied bytes are still to go out between the previous pin and this one.
     lead_bytes: usize,
-    pages: Arc<Pages>,
+    /// `None` while a value from flash has been [released](Output::release_flash_values).
+    pages: Option<Arc<Pages>>,
+    /// Present if the pages were read from flash.
+    source: Option<Box<FlashValue>>,
+    bytes: usize,
     sent_bytes: usize,
 }
 
@@ -61,7 +65,36 @@ impl Output {
 
     /// The memory that it has of its own.
     pub fn held_bytes(&self) -> usize {
-        self.spent_bytes + self.bytes.capacity() + self.pins.capacity() * size_of::<Pin>()
+        let sources = self.pins.iter().filter(|pin| pin.source.is_some()).count();
+        let pins_bytes =
+            self.pins.capacity() * size_of::<Pin>() + sources * size_of::<FlashValue>();
+        self.spent_bytes + self.bytes.capacity() + pins_bytes
+    }
+
+    /// The size of the values from flash that it keeps in memory.
+    pub fn flash_bytes(&self) -> usize {
+        let kept = self.pins.iter().filter(|pin| pin.source.is_some() && pin.pages.is_some());
+        kept.map(|pin| pin.bytes).sum()
+    }
+
+    /// Lets go of the values that can be read from flash again. Sending stops at each of them until
+    /// it has been [restored](Self::restore).
+    pub fn release_flash_values(&mut self) {
+        self.pins.iter_mut().filter(|pin| pin.source.is_some()).for_each(|pin| pin.pages = None);
+    }
+
+    /// The released value that sending has stopped at, if any.
+    #[inline]
+    pub fn missing_value(&self) -> Option<&FlashValue> {
+        let pin = self.pins.front().filter(|pin| pin.lead_bytes == 0 && pin.pages.is_none())?;
+        pin.source.as_deref()
+    }
+
+    /// `pages` are those of the [missing value](Self::missing_value).
+    pub fn restore(&mut self, pages: Arc<Pages>) {
+        if let Some(pin) = self.pins.front_mut() {
+            pin.pages = Some(pages);
+        }
     }
 
     #[inline(always)]
@@ -115,16 +148,17 @@ impl Output {
     #[inline(never)]
     fn large_value(&mut self, found: Found<'_>) {
         if let Some(pages) = found.pages() {
-            self.pin(pages);
+            self.pin(pages, FlashValue::of(found));
         }
         found.copy_tail(&mut self.bytes);
     }
 
-    fn pin(&mut self, pages: &Arc<Pages>) {
+    fn pin(&mut self, pages: &Arc<Pages>, source: Option<Box<FlashValue>>) {
         let lead_bytes = self.bytes.len() - self.lead_bytes;
-        self.pins.push_back(Pin { lead_bytes, pages: Arc::clone(pages), sent_bytes: 0 });
+        let (bytes, pages) = (pages.bytes(), Some(Arc::clone(pages)));
+        self.pins.push_back(Pin { lead_bytes, pages, source, bytes, sent_bytes: 0 });
         self.lead_bytes += lead_bytes;
-        self.pinned_bytes += pages.bytes();
+        self.pinned_bytes += bytes;
     }
 
     /// What is still to be sent, if that is all in one piece.
@@ -133,13 +167,15 @@ impl Output {
         self.pins.is_empty().then(|| &self.bytes[..])
     }
 
-    /// What is still to be sent, in order.
+    /// What is still to be sent, in order, up to the first value that has been released.
     pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
         let (mut leads, after) = self.bytes.split_at(self.lead_bytes);
         let pinned = self.pins.iter().flat_map(move |pin| {
-            leads.split_off(..pin.lead_bytes).into_iter().chain(pin.pages.slices(pin.sent_bytes))
+            let pages = pin.pages.iter().flat_map(|pages| pages.slices(pin.sent_bytes));
+            let slices = leads.split_off(..pin.lead_bytes).into_iter().chain(pages);
+            slices.map(Some).chain(pin.pages.is_none().then_some(None))
         });
-        pinned.chain([after]).filter(|slice| !slice.is_empty())
+        pinned.chain([Some(after)]).map_while(|slice| slice).filter(|slice| !slice.is_empty())
     }
 
     /// Drops the first `count` bytes of what is still to be sent.
@@ -159,13 +195,13 @@ impl Output {
         let pinned_before = self.pinned_bytes;
         while let Some(pin) = self.pins.front_mut() {
             let lead = count.min(pin.lead_bytes);
-            let pinned = (count - lead).min(pin.pages.bytes() - pin.sent_bytes);
+            let pinned = (count - lead).min(pin.bytes - pin.sent_bytes);
             pin.lead_bytes -= lead;
             pin.sent_bytes += pinned;
             self.lead_bytes -= lead;
             self.pinned_bytes -= pinned;
             count -= lead + pinned;
-            if pin.sent_bytes < pin.pages.bytes() {
+            if pin.sent_bytes < pin.bytes {
                 break;
             }
             self.pins.pop_front();

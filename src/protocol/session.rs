@@ -25,7 +25,7 @@ pub enum Pause {
     Input,
     /// There is more to do once the output has gone and others have had a turn.
     Turn,
-    /// The transfer budget holds it back. Call again shortly.
+    /// It waits for memory, in the transfer budget or for a large value. Call again shortly.
     Budget,
     /// Call again once it [is no longer waiting](Session::is_waiting_for_flash).
     Flash,
@@ -54,6 +54,7 @@ impl Session {
             || matches!(
                 self.state,
                 State::Uploading(_)
+                    | State::AwaitingRoom(_)
                     | State::Storing(_)
                     | State::Gathering(_)
                     | State::Retrieving(_)
@@ -92,8 +93,15 @@ impl Session {
         upload.make_room(bytes, now())
     }
 
-    /// It will not be served until its client reads, so no one should have to queue behind it.
+    /// Whether it has, or waits for, values from flash for requests that it has yet to serve.
+    pub fn has_recalls(&self) -> bool {
+        self.recalls.is_some()
+    }
+
+    /// It will not be served until its client reads, so no one should have to queue behind it, and
+    /// nothing should be read from flash for it.
     pub fn stop_waiting(&mut self) {
+        self.recalls = None;
         if let State::Uploading(upload) = &mut self.state {
             upload.allowance.stop_waiting();
         }
@@ -320,7 +328,12 @@ impl Session {
                 if end.is_some() { State::Ready } else { State::SkippingLine }
             }
             State::Uploading(upload) => self.receive(upload, context, input, output),
-            State::Storing(received) => self.store(*received, context, output),
+            State::AwaitingRoom(received) if received.waits_for_room(context) => {
+                State::AwaitingRoom(received)
+            }
+            State::AwaitingRoom(received) | State::Storing(received) => {
+                self.store(*received, context, output)
+            }
             State::Gathering(mut retrieval) => match retrieval.gather(context, input, output) {
                 Gathered::Part => State::Gathering(retrieval),
                 Gathered::Whole => State::Retrieving(retrieval),
@@ -353,6 +366,7 @@ impl Session {
             State::Uploading(upload) if upload.is_held_back(context.now.time) => {
                 Some(Pause::Budget)
             }
+            State::AwaitingRoom(_) => Some(Pause::Budget),
             State::Gathering(retrieval) if retrieval.is_held_back() => Some(Pause::Budget),
             _ => input.is_empty().then_some(Pause::Input),
         }
@@ -373,7 +387,11 @@ impl Session {
         if upload.awaited_bytes() > 0 {
             return State::Uploading(upload);
         }
-        self.store(upload.finish(), context, output)
+        let received = upload.finish(context.now.time);
+        if received.waits_for_room(context) {
+            return State::AwaitingRoom(received.into());
+        }
+        self.store(received, context, output)
     }
 
     /// Runs again a request that has waited for its value.

@@ -14,6 +14,8 @@ pub(super) enum State {
     },
     SkippingLine,
     Uploading(Box<Upload>),
+    /// An upload that waits for other values to be written to flash, which makes room for it.
+    AwaitingRoom(Box<Received>),
     /// An upload that waits for room to be made, or for a value on flash to be joined to.
     Storing(Box<Received>),
     /// A retrieval whose line is too long to wait for in the connection's input.

@@ -20,7 +20,15 @@ pub(super) struct Received {
     /// `None` if the system had no memory for it.
     pub(super) value: Option<OwnedValue>,
     pub(super) trailer: ArrayVec<u8, 2>,
+    pub(super) arrived_at: Time,
     _allowance: UploadAllowance,
+}
+
+impl Received {
+    pub(super) fn waits_for_room(&self, context: &Context) -> bool {
+        let bytes = self.value.as_ref().map_or(0, |value| value.as_value().bytes());
+        context.service.cache.is_making_room(bytes, self.arrived_at, context.now.time)
+    }
 }
 
 impl Upload {
@@ -39,9 +47,9 @@ impl Upload {
         Box::new(Self { request, value, trailer, trailer_bytes, allowance })
     }
 
-    pub(super) fn finish(self) -> Received {
+    pub(super) fn finish(self, arrived_at: Time) -> Received {
         let Self { request, value, trailer, allowance, .. } = self;
-        Received { request, value: value.finish(), trailer, _allowance: allowance }
+        Received { request, value: value.finish(), trailer, arrived_at, _allowance: allowance }
     }
 
     pub(super) fn awaited_bytes(&self) -> usize {

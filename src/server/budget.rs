@@ -20,6 +20,14 @@ pub(super) const PROGRESS_BYTES: usize = 4 << 10;
 /// How long a pause may last when others can be served in no other way.
 pub(super) const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 
+/// How long a client may pause, while others wait for the budget, before it has to let go of its
+/// values from flash. It grows with their size, which bounds how much a slow client has read again.
+pub(super) fn pause_before_release(value_bytes: usize) -> Duration {
+    const REREAD_BYTES_PER_MICRO: usize = 25;
+    Duration::from_micros((value_bytes / REREAD_BYTES_PER_MICRO) as u64)
+        .max(Duration::from_millis(10))
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Pressure {
     Easy,

@@ -8,13 +8,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::budget::{Holding, PROGRESS_BYTES, Pressure, TURN_BYTES};
+use super::budget::{Holding, PROGRESS_BYTES, Pressure, TURN_BYTES, pause_before_release};
 use super::control::Control;
 use super::desk::Desk;
 use super::roster::{Activity, Peer};
 use super::transport::{MOST_READ_BYTES, Transport};
 use super::unread::Unread;
-use crate::cache::{Claim, Lookahead};
+use crate::cache::{Claim, Lookahead, Recalls, Reread, Wait};
 use crate::protocol::{Context, Output, Pause, Session};
 
 /// What the connection wants after a turn.
@@ -62,6 +62,10 @@ struct Leftovers {
     claim: Claim,
     progressed_at: Duration,
     bytes_since_progress: usize,
+    /// The output has released its values from flash, and the socket has had no room since.
+    is_socket_full: bool,
+    /// The read of the value that the output is missing.
+    reread: Option<Box<Recalls>>,
 }
 
 pub(super) struct Connection {
@@ -95,6 +99,9 @@ impl Connection {
         self.transport.notice(event);
         self.is_hung_up |= event.is_read_closed() || event.is_error();
         self.is_readable |= event.is_readable() || self.is_hung_up;
+        if let Some(leftovers) = &mut self.leftovers {
+            leftovers.is_socket_full &= !event.is_writable();
+        }
     }
 
     pub(super) fn assume_readable(&mut self) {
@@ -106,7 +113,27 @@ impl Connection {
     }
 
     pub(super) fn is_waiting_for_flash(&self, desk: &Desk) -> bool {
-        self.session.is_waiting_for_flash(&desk.context)
+        let reread = self.leftovers.as_ref().and_then(|leftovers| leftovers.reread.as_ref());
+        reread.is_some_and(|reread| !desk.context.cache.have_ended(reread))
+            || self.session.is_waiting_for_flash(&desk.context)
+    }
+
+    /// Whether it keeps values in the transfer budget that could be read from flash again.
+    pub(super) fn holds_flash_values(&self) -> bool {
+        self.session.has_recalls()
+            || self.leftovers.as_ref().is_some_and(|leftovers| leftovers.output.flash_bytes() > 0)
+    }
+
+    /// For a connection that waits for room in its socket. If its client has paused for long
+    /// enough, it lets go of its values from flash.
+    pub(super) fn release_flash_values(&mut self, running: Duration) {
+        let Some(leftovers) = &mut self.leftovers else { return };
+        if running >= leftovers.progressed_at + pause_before_release(leftovers.output.flash_bytes())
+        {
+            leftovers.output.release_flash_values();
+            leftovers.is_socket_full = true;
+            self.session.stop_waiting();
+        }
     }
 
     /// What it holds, and when it last made progress.
@@ -237,8 +264,11 @@ impl Connection {
 
         let is_blocked = self.is_blocked();
         match self.pause {
-            Pause::Budget if is_blocked => self.session.stop_waiting(),
+            Pause::Budget | Pause::Flash if is_blocked => self.session.stop_waiting(),
+            // Room for values from flash is short, so it is spent only on clients that read.
+            Pause::Budget if self.session.has_recalls() => self.transport.limit_unsent(true),
             Pause::Budget if self.is_hung_up => self.session.note_hang_up(),
+            Pause::Input if !is_blocked => self.transport.limit_unsent(false),
             _ => {}
         }
         self.peer.set_activity(match self.pause {
@@ -248,7 +278,7 @@ impl Connection {
             _ => Activity::Idle,
         });
         Ok(match self.pause {
-            _ if is_blocked => Wish::Room,
+            _ if is_blocked => self.resume_sending(desk)?,
             Pause::Close => Wish::Close(Ending::Normal),
             Pause::Input | Pause::Watching if self.is_ended => Wish::Close(Ending::Normal),
             Pause::Input | Pause::Watching if self.is_readable => Wish::Turn,
@@ -256,6 +286,27 @@ impl Connection {
             Pause::Turn => Wish::Turn,
             Pause::Flash => Wish::Flash,
             Pause::Budget | Pause::Watching => Wish::Retry,
+        })
+    }
+
+    /// What a connection with unsent replies waits for. A released value is read again only once
+    /// the socket has room for it.
+    fn resume_sending(&mut self, desk: &mut Desk) -> io::Result<Wish> {
+        let Some(leftovers) = self.leftovers.as_deref_mut() else { return Ok(Wish::Room) };
+        let Some(value) = leftovers.output.missing_value() else { return Ok(Wish::Room) };
+        self.transport.check_open()?;
+        if leftovers.is_socket_full || self.transport.is_blocked() {
+            return Ok(Wish::Room);
+        }
+        let Context { cache, now, .. } = &mut desk.context;
+        Ok(match cache.reread(value, &mut leftovers.reread, now.time) {
+            Reread::Done(pages) => {
+                leftovers.output.restore(pages);
+                Wish::Turn
+            }
+            Reread::Later(Wait::Budget) => Wish::Retry,
+            Reread::Later(_) => Wish::Flash,
+            Reread::Gone => Wish::Close(Ending::Stalled),
         })
     }
 
@@ -324,6 +375,8 @@ impl Leftovers {
             claim: Claim::empty(context.service.cache.transfers()),
             progressed_at: control.clock.running(),
             bytes_since_progress: 0,
+            is_socket_full: false,
+            reread: None,
         })
     }
 }

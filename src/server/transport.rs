@@ -6,6 +6,7 @@ use arrayvec::ArrayVec;
 use mio::Interest;
 use mio::event::Event;
 use rustls::ServerConnection;
+use socket2::SockRef;
 
 use super::listener::Socket;
 use crate::cache::ValueBuilder;
@@ -21,12 +22,15 @@ pub(super) const MOST_READ_BYTES: usize = PAGES_PER_READ * PAGE_BYTES;
 pub(super) const TLS_RECORD_BYTES: usize = 17 << 10;
 /// The most that TLS holds encrypted and unsent.
 const TLS_SEND_BYTES: usize = 64 << 10;
+/// What the kernel may hold unsent for a client while that is [limited](Transport::limit_unsent).
+const LIMITED_UNSENT_BYTES: u32 = 128 << 10;
 
 pub(super) struct Transport {
     pub(super) socket: Socket,
     tls: Option<Box<Tls>>,
     /// A read stops at an urgent byte, so once there has been one, a short read proves nothing.
     has_urgent_bytes: bool,
+    is_unsent_limited: bool,
 }
 
 struct Tls {
@@ -63,7 +67,12 @@ impl Transport {
         let wrap =
             |connection| Box::new(Tls { connection, undigested_bytes: 0, send_limit_bytes: 0 });
         // Only Linux reports them, so elsewhere any client may have sent one.
-        Self { socket, tls: tls.map(wrap), has_urgent_bytes: !cfg!(target_os = "linux") }
+        Self {
+            socket,
+            tls: tls.map(wrap),
+            has_urgent_bytes: !cfg!(target_os = "linux"),
+            is_unsent_limited: false,
+        }
     }
 
     /// The events that are always listened for.
@@ -136,7 +145,7 @@ impl Transport {
     #[inline]
     pub(super) fn write(&mut self, output: &mut Output, limit: usize) -> io::Result<usize> {
         let mut total = 0;
-        while self.flush_tls()? && !output.is_empty() {
+        while self.flush_tls()? && !output.is_empty() && output.missing_value().is_none() {
             let slices = || {
                 output
                     .slices()
@@ -158,6 +167,22 @@ impl Transport {
             total += sent;
         }
         Ok(total)
+    }
+
+    /// The kernel takes megabytes of replies for a client that reads none. With the limit, such a
+    /// client shows up as blocked after one value.
+    #[inline]
+    pub(super) fn limit_unsent(&mut self, is_limited: bool) {
+        if std::mem::replace(&mut self.is_unsent_limited, is_limited) != is_limited {
+            // Zero is the system's default. A unix socket refuses, but holds little anyway.
+            let bytes = if is_limited { LIMITED_UNSENT_BYTES } else { 0 };
+            _ = SockRef::from(&self.socket).set_tcp_notsent_lowat(bytes);
+        }
+    }
+
+    /// Fails if the client has reset the connection. It sends nothing.
+    pub(super) fn check_open(&mut self) -> io::Result<()> {
+        attempt(|| self.socket.write(&[])).map(drop)
     }
 
     /// Whether TLS has bytes that the socket would not take.

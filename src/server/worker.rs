@@ -1,5 +1,6 @@
 //! One event loop, and the connections that it owns.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -24,7 +25,8 @@ const EVENTS_PER_WAIT: usize = 256;
 const GROUP_CONNECTIONS: usize = 32;
 /// While no more are ready, each is sent its replies as soon as it has been served.
 const FEW_CONNECTIONS: usize = 4;
-/// How often watchers are sent their lines, and uploads ask again for the budget.
+/// How often watchers are sent their lines, uploads ask again for the budget, and clients that
+/// are not reading are checked for values from flash.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// How often stalled and idle connections are looked for, while there may be any.
 const PATROL_INTERVAL: Duration = Duration::from_millis(250);
@@ -69,6 +71,8 @@ pub(super) struct Worker {
     turns: Vec<usize>,
     retries: Vec<usize>,
     parked: Vec<usize>,
+    /// Seats that were waiting for room in their sockets with values from flash in hand.
+    flash_holders: BTreeSet<usize>,
     retry_at: Duration,
     /// `None` while no connection can stall or time out, so that an idle worker never wakes.
     patrol_at: Option<Duration>,
@@ -90,6 +94,7 @@ impl Worker {
             turns: Vec::new(),
             retries: Vec::new(),
             parked: Vec::new(),
+            flash_holders: BTreeSet::new(),
             retry_at: Duration::ZERO,
             patrol_at: None,
         };
@@ -117,7 +122,7 @@ impl Worker {
             due.append(&mut self.turns);
             self.give_turns(&due);
             due.clear();
-            if !self.retries.is_empty() && self.running() >= self.retry_at {
+            if self.needs_retry() && self.running() >= self.retry_at {
                 self.retry();
             }
             if self.patrol_at.is_some_and(|at| self.running() >= at) {
@@ -127,9 +132,30 @@ impl Worker {
         }
     }
 
+    #[inline]
+    fn needs_retry(&self) -> bool {
+        !self.retries.is_empty() || !self.flash_holders.is_empty()
+    }
+
+    /// While anyone waits for the transfer budget, on any worker, clients that are not reading give
+    /// back what they hold of it for values from flash.
+    fn release_flash_values(&mut self) {
+        let (is_awaited, running) =
+            (self.desk.context.service.cache.budget().is_awaited(), self.running());
+        self.flash_holders.retain(|&number| {
+            let seat = self.seats.get_mut(number).filter(|seat| seat.wish == Wish::Room);
+            let Some(Seat { connection, .. }) = seat else { return false };
+            if is_awaited {
+                connection.release_flash_values(running);
+            }
+            connection.holds_flash_values()
+        });
+    }
+
     /// The newest go first: under overload, the oldest are the likeliest to have given up.
     fn retry(&mut self) {
         self.retry_at = self.running() + RETRY_INTERVAL;
+        self.release_flash_values();
         let newest_first: Vec<_> = self.retries.drain(..).rev().collect();
         self.give_turns(&newest_first);
         self.retries.reverse();
@@ -144,7 +170,7 @@ impl Worker {
         if !self.turns.is_empty() {
             return Some(Duration::ZERO);
         }
-        let retry_at = (!self.retries.is_empty()).then_some(self.retry_at);
+        let retry_at = self.needs_retry().then_some(self.retry_at);
         retry_at.into_iter().chain(self.patrol_at).min().map(|at| at.saturating_sub(self.running()))
     }
 
@@ -273,6 +299,9 @@ impl Worker {
         });
         let is_holding = seat.connection.holding().is_some();
         match seat.wish {
+            Wish::Room if seat.connection.holds_flash_values() => {
+                _ = self.flash_holders.insert(number)
+            }
             Wish::Input | Wish::Room => {}
             Wish::Turn => self.turns.push(number),
             Wish::Retry => self.retries.push(number),

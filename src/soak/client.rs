@@ -24,11 +24,15 @@ const KEYS_READ_AHEAD: usize = 3;
 pub(super) struct Round<'a> {
     pub(super) cache: &'a Cache,
     pub(super) disk: &'a FakeDisk,
-    /// While it is set, nothing is read from the disk or written to it.
+    /// While it is set, the clients leave the disk to the world, which may leave it idle.
     pub(super) is_stalled: &'a AtomicBool,
     pub(super) witness: &'a Witness,
     pub(super) now: Time,
     pub(super) may_refuse: bool,
+    /// A read of a value on flash may be answered as a miss, though its item has to stay.
+    pub(super) may_miss: bool,
+    /// A command that changes a value on flash may have to remove the item instead.
+    pub(super) may_fail_changes: bool,
 }
 
 pub(super) struct Client {
@@ -182,7 +186,20 @@ impl Client {
             None => handle.get(key, now, |found| Entry::of(found, now)),
             Some(_) => handle.fetch(key, &request, now, |found, _| Entry::of(found, now)),
         });
-        let Some(found) = found else { return self.accept_absence(round, number) };
+        let Some(found) = found else {
+            if let Some(entry) = &mut self.history(number).entry {
+                entry.deadline = touch.unwrap_or(entry.deadline);
+            }
+            self.history(number).entry.take_if(|entry| entry.deadline.has_passed(now));
+            match self.handle.peek(key, now, |found| found.facts(now).deadline) {
+                Some(deadline) => {
+                    assert!(round.may_miss, "key {number} was a miss on a working disk");
+                    assert!(deadline == self.present(number).deadline, "key {number}'s deadline");
+                }
+                None => self.accept_absence(round, number),
+            }
+            return;
+        };
         let entry = self.present(number);
         entry.deadline = touch.unwrap_or(entry.deadline);
         assert!(found == *entry, "key {number} has a wrong value, token or deadline");
@@ -229,12 +246,15 @@ impl Client {
             self.accept_absence(round, number);
         }
         round.witness.take_replacement(number);
+        let is_joining = matches!(mode, Mode::Append | Mode::Prepend);
+        round.witness.allow_loss(number, is_joining && round.may_fail_changes);
         let stored = self.patiently(round, |handle| {
             match handle.store(key, value.as_slice().into(), &request, round.now) {
                 Stored::Later => Err(Later),
                 stored => Ok(stored),
             }
         });
+        round.witness.allow_loss(number, false);
         let has_replaced = round.witness.take_replacement(number);
         assert!(mode != Mode::Add || !has_replaced, "an add overwrote key {number}");
         let is_too_long = |old: &Entry| {
@@ -278,11 +298,13 @@ impl Client {
     fn adjust(&mut self, round: Round<'_>, number: usize, key: Key<'_>) {
         let (delta, down) = (self.random.u64(..1 << 40), self.random.u8(..4) == 0);
         let request = Adjust { delta, down, ..Adjust::default() };
+        round.witness.allow_loss(number, round.may_fail_changes);
         let adjusted =
             self.patiently(round, |handle| match handle.adjust(key, &request, round.now) {
                 Adjusted::Later => Err(Later),
                 adjusted => Ok(adjusted),
             });
+        round.witness.allow_loss(number, false);
         match adjusted {
             Adjusted::NotFound => self.accept_absence(round, number),
             Adjusted::NoMemory => assert!(round.may_refuse, "a full cache refused a write"),

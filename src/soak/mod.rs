@@ -19,7 +19,7 @@ use std::{env, process, thread};
 use world::World;
 
 /// Without a time, this many seeds are run, which is one of each kind of cache.
-const SLICE_SEEDS: u64 = 4;
+const SLICE_SEEDS: u64 = world::DISKS.len() as u64;
 /// A seed takes about ten seconds.
 const PATIENCE: Duration = Duration::from_secs(900);
 

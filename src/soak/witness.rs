@@ -1,7 +1,8 @@
-//! Which keys the cache has said that it evicted or lost. Any other miss is a fault.
+//! Which keys the cache has said that it evicted or lost. Any other miss is a fault, and so is
+//! the loss of an item that the disk has not destroyed.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crate::cache::{Event, Facts, Observer, Reason, Time};
 
@@ -21,31 +22,46 @@ pub(super) fn key(number: usize) -> Vec<u8> {
 struct Fate {
     has_gone: AtomicBool,
     was_replaced: AtomicBool,
+    /// A command is changing the value while the disk cannot read it.
+    may_be_lost: AtomicBool,
 }
 
-pub(super) struct Witness(Box<[Fate]>);
+pub(super) struct Witness {
+    fates: Box<[Fate]>,
+    disk_destroys: bool,
+    unexplained_losses: AtomicU64,
+}
 
 impl Witness {
-    pub(super) fn new() -> Self {
-        Self((0..CLIENTS * KEYS_PER_CLIENT).map(|_| Fate::default()).collect())
+    pub(super) fn new(disk_destroys: bool) -> Self {
+        let fates = (0..CLIENTS * KEYS_PER_CLIENT).map(|_| Fate::default()).collect();
+        Self { fates, disk_destroys, unexplained_losses: 0.into() }
+    }
+
+    pub(super) fn allow_loss(&self, number: usize, is_allowed: bool) {
+        self.fates[number].may_be_lost.store(is_allowed, SeqCst);
+    }
+
+    pub(super) fn unexplained_losses(&self) -> u64 {
+        self.unexplained_losses.load(SeqCst)
     }
 
     pub(super) fn excuse(&self, number: usize) {
-        self.0[number].has_gone.store(true, SeqCst);
+        self.fates[number].has_gone.store(true, SeqCst);
     }
 
     /// Whether the key's item has gone for a good reason, since this was last asked.
     pub(super) fn take(&self, number: usize) -> bool {
-        self.0[number].has_gone.swap(false, SeqCst)
+        self.fates[number].has_gone.swap(false, SeqCst)
     }
 
     pub(super) fn has_gone(&self, number: usize) -> bool {
-        self.0[number].has_gone.load(SeqCst)
+        self.fates[number].has_gone.load(SeqCst)
     }
 
     /// Whether a live item of the key was overwritten, since this was last asked.
     pub(super) fn take_replacement(&self, number: usize) -> bool {
-        self.0[number].was_replaced.swap(false, SeqCst)
+        self.fates[number].was_replaced.swap(false, SeqCst)
     }
 }
 
@@ -59,9 +75,15 @@ impl Observer for Witness {
             .iter()
             .fold(0, |number, digit| 10 * number + usize::from(digit - b'0'));
         match event {
-            Event::Left(Reason::Evicted | Reason::Lost) => self.excuse(number),
-            Event::Left(Reason::Replaced) => self.0[number].was_replaced.store(true, SeqCst),
-            Event::Stored => self.0[number].has_gone.store(false, SeqCst),
+            Event::Left(Reason::Evicted) => self.excuse(number),
+            Event::Left(Reason::Lost) => {
+                let is_explained =
+                    self.disk_destroys || self.fates[number].may_be_lost.load(SeqCst);
+                self.unexplained_losses.fetch_add((!is_explained).into(), SeqCst);
+                self.excuse(number);
+            }
+            Event::Left(Reason::Replaced) => self.fates[number].was_replaced.store(true, SeqCst),
+            Event::Stored => self.fates[number].has_gone.store(false, SeqCst),
             Event::Left(_) => {}
         }
     }

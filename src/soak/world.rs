@@ -1,5 +1,6 @@
 //! The clock, the sweeper, the disk's threads and the operator.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::Cursor;
 use std::sync::Arc;
@@ -12,7 +13,9 @@ use fastrand::Rng;
 
 use super::client::{Client, Round};
 use super::witness::{CLIENTS, Witness};
-use crate::cache::{Cache, Deadline, FakeDisk, Options, ReadBuffer, Reason, Scan, Time};
+use crate::cache::{
+    Cache, Deadline, FakeDisk, Options, ReadBuffer, Reason, Scan, TierOptions, Time,
+};
 use crate::config::Config;
 use crate::flash::Layout;
 use crate::protocol::{Now, cache_options};
@@ -26,6 +29,32 @@ const CLOCK_WRAPS_MICROS: [u64; 3] = [1_000_000 << 24, 1_000_000 << 25, 1 << 40]
 /// An item keeps this much of its shard's write count.
 const SERIAL_WRAP: u64 = 1 << 34;
 const FIRST_WALL_TIME: Duration = Duration::from_secs(1_900_000_000);
+/// Segments, the chance that a call goes wrong, and whether that may destroy what is written.
+pub(super) const DISKS: [(usize, f64, bool); 6] = [
+    (0, 0.0, false),
+    (200, 0.0, false),
+    (32, 0.0, false),
+    (64, 0.002, true),
+    (32, 0.01, false),
+    (200, 0.01, false),
+];
+const FLAGS: [&str; 4] = ["-M", "--max-items=9000", "--keep=7$", "--sweep-batch=3"];
+/// Tables that cannot be refused, such as the index's, may take the cache this far past its limit.
+const MOST_OVERDRAFT_BYTES: usize = MIB;
+/// How many ticks a busy disk spends on its backlog in a round. It is longer than any timeout.
+const BUSY_TICKS: u32 = 30;
+
+/// How the disk behaves in a round.
+#[derive(Clone, Copy, PartialEq)]
+enum Condition {
+    Fine,
+    /// It does nothing until the cache has noticed.
+    Stalled,
+    /// It serves few reads per tick, so the others wait in the queue.
+    Busy,
+    /// Every read fails.
+    Unreadable,
+}
 
 pub(super) type Totals = BTreeMap<&'static str, u64>;
 
@@ -37,6 +66,8 @@ pub(super) struct World {
     scan: Scan,
     now: Time,
     flush_at: Deadline,
+    /// The memory limit, or more while the cache has yet to shrink to it.
+    highest_limit: usize,
     /// They go through a disk and a RAM disk in turn.
     restarts: u64,
 }
@@ -45,7 +76,7 @@ pub(super) struct World {
 struct Setup {
     seed: u64,
     flags: String,
-    segments: usize,
+    flash: Option<TierOptions>,
     disk: FakeDisk,
     witness: Arc<Witness>,
 }
@@ -53,7 +84,8 @@ struct Setup {
 impl Setup {
     fn start(&self, now: Time) -> Sources {
         let config = Config::from_flags(&self.flags.split(' ').collect::<Vec<_>>()).unwrap();
-        let flash = (self.segments > 0).then(|| FakeDisk::options(self.segments, now.micros()));
+        let flash =
+            self.flash.clone().map(|flash| TierOptions { first_generation: now.micros(), ..flash });
         let options = Options { hash_seed: Some(self.seed), ..cache_options(&config, flash) };
         let cache = Cache::new(options, Some(self.witness.clone()), now);
         Sources::new(config, cache, Arc::default(), Traffic::new(b':').into())
@@ -61,15 +93,28 @@ impl Setup {
 }
 
 impl World {
-    /// Of four seeds in a row, one has no flash, one a roomy file, one a full and one a faulty one.
+    /// Seeds take turns through the kinds of [`DISKS`]. Each of the flags comes up by chance.
     pub(super) fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
-        let (segments, faults) = [(0, 0.0), (200, 0.0), (32, 0.0), (64, 0.002)][seed as usize % 4];
-        let more = ["-M", "--max-items=9000", "--keep=7$", "--sweep-batch=3"];
-        let more = more.get(random.usize(..10)).unwrap_or(&"-t4");
-        let flags = format!("-m{} -t{CLIENTS} {more}", [8, 8, 32][random.usize(..3)]);
-        let disk = FakeDisk::new(segments, seed, faults);
-        let setup = Setup { seed, flags, segments, disk, witness: Witness::new().into() };
+        let (segments, faults, drops_writes) = DISKS[seed as usize % DISKS.len()];
+        let mut flags = format!("-m{} -t{CLIENTS}", [8, 8, 32][random.usize(..3)]);
+        // The short run has one seed of each kind, and the last of them checks -M with flash.
+        let is_last_kind = seed as usize % DISKS.len() == DISKS.len() - 1;
+        for flag in FLAGS {
+            if random.u8(..4) == 0 || (flag == "-M" && is_last_kind) {
+                flags = format!("{flags} {flag}");
+            }
+        }
+        let mut disk = FakeDisk::new(segments, seed, faults);
+        disk.drops_writes = drops_writes;
+        let flash = (segments > 0).then(|| TierOptions {
+            least_item_bytes: [0, 0, 300][random.usize(..3)],
+            most_compacted_share: [0.8, 0.8, 0.5, 0.95][random.usize(..4)],
+            returns_to_ram: random.u8(..4) > 0,
+            ..FakeDisk::options(segments, 1)
+        });
+        println!("{flags}, {flash:?}");
+        let setup = Setup { seed, flags, flash, disk, witness: Witness::new(drops_writes).into() };
         let wrap_micros = CLOCK_WRAPS_MICROS[random.usize(..3)] * random.u64(1..=8);
         let now = Time::from_micros(wrap_micros - 10_000_000);
         let server = setup.start(now);
@@ -78,6 +123,7 @@ impl World {
         let clients =
             (0..CLIENTS).map(|thread| Client::new(&server.cache, thread, random.fork())).collect();
         Self {
+            highest_limit: server.cache.memory_limit(),
             random,
             setup,
             server,
@@ -91,7 +137,7 @@ impl World {
 
     pub(super) fn run(mut self, rounds: u64, totals: &mut Totals) {
         for round in 1..=rounds {
-            *totals.entry("disk stalls").or_default() += u64::from(self.play_round());
+            self.play_round(totals);
             self.pass_time();
             match self.random.u8(..200) {
                 _ if round == rounds / 2 => self.restart(totals),
@@ -102,9 +148,7 @@ impl World {
         }
         *totals.entry("checked operations").or_default() +=
             rounds * CLIENTS as u64 * OPERATIONS_PER_ROUND;
-        self.flush_at = Deadline::PAST;
-        self.server.cache.flush(self.flush_at, self.now);
-        while self.server.cache.sweep(self.now) {}
+        self.empty_the_cache();
         self.take_stock(totals);
         let report = self.server.cache.report(self.now);
         let on_flash =
@@ -113,15 +157,34 @@ impl World {
         self.server.cache.abandon(self.now);
     }
 
-    /// Returns whether the cache found its disk stalled.
-    fn play_round(&mut self) -> bool {
+    fn empty_the_cache(&mut self) {
+        self.flush_at = Deadline::PAST;
+        self.server.cache.flush(self.flush_at, self.now);
+        while self.server.cache.sweep(self.now) {}
+    }
+
+    fn play_round(&mut self, totals: &mut Totals) {
         let (cache, Setup { disk, witness, .. }, now) =
             (&*self.server.cache, &self.setup, self.now);
-        let is_stalled = &AtomicBool::new(disk.faults > 0.0 && self.random.u8(..10) == 0);
+        let faulty = [Condition::Stalled, Condition::Busy, Condition::Unreadable];
+        let condition = faulty.get(self.random.usize(..15)).filter(|_| disk.faults > 0.0);
+        let condition = condition.copied().unwrap_or(Condition::Fine);
+        let is_stalled =
+            &AtomicBool::new(matches!(condition, Condition::Stalled | Condition::Busy));
+        disk.is_unreadable.store(condition == Condition::Unreadable, Relaxed);
         let new_limit = (self.random.u8(..10) == 0).then(|| self.random.usize(5 * MIB..16 * MIB));
-        let may_refuse = !self.server.config.cache.evict;
-        let round = Round { cache, disk, is_stalled, witness, now, may_refuse };
-        let mut has_stalled = false;
+        let round = Round {
+            cache,
+            disk,
+            is_stalled,
+            witness,
+            now,
+            may_refuse: !self.server.config.cache.evict,
+            may_miss: matches!(condition, Condition::Stalled | Condition::Unreadable),
+            may_fail_changes: condition == Condition::Unreadable,
+        };
+        self.highest_limit = self.highest_limit.max(new_limit.unwrap_or(0));
+        let (mut has_stalled, mut busy_ticks, mut buffer) = (false, 0, ReadBuffer::default());
         thread::scope(|scope| {
             let clients = self.clients.iter_mut();
             let clients: Vec<_> = clients
@@ -131,8 +194,22 @@ impl World {
             while !clients.iter().all(|client| client.is_finished()) {
                 let has_cleaned = match cache.tier().filter(|_| is_stalled.load(Relaxed)) {
                     None => disk.write_and_clean(cache, &mut self.scan, now),
+                    Some(tier) if condition == Condition::Busy => {
+                        // Each call of the disk reads the clock twice, and takes half a tick.
+                        let ticks = Cell::new(0_u32);
+                        cache.serve_recalls(disk, &mut buffer, Duration::ZERO, || {
+                            ticks.set(ticks.get() + 1);
+                            if ticks.get().is_multiple_of(4) {
+                                tier.tick();
+                            }
+                            now
+                        });
+                        busy_ticks += ticks.get() / 4;
+                        is_stalled.store(busy_ticks < BUSY_TICKS, Relaxed);
+                        false
+                    }
                     Some(tier) => {
-                        // The disk comes back a moment after the cache has given up on it.
+                        // The disk comes back a moment after the cache has noticed the stall.
                         is_stalled.store(!has_stalled, Relaxed);
                         tier.tick();
                         has_stalled |= tier.has_stalled();
@@ -144,9 +221,22 @@ impl World {
                 }
             }
         });
+        disk.is_unreadable.store(false, Relaxed);
         // Reads that were given up still hold their segments.
-        disk.serve_recalls(cache, &mut ReadBuffer::default(), now);
-        has_stalled
+        disk.serve_recalls(cache, &mut buffer, now);
+        // A smaller limit is reached only as items leave, but nothing may grow past the old one.
+        let (used_bytes, limit) = (cache.report(now).memory_used_bytes, self.highest_limit);
+        assert!(
+            used_bytes <= limit + MOST_OVERDRAFT_BYTES,
+            "{used_bytes} bytes are in use under a limit of {limit}"
+        );
+        self.highest_limit = limit.min(used_bytes.max(cache.memory_limit()));
+        assert_eq!(witness.unexplained_losses(), 0, "an intact item was lost");
+        let mut add = |name, count: bool| *totals.entry(name).or_default() += u64::from(count);
+        add("disk stalls", has_stalled);
+        add("spells of a busy disk", busy_ticks >= BUSY_TICKS);
+        add("spells of failing reads", condition == Condition::Unreadable);
+        add("rounds without eviction", round.may_refuse && cache.tier().is_some());
     }
 
     fn pass_time(&mut self) {
@@ -201,9 +291,13 @@ impl World {
             report.flow.stored,
             report.holdings.amount.items + left.iter().map(|fate| fate.1).sum::<u64>()
         );
+        let counted = cache.tier().map_or(0, |tier| {
+            tier.counters.lost_to_damage.get() + tier.counters.lost_to_changes.get()
+        });
+        assert_eq!(report.flow.left(Reason::Lost).items, counted, "the log would miscount losses");
         assert!(
-            self.setup.disk.faults > 0.0 || report.flow.left(Reason::Lost).items == 0,
-            "a sound disk lost a value"
+            self.server.config.cache.evict || report.flow.left(Reason::Evicted).items == 0,
+            "an item was evicted under -M"
         );
         assert_eq!(cache.transfers().used(), 0);
     }
@@ -217,6 +311,7 @@ impl World {
         let stopped = mem::replace(&mut self.server, self.setup.start(self.now)).cache;
         let used_bytes = stopped.report(self.now).memory_used_bytes;
         self.restarts += 1;
+        self.highest_limit = self.server.cache.memory_limit();
         let (kind, loaded) = if self.restarts.is_multiple_of(2) {
             let file = restart::save_to_ram_disk(&stopped, &layout, moment);
             let loaded = restart::load_from_ram_disk(&file, &self.server, &layout, moment);

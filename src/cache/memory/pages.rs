@@ -104,6 +104,8 @@ struct Bill {
     payer: Payer,
     /// How many items have them: two for a moment, when an item is laid out anew.
     items: u8,
+    /// The flash log is writing them out, and lets go of them when it has.
+    is_bound_for_flash: bool,
 }
 
 /// The whole pages of one value. They return to the pool when the last holder lets go.
@@ -164,6 +166,12 @@ impl Pages {
         claim.resize(claim.amount().saturating_sub(self.cost_bytes()));
     }
 
+    /// The transfer budget will stretch further to pay for these pages once their item lets go, so
+    /// that moving a large value to flash frees the cache's memory at once.
+    pub(in crate::cache) fn note_bound_for_flash(&self) {
+        self.bill.lock().is_bound_for_flash = true;
+    }
+
     pub(in crate::cache) fn refund(&self) {
         let (pool, mut bill) = (self.pool(), self.bill.lock());
         let bytes = std::mem::take(&mut bill.paid_bytes) as usize;
@@ -186,9 +194,11 @@ impl Pages {
         if bill.items > 0 {
             return;
         }
-        // Half is left, or the uploads that replace these values would wait for their readers.
+        // Readers leave half of the budget, or the uploads that replace their values would wait
+        // for them.
+        let spared_part = if bill.is_bound_for_flash { 16 } else { 2 };
         let bytes = bill.paid_bytes as usize;
-        if pool.transfers.try_charge(bytes, pool.transfers.limit() / 2) {
+        if pool.transfers.try_charge(bytes, pool.transfers.limit() / spared_part) {
             pool.memory.refund(bytes);
             bill.payer = Payer::Transfers;
         } else {

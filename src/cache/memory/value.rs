@@ -23,7 +23,7 @@ impl<'a> Value<'a> {
         self.pages.map_or(0, |pages| pages.bytes()) + self.tail.len()
     }
 
-    pub fn slices(self) -> impl Iterator<Item = &'a [u8]> {
+    pub fn slices(self) -> impl Iterator<Item = &'a [u8]> + Clone {
         self.pages.into_iter().flat_map(|pages| pages.slices(0)).chain([self.tail])
     }
 

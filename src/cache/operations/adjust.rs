@@ -5,7 +5,6 @@ use crate::cache::item::{ClassId, Content, Key, MAX_SLOT_BYTES, Mark, Marks};
 use crate::cache::memory::Value;
 use crate::cache::shard::{Draft, Origin};
 use crate::cache::sizing::Access;
-use crate::cache::tier::Asker;
 use crate::cache::time::{Deadline, Time};
 
 #[derive(Clone, Copy, Default)]
@@ -108,7 +107,7 @@ impl Handle {
             self.sample(key.hash, access, now);
         }
         if let Ok(Adjusted::Later) = outcome {
-            self.recall(key, Asker::Write, now);
+            self.recall_to_change(key, now);
         }
         outcome.unwrap_or(Adjusted::NoMemory)
     }

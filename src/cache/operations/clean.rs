@@ -2,23 +2,49 @@
 //!
 //! The emptiest is compacted if enough of it is dead. Otherwise the file is full, and the oldest is
 //! dropped, but for the values that are still being read.
+//!
+//! The cleaner finds a segment's items by reading its records in order. Damage or a failed read
+//! breaks that chain, and the remaining items are then found in the index. Either way each value
+//! is read and verified on its own, so a damaged record loses only its own item.
 
 use std::time::Duration;
 
 use super::cache::Cache;
-use crate::cache::item::{Item, Key, SlotRef};
+use crate::cache::item::{Item, Key, Place, SlotRef, Stub};
+use crate::cache::memory::{Claim, OwnedValue};
 use crate::cache::shard::{Lookup, Reason, Shard};
-use crate::cache::tier::{Disk, Record, Scan, Tier};
+use crate::cache::tier::{
+    Disk, ReadBuffer, Reader, RecordKey, SegmentReport, Stream, Tier, Unreadable, record_bytes,
+};
 use crate::cache::time::Time;
 
 /// How long the cleaner waits for a write buffer, each time and in a row.
 const WAIT: Duration = Duration::from_millis(50);
 const MOST_WAITS: usize = 40;
+/// A segment that the disk has failed to read this often, a second apart, no longer holds up the
+/// dropping of others. When it is the oldest itself, it is dropped unread.
+const MOST_FAILED_CLEANINGS: u32 = 10;
+
+/// What the cleaner keeps from one segment to the next.
+#[derive(Default)]
+pub struct Scan {
+    buffer: ReadBuffer,
+    /// After a setback, no segment is cleaned before this tick.
+    resume_tick: u32,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Task {
     Compact,
     Drop,
+}
+
+/// Why a segment is left for later, with its remaining items.
+#[derive(Clone, Copy, PartialEq)]
+enum Setback {
+    FailedRead,
+    /// The write buffers, the file or the transfer budget cannot take a value now.
+    NoRoom,
 }
 
 impl Cache {
@@ -31,49 +57,41 @@ impl Cache {
         now: impl Fn() -> Time,
         mut make_way: impl FnMut(Duration),
     ) -> bool {
-        let Some(tier) = &self.common.tier else { return false };
-        if self.forget_damaged(tier, now()) {
-            return true;
-        }
+        let Some(tier) = self.tier().filter(|tier| tier.ticks() >= scan.resume_tick) else {
+            return false;
+        };
         let Some((number, task)) = self.next_to_clean(tier, now()) else { return false };
         if !tier.try_hold(number) {
             return true;
         }
         let segment = tier.segment(number);
-        // Values that were read since the segment was closed may fill half of a new one.
-        let mut rescuable_bytes = tier.geometry.segment_bytes / 2;
-        let mut waits = 0;
-        let is_whole = !segment.is_closed
-            || tier.scan(disk, scan, number, &now, |record| {
-                let is_wanted = |item: Item<'_>, now: Time| {
-                    let read_second = now.second().saturating_sub(item.marks().idle_seconds(now));
-                    task == Task::Compact
-                        || (record.bytes() <= rescuable_bytes
-                            && (item.marks().queue().is_pinned()
-                                || (item.marks().is_fetched()
-                                    && read_second > segment.closed_second)))
-                };
-                let was_rescued = loop {
-                    let may_wait =
-                        waits < MOST_WAITS && !tier.is_failing() && tier.can_expect_room();
-                    match self.clear_out(tier, record, &is_wanted, may_wait, now()) {
-                        Some(was_rescued) => break was_rescued,
-                        None => make_way(WAIT),
-                    }
-                    waits += 1;
-                };
-                if was_rescued {
-                    waits = 0;
-                    rescuable_bytes = rescuable_bytes.saturating_sub(record.bytes());
-                }
-                tier.segment(number).live_bytes > 0
-            });
-        // What is left was too large to look at, or could not be moved and must not be evicted.
-        let is_cleared = !segment.is_closed || tier.segment(number).live_bytes == 0;
-        if !is_whole || (!is_cleared && self.common.options.evict && !self.has_flushed_items()) {
-            tier.note_damage(number, now());
+        let mut pass = Pass {
+            cache: self,
+            tier,
+            reader: Reader::new(tier, disk, &self.common.depot, &mut scan.buffer, &now),
+            now: &now,
+            make_way: &mut make_way,
+            number,
+            segment,
+            task,
+            rescuable_bytes: match segment.failed_cleanings {
+                ..MOST_FAILED_CLEANINGS => tier.geometry.segment_bytes / 2,
+                _ => 0,
+            },
+        };
+        // It may have come free and been opened again since it was chosen.
+        let outcome = if segment.is_closed { pass.run() } else { Ok(()) };
+        match outcome {
+            Ok(()) if task == Task::Drop && segment.is_closed => {
+                tier.counters.dropped_segments.add_shared(1)
+            }
+            Err(Setback::FailedRead) => tier.note_failed_cleaning(number),
+            _ => {}
         }
-        tier.counters.dropped_segments.add_shared((task == Task::Drop && segment.is_closed).into());
+        let is_cleared = !segment.is_closed || tier.segment(number).live_bytes == 0;
+        if outcome.is_err() {
+            scan.resume_tick = tier.ticks() + 1;
+        }
         tier.let_go(number);
         is_cleared
     }
@@ -83,103 +101,195 @@ impl Cache {
     }
 
     fn next_to_clean(&self, tier: &Tier, now: Time) -> Option<(usize, Task)> {
+        let missing = tier.geometry.spare_segments.saturating_sub(tier.free_segments());
         // Dead items are about to let go of their records, which may be all that is needed.
-        if tier.free_segments() >= tier.geometry.spare_segments || self.may_hold_dead(now) {
+        if missing == 0 || self.may_hold_dead(now) || self.has_flushed_items() {
             return None;
         }
-        if self.has_flushed_items() || tier.is_failing() {
+        if tier.is_failing() || tier.emptied_segments() >= missing {
             return None;
         }
         let closed =
             tier.segments().filter(|(_, segment)| segment.is_closed && segment.live_bytes > 0);
-        let (emptiest, segment) = closed.clone().min_by_key(|(_, segment)| segment.live_bytes)?;
         // Where values are so large that few fit, a copy would take as much room again.
-        let has_gaps = segment.live_bytes as f64
-            <= segment.used_bytes as f64 * tier.options.most_compacted_share
-            || segment.live_bytes <= tier.geometry.segment_bytes / 4;
-        if has_gaps {
+        let has_gaps = |(_, segment): &(usize, SegmentReport)| {
+            segment.live_bytes as f64
+                <= segment.used_bytes as f64 * tier.options.most_compacted_share
+                || segment.live_bytes <= tier.geometry.segment_bytes / 4
+        };
+        let may_evict = self.common.options.evict;
+        let emptiest = (closed.clone().filter(has_gaps))
+            .min_by_key(|(_, segment)| (segment.failed_cleanings, segment.live_bytes))
+            .filter(|(_, segment)| segment.failed_cleanings < MOST_FAILED_CLEANINGS || !may_evict);
+        if let Some((emptiest, _)) = emptiest {
             return Some((emptiest, Task::Compact));
         }
         let (oldest, _) = closed.min_by_key(|(_, segment)| segment.generation)?;
-        self.common.options.evict.then_some((oldest, Task::Drop))
+        may_evict.then_some((oldest, Task::Drop))
+    }
+}
+
+/// One attempt to empty a closed segment, which is held meanwhile.
+struct Pass<'a, D> {
+    cache: &'a Cache,
+    tier: &'a Tier,
+    reader: Reader<'a, D>,
+    now: &'a dyn Fn() -> Time,
+    make_way: &'a mut dyn FnMut(Duration),
+    number: usize,
+    segment: SegmentReport,
+    task: Task,
+    /// How much more may be copied out of a segment that is being dropped.
+    rescuable_bytes: usize,
+}
+
+impl<D: Disk> Pass<'_, D> {
+    fn run(&mut self) -> Result<(), Setback> {
+        self.follow_records()?;
+        self.reader.stop_reading_ahead();
+        self.search_index()
     }
 
-    /// Sees to it that no stub points to the record, and returns whether it was copied for that.
-    /// `None` if it has to wait for room.
-    fn clear_out(
+    fn has_items(&self) -> bool {
+        self.tier.segment(self.number).live_bytes > 0
+    }
+
+    /// Clears out the records in order, for as far as each one leads to the next.
+    fn follow_records(&mut self) -> Result<(), Setback> {
+        let mut place = self.tier.geometry.start_of(self.number);
+        let end = Place(place.0 + self.segment.used_bytes as u64);
+        while self.has_items()
+            && let Some((key, stub)) = self.reader.key_at(place, end)
+        {
+            self.clear_out(&key, stub)?;
+            place.0 += record_bytes(key.len(), stub.value_bytes) as u64;
+        }
+        Ok(())
+    }
+
+    /// Clears out the items that remain, by a walk over the whole index in short steps.
+    fn search_index(&mut self) -> Result<(), Setback> {
+        // Flushed items are in no index, and are about to let go of their records.
+        if self.has_items() && self.cache.has_flushed_items() {
+            return Ok(());
+        }
+        let (geometry, number) = (self.tier.geometry, self.number);
+        let record_of = |item: Item<'_>| {
+            let stub = item.stub().filter(|stub| geometry.segment_of(stub.place) == number)?;
+            Some((RecordKey::try_from(item.key()).ok()?, stub))
+        };
+        for member in &self.cache.shards {
+            let mut position = Some(0);
+            while let Some(at) = position.filter(|_| self.has_items()) {
+                let records: Vec<_>;
+                (records, position) = member.lock.read(0, |shard| {
+                    let (items, next) = shard.index().scan(at);
+                    (items.filter_map(|at| record_of(shard.item(at))).collect(), next)
+                });
+                records.iter().try_for_each(|(key, stub)| self.clear_out(key, *stub))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sees to it that no item points to the record.
+    fn clear_out(&mut self, key: &[u8], stub: Stub) -> Result<(), Setback> {
+        let (tier, key) = (self.tier, Key { bytes: key, hash: self.cache.common.hasher.hash(key) });
+        let bytes = record_bytes(key.bytes.len(), stub.value_bytes);
+        let evict = |shard: &mut Shard, at, now| {
+            shard.remove(key.hash, at, Reason::Evicted, now);
+            shard.leave_ghost(key.hash);
+            tier.counters.dropped_records.add_shared(1);
+            tier.counters.dropped_bytes.add_shared(bytes as u64);
+        };
+        let is_wanted = self.with_owner(key, stub, |shard, at, now| {
+            let is_wanted = self.task == Task::Compact
+                || (bytes <= self.rescuable_bytes && self.is_in_use(shard.item(at), now));
+            if !is_wanted {
+                evict(shard, at, now);
+            }
+            is_wanted
+        });
+        if is_wanted != Some(true) {
+            tier.counters.skipped.add_shared(is_wanted.is_none().into());
+            return Ok(());
+        }
+        let Some(value) = self.read(key.bytes, stub)? else {
+            self.with_owner(key, stub, |shard, at, now| {
+                shard.remove(key.hash, at, Reason::Lost, now);
+                tier.counters.lost_to_damage.add_shared(1);
+                tier.counters.lost_in_cleaning.add_shared(1);
+            });
+            return Ok(());
+        };
+        let Some(copy) = self.append(key.bytes, &value)? else {
+            self.with_owner(key, stub, evict);
+            return Ok(());
+        };
+        self.rescuable_bytes = self.rescuable_bytes.saturating_sub(bytes);
+        match self.with_owner(key, stub, |shard, at, _| shard.redirect(at, copy)) {
+            Some(()) => tier.counters.rescued.add_shared(1),
+            None => tier.release(key.bytes.len(), copy),
+        }
+        Ok(())
+    }
+
+    /// Whether the item is pinned, or has been read since its segment was closed.
+    fn is_in_use(&self, item: Item<'_>, now: Time) -> bool {
+        let read_second = now.second().saturating_sub(item.marks().idle_seconds(now));
+        item.marks().queue().is_pinned()
+            || (item.marks().is_fetched() && read_second > self.segment.closed_second)
+    }
+
+    /// Gives `act` the live item that points to the record, if any. A dead one is removed.
+    fn with_owner<R>(
         &self,
-        tier: &Tier,
-        record: &Record<'_>,
-        is_wanted: &impl Fn(Item<'_>, Time) -> bool,
-        may_wait: bool,
-        now: Time,
-    ) -> Option<bool> {
-        let key = Key { bytes: record.key, hash: self.common.hasher.hash(record.key) };
-        self.change(self.shard_of(key.hash), now, |shard| {
-            let (at, cause) = match shard.find(key, now) {
-                Lookup::Live(at) => (Some(at), None),
-                Lookup::Dead(at, cause) => (Some(at), Some(cause)),
-                Lookup::Absent => (None, None),
-            };
-            let is_owner = |&at: &SlotRef| {
-                shard.item(at).stub().is_some_and(|stub| stub.place == record.place)
-            };
-            let Some(at) = at.filter(is_owner) else {
-                tier.counters.skipped.add_shared(1);
-                return Some(false);
-            };
-            if cause.is_none() && is_wanted(shard.item(at), now) {
-                if let Some(stub) = tier.append_survivor(record, now) {
-                    shard.redirect(at, stub);
-                    tier.counters.rescued.add_shared(1);
-                    return Some(true);
-                } else if may_wait {
-                    return None;
-                } else if !self.common.options.evict {
-                    return Some(false);
-                }
+        key: Key<'_>,
+        stub: Stub,
+        act: impl FnOnce(&mut Shard, SlotRef, Time) -> R,
+    ) -> Option<R> {
+        let now = (self.now)();
+        self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
+            let is_owner = |at| shard.item(at).stub() == Some(stub);
+            match shard.find(key, now) {
+                Lookup::Live(at) if is_owner(at) => return Some(act(shard, at, now)),
+                Lookup::Dead(at, cause) if is_owner(at) => shard.remove(key.hash, at, cause, now),
+                _ => {}
             }
-            shard.remove(key.hash, at, cause.unwrap_or(Reason::Evicted), now);
-            if cause.is_none() {
-                shard.leave_ghost(key.hash);
-                tier.counters.dropped_records.add_shared(1);
-                tier.counters.dropped_bytes.add_shared(record.bytes() as u64);
-            }
-            Some(false)
+            None
         })
     }
 
-    /// Removes the stubs of the segments that cannot be read, by a walk over the whole index in
-    /// short steps. Returns whether there were any.
-    fn forget_damaged(&self, tier: &Tier, now: Time) -> bool {
-        let damaged =
-            tier.segments().filter(|(_, segment)| segment.is_damaged && segment.live_bytes > 0);
-        let damaged: Vec<_> =
-            damaged.map(|(number, _)| number).filter(|&number| tier.try_hold(number)).collect();
-        let is_lost = |item: Item<'_>| {
-            let segment = item.stub().map(|stub| tier.geometry.segment_of(stub.place));
-            segment.is_some_and(|segment| {
-                damaged.binary_search(&segment).is_ok() && tier.segment(segment).is_damaged
-            })
+    /// `None` if the record is damaged.
+    fn read(&mut self, key: &[u8], stub: Stub) -> Result<Option<OwnedValue>, Setback> {
+        let mut claim = match stub.value_bytes {
+            bytes if bytes <= self.tier.geometry.cleaners_bytes => None,
+            bytes => Some(Claim::bulk(self.cache.transfers(), bytes).ok_or(Setback::NoRoom)?),
         };
-        let mut has_removed = false;
-        for shard in (0..self.shards.len()).filter(|_| !damaged.is_empty()) {
-            let mut position = Some(0);
-            while let Some(at) = position {
-                position = self.change(shard, now, |shard| {
-                    let (items, next) = shard.index().scan(at);
-                    let lost: Vec<_> = items.filter(|&at| is_lost(shard.item(at))).collect();
-                    for at in lost {
-                        let cause = shard.cause_of_death(shard.item(at), now);
-                        tier.counters.lost_in_cleaning.add_shared(cause.is_none().into());
-                        shard.remove(shard.hash_of(at), at, cause.unwrap_or(Reason::Lost), now);
-                        has_removed = true;
-                    }
-                    next
-                });
+        match self.reader.value(key, self.tier.address_of(stub), || ()) {
+            Ok(value) => {
+                if let (Some(pages), Some(claim)) = (&value.pages, &mut claim) {
+                    pages.bill_to(claim);
+                }
+                Ok(Some(value))
+            }
+            Err(Unreadable::Damaged) => Ok(None),
+            Err(Unreadable::Unavailable) => Err(Setback::FailedRead),
+        }
+    }
+
+    /// `None` if the file has no room for the copy and none is coming, so the item is to be evicted.
+    fn append(&mut self, key: &[u8], value: &OwnedValue) -> Result<Option<Stub>, Setback> {
+        for _ in 0..MOST_WAITS {
+            let (slices, pages) = (value.as_value().slices(), value.pages.as_ref());
+            let copy = self.tier.append(Stream::Survivors, key, slices, pages, (self.now)());
+            match copy {
+                Some(_) => return Ok(copy),
+                None if self.tier.can_expect_room() => (self.make_way)(WAIT),
+                None if self.cache.common.options.evict => return Ok(None),
+                None => break,
             }
         }
-        damaged.into_iter().for_each(|number| tier.let_go(number));
-        has_removed
+        Err(Setback::NoRoom)
     }
 }

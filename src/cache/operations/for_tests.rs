@@ -4,8 +4,9 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use super::cache::Cache;
+use super::clean::Scan;
 use crate::cache::item::Key;
-use crate::cache::tier::{FakeDisk, ReadBuffer, Scan};
+use crate::cache::tier::{FakeDisk, ReadBuffer};
 use crate::cache::time::Time;
 
 impl FakeDisk {

@@ -9,7 +9,6 @@ use crate::cache::item::{Content, Item, Key, Mark, Marks, Weight};
 use crate::cache::memory::Value;
 use crate::cache::shard::{Draft, Found, Lookup, Reason};
 use crate::cache::sizing::Access;
-use crate::cache::tier::Asker;
 use crate::cache::time::{Deadline, Time};
 
 /// What to do besides reading.
@@ -174,7 +173,7 @@ impl Handle {
                 },
             );
             match outcome {
-                Some(Some(Err(Later))) => return Err(self.recall(key, Asker::Read, now)),
+                Some(Some(Err(Later))) => return self.recall_or_miss(key, request, now),
                 Some(Some(Ok((seen, reply)))) => {
                     self.count_read(key, Some(seen), now);
                     return Ok(Some(reply));
@@ -269,11 +268,9 @@ impl Handle {
             shard.remove_if_dead(key.hash, at, now);
             Ok(Some(Ok((seen, hit, reply))))
         });
-        let outcome = outcome
-            .ok()
-            .flatten()
-            .transpose()
-            .map_err(|Later| self.recall(key, Asker::Read, now))?;
+        let Ok(outcome) = outcome.ok().flatten().transpose() else {
+            return self.recall_or_miss(key, request, now);
+        };
         let seen = outcome
             .as_ref()
             .filter(|(_, hit, _)| hit.deadline_before.is_some())
@@ -289,6 +286,19 @@ impl Handle {
             self.cache.common.load_timer.start(key.hash, now);
         }
         Ok(Some(reply))
+    }
+
+    /// For a read whose value is on flash and not at hand. A value that cannot be read is a miss.
+    #[cold]
+    fn recall_or_miss<R>(
+        &mut self,
+        key: Key<'_>,
+        request: &Fetch,
+        now: Time,
+    ) -> Result<Option<R>, Later> {
+        self.recall_to_read(key, request.touch, now)?;
+        self.count_read(key, None, now);
+        Ok(None)
     }
 
     /// A dead item is left for the sweeper, since removing it would take the exclusive lock.

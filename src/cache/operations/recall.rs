@@ -1,4 +1,7 @@
 //! What an operation does when the value that it needs is on flash.
+//!
+//! An item is removed only if its record is damaged, or if a command has to change a value that
+//! cannot be read. Any other late or failed read is a miss, and the item stays.
 
 use std::task::Waker;
 
@@ -6,8 +9,8 @@ use super::handle::Handle;
 use crate::cache::item::Key;
 use crate::cache::memory::{Standing, Value};
 use crate::cache::shard::{Found, Lookup, Reason};
-use crate::cache::tier::{Asker, Recalled, Recalls};
-use crate::cache::time::Time;
+use crate::cache::tier::{Asker, Recalled, Recalls, Tier, Unreadable};
+use crate::cache::time::{Deadline, Time};
 
 /// Nothing was done, because the value is on flash or much room has to be made. Try again once the handle's
 /// [wait](Handle::take_wait) is over.
@@ -22,7 +25,7 @@ pub enum Wait {
     Turn,
     /// The handle's waker tells when reads have ended, but not when they are given up.
     Disk,
-    /// The transfer budget has no room for the value. Try again shortly.
+    /// There is no memory for the value yet. Try again shortly.
     Budget,
 }
 
@@ -82,7 +85,7 @@ impl Handle {
     ) -> Result<Found<'a>, Later> {
         match self.recalled(key, found.serial()) {
             Recalled::Value(value) => Ok(found.with_recalled(value)),
-            Recalled::Unreadable | Recalled::NotAsked => Err(Later),
+            Recalled::Unreadable(_) | Recalled::Pending | Recalled::NotAsked => Err(Later),
         }
     }
 
@@ -90,41 +93,120 @@ impl Handle {
         self.recalls.as_ref().map_or(Recalled::NotAsked, |recalls| recalls.get(key.hash, serial))
     }
 
-    /// For an operation that came to [`Later`], once it has let go of the lock. It sees to it that
-    /// the next try gets further: either the value is being read, or the item is gone.
+    /// For a read that lacks its value, once it has let go of the lock. `Ok` means that the value
+    /// cannot be had, and the read is to be answered as a miss. The item still gets the deadline
+    /// of `touch`, so that it is not served for longer than the client asked.
     #[cold]
-    pub(super) fn recall(&mut self, key: Key<'_>, asker: Asker, now: Time) -> Later {
-        self.is_waiting = true;
-        let serial = self.peek(key, now, |found| found.is_on_flash().then(|| found.serial()));
-        let (Some(serial), Some(tier)) = (serial.flatten(), self.cache.tier().cloned()) else {
-            return Later;
-        };
-        let standing = match self.recalled(key, serial) {
-            Recalled::Value(_) => return Later,
-            Recalled::NotAsked if !tier.has_stalled() => {
-                self.recalls =
-                    Some(Box::new(Recalls::new(&tier, self.waker.clone(), self.recalls.take())));
-                self.ask_for(key, asker, now)
+    pub(super) fn recall_to_read(
+        &mut self,
+        key: Key<'_>,
+        touch: Option<Deadline>,
+        now: Time,
+    ) -> Result<(), Later> {
+        match self.recall(key, Asker::Read, now) {
+            Some((serial, Unreadable::Unavailable)) => {
+                let Some(deadline) = touch else { return Ok(()) };
+                let touched = self.write(key, Value::default(), now, |shard, at| {
+                    let Some(at) = at.filter(|&at| shard.found(at).serial() == serial) else {
+                        return Ok(false);
+                    };
+                    let at = shard.make_room_for(key.hash, at, deadline, now)?;
+                    shard.set_deadline(at, deadline);
+                    shard.remove_if_dead(key.hash, at, now);
+                    Ok(true)
+                });
+                if touched.unwrap_or(true) {
+                    return Ok(());
+                }
             }
-            Recalled::NotAsked | Recalled::Unreadable => Standing::Refused,
+            Some((serial, cause)) => self.remove_unreadable(key, serial, cause, now),
+            None => {}
+        }
+        self.is_waiting = true;
+        Err(Later)
+    }
+
+    /// For a command that lacks the value that it has to change, once it has let go of the lock.
+    /// Its next try gets further: either the value is being read, or the item is gone. Keeping
+    /// the item would let the unchanged value be served later.
+    #[cold]
+    pub(super) fn recall_to_change(&mut self, key: Key<'_>, now: Time) {
+        if let Some((serial, cause)) = self.recall(key, Asker::Write, now) {
+            self.remove_unreadable(key, serial, cause, now);
+        }
+        self.is_waiting = true;
+    }
+
+    /// Sees to it that the key's value is being read. If there is no point in waiting for that,
+    /// returns the item's serial number and the reason.
+    fn recall(&mut self, key: Key<'_>, asker: Asker, now: Time) -> Option<(u64, Unreadable)> {
+        let stub = self.peek(key, now, |found| {
+            found.is_on_flash().then(|| (found.serial(), found.value_bytes()))
+        });
+        let (Some((serial, bytes)), Some(tier)) = (stub.flatten(), self.cache.tier().cloned())
+        else {
+            self.recalls.take_if(|recalls| recalls.is_empty());
+            return None;
+        };
+        // A write does not give its item up over a read that was made for another request.
+        let current = self.recalls.as_ref().filter(|recalls| recalls.asker() == asker);
+        let is_answered = asker == Asker::Read || current.is_some();
+        let cause = match self.recalled(key, serial) {
+            Recalled::Value(_) => return None,
+            Recalled::Unreadable(Unreadable::Damaged) => Unreadable::Damaged,
+            Recalled::Pending if current.is_some_and(|it| !it.have_ended(&tier)) => return None,
+            Recalled::Pending | Recalled::Unreadable(_) if is_answered => Unreadable::Unavailable,
+            _ => match self.start_recalls(&tier, key, bytes, asker, now) {
+                Standing::Refused => Unreadable::Unavailable,
+                Standing::Moving | Standing::HeldBack => return None,
+            },
+        };
+        tier.counters.misses.add_shared(1);
+        Some((serial, cause))
+    }
+
+    /// Replaces the client's recalls with one for this key.
+    fn start_recalls(
+        &mut self,
+        tier: &Tier,
+        key: Key<'_>,
+        value_bytes: usize,
+        asker: Asker,
+        now: Time,
+    ) -> Standing {
+        let standing = if asker.gives_up_on(tier) {
+            Standing::Refused
+        } else {
+            let recalls = Recalls::new(asker, self.waker.clone(), self.recalls.take(), now);
+            let since = self.recalls.insert(recalls.into()).since();
+            // A changed value is stored in RAM.
+            if asker == Asker::Write && self.cache.is_making_room(value_bytes, since, now) {
+                return Standing::HeldBack;
+            }
+            self.ask_for(key, asker, now)
         };
         if standing == Standing::HeldBack {
             tier.counters.delayed_reads.add_shared(1);
-            return Later;
+        } else {
+            self.recalls.take_if(|recalls| recalls.is_empty());
         }
-        self.recalls.take_if(|recalls| recalls.is_empty());
-        if standing == Standing::Refused {
-            tier.counters.misses.add_shared(1);
-            self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
-                if let Some(at) = shard.find_to_change(key, now)
-                    && shard.found(at).is_on_flash()
-                    && shard.found(at).serial() == serial
-                {
-                    shard.remove(key.hash, at, Reason::Lost, now);
+        standing
+    }
+
+    fn remove_unreadable(&self, key: Key<'_>, serial: u64, cause: Unreadable, now: Time) {
+        let Some(tier) = self.cache.tier() else { return };
+        self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
+            if let Some(at) = shard.find_to_change(key, now)
+                && shard.found(at).is_on_flash()
+                && shard.found(at).serial() == serial
+            {
+                shard.remove(key.hash, at, Reason::Lost, now);
+                match cause {
+                    Unreadable::Damaged => tier.counters.lost_to_damage.add_shared(1),
+                    Unreadable::Unavailable => tier.counters.lost_to_changes.add_shared(1),
                 }
-            });
-        }
-        Later
+            }
+        });
     }
 
     /// The standing is with the budget. A value that is not on flash needs none.
@@ -139,7 +221,8 @@ impl Handle {
             let (Some(stub), Recalled::NotAsked) = (stub, recalls.get(key.hash, serial)) else {
                 return Standing::Moving;
             };
-            let recall = recalls.add(tier, (cache.budget(), asker), (key, serial), stub, now);
+            let address = tier.address_of(stub);
+            let recall = recalls.add(tier, (cache.budget(), asker), (key, serial), address, now);
             recall.map(|recall| self.unsubmitted.push(recall)).err().unwrap_or(Standing::Moving)
         })
     }
@@ -153,9 +236,12 @@ impl Handle {
             return;
         };
         tier.counters.hits.add_shared(1);
-        // Without evictions, a value that took the last of the room could keep a write out.
-        let has_room = self.cache.common.options.evict
-            || self.cache.free_bytes() > value.as_value().bytes() + self.cache.memory_limit() / 64;
+        // Without evictions, a value that took the last of the room could keep a write out. And
+        // the write buffers cannot make room at once for a value that is larger than they are.
+        let bytes = value.as_value().bytes();
+        let has_room = (self.cache.common.options.evict
+            && bytes <= tier.geometry.most_buffered_record_bytes)
+            || self.cache.free_bytes() > bytes + self.cache.memory_limit() / 64;
         if !tier.options.returns_to_ram || !tier.repeats.note(key.hash) || !has_room {
             return;
         }

@@ -8,7 +8,7 @@ use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Weight};
 use crate::cache::memory::{OwnedValue, Value};
 use crate::cache::shard::{Draft, Facts, Found, Need, Origin, Reason, Shard};
 use crate::cache::sizing::Access;
-use crate::cache::tier::{Address, Asker};
+use crate::cache::tier::Address;
 use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
 
@@ -214,7 +214,7 @@ impl Handle {
                 self.peek(key, now, |found| self.with_value(key, found).map(Original::of));
             let stored = match original {
                 Some(Err(Later)) => {
-                    self.recall(key, Asker::Write, now);
+                    self.recall_to_change(key, now);
                     Some(Stored::Later)
                 }
                 Some(Ok(original)) => self.try_extend(key, original, more, request, now),

@@ -8,7 +8,7 @@ use super::events::Facts;
 use super::state::Shard;
 use crate::cache::item::{CHUNK_BYTES, Chunks, ClassId, Extent, Item, SlotRef};
 use crate::cache::memory::{OwnedValue, Pages};
-use crate::cache::tier::Address;
+use crate::cache::tier::{Address, Bookmark};
 use crate::cache::time::Time;
 use crate::sys::memory::PAGE_BYTES;
 
@@ -74,6 +74,10 @@ impl<'a> Found<'a> {
 
     pub fn address(self) -> Option<Address> {
         Some(self.shard.common.tier.as_ref()?.address_of(self.item.stub()?))
+    }
+
+    pub(in crate::cache) fn bookmark(self) -> Option<Bookmark> {
+        Some(self.shard.common.tier.as_ref()?.bookmark(self.item.stub()?))
     }
 
     /// The number of the value's segment, and its offset there.

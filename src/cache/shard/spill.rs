@@ -19,7 +19,8 @@ impl Shard {
             return None;
         }
         let (before, stream) = (footprint(item), Stream::of(item.deadline(), now));
-        let stub = tier.append(stream, item.key(), self.found(at).slices(), now)?;
+        let found = self.found(at);
+        let stub = tier.append(stream, item.key(), found.slices(), found.pages(), now)?;
         let queue = match item.marks().queue() {
             queue if queue.is_pinned() => queue,
             _ if item.marks().is_proven() => Queue::Main,

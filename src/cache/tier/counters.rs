@@ -29,7 +29,10 @@ counters! {
     delayed_reads,
     /// Requests that found their value unreadable.
     misses,
-    bad_checksums,
+    /// Items that were removed because their record is damaged.
+    lost_to_damage,
+    /// Items that were removed because a command had to change a value that it could not read.
+    lost_to_changes,
     returned_to_ram,
     records_written,
     bytes_written,
@@ -47,7 +50,7 @@ counters! {
     rescued,
     /// Records that the cleaner found to be dead.
     skipped,
-    /// Stubs that the cleaner found without a record.
+    /// The part of `lost_to_damage` that the cleaner found.
     lost_in_cleaning,
     dropped_segments,
     dropped_records,

@@ -1,6 +1,8 @@
 //! A disk in memory, for tests. It can fail, lie and dawdle.
 
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::{self, IoSlice};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
@@ -18,6 +20,10 @@ pub struct FakeDisk {
     random: Mutex<Rng>,
     /// The chance that a call goes wrong.
     pub faults: f64,
+    /// Whether a write may be dropped in silence. Every other fault passes.
+    pub drops_writes: bool,
+    /// While this is set, every read fails.
+    pub is_unreadable: AtomicBool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -35,6 +41,8 @@ impl FakeDisk {
             bytes: vec![0; segments * SEGMENT_BYTES].into(),
             random: Rng::with_seed(seed).into(),
             faults,
+            drops_writes: faults > 0.0,
+            is_unreadable: false.into(),
         }
     }
 
@@ -69,11 +77,14 @@ impl FakeDisk {
 fn copy(from: &[u8], to: &mut [u8], fault: Fault) -> io::Result<()> {
     let bytes = if fault == Fault::Short { to.len() / 2 } else { to.len() };
     to[..bytes].copy_from_slice(&from[..bytes]);
-    if fault == Fault::Short { Err(ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
+    if fault == Fault::Short { Err(io::Error::other("a planted fault")) } else { Ok(()) }
 }
 
 impl Disk for FakeDisk {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if self.is_unreadable.load(Relaxed) {
+            return Err(io::Error::other("a planted outage"));
+        }
         let fault = self.begin(offset as usize, buffer.len(), SECTOR_BYTES)?;
         copy(&self.bytes.read()[offset as usize..], buffer, fault)?;
         if fault == Fault::Silent {
@@ -85,7 +96,7 @@ impl Disk for FakeDisk {
     fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {
         let bytes = slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat();
         match self.begin(offset as usize, bytes.len(), ALIGNMENT_BYTES)? {
-            Fault::Silent => Ok(()),
+            Fault::Silent if self.drops_writes => Ok(()),
             fault => copy(&bytes, &mut self.bytes.write()[offset as usize..][..bytes.len()], fault),
         }
     }

@@ -9,7 +9,11 @@ use crate::cache::item::{MAX_KEY_BYTES, Place, Stub};
 pub const SEGMENT_BYTES: RangeInclusive<u64> = 256 << 10..=Stub::MOST_VALUE_BYTES as u64 + 1;
 /// Larger ones are made only for larger values.
 const USUAL_MOST_SEGMENT_BYTES: u64 = 64 << 20;
+/// Files that are smaller than this in all keep small segments, whatever the largest value is.
+const SMALL_FILES_BYTES: u64 = 32 << 20;
 const MOST_STREAMS: usize = 16;
+/// The buffers are sized for values up to this, whatever `-I` is. Larger ones are streamed.
+const USUAL_MOST_RECORD_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub struct TierOptions {
@@ -29,13 +33,21 @@ pub struct TierOptions {
 }
 
 /// Enough segments that the open and the spare ones are a small part, and each large enough that
-/// little is lost at its end.
+/// little is lost at its end. A record lies within one segment, so the files are cut into as few
+/// as 16 parts if the largest value needs that.
 pub fn segment_bytes(file_bytes: &[u64], max_item_bytes: usize) -> usize {
     let total: u64 = file_bytes.iter().sum();
     let smallest = file_bytes.iter().copied().min().unwrap_or(0);
     let wanted = (total / 256).min(USUAL_MOST_SEGMENT_BYTES).max(4 * max_item_bytes as u64);
     let affordable = (total / 32).min(smallest / 4);
-    1 << wanted.min(affordable).clamp(*SEGMENT_BYTES.start(), *SEGMENT_BYTES.end()).ilog2()
+    let needed = (max_item_bytes as u64).next_power_of_two().min(*SEGMENT_BYTES.end());
+    let fits = total >= SMALL_FILES_BYTES && needed <= (total / 16).min(smallest / 2);
+    let least = if fits { needed } else { 0 };
+    1 << wanted
+        .min(affordable)
+        .max(least)
+        .clamp(*SEGMENT_BYTES.start(), *SEGMENT_BYTES.end())
+        .ilog2()
 }
 
 #[derive(Clone, Copy)]
@@ -48,6 +60,10 @@ pub struct Geometry {
     pub streams: usize,
     pub least_item_bytes: usize,
     pub most_record_bytes: usize,
+    /// A larger record is streamed: it passes through the write buffers a few blocks at a time.
+    pub most_buffered_record_bytes: usize,
+    /// The cleaner has memory of its own for a value up to this. The transfer budget pays for more.
+    pub cleaners_bytes: usize,
     /// The cleaner works while fewer segments are free.
     pub spare_segments: usize,
     readers: usize,
@@ -56,9 +72,10 @@ pub struct Geometry {
 impl Geometry {
     pub(super) fn new(options: &TierOptions, memory_bytes: usize) -> Self {
         let largest = record_bytes(MAX_KEY_BYTES, options.max_item_bytes);
-        let most_record_bytes = largest.min(options.segment_bytes).min(memory_bytes / 8);
+        let most_record_bytes = largest.min(options.segment_bytes);
+        let usual_bytes = most_record_bytes.min(USUAL_MOST_RECORD_BYTES).min(memory_bytes / 8);
         // One write may have to move two values, if the first is a little smaller than its own.
-        let least_blocks = 2 * most_record_bytes.div_ceil(BLOCK_BYTES) + 1;
+        let least_blocks = 2 * usual_bytes.div_ceil(BLOCK_BYTES) + 1;
         let blocks =
             (memory_bytes / 16).min(64 << 20).div_ceil(BLOCK_BYTES).max(least_blocks).max(6);
         Self {
@@ -68,6 +85,8 @@ impl Geometry {
             streams: (options.segments / 16).min(blocks / 4).clamp(1, MOST_STREAMS),
             least_item_bytes: options.least_item_bytes,
             most_record_bytes,
+            most_buffered_record_bytes: blocks / 2 * BLOCK_BYTES,
+            cleaners_bytes: usual_bytes,
             spare_segments: (options.segments / 32).max(3),
             readers: options.readers,
         }
@@ -78,7 +97,7 @@ impl Geometry {
     pub(super) fn buffer_bytes(&self) -> usize {
         self.blocks * (BLOCK_BYTES + BLOCK_BYTES / 16)
             + (self.readers + 2) * READ_BYTES
-            + self.most_record_bytes
+            + self.cleaners_bytes
     }
 
     #[inline]
@@ -107,6 +126,8 @@ mod tests {
         assert_eq!(size(&[64 * MIB], MIB), 2 * MIB);
         assert_eq!(size(&[1024 * MIB], MIB), 4 * MIB);
         assert_eq!(size(&[1024 * MIB], 8 * MIB), 32 * MIB);
+        assert_eq!(size(&[512 * MIB], 20 * MIB), 32 * MIB);
+        assert_eq!(size(&[256 * MIB], 32 * MIB), 8 * MIB);
         assert_eq!(size(&[MIB << 20], MIB), 64 * MIB);
         assert_eq!(size(&[MIB << 20, 64 * MIB], MIB), 16 * MIB);
         assert_eq!(size(&[MIB << 20], 1024 * MIB), 256 * MIB);

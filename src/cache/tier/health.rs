@@ -1,37 +1,60 @@
-//! Whether the disk is failing or has stalled.
+//! Whether the disk is failing or has stalled. A disk that is only busy is neither.
 //!
 //! Time is counted in the sweeper's ticks, so that a pause of the whole process is no stall.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-/// The disk has stalled once no read has ended for this many ticks.
-const STALL_TICKS: u32 = 2;
-const LONGEST_REST_TICKS: u32 = 64;
+/// The disk has stalled once it has had work and finished none for more than this many ticks.
+pub(super) const STALL_TICKS: u32 = 2;
+/// This many failed writes in a row are tried again at once. Further ones start a pause.
+const PROMPT_RETRIES: u32 = 2;
+const LONGEST_PAUSE_TICKS: u32 = 64;
+
+/// How long one kind of disk call has gone without any call ending.
+#[derive(Default)]
+pub(super) struct Progress {
+    steps: AtomicU64,
+    steps_at_last_tick: AtomicU64,
+    stuck_ticks: AtomicU32,
+}
+
+impl Progress {
+    pub(super) fn advance(&self) {
+        self.steps.fetch_add(1, Relaxed);
+    }
+
+    fn tick(&self, has_work: bool) {
+        let steps = self.steps.load(Relaxed);
+        let is_stuck = has_work && self.steps_at_last_tick.load(Relaxed) == steps;
+        let ticks = if is_stuck { self.stuck_ticks.load(Relaxed) + 1 } else { 0 };
+        self.stuck_ticks.store(ticks, Relaxed);
+        self.steps_at_last_tick.store(steps, Relaxed);
+    }
+
+    pub(super) fn is_stuck_beyond(&self, ticks: u32) -> bool {
+        self.stuck_ticks.load(Relaxed) > ticks
+            && self.steps.load(Relaxed) == self.steps_at_last_tick.load(Relaxed)
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Health {
     ticks: AtomicU32,
-    /// Queued or under way.
-    pub(super) reads: AtomicUsize,
-    ended_reads: AtomicU64,
-    /// As of the last tick.
-    ended_reads_before: AtomicU64,
-    ticks_without_progress: AtomicU32,
-    /// After a failed write, nothing is moved before this tick.
-    rest_until: AtomicU32,
-    /// Doubles with each failure in a row.
-    rest_ticks: AtomicU32,
+    /// Clients' reads that are queued or under way.
+    pub(super) pending_reads: AtomicUsize,
+    pub(super) reads: Progress,
+    pub(super) writes: Progress,
+    failed_writes_in_a_row: AtomicU32,
+    /// After repeated failed writes, nothing is written before this tick.
+    paused_until: AtomicU32,
 }
 
 impl Health {
-    pub(super) fn tick(&self) {
+    pub(super) fn tick(&self, has_writes: bool) {
         self.ticks.fetch_add(1, Relaxed);
-        let ended = self.ended_reads.load(Relaxed);
-        let is_stuck =
-            self.ended_reads_before.swap(ended, Relaxed) == ended && self.reads.load(Relaxed) > 0;
-        let ticks = if is_stuck { self.ticks_without_progress.load(Relaxed) + 1 } else { 0 };
-        self.ticks_without_progress.store(ticks, Relaxed);
+        self.reads.tick(self.pending_reads.load(Relaxed) > 0);
+        self.writes.tick(has_writes);
     }
 
     pub(super) fn ticks(&self) -> u32 {
@@ -39,26 +62,25 @@ impl Health {
     }
 
     pub(super) fn end_read(&self) {
-        self.reads.fetch_sub(1, Relaxed);
-        self.ended_reads.fetch_add(1, Relaxed);
+        self.pending_reads.fetch_sub(1, Relaxed);
+        self.reads.advance();
     }
 
-    pub(super) fn has_stalled(&self) -> bool {
-        self.ticks_without_progress.load(Relaxed) > STALL_TICKS
-            && self.ended_reads.load(Relaxed) == self.ended_reads_before.load(Relaxed)
-    }
-
+    /// The pause doubles with each further failure in a row.
     pub(super) fn end_write(&self, has_failed: bool) {
+        self.writes.advance();
         if !has_failed {
-            self.rest_ticks.store(0, Relaxed);
-        } else if !self.is_resting() {
-            let rest = (2 * self.rest_ticks.load(Relaxed)).clamp(2, LONGEST_REST_TICKS);
-            self.rest_ticks.store(rest, Relaxed);
-            self.rest_until.store(self.ticks() + rest, Relaxed);
+            self.failed_writes_in_a_row.store(0, Relaxed);
+        } else if !self.are_writes_paused() {
+            let failures = self.failed_writes_in_a_row.fetch_add(1, Relaxed) + 1;
+            if failures > PROMPT_RETRIES {
+                let doublings = (failures - PROMPT_RETRIES).min(LONGEST_PAUSE_TICKS.ilog2());
+                self.paused_until.store(self.ticks() + (1 << doublings), Relaxed);
+            }
         }
     }
 
-    pub(super) fn is_resting(&self) -> bool {
-        self.ticks() < self.rest_until.load(Relaxed)
+    pub(super) fn are_writes_paused(&self) -> bool {
+        self.ticks() < self.paused_until.load(Relaxed)
     }
 }

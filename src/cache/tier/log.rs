@@ -1,14 +1,16 @@
 //! The ends of the log that are being appended to, and the blocks that wait for the disk.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::disk::{Aligned, BLOCK_BYTES, Block};
 use super::geometry::Geometry;
-use super::record::{Head, salt};
+use super::record::{HEAD_BYTES, Head, salt};
 use super::segments::Segment;
 use crate::cache::item::Place;
+use crate::cache::memory::Pages;
 use crate::cache::time::{Deadline, Time};
 
 /// Only the cleaner may take the last free segments, since it needs one to free more.
@@ -54,6 +56,26 @@ pub(super) struct Run {
     pub(super) first: u64,
     pub(super) blocks: Vec<Arc<Block>>,
     pub(super) bytes: usize,
+    /// How often writing it has failed.
+    pub(super) failures: u32,
+}
+
+/// The middle of a record that is too large for the write buffers. It stays in the value's own
+/// pages, and is copied to blocks as those come free.
+struct Streamed {
+    pages: Arc<Pages>,
+    /// Where in the log the pages' first byte belongs.
+    start: u64,
+    /// The part of the log that has yet to be copied, in whole blocks.
+    rest: Range<u64>,
+}
+
+/// Whether an offset of the log has yet to reach the disk.
+pub(super) enum Unwritten<'a> {
+    /// It has not, and these are the bytes from there on, as far as they are in one piece.
+    Here(&'a [u8]),
+    /// It is on the disk, as is all that has been appended between it and this offset.
+    StartsAt(u64),
 }
 
 pub(super) struct Log {
@@ -62,9 +84,16 @@ pub(super) struct Log {
     ends: Vec<End>,
     pub(super) free: BTreeSet<usize>,
     /// The blocks that are not on the disk yet, by their number in the log.
-    pub(super) buffered: BTreeMap<u64, Arc<Block>>,
+    buffered: BTreeMap<u64, Arc<Block>>,
     /// Those that are ready for a writer, with their lengths.
-    pub(super) ready: VecDeque<(u64, usize)>,
+    ready: VecDeque<(u64, usize)>,
+    /// Runs that are to be written again.
+    failed: VecDeque<Run>,
+    /// The blocks of the runs that writers have, or that have failed.
+    taken_blocks: usize,
+    streamed: Option<Streamed>,
+    /// The server is stopping, so failed writes are tried again without a pause.
+    pub(super) is_draining: bool,
     spare_blocks: Vec<Arc<Block>>,
     pub(super) next_generation: u64,
     appended_bytes: u64,
@@ -81,6 +110,10 @@ impl Log {
             free: (0..geometry.segments).collect(),
             buffered: BTreeMap::new(),
             ready: VecDeque::new(),
+            failed: VecDeque::new(),
+            taken_blocks: 0,
+            streamed: None,
+            is_draining: false,
             spare_blocks: Vec::new(),
             next_generation: generation.max(1),
             appended_bytes: 0,
@@ -89,16 +122,28 @@ impl Log {
         }
     }
 
-    /// The record has a hold on its segment. `None` if blocks or segments are lacking.
+    /// Whether the write buffers can take a record of this size now.
+    pub(super) fn has_buffers_for(&self, bytes: usize) -> bool {
+        let (is_free, blocks) = match bytes > self.geometry.most_buffered_record_bytes {
+            // Its start needs up to two blocks, and so does its end.
+            true => (self.streamed.is_none(), 4),
+            false => (true, bytes.div_ceil(BLOCK_BYTES)),
+        };
+        is_free && self.buffered.len() + blocks <= self.geometry.blocks
+    }
+
+    /// `body` is the key and the value, and `pages` are the value's whole pages. The record has a
+    /// hold on its segment. `None` if blocks or segments are lacking.
     pub(super) fn append<'a>(
         &mut self,
         stream: Stream,
         head: Head,
         body: impl Iterator<Item = &'a [u8]>,
+        pages: Option<&Arc<Pages>>,
         now: Time,
     ) -> Option<Place> {
         let bytes = head.record_bytes();
-        if self.buffered.len() + bytes.div_ceil(BLOCK_BYTES) > self.geometry.blocks {
+        if !self.has_buffers_for(bytes) {
             return None;
         }
         let end = self.end_with_room(stream, bytes, now)?;
@@ -106,7 +151,16 @@ impl Log {
         let place = Place(self.geometry.start_of(segment).0 + offset as u64);
         let generation = self.segments[segment].generation.load(Relaxed);
         let mut at = self.put(place.0, &head.to_bytes(salt(offset, generation)));
-        at = body.fold(at, |at, slice| self.put(at, slice));
+        let deferred = match pages.filter(|_| bytes > self.geometry.most_buffered_record_bytes) {
+            Some(pages) => self.stream(pages, place.0 + (HEAD_BYTES + head.key_bytes) as u64),
+            None => 0..0,
+        };
+        for slice in body {
+            let end = at + slice.len() as u64;
+            let [from, to] = [deferred.start, deferred.end].map(|edge| edge.clamp(at, end));
+            self.put(at, &slice[..(from - at) as usize]);
+            at = self.put(to, &slice[(to - at) as usize..]);
+        }
         self.put(at, &[0; Place::GRAIN_BYTES][..(place.0 + bytes as u64 - at) as usize]);
 
         self.appended_bytes += bytes as u64;
@@ -119,20 +173,85 @@ impl Log {
         Some(place)
     }
 
+    /// Keeps the pages, which belong at `start`. Returns the whole blocks that they will fill later.
+    fn stream(&mut self, pages: &Arc<Pages>, start: u64) -> Range<u64> {
+        let (block, end) = (BLOCK_BYTES as u64, start + pages.bytes() as u64);
+        let rest = start.next_multiple_of(block)..end - end % block;
+        if rest.is_empty() {
+            return 0..0;
+        }
+        self.hold_unwritten(start);
+        pages.note_bound_for_flash();
+        self.streamed = Some(Streamed { pages: Arc::clone(pages), start, rest: rest.clone() });
+        rest
+    }
+
+    /// Copies up to a run of the streamed record to blocks. Half of the blocks are left to other
+    /// records, but one is always copied, so that those cannot hold it up for good.
+    fn buffer_streamed(&mut self) {
+        let Some(mut streamed) = self.streamed.take() else { return };
+        let Streamed { pages, start, rest } = &mut streamed;
+        let room = (self.geometry.blocks / 2).saturating_sub(self.buffered.len());
+        let count = room.clamp(1, RUN_BLOCKS);
+        let end = rest.end.min(rest.start + (count * BLOCK_BYTES) as u64);
+        for slice in pages.slices((rest.start - *start) as usize) {
+            if rest.start == end {
+                break;
+            }
+            let count = slice.len().min((end - rest.start) as usize);
+            rest.start = self.put(rest.start, &slice[..count]);
+        }
+        if rest.is_empty() {
+            self.release_unwritten(*start);
+        } else {
+            self.streamed = Some(streamed);
+        }
+    }
+
+    pub(super) fn unwritten_from(&self, at: u64) -> Unwritten<'_> {
+        let block = self.buffered.range(at / BLOCK_BYTES as u64..).next();
+        let next_block = block.map_or(u64::MAX, |(number, _)| number * BLOCK_BYTES as u64);
+        match (block, self.streamed.as_ref().filter(|streamed| at < streamed.rest.end)) {
+            (Some((_, block)), _) if next_block <= at => {
+                Unwritten::Here(&block.0[at as usize % BLOCK_BYTES..])
+            }
+            (_, Some(Streamed { pages, start, rest })) if rest.start <= at => {
+                let slice = pages.slices((at - start) as usize).next();
+                Unwritten::Here(slice.expect("what is left to copy lies within the pages"))
+            }
+            (_, Some(streamed)) => Unwritten::StartsAt(next_block.min(streamed.rest.start)),
+            (_, None) => Unwritten::StartsAt(next_block),
+        }
+    }
+
+    /// Notes that the segment at this offset has one more piece that is only in RAM.
+    fn hold_unwritten(&self, at: u64) {
+        let segment = &self.segments[self.geometry.segment_of(Place(at))];
+        segment.hold();
+        segment.buffered_blocks.fetch_add(1, Relaxed);
+    }
+
+    fn release_unwritten(&mut self, at: u64) {
+        let segment = self.geometry.segment_of(Place(at));
+        self.segments[segment].buffered_blocks.fetch_sub(1, Release);
+        self.let_go(segment);
+    }
+
     /// Returns where the bytes end.
     fn put(&mut self, mut at: u64, mut bytes: &[u8]) -> u64 {
         while !bytes.is_empty() {
             let (number, offset) = (at / BLOCK_BYTES as u64, at as usize % BLOCK_BYTES);
+            let blocks_before = self.buffered.len();
             let block = self.buffered.entry(number).or_insert_with(|| {
-                let segment = &self.segments[self.geometry.segment_of(Place(at))];
-                segment.hold();
-                segment.buffered_blocks.fetch_add(1, Relaxed);
                 self.spare_blocks.pop().unwrap_or_else(|| Arc::new(Aligned([0; _])))
             });
             let block = Arc::get_mut(block).expect("no writer has a block that is not ready");
             let piece;
             (piece, bytes) = bytes.split_at(bytes.len().min(BLOCK_BYTES - offset));
             block.0[offset..][..piece.len()].copy_from_slice(piece);
+            if self.buffered.len() > blocks_before {
+                self.hold_unwritten(at);
+            }
             at += piece.len() as u64;
             if offset + piece.len() == BLOCK_BYTES {
                 self.ready.push_back((number, BLOCK_BYTES));
@@ -157,7 +276,9 @@ impl Log {
             stream = self.ends[end].stream;
             self.close(end, now);
         }
-        let segment = can_open.then(|| self.free.pop_first())??;
+        let unmarked = self.free.iter().find(|&&it| self.segments[it].bookmarks.load(Relaxed) == 0);
+        let segment = *unmarked.or(self.free.first()).filter(|_| can_open)?;
+        self.free.remove(&segment);
         self.segments[segment].hold();
         self.segments[segment].generation.store(self.next_generation, Relaxed);
         (self.next_generation, self.opened) = (self.next_generation + 1, self.opened + 1);
@@ -196,16 +317,28 @@ impl Log {
         (0..self.ends.len()).rev().for_each(|end| self.close(end, now));
     }
 
-    pub(super) fn close_segment(&mut self, segment: usize, now: Time) {
-        if let Some(end) = self.ends.iter().position(|end| end.segment == segment) {
-            self.close(end, now);
-        }
+    /// How many blocks wait for a writer or are being written. Those that are still being filled
+    /// do not count.
+    pub(super) fn queued_blocks(&self) -> usize {
+        let streamed =
+            self.streamed.as_ref().map_or(0, |Streamed { rest, .. }| rest.end - rest.start);
+        self.ready.len() + self.taken_blocks + streamed as usize / BLOCK_BYTES
     }
 
-    /// The block that has waited longest, and those that follow it.
+    /// Whether [`take_run`](Self::take_run) has anything.
+    pub(super) fn has_run(&self) -> bool {
+        !self.ready.is_empty() || !self.failed.is_empty() || self.streamed.is_some()
+    }
+
+    /// A run that has failed, or else the block that has waited longest and those that follow it.
     pub(super) fn take_run(&mut self) -> Option<Run> {
+        if let Some(run) = self.failed.pop_front() {
+            return Some(run);
+        }
+        self.buffer_streamed();
         let (first, bytes) = self.ready.pop_front()?;
-        let mut run = Run { first, blocks: vec![Arc::clone(&self.buffered[&first])], bytes };
+        let blocks = vec![Arc::clone(&self.buffered[&first])];
+        let mut run = Run { first, blocks, bytes, failures: 0 };
         let per_segment = (self.geometry.segment_bytes / BLOCK_BYTES) as u64;
         self.ready.retain(|&(number, bytes)| {
             let follows = number == first + run.blocks.len() as u64
@@ -217,18 +350,24 @@ impl Log {
             }
             !follows
         });
+        self.taken_blocks += run.blocks.len();
         Some(run)
     }
 
-    /// For when the run has been written, or has failed to be.
+    /// The run's blocks stay readable meanwhile.
+    pub(super) fn retry(&mut self, run: Run) {
+        self.failed.push_back(run);
+    }
+
+    /// For when the run has been written, or has been given up.
     pub(super) fn retire(&mut self, run: Run) {
-        let segment = self.geometry.segment_of(Place(run.first * BLOCK_BYTES as u64));
+        self.taken_blocks -= run.blocks.len();
         for (number, block) in (run.first..).zip(run.blocks) {
             self.buffered.remove(&number);
             self.spare_blocks.push(block);
-            self.segments[segment].buffered_blocks.fetch_sub(1, Release);
-            self.let_go(segment);
+            self.release_unwritten(number * BLOCK_BYTES as u64);
         }
+        self.is_draining &= self.queued_blocks() > 0;
     }
 
     fn let_go(&mut self, segment: usize) {

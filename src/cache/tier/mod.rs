@@ -3,7 +3,7 @@
 //!
 //! A value is appended to the `log` as a `record`, in a block of memory that a writer later puts on
 //! the disk. Its `segments` count who still needs them, and are reused once no one does. A worker
-//! that needs a value back queues a `recall` for a reader.
+//! that needs a value back queues a `recall` for a thread, whose `reader` verifies the record.
 //!
 //! May import `item`, `memory` and `time`.
 
@@ -17,6 +17,7 @@ mod limit;
 mod log;
 mod pace;
 mod read;
+mod reader;
 mod recall;
 mod recalls;
 mod record;
@@ -32,9 +33,10 @@ pub use fake_disk::FakeDisk;
 pub use geometry::{SEGMENT_BYTES, TierOptions, segment_bytes};
 pub use limit::Limit;
 pub use log::Stream;
-pub use read::Scan;
+pub use pace::Pace;
+pub use reader::Reader;
 pub use recall::Recall;
 pub use recalls::{Asker, Recalled, Recalls};
-pub use record::Record;
-pub use segments::Address;
+pub use record::{RecordKey, Unreadable, record_bytes};
+pub use segments::{Address, Bookmark, SegmentReport};
 pub use state::{Tier, TierReport};

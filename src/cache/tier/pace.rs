@@ -17,6 +17,8 @@ const MEMORY: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub struct Pace {
     wanted_bytes: AtomicUsize,
+    /// The largest value that has waited for room since the last tick.
+    awaited_bytes: AtomicUsize,
     /// The last measurement.
     last: Mutex<(u64, Time)>,
 }
@@ -37,6 +39,21 @@ impl Pace {
     }
 
     pub fn reserve_bytes(&self, memory_bytes: usize) -> usize {
-        self.wanted_bytes.load(Relaxed).clamp(memory_bytes / 40, memory_bytes / 3)
+        let least = Self::least_reserve_bytes(memory_bytes);
+        let paced = self.wanted_bytes.load(Relaxed).clamp(least, memory_bytes / 3);
+        paced.max(least + self.awaited_bytes.load(Relaxed))
+    }
+
+    pub fn least_reserve_bytes(memory_bytes: usize) -> usize {
+        memory_bytes / 40
+    }
+
+    /// Enlarges the reserve by room for one value, until the next tick.
+    pub fn ask_for_room(&self, bytes: usize) {
+        self.awaited_bytes.fetch_max(bytes, Relaxed);
+    }
+
+    pub(super) fn tick(&self) {
+        self.awaited_bytes.store(0, Relaxed);
     }
 }

@@ -1,38 +1,54 @@
 //! One read of a value, shared by the client that waits for it and the reader that makes it.
 
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::AcqRel;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
-use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 
+use super::record::{RecordKey, Unreadable};
 use super::segments::Address;
-use crate::cache::item::MAX_KEY_BYTES;
 use crate::cache::memory::{Grant, OwnedValue};
 
 pub struct Recall {
-    pub(super) key: ArrayVec<u8, MAX_KEY_BYTES>,
+    pub(super) key: RecordKey,
     pub(super) address: Address,
+    /// False if the segment was already free. The record's checksum then tells whether it is still
+    /// there.
+    pub(super) holds_segment: bool,
     /// Until the value's pages take their part of it along.
     pub(super) grant: Mutex<Grant>,
-    /// Holds `None` if the value cannot be read.
-    pub(super) value: OnceLock<Option<OwnedValue>>,
+    pub(super) value: OnceLock<Result<OwnedValue, Unreadable>>,
     pub(super) party: Arc<Party>,
 }
 
 /// The reads that a client waits for together.
 pub(super) struct Party {
     pub(super) pending: AtomicUsize,
+    /// The pending reads that no reader has begun.
+    pub(super) queued: AtomicUsize,
+    /// The tick at which one of the reads last began or got further.
+    pub(super) progress_tick: AtomicU32,
     pub(super) waker: Waker,
 }
 
+impl Party {
+    pub(super) fn new(waker: Waker) -> Arc<Self> {
+        Arc::new(Self { pending: 0.into(), queued: 0.into(), progress_tick: 0.into(), waker })
+    }
+
+    pub(super) fn begin_read(&self, tick: u32) {
+        self.progress_tick.store(tick, Relaxed);
+        self.queued.fetch_sub(1, Release);
+    }
+}
+
 impl Recall {
-    pub(super) fn finish(self: Arc<Self>, value: Option<OwnedValue>) {
+    pub(super) fn finish(self: Arc<Self>, value: Result<OwnedValue, Unreadable>) {
         // A slow client can keep the pages long after the recall has gone.
-        if let Some(pages) = value.as_ref().and_then(|value| value.pages.as_ref()) {
+        if let Some(pages) = value.as_ref().ok().and_then(|value| value.pages.as_ref()) {
             pages.bill_to(&mut self.grant.lock().claim);
         }
         self.value.get_or_init(|| value);

@@ -10,9 +10,22 @@
 //! Numbers are little-endian, and the offset is within the segment. A segment has a new generation
 //! each time it is reused, so a record that a lost write has left behind does not pass.
 
-use crate::cache::item::Place;
+use arrayvec::ArrayVec;
+
+use crate::cache::item::{MAX_KEY_BYTES, Place};
 
 pub(super) const HEAD_BYTES: usize = 9;
+
+pub type RecordKey = ArrayVec<u8, MAX_KEY_BYTES>;
+
+/// Why a read gave no value.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Unreadable {
+    /// Two reads in a row found the record wrong in the same way, so the value is destroyed.
+    Damaged,
+    /// The disk gave an error or no answer. The record may well be intact.
+    Unavailable,
+}
 
 /// With its padding.
 #[inline]
@@ -65,28 +78,5 @@ impl Head {
 
     pub(super) fn record_bytes(self) -> usize {
         record_bytes(self.key_bytes, self.value_bytes)
-    }
-}
-
-/// A record that has been read whole, and is sound.
-#[derive(Clone, Copy)]
-pub struct Record<'a> {
-    pub place: Place,
-    pub key: &'a [u8],
-    pub(super) value: &'a [u8],
-    pub(super) head: Head,
-}
-
-impl<'a> Record<'a> {
-    /// `bytes` are all of it.
-    pub(super) fn check(place: Place, head: Head, bytes: &'a [u8]) -> Option<Self> {
-        let (key, rest) = bytes.get(HEAD_BYTES..)?.split_at_checked(head.key_bytes)?;
-        let value = rest.get(..head.value_bytes)?;
-        let is_sound = Head::of(key, [value].into_iter(), value.len()) == head;
-        is_sound.then_some(Self { place, key, value, head })
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.head.record_bytes()
     }
 }

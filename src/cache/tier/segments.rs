@@ -1,5 +1,6 @@
 //! What is known of each segment, without a lock.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
@@ -10,6 +11,8 @@ pub(super) struct Segment {
     /// One for each stub, read and buffered block, and one while it is open. It is free at zero, so
     /// no stub can point into a segment that has been reused.
     holds: AtomicU32,
+    /// How many [`Bookmark`]s it has.
+    pub(super) bookmarks: AtomicU32,
     /// Of the records that stubs point to.
     pub(super) live_bytes: AtomicU32,
     pub(super) used_bytes: AtomicU32,
@@ -17,8 +20,8 @@ pub(super) struct Segment {
     /// The second in which it was closed.
     pub(super) closed_second: AtomicU32,
     pub(super) is_closed: AtomicBool,
-    /// Some of its records cannot be read, so their stubs have to be looked for in RAM.
-    pub(super) is_damaged: AtomicBool,
+    /// How often the cleaner has had to leave it because the disk failed to read a live record.
+    pub(super) failed_cleanings: AtomicU32,
     /// Rises in the order in which segments are opened.
     pub(super) generation: AtomicU64,
 }
@@ -48,7 +51,7 @@ impl Segment {
 
     pub(super) fn clear(&self) {
         self.is_closed.store(false, Relaxed);
-        self.is_damaged.store(false, Relaxed);
+        self.failed_cleanings.store(0, Relaxed);
         self.used_bytes.store(0, Relaxed);
         self.generation.store(0, Relaxed);
     }
@@ -56,7 +59,7 @@ impl Segment {
     pub(super) fn report(&self) -> SegmentReport {
         SegmentReport {
             is_closed: self.is_closed.load(Acquire),
-            is_damaged: self.is_damaged.load(Relaxed),
+            failed_cleanings: self.failed_cleanings.load(Relaxed),
             generation: self.generation.load(Relaxed),
             live_bytes: self.live_bytes.load(Relaxed) as usize,
             used_bytes: self.used_bytes.load(Relaxed) as usize,
@@ -65,11 +68,31 @@ impl Segment {
     }
 }
 
+/// Marks a segment that a reply may need to read again. Unlike a hold, it lets the segment come
+/// free, so a stalled client cannot block the log. The segment is only reused after all others.
+pub struct Bookmark {
+    segments: Arc<[Segment]>,
+    number: usize,
+}
+
+impl Bookmark {
+    pub(super) fn new(segments: &Arc<[Segment]>, number: usize) -> Self {
+        segments[number].bookmarks.fetch_add(1, Relaxed);
+        Self { segments: Arc::clone(segments), number }
+    }
+}
+
+impl Drop for Bookmark {
+    fn drop(&mut self) {
+        self.segments[self.number].bookmarks.fetch_sub(1, Relaxed);
+    }
+}
+
 /// All zero for a free segment.
 #[derive(Clone, Copy)]
 pub struct SegmentReport {
     pub is_closed: bool,
-    pub is_damaged: bool,
+    pub failed_cleanings: u32,
     pub generation: u64,
     pub live_bytes: usize,
     pub used_bytes: usize,

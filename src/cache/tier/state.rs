@@ -9,16 +9,15 @@ use parking_lot::{Condvar, Mutex};
 
 use super::counters::TierCounters;
 use super::geometry::{Geometry, TierOptions};
-use super::health::Health;
+use super::health::{Health, STALL_TICKS};
 use super::limit::{Limit, Losses};
 use super::log::Log;
 use super::pace::Pace;
 use super::recall::RecallQueue;
 use super::record::record_bytes;
 use super::repeats::Repeats;
-use super::segments::{Address, Segment, SegmentReport};
+use super::segments::{Address, Bookmark, Segment, SegmentReport};
 use crate::cache::item::Stub;
-use crate::cache::time::Time;
 
 pub struct Tier {
     pub options: TierOptions,
@@ -35,7 +34,7 @@ pub struct Tier {
     /// An append was refused, and no block or segment has come free since.
     pub(super) is_backed_up: AtomicBool,
     pub(super) has_ready_blocks: Condvar,
-    /// A block has been written, or a segment has been taken or damaged.
+    /// A block has been written, or a segment has been taken.
     pub(super) has_changed: Condvar,
     pub(super) recalls: Mutex<RecallQueue>,
     pub(super) has_recalls: Condvar,
@@ -88,7 +87,13 @@ impl Tier {
 
     /// For the sweeper to call once a second.
     pub fn tick(&self) {
-        self.health.tick();
+        let has_writes = self.log.lock().queued_blocks() > 0;
+        self.health.tick(has_writes);
+        self.pace.tick();
+        // A pause after failed writes may have ended.
+        if has_writes {
+            self.has_ready_blocks.notify_one();
+        }
         // In case the only reader at work is stuck.
         if !self.recalls.lock().waiting.is_empty() {
             self.has_recalls.notify_one();
@@ -103,11 +108,16 @@ impl Tier {
     }
 
     pub fn has_stalled(&self) -> bool {
-        self.health.has_stalled()
+        self.health.reads.is_stuck_beyond(STALL_TICKS)
+    }
+
+    /// How many times [`tick`](Self::tick) has been called.
+    pub fn ticks(&self) -> u32 {
+        self.health.ticks()
     }
 
     pub fn is_failing(&self) -> bool {
-        self.health.is_resting() || self.health.has_stalled()
+        self.health.are_writes_paused() || self.has_stalled()
     }
 
     /// For when a stub is gone.
@@ -129,6 +139,10 @@ impl Tier {
             log.reclaim(segment);
             self.is_backed_up.store(false, Relaxed);
         }
+    }
+
+    pub fn bookmark(&self, stub: Stub) -> Bookmark {
+        Bookmark::new(&self.segments, self.geometry.segment_of(stub.place))
     }
 
     pub fn address_of(&self, stub: Stub) -> Address {
@@ -161,13 +175,13 @@ impl Tier {
         true
     }
 
-    /// Nothing more is appended to it, and the cleaner will look for its stubs.
-    pub fn note_damage(&self, segment: usize, now: Time) {
-        let mut log = self.log.lock();
-        self.segments[segment].is_damaged.store(true, Relaxed);
-        log.close_segment(segment, now);
-        self.has_ready_blocks.notify_one();
-        self.has_changed.notify_all();
+    pub fn note_failed_cleaning(&self, segment: usize) {
+        self.segments[segment].failed_cleanings.fetch_add(1, Relaxed);
+    }
+
+    /// The segments that no item needs any more. They come free when their reads and writes end.
+    pub fn emptied_segments(&self) -> usize {
+        self.segments().filter(|(_, segment)| segment.is_closed && segment.live_bytes == 0).count()
     }
 
     pub fn free_segments(&self) -> usize {
@@ -176,8 +190,8 @@ impl Tier {
 
     /// Whether a survivor that has been refused is worth offering again.
     pub fn can_expect_room(&self) -> bool {
-        let log = self.log.lock();
-        !log.free.is_empty() || log.has_end_for_survivors()
+        let (has_emptied, log) = (self.emptied_segments() > 0, self.log.lock());
+        has_emptied || !log.free.is_empty() || log.has_end_for_survivors()
     }
 
     /// For the cleaner, when it has nothing to do or lacks a block.
@@ -201,7 +215,7 @@ impl Tier {
                 used_segments: self.segments.len() - log.free.len(),
                 opened_segments: log.opened,
                 reclaimed_segments: log.reclaimed,
-                queued: log.ready.len() + self.health.reads.load(Relaxed),
+                queued: log.queued_blocks() + self.health.pending_reads.load(Relaxed),
                 is_failing: self.is_failing(),
                 limit: self.losses.lock().limit(),
                 ..TierReport::default()

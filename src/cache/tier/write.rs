@@ -1,15 +1,22 @@
 //! From a value to a block, and from blocks to the disk.
 
 use std::io::IoSlice;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::disk::{ALIGNMENT_BYTES, BLOCK_BYTES, Disk};
-use super::log::Stream;
-use super::record::{Head, Record, record_bytes};
+use super::health::STALL_TICKS;
+use super::log::{Log, Stream};
+use super::record::{Head, record_bytes};
 use super::state::Tier;
-use crate::cache::item::{ClassId, Item, Place, Stub};
+use crate::cache::item::{ClassId, Item, Stub};
+use crate::cache::memory::Pages;
 use crate::cache::time::Time;
+
+/// With the pauses between them, these tries take at least 14 s. The records in a run that is given
+/// up fail their checksums when they are next read.
+const WRITE_TRIES: u32 = 6;
 
 impl Tier {
     /// Whether moving the item's value would save memory, and is allowed.
@@ -20,38 +27,31 @@ impl Tier {
             && record_bytes(item.key().len(), item.value_bytes()) <= self.geometry.most_record_bytes
     }
 
-    /// Never waits. The stub is [released](Self::release) when it goes.
+    /// Never waits. `value` is all of it, and begins with `pages`. The stub is
+    /// [released](Self::release) when it goes.
     pub fn append<'a>(
         &self,
         stream: Stream,
         key: &'a [u8],
         value: impl Iterator<Item = &'a [u8]> + Clone,
+        pages: Option<&Arc<Pages>>,
         now: Time,
     ) -> Option<Stub> {
-        let head = Head::of(key, value.clone(), value.clone().map(<[u8]>::len).sum());
-        self.append_record(stream, head, [key].into_iter().chain(value), now)
-    }
-
-    pub fn append_survivor(&self, record: &Record<'_>, now: Time) -> Option<Stub> {
-        self.append_record(
-            Stream::Survivors,
-            record.head,
-            [record.key, record.value].into_iter(),
-            now,
-        )
-    }
-
-    fn append_record<'a>(
-        &self,
-        stream: Stream,
-        head: Head,
-        body: impl Iterator<Item = &'a [u8]>,
-        now: Time,
-    ) -> Option<Stub> {
+        let value_bytes = value.clone().map(<[u8]>::len).sum();
+        let bytes = record_bytes(key.len(), value_bytes);
+        // The checksum of a large value takes too long to compute for nothing.
+        if bytes > BLOCK_BYTES {
+            let log = self.log.lock();
+            if !log.has_buffers_for(bytes) {
+                self.is_backed_up.store(true, Relaxed);
+                return None;
+            }
+        }
+        let head = Head::of(key, value.clone(), value_bytes);
         let mut log = self.log.lock();
-        let before = (log.ready.len(), log.free.len());
-        let place = log.append(stream, head, body, now);
-        if log.ready.len() > before.0 {
+        let before = (log.queued_blocks(), log.free.len());
+        let place = log.append(stream, head, [key].into_iter().chain(value), pages, now);
+        if log.queued_blocks() > before.0 {
             self.has_ready_blocks.notify_one();
         }
         if log.free.len() < before.1.min(self.geometry.spare_segments) {
@@ -64,14 +64,26 @@ impl Tier {
         Some(Stub { place: place?, value_bytes: head.value_bytes })
     }
 
-    /// For a writer. Waits up to `patience` for some blocks, and returns whether it wrote any.
+    /// Whether blocks are on their way to a disk that is taking them.
+    pub fn is_writing(&self) -> bool {
+        self.log.lock().queued_blocks() > 0
+            && !self.health.are_writes_paused()
+            && !self.health.writes.is_stuck_beyond(STALL_TICKS)
+    }
+
+    /// For a writer. Waits up to `patience` for some blocks, and returns whether it tried to write any.
     pub fn write_next(&self, disk: &impl Disk, patience: Duration, now: impl Fn() -> Time) -> bool {
-        let run = {
+        let may_write =
+            |log: &Log| log.has_run() && (log.is_draining || !self.health.are_writes_paused());
+        let mut run = {
             let mut log = self.log.lock();
-            if log.ready.is_empty() && !patience.is_zero() {
+            if !may_write(&log) && !patience.is_zero() {
                 self.has_ready_blocks.wait_for(&mut log, patience);
             }
-            let Some(run) = log.take_run() else { return false };
+            let Some(run) = may_write(&log).then(|| log.take_run()).flatten() else { return false };
+            if log.has_run() {
+                self.has_ready_blocks.notify_one();
+            }
             run
         };
         let (offset, bytes) =
@@ -87,13 +99,17 @@ impl Tier {
         self.health.end_write(has_failed);
         if has_failed {
             self.counters.failed_writes.add_shared(1);
-            self.note_damage(self.geometry.segment_of(Place(offset)), started);
+            run.failures += 1;
         } else {
             self.counters.bytes_written.add_shared(bytes as u64);
         }
         let mut log = self.log.lock();
+        if has_failed && run.failures < WRITE_TRIES {
+            log.retry(run);
+            return true;
+        }
         log.retire(run);
-        if self.is_backed_up.swap(false, Relaxed) || log.buffered.is_empty() {
+        if self.is_backed_up.swap(false, Relaxed) || log.queued_blocks() == 0 {
             self.has_changed.notify_all();
         }
         true
@@ -103,10 +119,11 @@ impl Tier {
     pub fn write_out(&self, patience: Duration, now: Time) -> bool {
         let mut log = self.log.lock();
         log.close_all(now);
+        log.is_draining = log.queued_blocks() > 0;
         self.has_ready_blocks.notify_all();
-        while let blocks @ 1.. = log.buffered.len() {
+        while let blocks @ 1.. = log.queued_blocks() {
             let has_timed_out = self.has_changed.wait_for(&mut log, patience).timed_out();
-            if has_timed_out && log.buffered.len() == blocks {
+            if has_timed_out && log.queued_blocks() == blocks {
                 return false;
             }
         }

@@ -56,19 +56,19 @@ pub(super) const EXTSTORE: Table = Table::single(&[
     figure(
         "miss_from_extstore",
         "ebbcache_flash_misses_total",
-        "Requests that found their value unreadable.",
+        "Requests that were answered as misses because their value was late, unreadable or damaged.",
         |now, _| counted(now, |counters| &counters.misses),
     ),
     figure(
         "badcrc_from_extstore",
         "ebbcache_flash_damaged_records_total",
-        "Records that failed their checksum.",
-        |now, _| counted(now, |counters| &counters.bad_checksums),
+        "Items that were removed because their record is damaged. They are in lost_items too.",
+        |now, _| counted(now, |counters| &counters.lost_to_damage),
     ),
     figure(
         "extstore_compact_lost",
         "memcached_extstore_compact_lost_total",
-        "Items that the cleaner removed because their segment could not be read or written.",
+        "Items that were removed because the cleaner found their record damaged.",
         |now, _| counted(now, |counters| &counters.lost_in_cleaning),
     ),
     figure(
@@ -269,13 +269,13 @@ pub(super) const TIERS: Table = Table::single(&[
     figure(
         "lost_items",
         "ebbcache_items_lost_total",
-        "Items that left because their values could not be read or written.",
+        "Items whose record was damaged, or that a command had to change and could not read.",
         |now, _| reported(now, |_| now.cache.flow.left(Reason::Lost).items),
     ),
     figure(
         "flash_failing",
         "ebbcache_flash_failing",
-        "1 while the disk has stalled, or is being left alone after a failed write.",
+        "1 while the disk has stalled, or is being left alone after repeated failed writes.",
         |now, _| reported(now, |report| report.is_failing.into()),
     ),
     figure(
