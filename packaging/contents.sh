@@ -72,7 +72,31 @@ install_stand_in() {
     ln -s ebbcache "$prefix/bin/memcached"
     gzip -9 --no-name "$prefix/share/man/man1/ebbcache.1"
     ln -s ebbcache.1.gz "$prefix/share/man/man1/memcached.1.gz"
-    install -D -m 755 -t "$prefix/share/ebbcache" packaging/take-over
+    install -D -m 755 -t "$prefix/share/ebbcache" packaging/{take-over,check-units,check-rollback}
+}
+
+# Installs memcached.service and its template under a prefix. Also takes the folder whose start.conf
+# and start-instance.conf have the lines that start the server.
+install_units() {
+    local units=$1/lib/systemd/system
+    fill_in packaging/memcached.service "$units/memcached.service" "START=$(<"$2/start.conf")"
+    fill_in packaging/memcached.service "$units/memcached@.service" "START=$(<"$2/start-instance.conf")"
+}
+
+# Installs docs/install.md and any other named pages in a folder, with every file that their links
+# lead to. They keep their paths and are not compressed, so that the links work.
+install_manual() {
+    local folder=$1 pending=(docs/install.md "${@:2}") file link
+    while ((${#pending[@]})); do
+        file=${pending[0]}
+        pending=("${pending[@]:1}")
+        [[ ! -e $folder/$file ]] || continue
+        install -D -m 644 "$file" "$folder/$file"
+        [[ $file == *.md ]] || continue
+        while read -r link; do
+            pending+=("$(realpath --relative-to=. "$(dirname "$file")/$link")")
+        done < <(grep -oP '\]\(\K[^)#:\s]+(?=[)#])' "$file")
+    done
 }
 
 install_licences() {
@@ -82,17 +106,28 @@ install_licences() {
 
 # The crates that are linked in ask for their notices to go with the binary.
 third_party_licences() {
-    local linked crate licence manifest file
-    linked=$(cargo tree --locked --edges normal,no-proc-macro --prefix none --format '{p}')
+    local linked name release licence folder file
+    # Unlike `cargo metadata`, this needs no crate that only the tests use.
+    linked=$(cargo tree --locked --edges normal,no-proc-macro --prefix none --no-dedupe \
+        --format '{p} {l}' | tail -n +2 | LC_ALL=C sort --unique)
     echo "ebbcache contains these crates, under the terms that follow each."
-    cargo metadata --locked --format-version 1 --filter-platform "$(rustc --print host-tuple)" |
-        jq --raw-output --arg linked "$linked" '.packages[] | select(.source)
-            | "\(.name) v\(.version)" as $crate | select($linked | split("\n") | index($crate))
-            | [$crate, .license // "see below", .manifest_path] | @tsv' |
-        while IFS=$'\t' read -r crate licence manifest; do
-            printf '\n======== %s: %s\n' "$crate" "$licence"
-            for file in "${manifest%/*}"/{LICEN[CS]E,COPYING,NOTICE}*; do
-                if [[ -f $file ]]; then printf '\n%s\n' "$(<"$file")"; fi
-            done
+    while read -r name release licence; do
+        printf '\n======== %s %s: %s\n' "$name" "$release" "${licence:-see below}"
+        folder=$(crate_folder "$name" "${release#v}")
+        for file in "$folder"/{LICEN[CS]E,COPYING,NOTICE}*; do
+            if [[ -f $file ]]; then printf '\n%s\n' "$(<"$file")"; fi
         done
+    done <<<"$linked"
+}
+
+# Prints where cargo has unpacked a crate. Takes its name and version.
+crate_folder() {
+    local folder
+    for folder in "${CARGO_HOME:-$HOME/.cargo}"/registry/src/*/"$1-$2"; do
+        if [[ -d $folder ]]; then echo "$folder" && return; fi
+    done
+    # Vendored crates are elsewhere, and all of them are at hand.
+    cargo metadata --locked --offline --format-version 1 |
+        jq --raw-output --exit-status --arg name "$1" --arg version "$2" '.packages[]
+            | select(.name == $name and .version == $version) | .manifest_path | rtrimstr("/Cargo.toml")'
 }

@@ -11,13 +11,13 @@ install_program "$tree/usr" vendor-completions
 install_stand_in "$tree/usr"
 install -D -m 644 -t "$docs" packaging/deb/copyright
 third_party_licences | gzip -9 --no-name >"$docs/LICENSE-THIRD-PARTY.gz"
-gzip -9 --no-name <docs/install.md >"$docs/install.md.gz"
+install_manual "$docs"
 gzip -9 --no-name <CHANGELOG.md >"$docs/changelog.gz"
 
-fill_in packaging/memcached.service "$tree/usr/share/ebbcache/memcached.service" \
-    "START=ExecStart=/usr/bin/memcached --config /etc/memcached.conf"
-install -D -m 644 -t "$tree/usr/lib/systemd/system" "$tree/usr/share/ebbcache/memcached.service"
-install -D -m 644 -t "$tree/usr/share/ebbcache" packaging/deb/memcached.conf
+install_units "$tree/usr" packaging/deb
+install -D -m 644 -t "$tree/usr/share/ebbcache" packaging/deb/memcached.conf \
+    "$tree/usr/lib/systemd/system/memcached.service"
+install -D -m 644 -t "$tree/etc" packaging/deb/ebbcache.conf
 install -D -m 644 packaging/deb/tmpfiles.conf "$tree/usr/lib/tmpfiles.d/memcached.conf"
 install -D -m 644 packaging/deb/lintian-overrides "$tree/usr/share/lintian/overrides/ebbcache"
 install -D -m 755 packaging/deb/init "$tree/etc/init.d/memcached"
@@ -26,7 +26,7 @@ install -D -m 755 -t "$tree/usr/share/memcached/scripts" \
 fill_in packaging/deb/postrm "$work/postrm" \
     "DEFAULT_SHA256=$(sha256sum <packaging/deb/memcached.conf | cut --delimiter=' ' --fields=1)"
 install -D -m 755 -t "$tree/DEBIAN" packaging/deb/{preinst,postinst,prerm} "$work/postrm"
-echo /etc/init.d/memcached >"$tree/DEBIAN/conffiles"
+printf '%s\n' /etc/ebbcache.conf /etc/init.d/memcached >"$tree/DEBIAN/conffiles"
 
 maintainer="${DEBFULLNAME:-The ebbcache contributors} <${DEBEMAIL:-nobody@ebbcache.invalid}>"
 fill_in packaging/deb/control "$work/debian/control" \

@@ -7,10 +7,12 @@ tree=${work:?}/tree
 install_program "$tree/usr"
 install_stand_in "$tree/usr"
 install_licences "$tree/usr/share/licenses/ebbcache"
-install -D -m 644 -t "$tree/usr/share/doc/ebbcache" CHANGELOG.md docs/install.md
+install_manual "$tree/usr/share/doc/ebbcache" CHANGELOG.md
 install -D -m 644 packaging/rpm/sysconfig "$tree/etc/sysconfig/memcached"
-fill_in packaging/memcached.service "$tree/usr/lib/systemd/system/memcached.service" \
-    "START=$(<packaging/rpm/start.conf)"
+install -D -m 644 packaging/rpm/ebbcache.sysconfig "$tree/etc/sysconfig/ebbcache"
+install -D -m 755 -t "$tree/usr/share/ebbcache" packaging/rpm/with-flags
+install -D -m 644 -t "$tree/usr/share/ebbcache" packaging/rpm/flags.awk
+install_units "$tree/usr" packaging/rpm
 
 # A pre-release sorts before its release only with a tilde.
 : "${version:?}"

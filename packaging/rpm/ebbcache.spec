@@ -7,6 +7,9 @@
 %global use_source_date_epoch_as_buildtime 1
 %global clamp_mtime_to_source_date_epoch 1
 
+%global scripts /usr/share/ebbcache
+%global check_rollback %{scripts}/check-rollback /etc/sysconfig/ebbcache /etc/sysconfig/memcached || :
+
 # What the service was doing before the transaction.
 %global before /run/ebbcache-rpm
 
@@ -35,9 +38,12 @@ Provides:       memcached%{?_isa} = %{memcached_version}
 Provides:       user(memcached)
 Provides:       group(memcached)
 Obsoletes:      memcached < 2
+# These subpackages require memcached's exact version, so they cannot stay.
+Obsoletes:      memcached-selinux < 2
+Obsoletes:      memcached-devel < 2
 Conflicts:      memcached
 Requires(pre):  /usr/sbin/useradd
-Requires(posttrans): coreutils sed
+Requires(posttrans): coreutils grep sed /usr/bin/awk
 
 %description
 ebbcache is an in-memory cache that speaks memcached's text, meta and binary
@@ -68,16 +74,16 @@ fi
 %posttrans
 # rpm replaces a file that was never edited, though its user or addresses may differ from ours.
 if [ -e %{before}/sysconfig ]; then cp -p %{before}/sysconfig /etc/sysconfig/memcached; fi
-# Runs a command with the unit's flags.
-with_flags() (
-    set -f
-    . /etc/sysconfig/memcached
-    "$@" -p "$PORT" -u "$USER" -m "$CACHESIZE" -c "$MAXCONN" $OPTIONS
-)
-if [ -e %{before}/memcached ]; then with_flags /usr/share/ebbcache/take-over || :; fi
-if ! cause=$(with_flags /usr/bin/ebbcache --check 2>&1); then
+if [ -e %{before}/memcached ]; then %{scripts}/with-flags %{scripts}/take-over || :; fi
+%{scripts}/check-units || :
+%{check_rollback}
+if selinuxenabled 2>/dev/null; then
+    echo "WARNING: SELinux does not confine ebbcache as it confines memcached. See" \
+        "/usr/share/doc/ebbcache/docs/install.md." >&2
+fi
+if ! cause=$(%{scripts}/with-flags /usr/bin/ebbcache --check 2>&1); then
     echo "$cause" >&2
-    echo "Correct /etc/sysconfig/memcached and restart the service," \
+    echo "Correct the files in /etc/sysconfig and restart the service," \
         "or go back: dnf swap ebbcache memcached" >&2
 fi
 %{restore_service}
@@ -86,6 +92,7 @@ fi
 %{remember_service}
 
 %preun
+if [ "$1" -eq 0 ]; then %{check_rollback}; fi
 # On the way back, the name memcached is no longer our link, and the service is to stay.
 if [ "$1" -eq 0 ] && [ "$(readlink /usr/bin/memcached)" = ebbcache ]; then
     rm -rf %{before}
@@ -99,10 +106,12 @@ if [ "$1" -eq 0 ]; then
 fi
 
 %files
+%config(noreplace) /etc/sysconfig/ebbcache
 %config(noreplace) /etc/sysconfig/memcached
 /usr/bin/ebbcache
 /usr/bin/memcached
 /usr/lib/systemd/system/memcached.service
+/usr/lib/systemd/system/memcached@.service
 /usr/share/bash-completion/completions/ebbcache
 /usr/share/ebbcache
 /usr/share/fish/vendor_completions.d/ebbcache.fish

@@ -1,5 +1,6 @@
 """What scripts/package builds, as far as it can be checked without installing it."""
 
+import os
 import re
 import subprocess
 from pathlib import Path
@@ -7,12 +8,14 @@ from pathlib import Path
 import pytest
 
 from packages.build import SCRIPT, VERSION, package
-from servers import Server, run
+from servers import REPOSITORY, Server, run
 
 SHARED_FILES = {
     "/usr/bin/ebbcache",
     "/usr/bin/memcached",
     "/usr/lib/systemd/system/memcached.service",
+    "/usr/lib/systemd/system/memcached@.service",
+    "/usr/share/doc/ebbcache/docs/install.md",
     "/usr/share/bash-completion/completions/ebbcache",
     "/usr/share/man/man1/ebbcache.1.gz",
 }
@@ -33,6 +36,38 @@ def test_the_deb_stands_in_for_memcached(program: Path) -> None:
     )
 
 
+def test_every_link_in_the_debs_manual_leads_to_a_file(program: Path, tmp_path: Path) -> None:
+    run("dpkg-deb", "--extract", package("deb", program), tmp_path)
+    links = [
+        page.parent / link
+        for page in (tmp_path / "usr/share/doc/ebbcache").rglob("*.md")
+        for link in re.findall(r"\]\((?!\w+:)([^)#]+)", page.read_text())
+    ]
+    assert any(link.name == "moving-from-memcached.md" for link in links)
+    assert [link for link in links if not link.exists()] == []
+
+
+def test_packing_needs_no_crate_that_only_the_tests_use(program: Path, tmp_path: Path) -> None:
+    home, own_home = tmp_path / "cargo", Path(os.environ.get("CARGO_HOME", "~/.cargo")).expanduser()
+
+    def crates(edges: str) -> set[str]:
+        tree = run("cargo", "tree", f"--edges={edges}", "--prefix=none", directory=REPOSITORY)
+        return {f"{name}-{number}.crate" for name, number in re.findall(r"(?m)^(\S+) v(\S+)", tree)}
+
+    only_for_tests = crates("normal,build,dev") - crates("normal,build")
+    assert only_for_tests
+    for pattern in ("config*", "registry/index", "registry/cache/*/*.crate"):
+        for path in own_home.glob(pattern):
+            if path.name not in only_for_tests:
+                link = home / path.relative_to(own_home)
+                link.parent.mkdir(parents=True, exist_ok=True)
+                link.symlink_to(path)
+    offline = {"CARGO_HOME": str(home), "CARGO_NET_OFFLINE": "true"}
+    run(SCRIPT, "tar", "--out", tmp_path / "made", "--binary", program, environment=offline)
+    [archive] = (tmp_path / "made").glob("*.tar.gz")
+    assert archive.read_bytes() == package("tar", program).read_bytes()
+
+
 def test_the_rpm_stands_in_for_memcached(program: Path, tmp_path: Path) -> None:
     rpm = package("rpm", program)
 
@@ -42,7 +77,8 @@ def test_the_rpm_stands_in_for_memcached(program: Path, tmp_path: Path) -> None:
     assert "digests OK" in run("rpm", "--dbpath", tmp_path, "--checksig", rpm)
     assert query("--queryformat=%{VERSION}") == [VERSION]
     assert set(query("--list")) >= SHARED_FILES
-    assert query("--configfiles") == ["/etc/sysconfig/memcached"]
+    assert query("--configfiles") == ["/etc/sysconfig/ebbcache", "/etc/sysconfig/memcached"]
+    assert "memcached-selinux < 2" in query("--obsoletes")
     assert any(name.startswith("memcached = 1.6.") for name in query("--provides"))
     assert any(name.startswith("libc.so.6(GLIBC_") for name in query("--requires"))
     for scriptlet in ("PREIN", "POSTIN", "POSTTRANS", "PREUN", "POSTUN", "TRIGGERSCRIPTS"):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,33 @@ def test_the_unit_is_valid_and_hardened(program: Path, tmp_path: Path) -> None:
     run("systemd-analyze", "verify", "--man=no", "--recursive-errors=no", unit)
     # Fails above an exposure of 1.5 out of 10.
     run("systemd-analyze", "security", "--offline=yes", "--threshold=15", unit)
+
+
+@pytest.mark.parametrize(
+    ("lines", "drop_in", "variables", "is_warned_of"),
+    [
+        ("ExecStart=/usr/bin/memcached -p %i -u ${USER} $OPTIONS", "", 'OPTIONS=""', True),
+        ("ExecStart=/bin/sh -c 'memcached -m 64'", "", "", True),
+        ("# -l ::1\nExecStart=/usr/bin/memcached $OPTIONS", "", "#OPTIONS=-l ::1", True),
+        ("ExecStart=/bin/true", "ExecStart=\nExecStart=/usr/bin/memcached", "", True),
+        ("ExecStart=/usr/bin/memcached $OPTIONS", "", 'OPTIONS="-l 10.0.0.1"', False),
+        ("ExecStart=/usr/bin/memcached", "Environment=EBBCACHE_LISTEN=*", "", False),
+        ("ExecStart=/usr/bin/memcached -s /run/socket", "", "", False),
+        ("ExecStart=/usr/share/memcached/scripts/systemd-memcached-wrapper", "", "", False),
+        ("ExecStart=/usr/bin/exporter --user memcached", "", "", False),
+    ],
+)
+def test_a_unit_that_would_lose_its_remote_clients_is_named(
+    tmp_path: Path, lines: str, drop_in: str, variables: str, *, is_warned_of: bool
+) -> None:
+    unit = tmp_path / "copy@.service"
+    unit.write_text(f"[Service]\nEnvironmentFile=-{tmp_path}/variables\n{lines}\n")
+    (tmp_path / "copy@.service.d").mkdir()
+    (tmp_path / "copy@.service.d/override.conf").write_text(f"[Service]\n{drop_in}")
+    (tmp_path / "variables").write_text(variables)
+    command = [PACKAGING / "check-units", tmp_path]
+    warnings = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert (f"{unit} starts memcached without -l" in warnings) == is_warned_of
 
 
 @pytest.mark.parametrize("command", [[], ["memcached"], ["ebbcache"]])

@@ -75,6 +75,41 @@ def test_there_and_back_again(machine: Machine, install: str, go_back: str) -> N
     assert machine.run("dpkg --verify memcached") == ""
 
 
+def test_ebbcaches_own_flags_do_not_stand_in_the_way_back(machine: Machine) -> None:
+    machine.run(f"{APT} install /opt/memcached.deb")
+    assert "WARNING" not in machine.run(f"{APT} install /opt/ebbcache.deb")
+    machine.run("printf '%s\\n' '--http 127.0.0.1:9150' '-m 1g' >>/etc/ebbcache.conf")
+    machine.run("systemctl restart memcached")
+    assert "200 OK" in machine.ask("GET /healthz HTTP/1.0\r\n\r\n", "TCP:127.0.0.1:9150")
+    assert f"limit_maxbytes {1 << 30}" in machine.ask("stats\r\n", "TCP:127.0.0.1:11211")
+    assert "WARNING" not in machine.run(f"{APT} install /opt/memcached.deb")
+    assert machine.server_on(11211) == MEMCACHED
+
+
+def test_own_flags_in_memcacheds_file_are_named(machine: Machine) -> None:
+    machine.run(f"{APT} install /opt/ebbcache.deb; rm /etc/ebbcache.conf")
+    machine.write("/etc/memcached.conf", "-u memcache\n--http 127.0.0.1:9150\n-m 1%\n#--keep a\n")
+    for command in (f"{APT} reinstall /opt/ebbcache.deb", f"{APT} remove ebbcache"):
+        lines = machine.run(command).split("would refuse or misread")[1].split("Move")[0]
+        assert lines.split()[4:] == ["2:--http", "127.0.0.1:9150", "3:-m", "1%"]
+
+
+def test_the_template_serves_other_machines_and_a_copied_unit_is_warned_of(
+    machine: Machine,
+) -> None:
+    copy = "/etc/systemd/system/copy.service"
+    machine.write(copy, "[Service]\nExecStart=/usr/bin/memcached -p 11313 -u memcache\n")
+    output = machine.run(f"{APT} install /opt/ebbcache.deb")
+    assert f"WARNING: {copy} starts memcached without -l" in output
+    assert output.count("WARNING") == 1
+    machine.write("/etc/memcached_second.conf", "-p 11312\n-u memcache\n")
+    machine.write("/etc/ebbcache_second.conf", "-m 1g\n")
+    machine.run("systemctl start memcached@second copy")
+    assert f"limit_maxbytes {1 << 30}" in machine.ask("stats\r\n", "TCP:127.0.0.2:11312")
+    assert machine.server_on(11313) == EBBCACHE
+    assert "other machines cannot connect" in machine.run("journalctl --unit=copy")
+
+
 def test_a_package_that_needs_memcached_stays(machine: Machine) -> None:
     fields = "Package: shop\nVersion: 1\nArchitecture: all\nMaintainer: -\nDescription: -\n"
     machine.write("/opt/shop/DEBIAN/control", f"{fields}Depends: memcached (>= 1.5)\n")
@@ -141,5 +176,27 @@ def test_without_systemd(program: Path, release: str, tmp_path: Path) -> None:
         machine.run(f"{APT} install /opt/ebbcache.deb; /etc/init.d/memcached status")
         assert machine.server_on(11211) == EBBCACHE
         assert "ebbcache" in machine.run("cat /var/log/memcached.log")
+        machine.run("echo '-e /run/memcached/items' >>/etc/ebbcache.conf")
+        machine.run("/etc/init.d/memcached restart")
+        assert machine.ask("ms kept 1\r\nx\r\n", "TCP:127.0.0.1:11211") == "HD"
+        machine.run("/etc/init.d/memcached restart")
+        assert machine.ask("mg kept v\r\n", "TCP:127.0.0.1:11211") == "VA 1\r\nx"
         machine.run(f"{APT} install /opt/memcached.deb")
         assert machine.server_on(11211) == MEMCACHED
+
+
+@pytest.mark.parametrize(("step", "is_killed"), [("echo block", False), (":", True)])
+def test_the_init_script_kills_only_a_save_that_has_stalled(
+    program: Path, tmp_path: Path, step: str, *, is_killed: bool
+) -> None:
+    with boot("bookworm", tmp_path, has_systemd=False) as machine:
+        machine.copy(package("deb", program), "ebbcache.deb")
+        machine.run("dpkg -i /opt/ebbcache.deb; /etc/init.d/memcached stop")
+        # Stands in for a server whose save takes four of the script's periods.
+        save = f"for _ in $(seq 20); do {step}; sleep 0.2; done; touch /opt/saved"
+        machine.write("/opt/memcached", f"#!/bin/sh\ntrap '' TERM\n{save}\n")
+        start = "start-stop-daemon --start --background --make-pidfile --pidfile /run/memcached.pid"
+        machine.run(f"chmod +x /opt/memcached; {start} --startas /opt/memcached; sleep 0.5")
+        machine.run("STOP_PERIOD_SECONDS=1 /etc/init.d/memcached stop")
+        assert machine.succeeds("test -e /opt/saved") != is_killed
+        assert not machine.succeeds("test -e /run/memcached.pid")

@@ -63,6 +63,34 @@ def test_without_an_address_it_listens_everywhere_like_memcached(machine: Machin
     assert machine.ask("mn\r\n", "TCP:127.0.0.2:11211") == "MN"
 
 
+def test_a_drop_in_may_start_the_server_from_a_shell(machine: Machine) -> None:
+    command = "/usr/bin/memcached -u memcache -e /srv/cache/items >>/srv/log 2>&1; exit"
+    drop_in = f"[Service]\nTimeoutStartSec=10\nExecStart=\nExecStart=/bin/sh -c '{command}'\n"
+    machine.write("/etc/systemd/system/memcached.service.d/shell.conf", drop_in)
+    machine.run("systemctl daemon-reload; systemctl restart memcached")
+    assert machine.ask("ms a 1\r\nx\r\n", TCP) == "HD"
+    machine.run("systemctl restart memcached")
+    assert machine.ask("mg a v\r\n", TCP) == "VA 1\r\nx"
+
+
+def test_a_load_may_outlast_the_start_timeout(machine: Machine) -> None:
+    configure(machine, "-m 256", "-e /srv/cache/items", "-P /srv/cache/pid")
+    fill = "seq 1500000 | sed 's/.*/ms & 1 q\\r\\nx\\r/'; printf 'mn\\r\\nquit\\r\\n'"
+    assert machine.run(f"({fill}) | socat -t 60 - {TCP}") == "MN"
+    drop_in = "[Service]\nRestart=no\nTimeoutStartSec=2\n"
+    machine.write("/etc/systemd/system/memcached.service.d/short.conf", drop_in)
+    machine.run("systemctl stop memcached; systemctl daemon-reload")
+    # The pid file is written just before the load, which is then paused for twice the timeout.
+    machine.run(
+        "systemctl start --no-block memcached\n"
+        "timeout 10 sh -c 'until test -s /srv/cache/pid; do :; done'\n"
+        "sleep 0.05; kill -STOP $(cat /srv/cache/pid); sleep 4"
+    )
+    assert machine.service()[0] == "activating"
+    machine.run("kill -CONT $(cat /srv/cache/pid)")
+    assert "curr_items 1500000" in machine.ask("stats\r\n", TCP)
+
+
 def test_a_server_that_dies_is_started_again(machine: Machine) -> None:
     machine.run("systemctl kill --signal=KILL memcached")
     restarts = "systemctl show memcached --value --property NRestarts"

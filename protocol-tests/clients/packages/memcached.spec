@@ -9,8 +9,23 @@ Release:     1
 Summary:     memcached, for trials
 License:     BSD-3-Clause
 AutoReqProv: no
+Requires:    %{name}-selinux
 
 %description
+%{summary}
+
+%package selinux
+Summary:  A policy module that, like Fedora's, needs this very release
+Requires: %{name} = %{version}-%{release}
+
+%description selinux
+%{summary}
+
+%package devel
+Summary:  Headers that need this very release
+Requires: %{name} = %{version}-%{release}
+
+%description devel
 %{summary}
 
 %install
@@ -35,6 +50,10 @@ if [ $1 -eq 1 ]; then systemctl --no-reload preset memcached.service; fi
 
 %preun
 if [ $1 -eq 0 ]; then systemctl --no-reload disable --now memcached.service; fi
+
+%files selinux
+
+%files devel
 
 %files
 %config(noreplace) /etc/sysconfig/memcached
