@@ -64,6 +64,8 @@ struct Leftovers {
     bytes_since_progress: usize,
     /// The output has released its values from flash, and the socket has had no room since.
     is_socket_full: bool,
+    /// The client has read on after its values were released, so it is slow and not stalled.
+    has_resumed: bool,
     /// The read of the value that the output is missing.
     reread: Option<Box<Recalls>>,
 }
@@ -266,7 +268,10 @@ impl Connection {
         match self.pause {
             Pause::Budget | Pause::Flash if is_blocked => self.session.stop_waiting(),
             // Room for values from flash is short, so it is spent only on clients that read.
-            Pause::Budget if self.session.has_recalls() => self.transport.limit_unsent(true),
+            Pause::Budget if self.session.has_recalls() => {
+                let has_resumed = self.leftovers.as_ref().is_some_and(|left| left.has_resumed);
+                self.transport.limit_unsent(!has_resumed)
+            }
             Pause::Budget if self.is_hung_up => self.session.note_hang_up(),
             Pause::Input if !is_blocked => self.transport.limit_unsent(false),
             _ => {}
@@ -302,6 +307,9 @@ impl Connection {
         Ok(match cache.reread(value, &mut leftovers.reread, now.time) {
             Reread::Done(pages) => {
                 leftovers.output.restore(pages);
+                leftovers.has_resumed = true;
+                // What the kernel takes of the value need not be read a third time.
+                self.transport.limit_unsent(false);
                 Wish::Turn
             }
             Reread::Later(Wait::Budget) => Wish::Retry,
@@ -376,6 +384,7 @@ impl Leftovers {
             progressed_at: control.clock.running(),
             bytes_since_progress: 0,
             is_socket_full: false,
+            has_resumed: false,
             reread: None,
         })
     }
