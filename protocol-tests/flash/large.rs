@@ -131,6 +131,7 @@ fn the_kernel_is_not_filled_for_stalled_readers_while_the_budget_is_short() {
     eventually("the readers wait for the budget", || cache.stat("get_oom_extstore") > 100);
     drop(stall);
     eventually("every reader has been served", || cache.stat("get_hits") >= 100);
-    assert_eq!(cache.fetch("key", 130..170), 40);
+    let held = cache.count_held("key", 130..170);
+    assert_eq!((cache.fetch("key", 130..170), cache.stat("miss_from_extstore")), (held, 0));
     assert!(cache.stat("get_hits") < 40 + 2 * 100, "{} values", cache.stat("get_hits"));
 }

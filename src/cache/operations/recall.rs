@@ -236,13 +236,19 @@ impl Handle {
             return;
         };
         tier.counters.hits.add_shared(1);
-        // Without evictions, a value that took the last of the room could keep a write out. And
-        // the write buffers cannot make room at once for a value that is larger than they are.
+        // Room is made for the value only if that loses no item, so the write buffers must be able
+        // to take what it displaces. Without evictions, it could also keep a write out.
         let bytes = value.as_value().bytes();
-        let has_room = (self.cache.common.options.evict
-            && bytes <= tier.geometry.most_buffered_record_bytes)
-            || self.cache.free_bytes() > bytes + self.cache.memory_limit() / 64;
-        if !tier.options.returns_to_ram || !tier.repeats.note(key.hash) || !has_room {
+        let can_displace = || {
+            self.cache.common.options.evict
+                && bytes <= tier.geometry.most_buffered_record_bytes
+                && tier.has_buffers_to_spare()
+        };
+        let has_room = self.cache.free_bytes() > bytes + self.cache.memory_limit() / 64;
+        if !tier.options.returns_to_ram
+            || !tier.repeats.note(key.hash)
+            || !(has_room || can_displace())
+        {
             return;
         }
         // The recalled pages belong to the transfer budget.

@@ -64,6 +64,11 @@ impl Tier {
         Some(Stub { place: place?, value_bytes: head.value_bytes })
     }
 
+    /// Whether the writers are keeping up, with at most a quarter of the buffers waiting for them.
+    pub fn has_buffers_to_spare(&self) -> bool {
+        self.is_accepting() && self.log.lock().queued_blocks() <= self.geometry.blocks / 4
+    }
+
     /// Whether blocks are on their way to a disk that is taking them.
     pub fn is_writing(&self) -> bool {
         self.log.lock().queued_blocks() > 0
