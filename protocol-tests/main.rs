@@ -3,6 +3,7 @@
 //! Every test starts a server of its own on a free loopback port. These variables steer a run:
 //!
 //! - `EBBCACHE_TEST_BINARY`: the binary to test, such as an installed release build.
+//! - `EBBCACHE_EMULATED`, when the tests are built: allows for the memory of an emulator.
 //! - `EBBCACHE_SEED`: replays the random choices of a run that printed this seed.
 //! - `EBBCACHE_SOAK_SECONDS`: how long the consistency test lasts.
 

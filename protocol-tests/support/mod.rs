@@ -23,8 +23,10 @@ pub use stats::{Stats, field};
 
 pub const MIB: u64 = 1 << 20;
 
-/// How far resident memory may exceed `-m` while no transfer is in progress.
-pub const OVERHEAD_BYTES: u64 = 8 * MIB;
+/// How far resident memory may exceed `-m` while no transfer is in progress. An emulator and its
+/// translated code are part of the server's process, so they get 48 MiB more.
+pub const OVERHEAD_BYTES: u64 =
+    if option_env!("EBBCACHE_EMULATED").is_some() { 56 } else { 8 } * MIB;
 
 /// How long a test waits before it fails. Long, because only a failing test ever waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(30);
