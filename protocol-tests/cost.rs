@@ -114,7 +114,7 @@ fn stats_count_weighted_items_and_the_time_that_hits_saved() {
 fn costly_misses_per_cheap_miss(flags: &str) -> f64 {
     const KEYS_OF_EACH_KIND: usize = 3000;
     let mut random = seeded_random();
-    let mut cache = Conversation::with_flags(&format!("-m 4 --preserve 0 {flags}"));
+    let mut cache = Conversation::with_flags(&format!("-m 4 --guarantee 20 --preserve 0 {flags}"));
     let value = "x".repeat(1000);
     let mut misses = [0, 0];
     for round in 0..600 {

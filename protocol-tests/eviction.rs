@@ -63,7 +63,7 @@ fn flushed_items_go_before_live_ones() {
 
 #[test]
 fn a_scan_does_not_push_out_the_items_in_use() {
-    let mut cache = Conversation::with_flags("-m 8");
+    let mut cache = Conversation::with_flags("-m 8 --guarantee 20");
     warm_up(&mut cache, "hot", 4000);
     cache.fill("scan", 0..24_000, 1000);
     let survivors = cache.count_held("hot", 0..4000);
@@ -72,9 +72,13 @@ fn a_scan_does_not_push_out_the_items_in_use() {
 
 #[test]
 fn a_scan_leaves_a_third_of_a_cache_that_was_all_in_use() {
-    let mut cache = Conversation::with_flags("-m 8");
+    // The warm items are not to leave for their age, however the clock's seconds fall.
+    let mut cache = Conversation::with_flags("-m 8 -o warm_max_factor=100");
     warm_up(&mut cache, "hot", 6600);
-    cache.fill("scan", 0..16_000, 1000);
+    for start in (0..16_000).step_by(1000) {
+        cache.fill("scan", start..start + 1000, 1000);
+        cache.advance_seconds(10);
+    }
     let survivors = cache.count_held("hot", 0..6600);
     assert!(survivors >= 2400, "{survivors} of 6600");
 }
@@ -82,7 +86,7 @@ fn a_scan_leaves_a_third_of_a_cache_that_was_all_in_use() {
 #[test]
 fn memory_moves_to_the_size_that_is_in_use() {
     for (old_bytes, new_bytes) in [(100, 3000), (3000, 100)] {
-        let mut cache = Conversation::with_flags("-m 8");
+        let mut cache = Conversation::with_flags("-m 8 --guarantee 20");
         cache.fill("old", 0..10_000_000 / (old_bytes + 40), old_bytes);
         let count = 4_000_000 / (new_bytes + 60);
         let fits_in_few_passes = (0..4).any(|_| {
@@ -129,7 +133,7 @@ fn a_raised_limit_is_used() {
 
 #[test]
 fn a_lowered_limit_gives_memory_back_and_keeps_the_items_in_use() {
-    let mut cache = Conversation::with_flags("-m 64");
+    let mut cache = Conversation::with_flags("-m 64 --guarantee 20");
     warm_up(&mut cache, "hot", 2000);
     cache.fill("cold", 0..50_000, 1000);
     assert!(cache.server.resident_bytes() > 48 * MIB);

@@ -91,9 +91,9 @@ fn a_limit_of_half_a_terabyte_is_addressable() {
 
 #[test]
 fn options_that_tune_memcacheds_internals_are_accepted_and_named_in_one_line() {
-    let server = Server::start("-o hashpower=20,modern,lru_crawler -o slab_automove=1");
+    let server = Server::start("-o hashpower=20,modern,lru_crawler -o temporary_ttl=9");
     let line = server.wait_for_log("hashpower");
-    assert!(line.contains("lru_crawler") && line.contains("slab_automove"), "{line}");
+    assert!(line.contains("lru_crawler") && line.contains("temporary_ttl"), "{line}");
     server.connect().expect_service();
 }
 
@@ -115,6 +115,7 @@ fn a_bad_flag_is_refused_with_the_cause() {
         ("-B morse", "morse"),
         ("--eviction random", "random"),
         ("--keep-share 91", "keep-share"),
+        ("--guarantee 101", "guarantee"),
         ("--preserve 1001", "preserve"),
         ("--keep (open", "unclosed"),
         ("--trace-keys [open", "unclosed"),

@@ -137,7 +137,9 @@ fn every_command_answers_as_it_does_from_memory() {
     let keys = texts.len() + binary_requests("").len();
     for value_bytes in [200, 3000, 70_000] {
         let value = format!("1234{}", " ".repeat(value_bytes - 4));
-        let mut both = [FLAGS, "-m 64"].map(Conversation::with_flags);
+        // Small values too are among the first to move.
+        let flags = format!("{FLAGS} -o ext_item_size=150");
+        let mut both = [&flags, "-m 64"].map(Conversation::with_flags);
         for (cache, number) in (0..2).flat_map(|cache| (0..keys).map(move |number| (cache, number)))
         {
             both[cache]

@@ -15,7 +15,8 @@ type Order<'a> = (&'a str, &'a [&'a str]);
 const ORDERS: &[Order] = &[("", CRATE), ("cache", CACHE)];
 
 const CRATE: &[&str] = &[
-    "soak", "server", "restart", "flash", "protocol", "stats", "config", "cache", "sys", "counter",
+    "testing", "soak", "server", "restart", "flash", "protocol", "stats", "config", "cache", "sys",
+    "counter",
 ];
 
 const CACHE: &[&str] = &[

@@ -22,6 +22,7 @@ mod faults;
 mod flags;
 mod flash;
 mod framing;
+mod guarantee;
 mod http;
 mod keys;
 mod layout;

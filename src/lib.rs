@@ -19,6 +19,8 @@ mod server;
 mod soak;
 mod stats;
 mod sys;
+#[cfg(test)]
+mod testing;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;

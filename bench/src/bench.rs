@@ -109,6 +109,11 @@ impl Bench {
         if self.quick { quick } else { full }
     }
 
+    /// The target for the judged ebbcache: at the default guarantee, or with `--guarantee 20`.
+    pub fn by_guarantee<T>(&self, default: T, low: T) -> T {
+        if self.contenders.iter().any(Contender::has_low_guarantee) { low } else { default }
+    }
+
     /// One server after another, each with the machine to itself.
     pub fn in_turn<T>(&self, who: Who, run: impl Fn(&Contender) -> Result<T>) -> Outcomes<T> {
         Outcomes(self.contenders.iter().map(|contender| attempt(who, contender, &run)).collect())

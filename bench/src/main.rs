@@ -10,6 +10,7 @@ mod report;
 mod responder;
 mod server;
 mod tls;
+#[path = "../../src/testing/traffic/mod.rs"]
 mod traffic;
 mod wire;
 mod workloads;

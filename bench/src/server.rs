@@ -90,6 +90,11 @@ impl Contender {
         Ok(Contender { kind, label, program: program.to_owned(), flags })
     }
 
+    /// Whether `--flags` has given it `--guarantee 20`, for which other targets hold.
+    pub fn has_low_guarantee(&self) -> bool {
+        self.flags.windows(2).any(|pair| pair == ["--guarantee", "20"])
+    }
+
     /// Returns once the server answers.
     pub fn start(&self, launch: Launch) -> Result<Server> {
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;

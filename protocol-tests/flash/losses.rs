@@ -84,7 +84,7 @@ fn time_in_a_busy_disks_queue_is_no_failure() {
 
 #[test]
 fn failed_reads_remove_only_what_a_command_had_to_change() {
-    let mut cache = Conversation::with_flags(super::FLAGS);
+    let mut cache = Conversation::with_flags(&format!("{} -o ext_item_size=150", super::FLAGS));
     cache.set("counter", format!("{:<200}", 7));
     cache.fill_gently("counter", 10_000, 200, 0);
     cache.fill_gently("key", 20_000, 1000, 0);

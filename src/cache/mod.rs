@@ -6,7 +6,7 @@
 //! sizing          the sample and its miniature caches
 //! shard           one lock's worth: writing, reclaiming, counting
 //! tier            the flash log: segments, write buffers, reads under way
-//! eviction        queues, policy, load times, pins
+//! eviction        memcached's LRU, spare memory, load times, pins
 //! invalidation    rules by prefix, and their place among a shard's writes
 //! expiry, index   items by deadline, and by key
 //! item            key, weight, header layout, classes, slabs, lists
@@ -26,10 +26,12 @@ mod sizing;
 mod tier;
 mod time;
 
-pub use eviction::doublings;
+pub use eviction::{Automove, Guarantee, LruTuning};
 #[cfg(feature = "internals")]
 pub use item::KeyHash;
-pub use item::{ClassId, EXPIRY_BYTES, Key, MAX_KEY_BYTES, Place, Stub, Weight};
+pub use item::{
+    ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, MAX_KEY_BYTES, Place, Stub, Weight, doublings,
+};
 #[cfg(feature = "internals")]
 pub use memory::{Account, Budget};
 pub use memory::{
@@ -41,7 +43,9 @@ pub use operations::{
     Stored, Unusual, Wait,
 };
 pub use shard::{Count, Event, Facts, Found, Observer, Options, Reason};
-pub use sizing::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
+pub use sizing::{
+    LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction, SCALES_PERCENT, SizingReport,
+};
 #[cfg(any(test, feature = "internals"))]
 pub use tier::FakeDisk;
 pub use tier::{

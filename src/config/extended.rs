@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 
 use super::flash::{self, FlashChoices};
-use super::settings::{ClientCertificates, KeyFormat, TlsOptions};
+use super::settings::{ClientCertificates, KeyFormat, LruOptions, TlsOptions};
 use super::values::{GIB, KIB, number, numeric_starts, path, size};
 
 /// Options that tune parts of memcached which ebbcache does not have. Their values are not read.
@@ -14,39 +14,24 @@ const WITHOUT_EFFECT: &[&str] = &[
     "drop_privileges",
     "hash_algorithm",
     "hashpower",
-    "hot_lru_pct",
-    "hot_max_factor",
     "inline_ascii_resp",
     "lru_crawler",
     "lru_crawler_sleep",
     "lru_crawler_tocrawl",
-    "lru_maintainer",
     "modern",
-    "no_chunked_items",
     "no_drop_privileges",
     "no_hashexpand",
     "no_inline_ascii_resp",
     "no_lru_crawler",
-    "no_lru_maintainer",
-    "no_modern",
-    "no_slab_automove",
-    "no_slab_reassign",
     "read_buf_mem_limit",
     "relaxed_privileges",
     "resp_obj_mem_limit",
-    "slab_automove",
     "slab_automove_freeratio",
-    "slab_automove_ratio",
-    "slab_automove_window",
-    "slab_chunk_max",
     "slab_reassign",
-    "slab_sizes",
     "sock_cookie_id",
     "ssl_kernel_tls",
     "tail_repair_time",
     "temporary_ttl",
-    "warm_lru_pct",
-    "warm_max_factor",
     "worker_logbuf_size",
 ];
 
@@ -61,6 +46,7 @@ pub(super) struct Extended {
     pub(super) ignored: Vec<String>,
     pub(super) warnings: Vec<String>,
     pub(super) flash: FlashChoices,
+    pub(super) lru: LruOptions,
     tls: TlsChoices,
 }
 
@@ -90,11 +76,19 @@ impl Extended {
                 extended.warnings.push(format!("ignoring -o {name}, whose value is empty"));
                 continue;
             }
-            extended.apply(name, value).map_err(|why| anyhow!("-o {option}: {why}"))?;
+            match extended.lru.apply(name, value) {
+                Ok(true) => {}
+                Ok(false) => {
+                    extended.apply(name, value).map_err(|why| anyhow!("-o {option}: {why}"))?
+                }
+                // Earlier releases started with any value for these.
+                Err(why) => extended.warnings.push(format!("ignoring -o {option:?}: {why}")),
+            }
             if !tls && name.starts_with("ssl_") {
                 extended.ignore(&format!("{name} (without -Z)"));
             }
         }
+        extended.warnings.extend(extended.lru.check());
         Ok(extended)
     }
 

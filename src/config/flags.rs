@@ -186,9 +186,13 @@ pub(super) struct Reclaiming {
     #[arg(value_parser = choice::<Eviction>())]
     pub(super) eviction: Eviction,
 
-    /// Evict the N costliest items only when nothing else is left
-    #[arg(long, value_name = "N", default_value = "10", value_parser = number(0..=1000_usize))]
-    pub(super) preserve: usize,
+    /// Keep all that a memcached with this share of -m would keep; the rest of the memory holds the most valuable items
+    #[arg(long, value_name = "PERCENT", default_value = "100", value_parser = number(0..=100_u8))]
+    pub(super) guarantee: u8,
+
+    /// Evict the N costliest items only when nothing else is left [default: 10, in spare memory only]
+    #[arg(long, value_name = "N", value_parser = number(0..=1000_usize))]
+    pub(super) preserve: Option<usize>,
 
     /// Evict matching keys last; repeatable
     #[arg(long, value_name = "REGEX")]
@@ -318,11 +322,11 @@ pub(super) struct Compatibility {
     #[arg(allow_negative_numbers = true, value_parser = number(-1..=65535))]
     pub(super) udp_port: Option<i32>,
 
-    /// No effect: ebbcache picks its own size classes
+    /// The step between memcached's size classes, which the guarantee follows [default: 1.25]
     #[arg(short = 'f', long, value_name = "FACTOR", value_parser = number(1.0..=1000.0))]
     pub(super) slab_growth_factor: Option<f64>,
 
-    /// No effect: ebbcache picks its own size classes
+    /// The room for key and value in memcached's smallest class [default: 48]
     #[arg(short = 'n', long, value_name = "BYTES", value_parser = number(1..=GIB))]
     pub(super) slab_min_size: Option<usize>,
 

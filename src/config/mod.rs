@@ -11,6 +11,7 @@ mod generate;
 mod invocation;
 mod launch;
 mod listen;
+mod lru;
 mod memory;
 mod passwords;
 mod settings;

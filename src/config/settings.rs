@@ -127,8 +127,12 @@ pub(crate) struct CacheOptions {
     pub(crate) cas: bool,
     /// `--eviction`.
     pub(crate) eviction: Eviction,
+    /// `--guarantee`.
+    pub(crate) guarantee_percent: u8,
     /// `--preserve`.
     pub(crate) preserve: usize,
+    /// At its default, `--preserve` takes only spare memory.
+    pub(crate) is_preserve_given: bool,
     /// `--keep`.
     pub(crate) keep: Option<RegexSet>,
     /// `--keep-share`.
@@ -143,10 +147,48 @@ pub(crate) struct CacheOptions {
     pub(crate) large_pages: bool,
     /// `-e`.
     pub(crate) restart_file: Option<PathBuf>,
-    /// `-f`, kept only for `stats settings`.
+    /// `-f`.
     pub(crate) growth_factor: f64,
-    /// `-n`, kept only for `stats settings`.
+    /// `-n`.
     pub(crate) min_chunk_bytes: usize,
+    pub(crate) lru: LruOptions,
+}
+
+/// The options of `-o` that change what memcached keeps. The defaults are memcached's.
+#[derive(Clone, Debug)]
+pub(crate) struct LruOptions {
+    /// False with `no_lru_maintainer`.
+    pub(crate) is_segmented: bool,
+    /// `hot_lru_pct` and `warm_lru_pct`. Together they are at most 80.
+    pub(crate) hot_percent: u32,
+    pub(crate) warm_percent: u32,
+    pub(crate) hot_max_factor: f64,
+    pub(crate) warm_max_factor: f64,
+    /// `slab_automove`, from 0 to 2, with its ratio and its window.
+    pub(crate) automove: u32,
+    pub(crate) automove_ratio: f64,
+    pub(crate) automove_window: u32,
+    /// `slab_chunk_max`.
+    pub(crate) max_chunk_bytes: usize,
+    /// Empty unless given.
+    pub(crate) slab_sizes: Vec<usize>,
+}
+
+impl Default for LruOptions {
+    fn default() -> Self {
+        Self {
+            is_segmented: true,
+            hot_percent: 20,
+            warm_percent: 40,
+            hot_max_factor: 0.2,
+            warm_max_factor: 2.0,
+            automove: 1,
+            automove_ratio: 0.8,
+            automove_window: 10,
+            max_chunk_bytes: 512 << 10,
+            slab_sizes: Vec::new(),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -253,7 +295,7 @@ pub(crate) struct TlsOptions {
     pub(crate) ciphers: Option<String>,
     pub(crate) allow_tls12: bool,
     pub(crate) session_cache: bool,
-    /// `ssl_wbuf_size`, kept only for `stats settings`.
+    /// `ssl_wbuf_size`.
     pub(crate) write_buffer_bytes: usize,
 }
 

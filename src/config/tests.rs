@@ -127,8 +127,21 @@ fn the_transfer_budget_has_room_for_the_largest_item_both_ways() {
 
 #[test]
 fn an_option_without_effect_is_named_once() {
-    let warnings = config("-f 2 -o modern,hashpower=20,track_sizes -o modern").unwrap().warnings;
-    assert_eq!(warnings, ["these options have no effect in ebbcache: -f, -o modern, -o hashpower"]);
+    let warnings = config("-N 2 -o modern,hashpower=20,track_sizes -o modern").unwrap().warnings;
+    assert_eq!(warnings, ["these options have no effect in ebbcache: -N, -o modern, -o hashpower"]);
+}
+
+#[test]
+fn the_lru_options_are_read_and_a_value_that_memcached_refuses_draws_a_warning() {
+    let given = config("-o hot_lru_pct=10,warm_max_factor=3,no_modern,slab_sizes=100-200").unwrap();
+    let lru = given.cache.lru;
+    assert_eq!((lru.hot_percent, lru.warm_max_factor, lru.slab_sizes), (10, 3.0, vec![100, 200]));
+    assert_eq!((lru.is_segmented, lru.automove, given.warnings.len()), (false, 0, 0));
+    for bad in ["slab_automove=3", "hot_lru_pct=x", "hot_lru_pct=50", "slab_sizes=200-100"] {
+        let given = config(&format!("-o {bad}")).unwrap();
+        assert_eq!((given.cache.lru.automove, given.cache.lru.hot_percent), (1, 20));
+        assert!(given.cache.lru.slab_sizes.is_empty() && given.warnings[0].starts_with("ignoring"));
+    }
 }
 
 /// `line` has a `|` between its words. Returns all the settings, as text, and the warnings.

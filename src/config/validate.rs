@@ -66,7 +66,7 @@ pub(super) fn config(
     Ok(Config {
         network,
         connections: connections(&flags, &memory, &extended),
-        cache: cache(&flags, &memory)?,
+        cache: cache(&flags, &extended, &memory)?,
         commands: commands(&flags),
         monitoring: monitoring(&flags, &extended)?,
         process: process(&flags),
@@ -242,7 +242,7 @@ fn connections(flags: &Flags, plan: &MemoryPlan, extended: &Extended) -> Connect
     }
 }
 
-fn cache(flags: &Flags, plan: &MemoryPlan) -> anyhow::Result<CacheOptions> {
+fn cache(flags: &Flags, extended: &Extended, plan: &MemoryPlan) -> anyhow::Result<CacheOptions> {
     let (memory, reclaiming) = (&flags.memory, &flags.reclaiming);
     ensure!(
         memory.max_item_size <= plan.cache_bytes / 2,
@@ -263,7 +263,9 @@ fn cache(flags: &Flags, plan: &MemoryPlan) -> anyhow::Result<CacheOptions> {
         evict: !reclaiming.disable_evictions,
         cas: !memory.disable_cas,
         eviction: reclaiming.eviction,
-        preserve: reclaiming.preserve,
+        guarantee_percent: reclaiming.guarantee,
+        preserve: reclaiming.preserve.unwrap_or(10),
+        is_preserve_given: reclaiming.preserve.is_some(),
         keep: key_patterns(&reclaiming.keep).context("--keep")?,
         keep_share_percent: reclaiming.keep_share,
         low_watermark_percent: reclaiming.low_watermark,
@@ -273,6 +275,7 @@ fn cache(flags: &Flags, plan: &MemoryPlan) -> anyhow::Result<CacheOptions> {
         restart_file: memory.memory_file.clone(),
         growth_factor: flags.compatibility.slab_growth_factor.unwrap_or(1.25),
         min_chunk_bytes: flags.compatibility.slab_min_size.unwrap_or(48),
+        lru: extended.lru.clone(),
     })
 }
 
@@ -360,8 +363,6 @@ fn warnings(flags: &Flags, extended: Extended) -> Vec<String> {
 fn ignored(flags: &Flags, of_extended: Vec<String>) -> Vec<String> {
     let on_unix_socket = flags.listening.unix_socket.is_some();
     let given = [
-        ("-f", flags.compatibility.slab_growth_factor.is_some()),
-        ("-n", flags.compatibility.slab_min_size.is_some()),
         ("-N", flags.compatibility.napi_ids.is_some()),
         (
             "--page-keys (without --http)",

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::journal::Journal;
 use super::now::Now;
 use super::watch::Watchers;
-use crate::cache::{Cache, Options, TierOptions, Time};
+use crate::cache::{Automove, Cache, Guarantee, LruTuning, Options, TierOptions, Time};
 use crate::config::{Config, Eviction};
 use crate::stats::{Sources, Traffic};
 
@@ -73,8 +73,10 @@ pub(crate) fn cache_options(config: &Config, flash: Option<TierOptions>) -> Opti
         threads: config.connections.threads,
         evict: cache.evict,
         cas: cache.cas,
+        guarantee: guarantee(config),
         weigh_cost: cache.eviction == Eviction::Cost,
         preserve: if cache.eviction == Eviction::Cost { cache.preserve } else { 0 },
+        preserve_outranks_guarantee: cache.is_preserve_given,
         keep: cache.keep.clone(),
         keep_share: f64::from(cache.keep_share_percent) / 100.0,
         low_watermark: cache.low_watermark_percent / 100.0,
@@ -85,5 +87,29 @@ pub(crate) fn cache_options(config: &Config, flash: Option<TierOptions>) -> Opti
         sizing: config.monitoring.sizing,
         flash,
         hash_seed: None,
+    }
+}
+
+/// The memcached that the same flags would start.
+fn guarantee(config: &Config) -> Guarantee {
+    let (cache, lru) = (&config.cache, &config.cache.lru);
+    Guarantee {
+        percent: cache.guarantee_percent,
+        growth_factor: cache.growth_factor,
+        min_chunk_bytes: cache.min_chunk_bytes,
+        max_chunk_bytes: lru.max_chunk_bytes,
+        slab_sizes: lru.slab_sizes.clone(),
+        cas: cache.cas,
+        lru: LruTuning {
+            is_segmented: lru.is_segmented,
+            hot_percent: lru.hot_percent,
+            warm_percent: lru.warm_percent,
+            hot_max_factor: lru.hot_max_factor,
+            warm_max_factor: lru.warm_max_factor,
+            automove: Automove::from_level(lru.automove).unwrap_or(Automove::ByAge),
+            automove_ratio: lru.automove_ratio,
+            automove_window: lru.automove_window,
+        },
+        ..Guarantee::default()
     }
 }

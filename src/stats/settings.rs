@@ -20,6 +20,7 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
     let config = &sources.config;
     let (network, connections, cache, tls) =
         (&config.network, &config.connections, &config.cache, config.tls.as_ref());
+    let lru = sources.cache.lru_tuning();
     let scheme = config.authentication.as_ref().map(|access| access.scheme);
     let flush_second =
         sources.cache.pending_flush(now).and_then(|at| at.remaining(Time::default()));
@@ -59,11 +60,18 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
         ("item_size_max", &cache.max_item_bytes),
         ("maxconns_fast", &yes_no(connections.refuse_over_limit)),
         ("slab_reassign", &"yes"),
-        ("slab_automove", &1),
+        ("slab_automove", &(lru.automove as u8)),
+        ("slab_automove_ratio", &format!("{:.2}", lru.automove_ratio)),
+        ("slab_automove_window", &lru.automove_window),
+        ("slab_chunk_max", &cache.lru.max_chunk_bytes),
         // There is no crawler or maintainer to report on, which is what "no" tells an exporter.
         ("lru_crawler", &"no"),
         ("lru_maintainer_thread", &"no"),
-        ("lru_segmented", &"yes"),
+        ("lru_segmented", &yes_no(lru.is_segmented)),
+        ("hot_lru_pct", &lru.hot_percent),
+        ("warm_lru_pct", &lru.warm_percent),
+        ("hot_max_factor", &format!("{:.2}", lru.hot_max_factor)),
+        ("warm_max_factor", &format!("{:.2}", lru.warm_max_factor)),
         ("temp_lru", &"no"),
         ("flush_enabled", &yes_no(config.commands.flush_all)),
         ("dump_enabled", &yes_no(config.commands.dump)),
@@ -87,6 +95,7 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
         ("memory_file", &path(cache.restart_file.as_deref())),
         ("client_flags_size", &size_of::<u32>()),
         ("eviction", &if cache.eviction == Eviction::Cost { "cost" } else { "hits" }),
+        ("guarantee", &cache.guarantee_percent),
         ("preserve", &cache.preserve),
         ("keep_patterns", &cache.keep.as_ref().map_or(0, |patterns| patterns.len())),
         ("keep_share", &cache.keep_share_percent),

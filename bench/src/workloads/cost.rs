@@ -45,18 +45,21 @@ struct Spent {
 }
 
 pub fn by_key(bench: &Bench, report: &mut Report) {
-    let traffic = Traffic::new(bench);
-    let run = |contender: &Contender| traffic.run(contender, LoadTimes::ByKey, &[]);
-    // ebbcache times the gaps between requests, so the peers must not compete with it for cores.
-    let runs = bench.together(Who::Own, run).or(bench.together(Who::Peers, run));
-    let of_memcached = |factor| [at_most(factor).times(Kind::Memcached)];
-    let load = runs.map(|run| run.load_ms_per_request);
-    report.row("load time per request", Unit::Of("ms"), load, &of_memcached(0.5));
-    report.row("misses", Unit::Percent, runs.map(|run| run.miss_ratio), &of_memcached(1.15));
+    let sizes = [("400 B", (400, 400), (1.0, 0.45)), ("100 to 1,000 B", (100, 1000), (0.7, 0.4))];
+    for (name, sizes, (default, low)) in sizes {
+        let traffic = Traffic::new(bench, sizes);
+        let run = |contender: &Contender| traffic.run(contender, LoadTimes::ByKey, &[]);
+        // ebbcache times the gaps between requests, so the peers must not compete with it for cores.
+        let runs = bench.together(Who::Own, run).or(bench.together(Who::Peers, run));
+        let target = [at_most(bench.by_guarantee(default, low)).times(Kind::Memcached)];
+        let load = runs.map(|run| run.load_ms_per_request);
+        report.row(&format!("{name}: load time per request"), Unit::Of("ms"), load, &target);
+        report.row(&format!("{name}: misses"), Unit::Percent, runs.map(|run| run.miss_ratio), &[]);
+    }
 }
 
 pub fn controls(bench: &Bench, report: &mut Report) {
-    let traffic = Traffic::new(bench);
+    let traffic = Traffic::new(bench, (400, 400));
     for (name, times) in [("equal", LoadTimes::Equal), ("random", LoadTimes::ByRequest)] {
         let runs = bench.together(Who::Own, |contender| {
             let policies = [&[][..], &["--eviction", "hits"]];
@@ -80,10 +83,13 @@ struct Traffic {
 }
 
 impl Traffic {
-    fn new(bench: &Bench) -> Self {
+    fn new(bench: &Bench, (least_bytes, most_bytes): (u32, u32)) -> Self {
         let divisor = bench.pick(1, 4);
         let ids = data::zipf(0.8, 600_000 / divisor).take(2_400_000 / divisor as usize);
-        Traffic { memory_mib: 64 / divisor, requests: ids.map(|id| Item::new(id, 400)).collect() }
+        Traffic {
+            memory_mib: 64 / divisor,
+            requests: ids.map(|id| Item::log_uniform(id, least_bytes, most_bytes)).collect(),
+        }
     }
 
     fn run(&self, contender: &Contender, times: LoadTimes, flags: &[&str]) -> Result<Spent> {

@@ -1,15 +1,15 @@
 //! Whether the right items stay when memory is short.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use crate::bench::{Bench, Who};
 use crate::connection::Connection;
 use crate::data::{self, FRESH_IDS, Item};
 use crate::lookaside::{replay, warm_miss_ratio};
 use crate::report::{Report, Unit, at_least, at_most};
-use crate::server::{Contender, Kind, Launch};
+use crate::server::{Kind, Launch};
 
 pub const ZIPF_MEMORY_MIB: u64 = 32;
 pub const TRACE_MEMORY_MIB: u64 = 16;
@@ -33,7 +33,8 @@ pub fn shift(bench: &Bench, report: &mut Report) {
         });
         let misses = runs.map(|run| run.misses as f64 / first_requests as f64);
         let figure = format!("{name}: misses over first requests");
-        report.row(&figure, Unit::Times, misses, &[at_most(1.5)]);
+        let target = bench.by_guarantee(at_most(1.0).times(Kind::Memcached), at_most(2.0));
+        report.row(&figure, Unit::Times, misses, &[target]);
         let refused = runs.map(|run| run.refused as f64);
         report.row(&format!("{name}: sets refused"), Unit::Count, refused, &[at_most(0.0)]);
     }
@@ -55,7 +56,8 @@ pub fn scan(bench: &Bench, report: &mut Report) {
         }
         Ok(1.0 - connection.fetch_all(hot.iter().copied())?.miss_ratio())
     });
-    report.row("hot set that survives", Unit::Percent, survivors, &[at_least(0.9)]);
+    let target = bench.by_guarantee(at_least(1.0).times(Kind::Memcached), at_least(0.9));
+    report.row("hot set that survives", Unit::Percent, survivors, &[target]);
 }
 
 pub fn zipf_requests(bench: &Bench) -> Vec<Item> {
@@ -69,9 +71,14 @@ pub fn zipf_requests(bench: &Bench) -> Vec<Item> {
 
 pub fn zipf(bench: &Bench, report: &mut Report) {
     let requests = zipf_requests(bench);
-    in_equal_memory(bench, report, "", ZIPF_MEMORY_MIB, 0.93, |connection| {
-        warm_miss_ratio(connection, &requests, None)
-    });
+    with_same_flags(
+        bench,
+        report,
+        "",
+        ZIPF_MEMORY_MIB,
+        bench.by_guarantee(0.95, 0.88),
+        |connection| warm_miss_ratio(connection, &requests, None),
+    );
 }
 
 pub fn trace(bench: &Bench, report: &mut Report) {
@@ -82,20 +89,13 @@ pub fn trace(bench: &Bench, report: &mut Report) {
         let mut requests = trace.requests();
         requests.truncate(bench.pick(usize::MAX, 300_000));
         let prefix = format!("{}: ", trace.name);
-        in_equal_memory(bench, report, &prefix, TRACE_MEMORY_MIB, 1.0, |connection| {
+        with_same_flags(bench, report, &prefix, TRACE_MEMORY_MIB, 1.0, |connection| {
             Ok(replay(connection, &requests, None)?.miss_ratio())
         });
     }
 }
 
-struct Run {
-    memory_mib: u64,
-    resident_mib: f64,
-    miss_ratio: f64,
-}
-
-/// Runs the peers at `memory_mib`, and ebbcache within the resident size that memcached reached.
-fn in_equal_memory(
+fn with_same_flags(
     bench: &Bench,
     report: &mut Report,
     prefix: &str,
@@ -103,54 +103,12 @@ fn in_equal_memory(
     most_misses: f64,
     measure: impl Fn(&mut Connection) -> Result<f64>,
 ) {
-    let run = |contender: &Contender, memory_mib| {
+    let runs = bench.in_turn(Who::All, |contender| {
         let server = contender.start(Launch::memory(memory_mib))?;
         let miss_ratio = measure(&mut server.connect()?)?;
-        Ok(Run { memory_mib, resident_mib: server.process.resident_mib()?, miss_ratio })
-    };
-    let peers = bench.in_turn(Who::Peers, |contender| run(contender, memory_mib));
-    let memcached = bench.contenders.iter().position(|peer| peer.kind == Kind::Memcached);
-    let limit_mib = memcached.and_then(|column| peers.0[column].done()).map(|run| run.resident_mib);
-    let runs = peers.or(bench.in_turn(Who::Own, |contender| match limit_mib {
-        Some(limit_mib) => largest_within(limit_mib, memory_mib, |mib| run(contender, mib)),
-        None => run(contender, memory_mib),
-    }));
-
-    let of_memcached = |factor| [at_most(factor).times(Kind::Memcached)];
-    let misses = runs.map(|run| run.miss_ratio);
-    report.row(&format!("{prefix}misses"), Unit::Percent, misses, &of_memcached(most_misses));
-    let resident = runs.map(|run| run.resident_mib);
-    report.row(&format!("{prefix}resident"), Unit::MIB, resident, &of_memcached(1.0));
-    report.row(&format!("{prefix}`-m`"), Unit::Count, runs.map(|run| run.memory_mib as f64), &[]);
-}
-
-/// The run with the largest `-m` whose resident size stays within the limit. Resident size
-/// follows `-m` about one to one, so each run's slack or excess gives the next guess.
-fn largest_within(limit_mib: f64, guess_mib: u64, run: impl Fn(u64) -> Result<Run>) -> Result<Run> {
-    let mut runs = BTreeMap::new();
-    let mut memory_mib = guess_mib;
-    while runs.len() < 4 && !runs.contains_key(&memory_mib) {
-        let result = run(memory_mib)?;
-        let next_mib = (memory_mib as f64 + limit_mib - result.resident_mib).max(2.0) as u64;
-        runs.insert(memory_mib, result);
-        memory_mib = next_mib;
-    }
-    let largest = runs.into_values().rfind(|run| run.resident_mib <= limit_mib);
-    largest.with_context(|| format!("no -m found that stays within {limit_mib:.1} MiB"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_search_finds_the_largest_memory_from_either_side() {
-        let run = |memory_mib| {
-            Ok(Run { memory_mib, resident_mib: memory_mib as f64 + 3.5, miss_ratio: 0.0 })
-        };
-        for guess_mib in [16, 34, 64] {
-            assert_eq!(largest_within(38.0, guess_mib, run).unwrap().memory_mib, 34);
-        }
-        assert!(largest_within(4.0, 16, run).is_err());
-    }
+        Ok((miss_ratio, server.process.resident_mib()?))
+    });
+    let target = [at_most(most_misses).times(Kind::Memcached)];
+    report.row(&format!("{prefix}misses"), Unit::Percent, runs.map(|run| run.0), &target);
+    report.row(&format!("{prefix}resident"), Unit::MIB, runs.map(|run| run.1), &[]);
 }

@@ -1,27 +1,38 @@
 //! Which live item goes next. docs/eviction.md explains it to users.
 //!
-//! Each shard has its `queues` and publishes their sizes and ages to the `gauges`. Reads leave
-//! `evidence` of what more or less memory would change. From those two comes the `plan`: each
-//! band's `claims` and its `split`. `policy` is the way in, and picks the next victims by that plan.
+//! The cache keeps what memcached would keep, and the memory that this leaves spare holds the most
+//! valuable of the rest.
+//!
+//! - The *guaranteed* items follow memcached's rules: its `classes`, a segmented `lru` for each
+//!   class, and its way of sharing `pages` between the classes.
+//! - An item that memcached would evict moves to `spare`, where all sizes compete by value.
+//!
+//! Each shard has its own `queues`, and publishes their sizes and ages to the `gauges`. From those
+//! the `policy` decides which shard moves items next, so that all shards act as one cache.
+//! `tuning` has the settings and every constant. Nothing here reads a clock or frees an item, and
+//! items are reached only through the traits in `items`, so the sizing sample runs the same code.
 //!
 //! May import `item`, `memory` and `time`.
 
-mod claims;
-mod evidence;
+mod bare;
+mod classes;
 mod gauges;
-mod history;
+mod items;
 mod load_time;
-mod payoff;
+mod lru;
+mod pages;
 mod pins;
-mod plan;
 mod policy;
 mod queues;
-mod split;
+mod spare;
+#[cfg(test)]
+mod tests;
+mod tuning;
 
-pub use evidence::Witness;
+pub use bare::BareItems;
+pub use items::{Header, Items};
 pub use load_time::LoadTimer;
-pub use payoff::doublings;
-pub use plan::Purpose;
-pub use policy::{Among, Order, Policy, PolicyReport};
-pub use queues::{Queues, Verdict, footprint};
-pub use split::{Split, Standing, TICKS_PER_TURNOVER};
+pub use lru::{Pull, Pulled};
+pub use policy::{BandReport, Payer, Policy};
+pub use queues::{Queues, Victim};
+pub use tuning::{Automove, Guarantee, LruTuning};

@@ -5,11 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::tuning::PRESERVED_PART;
 use crate::cache::item::Weight;
-
-/// The preserved items may have between these parts of the memory.
-const LEAST_PART: u64 = 100;
-const MOST_PART: u64 = 10;
 
 /// The items that are set aside as the heaviest.
 ///
@@ -31,8 +28,8 @@ struct Tally {
 }
 
 impl Pins {
-    pub(super) fn new(most_items: usize, memory_bytes: u64) -> Self {
-        let tally = Tally { levels: [(0, 0); _], most_bytes: memory_bytes / MOST_PART };
+    pub(super) fn new(most_items: usize) -> Self {
+        let tally = Tally { levels: [(0, 0); _], most_bytes: 0 };
         let pins = Self {
             most_items: most_items as u64,
             tally: tally.into(),
@@ -52,6 +49,10 @@ impl Pins {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.tally.lock().levels.iter().all(|&(items, _)| items == 0)
+    }
+
     /// The lightest weight, while too much is set aside.
     #[inline]
     pub fn displaced(&self) -> Option<Weight> {
@@ -68,11 +69,9 @@ impl Pins {
         self.publish(&tally);
     }
 
-    /// `affordable_bytes` is what the other items can spare without many more misses.
-    pub(super) fn set_share(&self, memory_bytes: u64, affordable_bytes: u64) {
+    pub(super) fn resize(&self, memory_bytes: u64) {
         let mut tally = self.tally.lock();
-        tally.most_bytes =
-            affordable_bytes.clamp(memory_bytes / LEAST_PART, memory_bytes / MOST_PART);
+        tally.most_bytes = memory_bytes / PRESERVED_PART;
         self.publish(&tally);
     }
 

@@ -1,320 +1,490 @@
-//! The cache-wide view: which band, queue and shard the next victims come from.
+//! The cache-wide decisions: which queue of which shard moves items next.
+//!
+//! The policy holds no shard's lock. It hands each [`Pull`] to its caller, who takes the lock and
+//! passes the order on to the shard's queues.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use crossbeam_utils::CachePadded;
-use parking_lot::RwLock;
+use parking_lot::Mutex;
 
-use super::evidence::Witness;
-use super::gauges::Gauges;
-use super::history::History;
-use super::payoff::Payoff;
+use super::classes::Classes;
+use super::gauges::ClassGauge;
+use super::items::Header;
+use super::lru::{Pull, Pulled};
+use super::pages::{Pages, Usage};
 use super::pins::Pins;
-use super::plan::{Plan, Purpose};
-use super::split::{Split, TICKS_PER_TURNOVER};
-use crate::cache::item::{Band, Item, KeyHash, Mark, Queue, Stamp, Weight};
+use super::spare::distance;
+use super::tuning::{
+    Guarantee, IDLE_CLASS_FULLNESS, LruTuning, PULLS_PER_AGEING, PULLS_PER_WRITE, RECENT_PART,
+    SCANNED_PART, TICKS_PER_AGEING,
+};
+use crate::cache::item::{Queue, set_bits};
 use crate::cache::memory::Account;
 use crate::cache::time::Time;
 
-/// The plan is reviewed this often while as much is written as the cache holds.
-const REVIEWS_PER_TURNOVER: u64 = 256;
-/// The most that `--preserve` may cost, as a share of all reads.
-const PINS_MISS_SHARE: f32 = 0.005;
+/// In place of the due time of a shard that has nothing in spare memory. No due time is odd.
+const NO_SPARE: u64 = 1;
 
-/// The bands that victims may come from. A movable band has values that could go to flash.
+/// Which class gives up guaranteed items when there is no spare memory.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Among {
-    All,
+pub enum Payer {
+    /// The one that has filled the most of its pages, so that all fall short alike.
+    Fullest,
+    /// The largest of those whose values can move to flash.
     Movable,
-    /// The movable ones, and nothing is to be lost.
-    ToMove,
-    Unmovable,
+    /// The one with the oldest items. It is for `--max-items`, under which pages mean nothing.
+    Oldest,
 }
 
-/// What to evict.
-#[derive(Clone, Copy)]
-pub struct Order {
-    pub shard: usize,
-    pub band: Band,
-    pub queue: Queue,
-    /// After this much, the choice may no longer be the right one.
-    pub most_bytes: u64,
-    pub only_moves: bool,
-    pub(super) least_age: u32,
-    pub(super) promotes_read_once: bool,
-}
-
+/// One of memcached's classes, which `stats eviction` calls a band.
+#[derive(Clone, Default)]
 pub struct BandReport {
-    pub band: Band,
-    pub claim_bytes: u64,
-    /// Written, loaded and main.
-    pub queue_bytes: [u64; 3],
-    /// Written and loaded.
-    pub shares: [f32; 2],
-}
-
-#[derive(Default)]
-pub struct PolicyReport {
-    /// Those that have items.
-    pub bands: Vec<BandReport>,
-    /// The mean of the bands' shares.
-    pub shares: [f32; 2],
-    pub cost_payoff: f32,
+    /// `None` for the last class, which has no limit.
+    pub largest_payload_bytes: Option<usize>,
+    /// What its pages hold, in memcached's bytes.
+    pub capacity_bytes: u64,
+    /// The items that are hot or cold and were written unasked, those that were written after a
+    /// miss, the warm ones, and those without a guarantee.
+    pub bytes: [u64; 4],
 }
 
 pub struct Policy {
-    pub(super) gauges: Gauges,
-    pub(super) payoff: Payoff,
+    pub(super) classes: Classes,
+    pub(super) gauges: Box<[CachePadded<ClassGauge>]>,
     pub pins: Pins,
-    history: History,
-    memory: Arc<Account>,
-    /// By band and queue. Every hit reads these, and only a review changes them.
-    late_ages: CachePadded<[[AtomicU32; 3]; Band::COUNT]>,
-    /// The bands that [promote returning keys](Split::promotes_returning), as a mask.
-    welcoming: AtomicU64,
-    /// The [movable](Among) bands, as a mask.
-    movable: AtomicU64,
-    /// The count of arrived bytes at which the next review is due.
-    review_at: AtomicU64,
-    plan: RwLock<Plan>,
+    /// The bytes that `--keep` protects.
+    pub kept: Account,
+    percent: u8,
+    pages: Mutex<Pages>,
+    memory_bytes: AtomicU64,
+    /// The bits of the trust in load times.
+    trust: AtomicU32,
+    second: AtomicU32,
+    /// The classes that have grown since their queues were last put right, as a mask.
+    unsettled: CachePadded<AtomicU64>,
+    /// The classes that are due for a look at their idle items, as a mask.
+    fast_classes: AtomicU64,
+    /// By class: a thread is putting its queues right.
+    is_settling: Box<[AtomicBool]>,
+    /// What all classes have ever grown by.
+    grown_bytes: CachePadded<AtomicU64>,
+    spare_floor: CachePadded<AtomicU64>,
+    /// By shard: no item in its spare memory is due before this.
+    spare_dues: Box<[AtomicU64]>,
+    /// By shard: whether it has values that wait to move to flash. Their size over all shards.
+    has_movable: Box<[AtomicBool]>,
+    movable_bytes: CachePadded<AtomicU64>,
 }
 
 impl Policy {
-    pub fn new(memory: &Arc<Account>, shards: usize, preserve: usize) -> Self {
-        let memory_bytes = memory.limit() as u64;
+    /// It has no memory until it is [resized](Self::resize).
+    pub fn new(guarantee: &Guarantee, shards: usize, preserve: usize) -> Self {
+        let classes = Classes::new(guarantee);
         Self {
-            gauges: Gauges::new(shards),
-            payoff: Payoff::default(),
-            pins: Pins::new(preserve, memory_bytes),
-            history: History::new(memory.limit()),
-            memory: Arc::clone(memory),
-            late_ages: std::array::from_fn(|_| [u32::MAX; 3].map(AtomicU32::new)).into(),
-            welcoming: AtomicU64::new(0),
-            movable: AtomicU64::new(0),
-            review_at: AtomicU64::new(0),
-            plan: RwLock::new(Plan::new(memory_bytes)),
+            gauges: (0..classes.count()).map(|_| ClassGauge::new(shards).into()).collect(),
+            pins: Pins::new(preserve),
+            kept: Account::new(0),
+            percent: guarantee.percent,
+            pages: Pages::new(&classes, guarantee.lru).into(),
+            memory_bytes: 0.into(),
+            trust: 0.into(),
+            second: 0.into(),
+            unsettled: CachePadded::default(),
+            fast_classes: 0.into(),
+            is_settling: (0..classes.count()).map(|_| false.into()).collect(),
+            grown_bytes: CachePadded::default(),
+            spare_floor: CachePadded::default(),
+            spare_dues: (0..shards).map(|_| NO_SPARE.into()).collect(),
+            has_movable: (0..shards).map(|_| false.into()).collect(),
+            movable_bytes: CachePadded::default(),
+            classes,
         }
     }
 
+    /// The memory that it takes.
     pub fn bytes(&self) -> usize {
-        size_of::<Self>() + self.gauges.heap_bytes() + self.history.heap_bytes()
+        let tail_bytes = self.spare_dues.len() * Queue::GUARANTEED.len() * size_of::<u16>();
+        size_of::<Self>() + self.gauges.len() * (size_of_val(&self.gauges[0]) + tail_bytes)
     }
 
-    /// Records a use of an item. A hot one is not written to, so its line stays shared.
-    #[inline(always)]
-    pub fn note_hit(&self, item: Item<'_>, witness: &Witness, now: Time) {
-        let old = item.marks();
-        let (band, queue) = (item.band(), old.queue());
-        // As in memcached, it is the second read that counts. Here and below, `|` and `&` avoid
-        // branches that would go another way for each item.
-        let is_active = old.has(Mark::Fetched) | old.has(Mark::Active) | (queue == Queue::Main);
-        if let Some(hits) = witness.hits[band.index()].get(queue as usize) {
-            let clock = self.gauges.clock(band);
-            let age = item.stamp().age(clock);
-            hits.all.add(1);
-            hits.waits.add(age);
-            let late_age = self.late_ages[band.index()][queue as usize].load(Relaxed);
-            let is_at_risk = (queue == Queue::Main) | !old.has(Mark::Active);
-            let late = u32::from(is_at_risk & (age >= late_age.max(1)));
-            hits.late.add(late);
-            witness.late_by_cost[item.weight().whole_doublings()].add(late);
-            if is_active & (age > 0) {
-                item.set_stamp(Stamp::of(clock));
+    /// `scale` is 1, except for a miniature that sees only that share of the keys.
+    pub fn resize(&self, memory_bytes: usize, scale: f64) {
+        let guaranteed_bytes = memory_bytes as u64 * u64::from(self.percent) / 100;
+        self.pages.lock().resize(&self.classes, guaranteed_bytes, scale);
+        self.memory_bytes.store((memory_bytes as f64 * scale) as u64, Relaxed);
+        self.pins.resize(memory_bytes as u64);
+        self.unsettle_all();
+    }
+
+    pub fn tuning(&self) -> LruTuning {
+        self.pages.lock().tuning
+    }
+
+    pub fn tune(&self, change: impl FnOnce(&mut LruTuning)) {
+        change(&mut self.pages.lock().tuning);
+    }
+
+    /// How far load times count in spare memory, from 0 to 1.
+    #[inline]
+    pub fn trust(&self) -> f32 {
+        f32::from_bits(self.trust.load(Relaxed))
+    }
+
+    pub fn set_trust(&self, trust: f32) {
+        if trust != self.trust() {
+            self.trust.store(trust.to_bits(), Relaxed);
+        }
+    }
+
+    pub(super) fn second(&self) -> u32 {
+        self.second.load(Relaxed)
+    }
+
+    pub(super) fn note_growth(&self, class: usize, bytes: u64) {
+        self.gauges[class]
+            .grown_at
+            .store(self.grown_bytes.fetch_add(bytes, Relaxed) + bytes, Relaxed);
+        self.unsettled.fetch_or(1 << class, Relaxed);
+    }
+
+    fn unsettle_all(&self) {
+        let in_use = self.gauges.iter().enumerate().filter(|(_, gauge)| gauge.held_bytes() > 0);
+        self.unsettled.fetch_or(in_use.map(|(class, _)| 1 << class).sum(), Relaxed);
+    }
+
+    /// Whether [`settle`](Self::settle) has work to do.
+    #[inline]
+    pub fn is_unsettled(&self) -> bool {
+        self.unsettled.load(Relaxed) != 0
+    }
+
+    /// Moves a bounded number of items, as memcached's LRU maintainer and its evictions would have.
+    /// Shard `home` goes first among equals.
+    pub fn settle(&self, home: usize, run: &mut impl FnMut(&Pull) -> Pulled) {
+        let mut pulls = PULLS_PER_WRITE;
+        for class in set_bits(self.unsettled.load(Relaxed)) {
+            self.settle_class(class, 0, home, &mut pulls, run);
+        }
+    }
+
+    /// Has an item's class make room for it before it is stored, as memcached does.
+    pub fn settle_for(
+        &self,
+        payload_bytes: usize,
+        home: usize,
+        run: &mut impl FnMut(&Pull) -> Pulled,
+    ) {
+        let slot = self.classes.slot_for(payload_bytes);
+        self.settle_class(slot.class, slot.bytes, home, &mut { PULLS_PER_WRITE }, run);
+    }
+
+    fn settle_class(
+        &self,
+        class: usize,
+        arriving_bytes: u64,
+        home: usize,
+        pulls: &mut usize,
+        run: &mut impl FnMut(&Pull) -> Pulled,
+    ) {
+        if *pulls == 0 || self.is_settling[class].swap(true, Relaxed) {
+            return;
+        }
+        self.unsettled.fetch_and(!(1 << class), Relaxed);
+        let (gauge, tuning) = (&self.gauges[class], self.tuning());
+        // A pull may bring growth to light that its shard had yet to publish, so this asks anew.
+        let excess_bytes = || {
+            let wanted_bytes = gauge.held_bytes() + arriving_bytes;
+            wanted_bytes.saturating_sub(self.ask_for_pages(class, wanted_bytes))
+        };
+        let mut demoted = 0;
+        loop {
+            let overflow = || self.overflow_pull(class, &tuning, home);
+            let eviction = || self.coldest_pull(class, excess_bytes(), &tuning, home);
+            // Readers could keep the warm queue overflowing for ever, so the last pull evicts.
+            let next = if *pulls > 1 {
+                overflow().or_else(eviction)
+            } else {
+                eviction().or_else(overflow)
+            };
+            let Some(pull) = next else { break };
+            if *pulls == 0 {
+                // A class that has room can catch up at leisure, as more is written to it.
+                self.unsettled.fetch_or(u64::from(excess_bytes() > 0) << class, Relaxed);
+                break;
             }
+            // The item that has just been stored keeps its place, however large it is.
+            if pull.queue == Queue::Cold && arriving_bytes == 0 && self.is_lone(class) {
+                break;
+            }
+            *pulls -= 1;
+            demoted += run(&pull).demoted;
         }
-        let new = old.accessed(now).with(Mark::Fetched, true).with(Mark::Active, is_active);
-        if new != old {
-            item.set_marks(new);
+        if demoted > 0 {
+            self.note_evictions(class, demoted);
         }
+        self.is_settling[class].store(false, Relaxed);
     }
 
-    #[inline]
-    pub fn note_miss(&self, hash: KeyHash, witness: &Witness) {
-        witness.misses.add(1);
-        self.history.recall(hash, |band, queue| {
-            let held = self.gauges.band(band).bytes[queue].load(Relaxed);
-            (self.memory.limit() as u64).saturating_sub(held)
-        });
+    /// Returns what the class can hold, once it has got the pages that memcached would give it.
+    fn ask_for_pages(&self, class: usize, wanted_bytes: u64) -> u64 {
+        let mut pages = self.pages.lock();
+        let capacity_bytes = pages.ask(class, wanted_bytes);
+        let allowance_bytes = match pages.has_free() {
+            true => capacity_bytes.saturating_sub(wanted_bytes) / self.spare_dues.len() as u64,
+            false => u64::MAX,
+        };
+        self.gauges[class].allowance_bytes.store(allowance_bytes, Relaxed);
+        capacity_bytes
     }
 
-    #[inline]
-    pub fn note_eviction(&self, hash: KeyHash, order: &Order, bytes: u64) {
-        self.history.remember(hash, order.band, order.queue, bytes);
-    }
-
-    pub fn promotes_returning(&self, band: Band) -> bool {
-        self.welcoming.load(Relaxed) >> band.index() & 1 == 1
-    }
-
-    /// Size alone does not tell, since an item may be all key.
-    #[inline]
-    pub fn note_movable(&self, band: Band, is_movable: bool) {
-        let bit = 1 << band.index();
-        match (self.movable.load(Relaxed) & bit != 0, is_movable) {
-            (false, true) => _ = self.movable.fetch_or(bit, Relaxed),
-            (true, false) => _ = self.movable.fetch_and(!bit, Relaxed),
-            _ => {}
+    fn note_evictions(&self, class: usize, items: usize) {
+        self.pages.lock().note_evictions(class, items as f64);
+        let gauge = &self.gauges[class];
+        if gauge.queue(Queue::Cold).clock() >= gauge.aged_at.load(Relaxed) + TICKS_PER_AGEING {
+            self.fast_classes.fetch_or(1 << class, Relaxed);
         }
     }
 
-    /// What the movable bands hold in all, and in their main queues.
-    pub fn movable_bytes(&self) -> (u64, u64) {
-        let mask = self.movable.load(Relaxed);
-        let bands = Band::all().filter(|band| mask >> band.index() & 1 == 1);
-        bands.map(|band| self.gauges.band(band)).fold((0, 0), |sum, gauge| {
-            (sum.0 + gauge.total_bytes(), sum.1 + gauge.bytes[Queue::Main as usize].load(Relaxed))
+    /// The pull that brings the hot or the warm queue within its limit. `None` if both are.
+    fn overflow_pull(&self, class: usize, tuning: &LruTuning, home: usize) -> Option<Pull> {
+        let gauge = &self.gauges[class];
+        let limit = |percent: u32| match tuning.is_segmented {
+            true => gauge.held_bytes() * u64::from(percent) / 100,
+            false => 0,
+        };
+        let promoted_bytes = gauge.promoted_bytes.load(Relaxed);
+        // Overdue promotions come first, so that items join the warm queue in about the right order.
+        if tuning.is_segmented && promoted_bytes > gauge.bytes(Queue::Cold) / SCANNED_PART {
+            let shard = gauge.scans.fetch_add(1, Relaxed) as usize % self.spare_dues.len();
+            let pull = self.pull(class, Queue::Promoted, 0, tuning, home);
+            return pull.map(|pull| Pull { shard, ..pull });
+        }
+        let warm_bytes = gauge.bytes(Queue::Warm) + promoted_bytes;
+        let overflows = [
+            (Queue::Hot, gauge.bytes(Queue::Hot).saturating_sub(limit(tuning.hot_percent))),
+            (Queue::Warm, warm_bytes.saturating_sub(limit(tuning.warm_percent))),
+        ];
+        let mut overflows = overflows.into_iter().filter(|&(_, bytes)| bytes > 0);
+        overflows.find_map(|(queue, bytes)| self.pull(class, queue, bytes, tuning, home))
+    }
+
+    /// The next pull towards taking the guarantee from `bytes` of the class's items.
+    fn coldest_pull(
+        &self,
+        class: usize,
+        bytes: u64,
+        tuning: &LruTuning,
+        home: usize,
+    ) -> Option<Pull> {
+        let mut queues = Queue::COLDEST_FIRST.into_iter().filter(|_| bytes > 0);
+        queues.find_map(|queue| self.pull(class, queue, bytes, tuning, home))
+    }
+
+    /// `None` if the queue is empty.
+    fn pull(
+        &self,
+        class: usize,
+        queue: Queue,
+        bytes: u64,
+        tuning: &LruTuning,
+        home: usize,
+    ) -> Option<Pull> {
+        let (shard, tick) = self.gauges[class].queue(queue).oldest(home)?;
+        let is_segmented = tuning.is_segmented;
+        Some(Pull {
+            shard,
+            class,
+            queue,
+            tick,
+            bytes,
+            most_idle_seconds: None,
+            is_segmented,
+            is_forced: false,
         })
     }
 
-    pub(super) fn arrive(&self, band: Band, bytes: [u64; 2]) {
-        self.gauges.arrive(band, bytes, self.memory.available() as u64);
+    fn is_lone(&self, class: usize) -> bool {
+        self.gauges[class].items.load(Relaxed) == 1
     }
 
-    /// The next victims, in shard `first` if it has some. `None` if no ordinary item is left.
-    pub fn pick(&self, among: Among, first: usize, purpose: Purpose) -> Option<Order> {
-        let plan = self.plan.read();
-        let mut passed_over = match among {
-            Among::All => 0,
-            Among::Movable | Among::ToMove => !self.movable.load(Relaxed),
-            Among::Unmovable => self.movable.load(Relaxed),
+    /// For when memory has run out and none of it is spare: takes the guarantee from `bytes` of
+    /// items. Returns whether any item has lost it yet, or `None` if no class has an item to give.
+    pub fn give_up(
+        &self,
+        payer: Payer,
+        bytes: u64,
+        home: usize,
+        is_forced: bool,
+        run: &mut impl FnMut(&Pull) -> Pulled,
+    ) -> Option<bool> {
+        let (class, tuning) = {
+            let pages = self.pages.lock();
+            let classes =
+                (0..self.gauges.len()).filter(|&class| self.gauges[class].held_bytes() > 0);
+            let ranked =
+                classes.filter_map(|class| Some((self.rank(class, payer, &pages)?, class)));
+            (ranked.max_by(|one, other| one.0.total_cmp(&other.0))?.1, pages.tuning)
         };
-        loop {
-            let ranked = Band::all()
-                .filter(|band| passed_over >> band.index() & 1 == 0)
-                .filter_map(|band| Some((plan.rank(&self.gauges, band, purpose)?, band)));
-            let (_, band) = ranked
-                .max_by(|one, other| one.0.0.cmp(&other.0.0).then(one.0.1.total_cmp(&other.0.1)))?;
-            let (mut standings, split) =
-                (self.gauges.standings(band), &plan.bands[band.index()].split);
-            // Among a few huge values, the newest alone can fill the share of the new ones.
-            let spares_newest = purpose.arriving_in(band).is_none()
-                && standings[Queue::Main as usize].age.is_some()
-                && self.gauges.has_only_newest(band);
-            if spares_newest {
-                Queue::NEW.into_iter().for_each(|queue| standings[queue as usize].age = None);
-            }
-            if let Some((queue, least_age)) = split.choose(&standings) {
-                // Shards whose main queues are about as old take turns.
-                let shard_age = least_age.max(standings[queue as usize].age.unwrap_or(0) * 3 / 4);
-                let shard = self.gauges.shard_with(band, queue, shard_age, first).unwrap_or(first);
-                let gauge = self.gauges.band(band);
-                gauge.evictions.fetch_add(1, Relaxed);
-                return Some(Order {
-                    shard,
-                    band,
-                    queue,
-                    most_bytes: gauge.total_bytes() / u64::from(TICKS_PER_TURNOVER),
-                    only_moves: among == Among::ToMove,
-                    least_age,
-                    promotes_read_once: queue != Queue::Main
-                        && split.promotes_read_once(queue, &standings),
-                });
-            }
-            // Another thread has emptied it meanwhile.
-            passed_over |= 1 << band.index();
+        // Items may move to the warm queue below, so it is held to its limit first.
+        let overflow = self.overflow_pull(class, &tuning, home).filter(|_| !is_forced);
+        let coldest = || self.coldest_pull(class, bytes, &tuning, home);
+        let demoted = run(&Pull { is_forced, ..overflow.or_else(coldest)? }).demoted;
+        if demoted > 0 && self.is_written_to(class) {
+            self.note_evictions(class, demoted);
         }
+        Some(demoted > 0)
+    }
+
+    /// The class that ranks highest pays. `None` if this one must not.
+    fn rank(&self, class: usize, payer: Payer, pages: &Pages) -> Option<f64> {
+        let gauge = &self.gauges[class];
+        let fullness = gauge.held_bytes() as f64 / pages.capacity_bytes(class).max(1) as f64;
+        match payer {
+            Payer::Movable => self.classes.is_movable(class).then(|| gauge.held_bytes() as f64),
+            Payer::Oldest => {
+                let items = gauge.items.load(Relaxed) as f64;
+                Some(f64::from(gauge.age_seconds.load(Relaxed)) + items / (items + 1.0))
+            }
+            Payer::Fullest if self.is_written_to(class) => {
+                Some(if self.is_lone(class) { 0.0 } else { fullness })
+            }
+            Payer::Fullest if fullness > 1.0 => Some(fullness),
+            Payer::Fullest => Some(fullness * IDLE_CLASS_FULLNESS),
+        }
+    }
+
+    fn is_written_to(&self, class: usize) -> bool {
+        let since = self
+            .grown_bytes
+            .load(Relaxed)
+            .saturating_sub(self.gauges[class].grown_at.load(Relaxed));
+        since <= self.memory_bytes.load(Relaxed) / RECENT_PART
+    }
+
+    /// The page mover's turn. To be called once a second.
+    pub fn pass_second(&self, now: Time, run: &mut impl FnMut(&Pull) -> Pulled) {
+        self.second.store(now.second(), Relaxed);
+        // While no class evicts, the order of the queues can wait.
+        let is_contended = self.pages.lock().is_contended();
+        let usage = Vec::from_iter(self.gauges.iter().enumerate().map(|(class, gauge)| Usage {
+            age_seconds: self.age_class(class, is_contended, now, run),
+            held_bytes: gauge.held_bytes(),
+        }));
+        self.pages.lock().pass_second(&usage);
+        if is_contended {
+            self.unsettle_all();
+        }
+    }
+
+    /// Looks for idle items in the classes that turn over too fast to wait for the next second.
+    /// It may take long, so it is for the sweeper.
+    pub fn age_fast_classes(&self, now: Time, run: &mut impl FnMut(&Pull) -> Pulled) {
+        if self.fast_classes.load(Relaxed) != 0 {
+            for class in set_bits(self.fast_classes.swap(0, Relaxed)) {
+                self.age_class(class, true, now, run);
+            }
+        }
+    }
+
+    /// Returns the age of the class's oldest cold item. If `moves_items`, the hot and warm items
+    /// that have been idle for too long beside that become cold.
+    fn age_class(
+        &self,
+        class: usize,
+        moves_items: bool,
+        now: Time,
+        run: &mut impl FnMut(&Pull) -> Pulled,
+    ) -> u32 {
+        let (gauge, tuning) = (&self.gauges[class], self.tuning());
+        let mut drain = |queue, most_idle_seconds| {
+            let pulls = std::iter::from_fn(|| self.pull(class, queue, 0, &tuning, 0));
+            let mut pulls = pulls.take(PULLS_PER_AGEING * self.spare_dues.len());
+            pulls.find_map(|pull| run(&Pull { most_idle_seconds, ..pull }).stopped_at)
+        };
+        // An active item would not be cold in memcached, so its age is the last resort.
+        let inactive = moves_items.then(|| drain(Queue::Cold, Some(u32::MAX))).flatten();
+        let age_seconds =
+            inactive.or_else(|| drain(Queue::Cold, None)).map_or(0, |(marks, stamp)| {
+                // memcached's age runs on through an item's first read.
+                let written_second =
+                    if stamp.hits() == 1 { gauge.written_second(stamp.tick()) } else { u32::MAX };
+                marks.idle_seconds(now).max(now.second().saturating_sub(written_second))
+            });
+        gauge.age_seconds.store(age_seconds, Relaxed);
+        gauge.aged_at.store(gauge.queue(Queue::Cold).clock(), Relaxed);
+        if moves_items {
+            drain(Queue::Hot, Some((f64::from(age_seconds) * tuning.hot_max_factor) as u32));
+            drain(Queue::Warm, Some((f64::from(age_seconds) * tuning.warm_max_factor) as u32));
+        }
+        age_seconds
     }
 
     #[inline]
-    pub fn is_review_due(&self) -> bool {
-        self.gauges.arrived.load(Relaxed) >= self.review_at.load(Relaxed)
+    pub(super) fn spare_floor(&self) -> u64 {
+        self.spare_floor.load(Relaxed)
     }
 
-    /// Brings the plan up to date, and returns the bands' mean split. `trust` is in load times.
-    pub fn review<'a>(
-        &self,
-        witnesses: impl Iterator<Item = &'a Witness> + Clone,
-        trust: f32,
-    ) -> Option<Split> {
-        // If the plan is in use, the next write will come back to this.
-        let plan = &mut *self.plan.try_write()?;
-        if !self.is_review_due() {
-            return None;
+    pub(super) fn set_spare_due(&self, shard: usize, due: Option<u64>) {
+        self.spare_dues[shard].store(due.unwrap_or(NO_SPARE), Relaxed);
+    }
+
+    /// The first shard from `first` on that may have a due item in spare memory. The floor rises
+    /// until there is one. `None` if no memory is spare.
+    pub fn shard_with_spare(&self, first: usize) -> Option<usize> {
+        let floor = self.spare_floor();
+        let dues =
+            self.shards_from(first).map(|shard| (self.spare_dues[shard].load(Relaxed), shard));
+        let (due, shard) = dues
+            .filter(|&(due, _)| due != NO_SPARE)
+            .min_by_key(|&(due, _)| distance(due, floor).max(0))?;
+        if distance(due, floor) > 0 {
+            // If another thread has raised it meanwhile, that will do.
+            _ = self.spare_floor.compare_exchange(floor, due, Relaxed, Relaxed);
         }
-        let arrived = self.gauges.arrived.load(Relaxed);
-        self.review_at.store(arrived + plan.memory_bytes / REVIEWS_PER_TURNOVER, Relaxed);
-        let free_bytes = self.memory.available() as u64;
-        plan.review(&self.gauges, &witnesses, &self.history.take_regrets(), free_bytes);
-        plan.rank_surplus(&self.gauges, trust);
-        for (published, band) in self.late_ages.iter().zip(&plan.bands) {
-            let changes =
-                published.iter().zip(band.late_ages).filter(|(old, new)| old.load(Relaxed) != *new);
-            changes.for_each(|(old, new)| old.store(new, Relaxed));
-        }
-
-        let bytes_by_cost =
-            self.gauges.bytes_by_cost.each_ref().map(|bytes| bytes.load(Relaxed) as f32);
-        self.payoff.learn(&plan.evidence.late_by_cost, &bytes_by_cost);
-        let affordable =
-            PINS_MISS_SHARE * plan.evidence.reads.max(1.0) / plan.evidence.regret_per_byte();
-        self.pins.set_share(plan.memory_bytes, affordable as u64);
-        let welcoming =
-            plan.bands.iter().rev().map(|band| u64::from(band.split.promotes_returning()));
-        self.welcoming.store(welcoming.fold(0, |mask, bit| mask << 1 | bit), Relaxed);
-        Some(plan.mean_split())
+        Some(shard)
     }
 
-    /// For the sweeper to call once a second.
-    pub fn pass_second(&self) {
-        self.plan.write().pass_second();
-        self.review_at.store(0, Relaxed);
+    /// The shard has `own_bytes` of values that wait to move to flash, after a wrapping `change`.
+    pub(super) fn count_movable(&self, shard: usize, own_bytes: u64, change: u64) {
+        self.has_movable[shard].store(own_bytes > 0, Relaxed);
+        self.movable_bytes.fetch_add(change, Relaxed);
     }
 
-    pub fn resize(&self, memory_bytes: usize) {
-        let mut plan = self.plan.write();
-        plan.memory_bytes = memory_bytes as u64;
-        plan.claims.resize(memory_bytes as u64);
-        self.pins.set_share(memory_bytes as u64, u64::MAX);
+    pub fn shard_with_movable(&self, first: usize) -> Option<usize> {
+        self.shards_from(first).find(|&shard| self.has_movable[shard].load(Relaxed))
     }
 
-    pub fn report(&self) -> PolicyReport {
-        let plan = self.plan.read();
-        let in_use = Band::all().filter(|&band| self.gauges.band(band).total_bytes() > 0);
-        let bands = in_use.map(|band| {
-            let gauge = self.gauges.band(band);
-            let bytes = gauge.total_bytes();
-            let nominal_bytes = band.nominal_bytes(gauge.items.load(Relaxed), bytes).max(1);
-            BandReport {
-                band,
-                claim_bytes: (plan.claims.of(band) as f64 * bytes as f64 / nominal_bytes as f64)
-                    as u64,
-                queue_bytes: gauge.bytes.each_ref().map(|bytes| bytes.load(Relaxed)),
-                shares: Queue::NEW.map(|queue| plan.bands[band.index()].split.share(queue)),
-            }
-        });
-        let costly = (1..Weight::DOUBLINGS).map(|level| {
-            (self.gauges.bytes_by_cost[level].load(Relaxed) as f32, self.payoff.at(level))
-        });
-        let (bytes, paying) =
-            costly.fold((0.0, 0.0), |sum, (bytes, payoff)| (sum.0 + bytes, sum.1 + bytes * payoff));
-        let mean = plan.mean_split();
-        PolicyReport {
-            bands: bands.collect(),
-            shares: Queue::NEW.map(|queue| mean.share(queue)),
-            cost_payoff: paying / f32::max(bytes, 1.0),
-        }
+    /// The [large values](Self::large_bytes) and all that wait to move to flash.
+    pub fn movable_bytes(&self) -> u64 {
+        self.movable_bytes.load(Relaxed) + self.large_bytes()
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// About what RAM holds of the guaranteed values that extstore would move to flash.
+    pub fn large_bytes(&self) -> u64 {
+        let classes = (0..self.gauges.len()).filter(|&class| self.classes.is_movable(class));
+        classes.map(|class| self.gauges[class].held_bytes()).sum()
+    }
 
-    #[test]
-    fn sparing_the_newest_item_takes_only_old_ones_from_the_main_queue() {
-        let policy = Policy::new(&Arc::new(Account::new(1 << 20)), 1, 0);
-        let (gauges, band) = (&policy.gauges, Band::holding(1000));
-        gauges.band(band).items.store(1000, Relaxed);
-        for (queue, bytes) in [(Queue::Main, 999_000), (Queue::Written, 1000)] {
-            gauges.band(band).bytes[queue as usize].store(bytes, Relaxed);
-            gauges.set_oldest(band, queue, 0, gauges.clock(band));
-            gauges.advance(band, 1.0);
-        }
-        policy.arrive(band, [1000, 0]);
-        assert!(gauges.has_only_newest(band));
-        let order = policy.pick(Among::All, 0, Purpose::Reserve).unwrap();
-        assert!(order.queue == Queue::Main && order.least_age >= TICKS_PER_TURNOVER);
+    /// Whether memcached would have the item, and would not have moved its value to flash.
+    pub fn guarantees_ram(&self, item: impl Header) -> bool {
+        item.marks().queue().is_guaranteed()
+            && !self.classes.is_movable(self.classes.slot_for(item.payload_bytes()).class)
+    }
+
+    fn shards_from(&self, first: usize) -> impl Iterator<Item = usize> {
+        (first..self.spare_dues.len()).chain(0..first)
+    }
+
+    /// One for each class, to which the shards have yet to [add](super::Queues::add_to) their items.
+    pub fn band_reports(&self) -> Vec<BandReport> {
+        let pages = self.pages.lock();
+        let report = |class| BandReport {
+            largest_payload_bytes: self.classes.largest_payload_bytes(class),
+            capacity_bytes: pages.capacity_bytes(class),
+            bytes: [0; _],
+        };
+        (0..self.gauges.len()).map(report).collect()
     }
 }

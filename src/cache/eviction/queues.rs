@@ -1,71 +1,65 @@
-//! One shard's queues: written, loaded and main for each band, and two for the pinned items.
-//!
-//! A read cannot move an item, so it leaves a stamp. The written and loaded queues are in order of
-//! arrival. The main queue is in no order: it is gone through in laps, which take what is old enough.
+//! One shard's queues. Every item is in exactly one, which its marks and its size name.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::gauges::{EMPTY, Part};
-use super::policy::{Order, Policy};
-use super::split::TICKS_PER_TURNOVER;
-use crate::cache::item::{Band, Item, Links, List, Mark, Queue, Slabs, SlotRef, Stamp, Weight};
+use super::classes::Slot;
+use super::items::{Header, Items};
+use super::lru::{Lru, Pull, Pulled};
+use super::policy::{BandReport, Policy};
+use super::spare::{self, Spare};
+use super::tuning::ITEMS_PER_PULL;
+use crate::cache::item::{HEADER_BYTES, Links, List, Mark, Queue, SlotRef, Stamp, Weight};
+use crate::cache::time::Time;
 
-/// A band's typical cost is a running mean over about this many arrivals.
-const TYPICAL_ITEMS: f32 = 256.0;
-/// An item that reaches the main queue without a read gets this share of the usual stay.
-const UNREAD_STRETCH: f32 = 0.4;
-/// From this stretch on, its cost alone takes an item there.
-const COSTLY_STRETCH: f32 = 3.0;
-/// However costly, an unread item goes at this age, well before its stamp would wrap.
-const LONGEST_STAY_TICKS: u32 = 24 * TICKS_PER_TURNOVER;
-
-/// The memory that an item stands for.
-#[inline(always)]
-pub fn footprint(item: Item<'_>) -> u64 {
-    (if item.is_large() { item.size_bytes() } else { item.slot_class().slot_bytes() }) as u64
-}
-
-pub enum Verdict {
+/// What a look at the next item in line has come to.
+pub enum Victim {
     Evict(SlotRef),
-    Spared,
-    /// No item here is old enough.
-    Done,
+    /// It has been read since it was queued, and is queued again.
+    PassedOver,
+    /// No item of this shard is due.
+    None,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Line {
-    list: List,
-    bytes: Part,
-    /// No item was last used before this tick.
-    oldest: u64,
+#[derive(Default)]
+struct Class {
+    lru: Lru,
+    /// What writes have added since the policy was last told, less what they have taken away.
+    grown_bytes: u64,
+    /// For `stats`, by [`Class::figure`].
+    figures: [u64; 4],
 }
 
-#[derive(Clone, Copy, Default)]
-struct BandQueues {
-    /// By [`Queue::ORDINARY`].
-    lines: [Line; 3],
-    items: Part,
-    /// Bytes that the band's clock has yet to be told of, by [`Queue::NEW`].
-    arrived: [u64; 2],
-    typical_cost: f32,
-    main_items: u32,
-    /// What is left of the main queue's lap, and the oldest tick that has outlived it so far.
-    lap_items: u32,
-    lap_oldest: u64,
+impl Class {
+    /// The figure in which an item is counted: written, loaded, warm, or without a guarantee.
+    #[inline]
+    fn figure(&mut self, item: impl Header, queue: Queue) -> (&mut u64, u64) {
+        let figure = match queue {
+            Queue::Hot | Queue::Cold | Queue::Promoted => {
+                usize::from(item.weight() != Weight::UNKNOWN)
+            }
+            Queue::Warm => 2,
+            _ => 3,
+        };
+        let bytes = HEADER_BYTES + item.payload_bytes() - item.flash_bytes().unwrap_or(0);
+        (&mut self.figures[figure], bytes as u64)
+    }
 }
 
-/// Every item is in exactly one list, the one that its size and marks name.
 pub struct Queues {
     policy: Arc<Policy>,
     shard: usize,
-    bands: [BandQueues; Band::COUNT],
-    bytes_by_cost: [Part; Weight::DOUBLINGS],
+    classes: Box<[Class]>,
+    spare: Spare,
+    /// Values that have lost their guarantee to RAM, and go to flash when room is needed.
+    movable: List,
+    movable_bytes: u64,
     pub kept: List,
-    pub kept_bytes: u64,
+    kept_bytes: u64,
     /// There are few of these: about `--preserve` in the whole cache.
     pub preserved: List,
-    spared_in_a_row: u32,
+    /// The costly items that have been due in spare memory, and those of them that had been read.
+    pub costly_turns: [u64; 2],
 }
 
 impl Queues {
@@ -73,251 +67,396 @@ impl Queues {
         Self {
             policy: Arc::clone(policy),
             shard,
-            bands: [BandQueues::default(); _],
-            bytes_by_cost: Default::default(),
+            classes: (0..policy.classes.count()).map(|_| Class::default()).collect(),
+            spare: Spare::default(),
+            movable: List::default(),
+            movable_bytes: 0,
             kept: List::default(),
             kept_bytes: 0,
             preserved: List::default(),
-            spared_in_a_row: 0,
+            costly_turns: [0; _],
         }
+    }
+
+    pub fn heap_bytes(policy: &Policy) -> usize {
+        policy.classes.count() * size_of::<Class>()
     }
 
     /// Forgets every item.
-    pub fn clear(&mut self) {
-        for band in Band::all() {
-            let own = &mut self.bands[band.index()];
-            own.items.actual = 0;
-            for (line, queue) in own.lines.iter_mut().zip(Queue::ORDINARY) {
-                line.bytes.actual = 0;
-                self.policy.gauges.set_oldest(band, queue, self.shard, EMPTY);
-            }
-            self.publish(band);
+    pub fn clear(&mut self, items: &impl Items) {
+        let policy = &*self.policy;
+        for (class, gauge) in self.classes.iter_mut().zip(&policy.gauges) {
+            class.lru.clear(gauge, self.shard);
         }
-        for (part, gauge) in self.bytes_by_cost.iter_mut().zip(&self.policy.gauges.bytes_by_cost) {
-            part.actual = 0;
-            part.publish(gauge);
+        for item in self.preserved.iter(items, Links::QUEUE).map(|at| items.header(at)) {
+            policy.pins.count(item.weight(), item.footprint(), -1);
         }
-        *self = Self::new(&self.policy, self.shard);
+        policy.kept.refund(self.kept_bytes as usize);
+        policy.count_movable(self.shard, 0, self.movable_bytes.wrapping_neg());
+        policy.set_spare_due(self.shard, None);
+        *self = Self { costly_turns: self.costly_turns, ..Self::new(&self.policy, self.shard) };
     }
 
-    /// Adds an item as just used.
-    #[inline]
-    pub fn push(&mut self, slabs: &mut Slabs, at: SlotRef, queue: Queue) {
-        let item = slabs.item(at);
-        item.set_marks(item.marks().with_queue(queue));
-        let (band, bytes, weight) = (item.band(), footprint(item), item.weight());
-        if queue.is_pinned() {
-            self.kept_bytes += if queue == Queue::Kept { bytes } else { 0 };
-            return self.list(band, queue).push(slabs, Links::QUEUE, at);
+    /// Records a read. A popular item is not written to, so its cache line stays shared.
+    #[inline(always)]
+    pub fn note_read(&self, item: impl Header, now: Time) {
+        let old = item.marks();
+        // `|` avoids branches that would go another way for each item.
+        let is_active =
+            old.has(Mark::Fetched) | old.has(Mark::Active) | !old.queue().is_guaranteed();
+        let new = old.accessed(now).with(Mark::Fetched, true).with(Mark::Active, is_active);
+        count_hit(item);
+        if new == old {
+            return;
         }
-        let tick = self.policy.gauges.clock(band);
-        item.set_stamp(Stamp::of(tick));
-        self.link(slabs, at, band, queue, tick);
-        self.count_cost(weight, bytes as i64);
-        let own = &mut self.bands[band.index()];
-        own.items.actual += 1;
-        // The floor keeps the mean from decaying into denormals, which are slow.
-        own.typical_cost += (weight.doublings().max(1e-3) - own.typical_cost)
-            / TYPICAL_ITEMS.min(own.items.actual as f32);
-        own.arrived[usize::from(queue != Queue::Written)] += bytes;
-        self.publish_if_outdated(band, queue);
-    }
-
-    #[inline]
-    pub fn remove(&mut self, slabs: &mut Slabs, at: SlotRef) {
-        let item = slabs.item(at);
-        let (band, queue, bytes) = (item.band(), item.marks().queue(), footprint(item));
-        if queue.is_pinned() {
-            self.kept_bytes -= if queue == Queue::Kept { bytes } else { 0 };
-            return self.list(band, queue).remove(slabs, Links::QUEUE, at);
+        if old.queue() != Queue::Cold {
+            return item.set_marks(new);
         }
-        self.count_cost(item.weight(), -(bytes as i64));
-        self.unlink(slabs, at, band, queue);
-        self.bands[band.index()].items.actual -= 1;
-        self.publish_if_outdated(band, queue);
+        // Of readers that race, exactly one must count the item as promoted.
+        let new =
+            if is_active { new.with(Mark::Active, false).with_queue(Queue::Promoted) } else { new };
+        if item.replace_marks(old, new) && is_active {
+            let slot = self.policy.classes.slot_of(item);
+            self.classes[slot.class].lru.promoted_bytes.fetch_add(slot.bytes, Relaxed);
+        }
     }
 
-    /// For an item of the main queue that was written to, and so keeps its place.
-    #[inline]
-    pub fn restamp(&self, item: Item<'_>) {
-        item.set_stamp(Stamp::of(self.policy.gauges.clock(item.band())));
+    /// Records an increment or a refused `add`. memcached does not keep an item longer for those,
+    /// so they count only in spare memory. For a writer.
+    pub fn note_use(&self, item: impl Header, now: Time) {
+        let old = item.marks();
+        let is_active = old.has(Mark::Active) || !old.queue().is_guaranteed();
+        item.set_marks(old.accessed(now).with(Mark::Active, is_active));
+        count_hit(item);
     }
 
-    /// Follows an item that was copied to `at`.
-    pub fn adopt(&mut self, slabs: &mut Slabs, at: SlotRef) {
-        let item = slabs.item(at);
-        self.list(item.band(), item.marks().queue()).adopt(slabs, Links::QUEUE, at);
-    }
-
-    pub fn next_in_line(&self, band: Band, queue: Queue) -> Option<SlotRef> {
-        self.bands[band.index()].lines[queue as usize].list.oldest()
-    }
-
-    /// Decides about the next item in line. `trust` scales the part that its load time plays.
-    pub fn judge(&mut self, slabs: &mut Slabs, order: &Order, trust: f32) -> Verdict {
-        let Order { band, queue, least_age, promotes_read_once, .. } = *order;
-        let clock = self.policy.gauges.clock(band);
-        let own = &self.bands[band.index()];
-        let line = &own.lines[queue as usize];
-        let is_old_enough = clock.saturating_sub(line.oldest) >= least_age.into();
-        let Some(at) = line.list.oldest().filter(|_| is_old_enough) else { return Verdict::Done };
-        let item = slabs.item(at);
-        let (marks, age) = (item.marks(), item.stamp().age(clock));
-        let is_read = marks.has(Mark::Active) || marks.has(Mark::Fetched);
-        let cost = self.policy.payoff.stretch(item.weight(), own.typical_cost, trust);
-        let stretch = cost * if is_read { 1.0 } else { UNREAD_STRETCH };
-        let felt_age = if age < LONGEST_STAY_TICKS { (age as f32 / stretch) as u32 } else { age };
-        let felt_tick = clock.saturating_sub(felt_age.into());
-        let is_spared = if queue == Queue::Main {
-            // Readers could keep every item in use for ever, and a write has to get its room.
-            let is_patient = self.spared_in_a_row / 4 < own.main_items + 256;
-            is_patient && (felt_age < least_age || (age == 0 && marks.has(Mark::Active)))
+    /// Adds an item that has just been written.
+    #[inline(always)]
+    pub fn add(&mut self, items: &mut impl Items, at: SlotRef) {
+        let slot = self.policy.classes.slot_of(items.header(at));
+        self.link(items, at, slot, Queue::Hot);
+        let (class, slot_bytes) =
+            (&mut self.classes[slot.class], self.policy.classes.slot_bytes(slot.class));
+        class.grown_bytes = class.grown_bytes.wrapping_add(slot.bytes);
+        let allowance_bytes = self.policy.gauges[slot.class].allowance_bytes.load(Relaxed);
+        let tolerance_bytes = class.lru.tolerance_bytes(slot_bytes).min(allowance_bytes);
+        if class.grown_bytes as i64 > tolerance_bytes as i64 {
+            let grown_bytes = std::mem::take(&mut class.grown_bytes);
+            self.publish(slot.class);
+            self.policy.note_growth(slot.class, grown_bytes);
         } else {
-            marks.has(Mark::Active) || (is_read && promotes_read_once) || cost >= COSTLY_STRETCH
-        };
-        if queue == Queue::Main {
-            self.go_on_with_lap(band, clock, is_spared.then_some(felt_tick));
-        }
-        if !is_spared {
-            self.spared_in_a_row = 0;
-            return Verdict::Evict(at);
-        }
-        self.spared_in_a_row += 1;
-        // Among items of one tick, those that are read again before the next lap stay.
-        let is_active = marks.has(Mark::Active) && (age > 0 || queue != Queue::Main);
-        item.set_marks(marks.with(Mark::Active, is_active).with_queue(Queue::Main));
-        self.unlink(slabs, at, band, queue);
-        self.link(slabs, at, band, Queue::Main, felt_tick);
-        self.publish_if_outdated(band, queue);
-        Verdict::Spared
-    }
-
-    /// At the end of a lap, the age of the oldest item is known again.
-    fn go_on_with_lap(&mut self, band: Band, clock: u64, spared_tick: Option<u64>) {
-        let own = &mut self.bands[band.index()];
-        if own.lap_items == 0 {
-            (own.lap_items, own.lap_oldest) = (own.main_items, clock);
-        }
-        own.lap_items -= 1;
-        own.lap_oldest = own.lap_oldest.min(spared_tick.unwrap_or(clock));
-        if own.lap_items == 0 {
-            let oldest = own.lap_oldest;
-            self.set_oldest(band, Queue::Main, oldest);
+            self.publish_if_outdated(slot.class);
         }
     }
 
     #[inline(always)]
-    fn link(&mut self, slabs: &mut Slabs, at: SlotRef, band: Band, queue: Queue, tick: u64) {
-        let own = &mut self.bands[band.index()];
-        if queue == Queue::Main {
-            own.main_items += 1;
-            own.lap_oldest = own.lap_oldest.min(tick);
-        }
-        let line = &mut own.lines[queue as usize];
-        let is_oldest = line.list.oldest().is_none() || tick < line.oldest;
-        line.bytes.actual += footprint(slabs.item(at));
-        line.list.push(slabs, Links::QUEUE, at);
-        if is_oldest {
-            self.set_oldest(band, queue, tick);
+    pub fn remove(&mut self, items: &mut impl Items, at: SlotRef) {
+        let slot = self.policy.classes.slot_of(items.header(at));
+        if self.unlink(items, at, slot).is_guaranteed() {
+            // An overwrite is no growth. Earlier removals do not offset later growth, though.
+            let grown_bytes = &mut self.classes[slot.class].grown_bytes;
+            *grown_bytes = (*grown_bytes as i64).max(0).wrapping_sub(slot.bytes as i64) as u64;
+            self.publish_if_outdated(slot.class);
         }
     }
 
-    #[inline(always)]
-    fn unlink(&mut self, slabs: &mut Slabs, at: SlotRef, band: Band, queue: Queue) {
-        let own = &mut self.bands[band.index()];
-        if queue == Queue::Main {
-            own.main_items -= 1;
-            own.lap_items = own.lap_items.min(own.main_items);
-        }
-        let line = &mut own.lines[queue as usize];
-        let was_first = line.list.oldest() == Some(at);
-        line.bytes.actual -= footprint(slabs.item(at));
-        line.list.remove(slabs, Links::QUEUE, at);
-        match line.list.oldest().filter(|_| was_first).map(|first| slabs.item(first)) {
-            None if was_first => self.policy.gauges.set_oldest(band, queue, self.shard, EMPTY),
-            // The stamp of an active item is that of its last read, and not of its arrival.
-            Some(first) if queue != Queue::Main && !first.marks().has(Mark::Active) => {
-                let tick = first.stamp().first_tick_from(line.oldest);
-                // Two readers that raced can leave a stamp out of order.
-                if tick != line.oldest && tick <= self.policy.gauges.clock(band) {
-                    self.set_oldest(band, queue, tick);
-                }
-            }
-            _ => {}
-        }
+    /// Moves an item that has no guarantee to the end of another such queue, or of its own.
+    pub fn requeue(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) {
+        let slot = self.policy.classes.slot_of(items.header(at));
+        self.unlink(items, at, slot);
+        self.link(items, at, slot, queue);
     }
 
-    fn set_oldest(&mut self, band: Band, queue: Queue, tick: u64) {
-        self.bands[band.index()].lines[queue as usize].oldest = tick;
-        self.policy.gauges.set_oldest(band, queue, self.shard, tick);
-    }
-
-    #[inline]
-    fn count_cost(&mut self, weight: Weight, bytes: i64) {
-        let level = weight.whole_doublings();
-        let part = &mut self.bytes_by_cost[level];
-        part.actual = part.actual.wrapping_add_signed(bytes);
-        if part.is_outdated() {
-            part.publish(&self.policy.gauges.bytes_by_cost[level]);
+    /// Gives `new` the place of `old`, with its marks and its hits. If its value has come from
+    /// flash or gone there, it may belong to another class. It is then added to that class as
+    /// extstore would add it, unless it is pinned.
+    pub fn substitute(&mut self, items: &mut impl Items, old: SlotRef, new: SlotRef) {
+        let (marks, stamp) = (items.header(old).marks(), items.header(old).stamp());
+        let [old_slot, new_slot] =
+            [old, new].map(|at| self.policy.classes.slot_of(items.header(at)));
+        items.header(new).set_marks(marks);
+        items.header(new).set_stamp(stamp);
+        if old_slot != new_slot && !marks.queue().is_pinned() {
+            self.remove(items, old);
+            return self.add(items, new);
         }
-    }
-
-    #[inline(always)]
-    fn publish_if_outdated(&mut self, band: Band, queue: Queue) {
-        let own = &self.bands[band.index()];
-        let held: u64 = own.lines.iter().map(|line| line.bytes.actual).sum();
-        if own.lines[queue as usize].bytes.is_outdated()
-            || (own.arrived[0] + own.arrived[1]) * 2 * u64::from(TICKS_PER_TURNOVER) > held
-        {
-            self.publish(band);
+        for link in [Links::QUEUE.newer, Links::QUEUE.older] {
+            items.set_link(new, link, items.link(old, link));
         }
+        self.count(items.header(old), old_slot, marks.queue(), -1);
+        self.count(items.header(new), new_slot, marks.queue(), 1);
+        self.adopt(items, old, new);
     }
 
-    fn publish(&mut self, band: Band) {
-        let (own, gauge) = (&mut self.bands[band.index()], self.policy.gauges.band(band));
-        own.lines.iter_mut().zip(&gauge.bytes).for_each(|(line, gauge)| line.bytes.publish(gauge));
-        own.items.publish(&gauge.items);
-        if own.arrived != [0; 2] {
-            gauge.typical_cost.store(own.typical_cost.to_bits(), Relaxed);
-            self.policy.arrive(band, std::mem::take(&mut own.arrived));
-        }
-    }
-
-    #[inline]
-    fn list(&mut self, band: Band, queue: Queue) -> &mut List {
-        match queue {
+    /// Follows an item that was copied, links and all.
+    pub fn adopt(&mut self, items: &mut impl Items, from: SlotRef, to: SlotRef) {
+        let list = match items.header(to).marks().queue() {
+            Queue::Spare => return self.spare.adopt(items, from, to),
+            Queue::Movable => &mut self.movable,
             Queue::Kept => &mut self.kept,
             Queue::Preserved => &mut self.preserved,
-            _ => &mut self.bands[band.index()].lines[queue as usize].list,
+            queue => {
+                let slot = self.policy.classes.slot_of(items.header(to));
+                return self.classes[slot.class].lru.adopt(items, queue, from, to);
+            }
+        };
+        list.adopt(items, Links::QUEUE, to);
+    }
+
+    /// Carries out one of the policy's orders. `refuge` names the queue for an item that loses its
+    /// guarantee.
+    pub fn pull<I: Items>(
+        &mut self,
+        items: &mut I,
+        pull: &Pull,
+        now: Time,
+        refuge: impl Fn(&I, SlotRef) -> Queue,
+    ) -> Pulled {
+        let (mut pulled, mut done_bytes) = (Pulled::default(), 0);
+        if pull.queue == Queue::Promoted {
+            self.scan(items, pull.class);
+            return pulled;
+        }
+        while pulled.moved < ITEMS_PER_PULL
+            && let Some(at) = self.classes[pull.class].lru.oldest(pull.queue)
+        {
+            let (marks, stamp) = (items.header(at).marks(), items.header(at).stamp());
+            if stamp.tick() != pull.tick {
+                break;
+            } else if !pull.is_due(marks, done_bytes, now) {
+                pulled.stopped_at = Some((marks, stamp));
+                break;
+            }
+            let to = pull.destination(marks, &self.policy.gauges[pull.class], now);
+            let slot = self.move_to(items, at, to.unwrap_or_else(|| refuge(items, at)));
+            self.publish_if_outdated(pull.class);
+            let has_second_chance = matches!(
+                (pull.queue, to),
+                (Queue::Warm | Queue::Cold, Some(Queue::Warm)) | (Queue::Cold, Some(Queue::Cold))
+            );
+            done_bytes += if has_second_chance { 0 } else { slot.bytes };
+            pulled.moved += 1;
+            pulled.demoted += usize::from(to.is_none());
+        }
+        self.publish(pull.class);
+        pulled
+    }
+
+    /// Moves the promoted items among the next few cold ones to the warm queue.
+    fn scan(&mut self, items: &mut impl Items, class: usize) {
+        for _ in 0..ITEMS_PER_PULL {
+            let Some(at) = self.classes[class].lru.next_to_scan(items) else { break };
+            if items.header(at).marks().queue() == Queue::Promoted {
+                self.move_to(items, at, Queue::Warm);
+                self.publish_if_outdated(class);
+            }
+        }
+        self.publish(class);
+    }
+
+    /// Moves an item to the end of a queue, where it is no longer active. A promoted item has only
+    /// caught up with an earlier move, so it stays active.
+    #[inline(always)]
+    fn move_to(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) -> Slot {
+        let slot = self.policy.classes.slot_of(items.header(at));
+        if self.unlink(items, at, slot) != Queue::Promoted || queue != Queue::Warm {
+            items.header(at).set_marks(items.header(at).marks().with(Mark::Active, false));
+        }
+        self.link(items, at, slot, queue);
+        slot
+    }
+
+    /// Looks at the least valuable item in spare memory. Unless `is_forced`, one that has been read
+    /// since it was queued gets a new stay.
+    pub fn next_spare(&mut self, items: &mut impl Items, is_forced: bool) -> Victim {
+        let Some(at) = self.spare.next_due(items, self.policy.spare_floor()) else {
+            self.publish_spare();
+            return Victim::None;
+        };
+        if items.header(at).weight().is_costly() {
+            self.costly_turns[0] += 1;
+            self.costly_turns[1] += u64::from(items.header(at).marks().has(Mark::Active));
+        }
+        self.judge(items, at, is_forced)
+    }
+
+    /// The same for the values that are next to move to flash.
+    pub fn next_movable(&mut self, items: &mut impl Items, is_forced: bool) -> Victim {
+        self.movable.oldest().map_or(Victim::None, |at| self.judge(items, at, is_forced))
+    }
+
+    fn judge(&mut self, items: &mut impl Items, at: SlotRef, is_forced: bool) -> Victim {
+        let marks = items.header(at).marks();
+        if is_forced || !marks.has(Mark::Active) {
+            return Victim::Evict(at);
+        }
+        self.move_to(items, at, marks.queue());
+        Victim::PassedOver
+    }
+
+    /// The items that a pull has just moved from the hot queue to the cold one, and perhaps a few
+    /// that joined the cold queue before them.
+    pub fn just_cooled(
+        &self,
+        items: &impl Items,
+        pull: &Pull,
+        pulled: &Pulled,
+    ) -> impl Iterator<Item = SlotRef> {
+        let newest = self.classes[pull.class].lru.newest(Queue::Cold);
+        let count = if pull.queue == Queue::Hot { pulled.moved } else { 0 };
+        std::iter::successors(newest, |&at| items.link(at, Links::QUEUE.older)).take(count)
+    }
+
+    /// The oldest item of each guaranteed queue of the classes that hold these payloads.
+    pub fn oldest_of(
+        &self,
+        least_bytes: usize,
+        most_bytes: usize,
+    ) -> impl Iterator<Item = SlotRef> {
+        let [first, last] =
+            [least_bytes, most_bytes].map(|bytes| self.policy.classes.slot_for(bytes));
+        let classes = self.classes[first.class..=last.class].iter();
+        classes.flat_map(|class| Queue::GUARANTEED.map(|queue| class.lru.oldest(queue))).flatten()
+    }
+
+    /// Adds this shard's items to the reports, which are by class.
+    pub fn add_to(&self, reports: &mut [BandReport]) {
+        for (report, class) in reports.iter_mut().zip(&self.classes) {
+            report.bytes.iter_mut().zip(class.figures).for_each(|(sum, bytes)| *sum += bytes);
         }
     }
 
-    /// Checks that each item is in the right list and each figure is right, and lists the items.
-    #[cfg(test)]
-    pub fn audit(&self, slabs: &Slabs) -> Vec<SlotRef> {
-        let mut all = Vec::new();
-        let mut audit = |list: List, queue, band: Option<Band>| {
-            let listed = list.audit(slabs, Links::QUEUE);
-            let items = listed.iter().map(|&at| slabs.item(at));
-            assert!(items.clone().all(|item| item.marks().queue() == queue));
-            assert!(items.clone().all(|item| band.is_none_or(|band| item.band() == band)));
-            all.extend(&listed);
-            (listed.len() as u64, items.map(footprint).sum::<u64>())
-        };
-        assert_eq!(audit(self.kept, Queue::Kept, None).1, self.kept_bytes);
-        audit(self.preserved, Queue::Preserved, None);
-        for (band, own) in Band::all().zip(&self.bands) {
-            let counts = Queue::ORDINARY.map(|queue| {
-                let line = &own.lines[queue as usize];
-                let (items, bytes) = audit(line.list, queue, Some(band));
-                assert_eq!(bytes, line.bytes.actual);
-                let listed = self.policy.gauges.shard_with(band, queue, 0, self.shard);
-                assert_eq!(listed == Some(self.shard), items > 0);
-                items
-            });
-            assert_eq!(counts.iter().sum::<u64>(), own.items.actual);
-            assert_eq!(counts[Queue::Main as usize], own.main_items.into());
+    #[inline(always)]
+    fn link(&mut self, items: &mut impl Items, at: SlotRef, slot: Slot, queue: Queue) {
+        items.header(at).set_marks(items.header(at).marks().with_queue(queue));
+        self.count(items.header(at), slot, queue, 1);
+        let policy = &*self.policy;
+        match queue {
+            Queue::Hot | Queue::Warm | Queue::Cold | Queue::Promoted => {
+                let place = (&*policy.gauges[slot.class], self.shard);
+                self.classes[slot.class].lru.push(items, at, (queue, slot.bytes), place);
+            }
+            Queue::Spare => {
+                let level = spare::level_of(items.header(at), policy.trust());
+                if self.spare.push(items, at, level, policy.spare_floor()) {
+                    self.publish_spare();
+                }
+            }
+            Queue::Movable => self.movable.push(items, Links::QUEUE, at),
+            Queue::Kept => self.kept.push(items, Links::QUEUE, at),
+            Queue::Preserved => self.preserved.push(items, Links::QUEUE, at),
         }
+    }
+
+    /// Returns the queue that the item was in.
+    #[inline(always)]
+    fn unlink(&mut self, items: &mut impl Items, at: SlotRef, slot: Slot) -> Queue {
+        let queue = items.header(at).marks().queue();
+        self.count(items.header(at), slot, queue, -1);
+        match queue {
+            Queue::Hot | Queue::Warm | Queue::Cold | Queue::Promoted => {
+                let place = (&*self.policy.gauges[slot.class], self.shard);
+                self.classes[slot.class].lru.remove(items, at, (queue, slot.bytes), place);
+            }
+            Queue::Spare => self.spare.remove(items, at),
+            Queue::Movable => self.movable.remove(items, Links::QUEUE, at),
+            Queue::Kept => self.kept.remove(items, Links::QUEUE, at),
+            Queue::Preserved => self.preserved.remove(items, Links::QUEUE, at),
+        }
+        queue
+    }
+
+    /// Counts an item into a queue's figures, or out of them. `sign` is 1 or -1.
+    #[inline(always)]
+    fn count(&mut self, item: impl Header, slot: Slot, queue: Queue, sign: i64) {
+        let (figure, bytes) = self.classes[slot.class].figure(item, queue);
+        *figure = figure.wrapping_add_signed(sign * bytes as i64);
+        if queue > Queue::Spare {
+            self.count_set_aside(item, queue, sign);
+        }
+    }
+
+    fn count_set_aside(&mut self, item: impl Header, queue: Queue, sign: i64) {
+        let (policy, bytes) = (&*self.policy, item.footprint());
+        let change = (sign * bytes as i64) as u64;
+        match queue {
+            Queue::Movable => {
+                self.movable_bytes = self.movable_bytes.wrapping_add(change);
+                policy.count_movable(self.shard, self.movable_bytes, change);
+            }
+            Queue::Kept => {
+                self.kept_bytes = self.kept_bytes.wrapping_add(change);
+                match sign {
+                    1 => policy.kept.charge(bytes as usize),
+                    _ => policy.kept.refund(bytes as usize),
+                }
+            }
+            _ => policy.pins.count(item.weight(), bytes, sign),
+        }
+    }
+
+    #[inline(always)]
+    fn publish_if_outdated(&mut self, class: usize) {
+        if self.classes[class].lru.is_outdated(self.policy.classes.slot_bytes(class)) {
+            self.publish(class);
+        }
+    }
+
+    fn publish(&mut self, class: usize) {
+        self.classes[class].lru.publish(&self.policy.gauges[class], self.policy.second());
+    }
+
+    fn publish_spare(&self) {
+        self.policy.set_spare_due(self.shard, self.spare.earliest_due(self.policy.spare_floor()));
+    }
+
+    /// Checks that each item is in the right list and each total is right, and lists the items.
+    #[cfg(test)]
+    pub fn audit(&self, items: &impl Items) -> Vec<SlotRef> {
+        let (classes, mut all) = (&self.policy.classes, Vec::new());
+        let mut audit = |list: List, queue| {
+            let listed = list.audit(items, Links::QUEUE);
+            let is_right =
+                |own: Queue| own == queue || (own, queue) == (Queue::Promoted, Queue::Cold);
+            assert!(listed.iter().all(|&at| is_right(items.header(at).marks().queue())));
+            all.extend(&listed);
+            listed.into_iter().map(|at| items.header(at))
+        };
+        let kept_bytes: u64 = audit(self.kept, Queue::Kept).map(Header::footprint).sum();
+        let movable_bytes: u64 = audit(self.movable, Queue::Movable).map(Header::footprint).sum();
+        assert_eq!((kept_bytes, movable_bytes), (self.kept_bytes, self.movable_bytes));
+        drop(audit(self.preserved, Queue::Preserved));
+        self.spare.lists().for_each(|list| drop(audit(list, Queue::Spare)));
+        for (number, class) in self.classes.iter().enumerate() {
+            let mut promoted_bytes = 0;
+            for queue in Queue::GUARANTEED {
+                let (list, mut bytes) = class.lru.segment(queue);
+                for item in audit(list, queue) {
+                    let slot = classes.slot_of(item);
+                    assert_eq!(slot.class, number);
+                    bytes -= slot.bytes;
+                    let is_promoted = item.marks().queue() == Queue::Promoted;
+                    promoted_bytes += if is_promoted { slot.bytes } else { 0 };
+                }
+                assert_eq!(bytes, 0);
+            }
+            assert_eq!(promoted_bytes, class.lru.promoted_bytes.load(Relaxed));
+        }
+        let mut figures: Vec<_> = self.classes.iter().map(|_| Class::default()).collect();
+        for item in all.iter().map(|&at| items.header(at)) {
+            let (figure, bytes) =
+                figures[classes.slot_of(item).class].figure(item, item.marks().queue());
+            *figure += bytes;
+        }
+        assert!(figures.iter().zip(&self.classes).all(|(right, own)| right.figures == own.figures));
         all
+    }
+}
+
+#[inline(always)]
+fn count_hit(item: impl Header) {
+    let stamp = item.stamp();
+    if stamp.hits() < Stamp::MOST_HITS {
+        item.set_stamp(stamp.with_hits(stamp.hits() + 1));
     }
 }

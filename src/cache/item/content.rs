@@ -1,6 +1,5 @@
 //! What is to be stored, and the slots that it will take.
 
-use super::band::Band;
 use super::class::{ClassId, MAX_SLOT_BYTES};
 use super::header::{CHUNK_BYTES, EXPIRY_BYTES, EXTENT_BYTES, HEADER_BYTES};
 use super::stub::Stub;
@@ -62,9 +61,10 @@ impl Content<'_> {
         self.fixed_bytes() + self.value.bytes() - self.spared_bytes()
     }
 
+    /// As [`Item::payload_bytes`](super::Item::payload_bytes).
     #[inline]
-    pub(in crate::cache) fn band(&self) -> Band {
-        Band::holding(self.fixed_bytes() + self.value.bytes())
+    pub(in crate::cache) fn payload_bytes(&self) -> usize {
+        self.key.len() + 4 * usize::from(self.flags != 0) + self.value.bytes()
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! byte  0  marks, atomic: last access 24, queue 3, active, fetched, stale, leased, binary key
-//!       4  atomic: stamp 13, expiry level 3
+//!       4  atomic: tick 11, hits 2, expiry level 3
 //!       6  queue links: newer, older
 //!      14  key length 8, slack 6, weight 6, may expire, has flags, has CAS, is large,
 //!          top of the deadline 6, serial 34
@@ -19,7 +19,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::band::Band;
 use super::class::{ClassId, MAX_SLOT_BYTES};
 use super::marks::{Marks, Stamp};
 use super::slot::SlotRef;
@@ -28,7 +27,7 @@ use super::weight::Weight;
 use crate::cache::time::Deadline;
 use crate::sys::memory::{Atomics, PAGE_BYTES};
 
-/// A *full* header. Bands and the limit of a slot go by it, so that a TTL changes neither.
+/// A *full* header. The limit of a slot goes by it, so that a TTL cannot make an item large.
 pub const HEADER_BYTES: usize = 34;
 /// The part of that which an item without a TTL can do without.
 pub const EXPIRY_BYTES: usize = 12;
@@ -74,7 +73,7 @@ impl Field {
 }
 
 /// One of an item's four links, by its offset.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Link(pub(super) usize);
 
 /// The pair of links that threads one kind of list.
@@ -157,6 +156,12 @@ impl<'a> Item<'a> {
         self.atomics.word.store(marks.0, Relaxed);
     }
 
+    /// Changes nothing, and returns false, if the marks are no longer `old`.
+    #[inline]
+    pub fn replace_marks(self, old: Marks, new: Marks) -> bool {
+        self.atomics.word.compare_exchange(old.0, new.0, Relaxed, Relaxed).is_ok()
+    }
+
     #[inline]
     pub fn stamp(self) -> Stamp {
         Stamp(self.atomics.half.load(Relaxed) & Stamp::MASK)
@@ -222,16 +227,6 @@ impl<'a> Item<'a> {
         ClassId::holding(WORD + self.bytes.len())
     }
 
-    #[inline(always)]
-    pub fn band(self) -> Band {
-        if self.is_small() { Band::holding(self.full_bytes()) } else { self.band_unless_small() }
-    }
-
-    #[inline(never)]
-    fn band_unless_small(self) -> Band {
-        if self.is_stub() { Band::STUBS } else { Band::holding(self.full_bytes()) }
-    }
-
     /// The class whose figures the item belongs to.
     #[inline(always)]
     pub fn class(self) -> ClassId {
@@ -288,10 +283,18 @@ impl<'a> Item<'a> {
         WORD + if self.is_small() { self.end() } else { self.extent_at() + self.held_value_bytes() }
     }
 
-    /// Its size if it had a full header.
+    /// What the client stored: the key, the flags unless they are zero, and the value.
     #[inline(always)]
-    pub fn full_bytes(self) -> usize {
-        self.size_bytes() + self.spared_bytes()
+    pub fn payload_bytes(self) -> usize {
+        let value_bytes =
+            if self.is_small() { self.end() - self.extent_at() } else { self.value_bytes() };
+        self.cas_at() - self.key_at() + value_bytes
+    }
+
+    /// The memory that it takes.
+    #[inline(always)]
+    pub fn footprint(self) -> u64 {
+        (if self.is_large() { self.size_bytes() } else { WORD + self.bytes.len() }) as u64
     }
 
     /// Its size with its value, wherever that lies.

@@ -1,8 +1,26 @@
 //! A doubly linked list of items, threaded through their headers.
 
-use super::header::Links;
+use super::header::{Link, Links};
 use super::slabs::Slabs;
 use super::slot::SlotRef;
+
+/// Items that have links.
+pub trait Linked {
+    fn link(&self, at: SlotRef, link: Link) -> Option<SlotRef>;
+    fn set_link(&mut self, at: SlotRef, link: Link, to: Option<SlotRef>);
+}
+
+impl Linked for Slabs {
+    #[inline(always)]
+    fn link(&self, at: SlotRef, link: Link) -> Option<SlotRef> {
+        self.item(at).link(link)
+    }
+
+    #[inline(always)]
+    fn set_link(&mut self, at: SlotRef, link: Link, to: Option<SlotRef>) {
+        self.item_mut(at).set_link(link, to);
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct List {
@@ -16,57 +34,64 @@ impl List {
         self.oldest
     }
 
-    #[inline(always)]
-    pub fn push(&mut self, slabs: &mut Slabs, links: Links, at: SlotRef) {
-        let mut item = slabs.item_mut(at);
-        item.set_link(links.newer, None);
-        item.set_link(links.older, self.newest);
-        self.adopt(slabs, links, at);
+    pub fn newest(&self) -> Option<SlotRef> {
+        self.newest
+    }
+
+    /// Whether the item is the oldest or the newest.
+    #[inline]
+    pub fn ends_in(&self, at: SlotRef) -> bool {
+        self.oldest == Some(at) || self.newest == Some(at)
     }
 
     #[inline(always)]
-    pub fn remove(&mut self, slabs: &mut Slabs, links: Links, at: SlotRef) {
-        let item = slabs.item(at);
-        self.join(slabs, links, item.link(links.older), item.link(links.newer));
+    pub fn push(&mut self, items: &mut impl Linked, links: Links, at: SlotRef) {
+        items.set_link(at, links.newer, None);
+        self.join(items, links, self.newest, Some(at));
+        self.newest = Some(at);
+    }
+
+    #[inline(always)]
+    pub fn remove(&mut self, items: &mut impl Linked, links: Links, at: SlotRef) {
+        self.join(items, links, items.link(at, links.older), items.link(at, links.newer));
     }
 
     /// Points the neighbours that an item names back at it, as after it has moved.
     #[inline(always)]
-    pub fn adopt(&mut self, slabs: &mut Slabs, links: Links, at: SlotRef) {
-        let item = slabs.item(at);
-        let (older, newer) = (item.link(links.older), item.link(links.newer));
-        self.join(slabs, links, older, Some(at));
-        self.join(slabs, links, Some(at), newer);
+    pub fn adopt(&mut self, items: &mut impl Linked, links: Links, at: SlotRef) {
+        let (older, newer) = (items.link(at, links.older), items.link(at, links.newer));
+        self.join(items, links, older, Some(at));
+        self.join(items, links, Some(at), newer);
     }
 
     /// Oldest first.
-    pub fn iter(self, slabs: &Slabs, links: Links) -> impl Iterator<Item = SlotRef> {
-        std::iter::successors(self.oldest, move |&at| slabs.item(at).link(links.newer))
+    pub fn iter(self, items: &impl Linked, links: Links) -> impl Iterator<Item = SlotRef> {
+        std::iter::successors(self.oldest, move |&at| items.link(at, links.newer))
     }
 
     #[inline(always)]
     fn join(
         &mut self,
-        slabs: &mut Slabs,
+        items: &mut impl Linked,
         links: Links,
         older: Option<SlotRef>,
         newer: Option<SlotRef>,
     ) {
         match older {
-            Some(older) => slabs.item_mut(older).set_link(links.newer, newer),
+            Some(older) => items.set_link(older, links.newer, newer),
             None => self.oldest = newer,
         }
         match newer {
-            Some(newer) => slabs.item_mut(newer).set_link(links.older, older),
+            Some(newer) => items.set_link(newer, links.older, older),
             None => self.newest = older,
         }
     }
 
     /// Checks that both directions agree, and lists the items.
     #[cfg(test)]
-    pub fn audit(self, slabs: &Slabs, links: Links) -> Vec<SlotRef> {
-        let forwards: Vec<_> = self.iter(slabs, links).collect();
-        let backwards = std::iter::successors(self.newest, |&at| slabs.item(at).link(links.older));
+    pub fn audit(self, items: &impl Linked, links: Links) -> Vec<SlotRef> {
+        let forwards: Vec<_> = self.iter(items, links).collect();
+        let backwards = std::iter::successors(self.newest, |&at| items.link(at, links.older));
         assert!(backwards.eq(forwards.iter().rev().copied()));
         forwards
     }

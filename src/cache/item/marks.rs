@@ -2,54 +2,84 @@
 
 use crate::cache::time::Time;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// The queue that an item is in. See `eviction`.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Queue {
-    /// New, and stored before anyone asked for it: its first read is still to come.
-    Written,
-    /// New, and stored after a miss, which was its first read.
-    Loaded,
-    Main,
+    /// The three segments of memcached's LRU, whose items are guaranteed.
+    Hot,
+    Warm,
+    Cold,
+    /// Still in the cold queue, but a read has earned it a place in the warm one.
+    Promoted,
+    /// memcached would have evicted it.
+    Spare,
+    /// The same, but its value can move to flash.
+    Movable,
+    /// Set aside by `--keep`.
     Kept,
+    /// Set aside by `--preserve`.
     Preserved,
 }
 
 impl Queue {
-    pub const NEW: [Self; 2] = [Self::Written, Self::Loaded];
-    pub const ORDINARY: [Self; 3] = [Self::Written, Self::Loaded, Self::Main];
+    pub const GUARANTEED: [Self; 3] = [Self::Hot, Self::Warm, Self::Cold];
+    pub const COLDEST_FIRST: [Self; 3] = [Self::Cold, Self::Hot, Self::Warm];
+
+    #[inline]
+    pub fn is_guaranteed(self) -> bool {
+        self <= Self::Promoted
+    }
+
+    /// For a guaranteed item: the number of the list that it is in, by [`Self::GUARANTEED`].
+    #[inline]
+    pub fn segment(self) -> usize {
+        (self as usize).min(Self::Cold as usize)
+    }
 
     #[inline]
     pub fn is_pinned(self) -> bool {
-        matches!(self, Self::Kept | Self::Preserved)
+        self >= Self::Kept
     }
 }
 
-/// The low bits of its band's clock when an item arrived or, once it is active, was last used.
+/// The low bits of its queue's clock when an item joined the queue, and how often it has been used.
 #[derive(Clone, Copy, Default)]
 pub struct Stamp(pub(super) u16);
 
 impl Stamp {
     pub(super) const BITS: u32 = 13;
     pub(super) const MASK: u16 = (1 << Self::BITS) - 1;
+    /// A tick wraps at this.
+    pub const TICKS: u16 = 1 << 11;
+    pub const MOST_HITS: usize = (Self::MASK / Self::TICKS) as usize;
 
     #[inline]
-    pub fn of(tick: u64) -> Self {
-        Self(tick as u16 & Self::MASK)
+    pub fn tick(self) -> u16 {
+        self.0 % Self::TICKS
     }
 
-    /// Right if it is under 2^13 ticks, and otherwise too low.
     #[inline]
-    pub fn age(self, clock: u64) -> u32 {
-        // Another reader may have seen a later clock, and `clock` itself may still be low.
+    pub fn with_tick(self, clock: u64) -> Self {
+        Self(self.0 - self.tick() + clock as u16 % Self::TICKS)
+    }
+
+    /// How many ticks ago `tick` was.
+    #[inline]
+    pub fn age(tick: u16, clock: u64) -> u16 {
+        // Another thread may have seen a later clock.
         const SKEW: u16 = 64;
-        let age = ((clock as u16).wrapping_add(SKEW).wrapping_sub(self.0) & Self::MASK)
-            .saturating_sub(SKEW);
-        u64::from(age).min(clock) as u32
+        ((clock as u16).wrapping_add(SKEW).wrapping_sub(tick) % Self::TICKS).saturating_sub(SKEW)
     }
 
-    /// The first tick from `start` on that has this stamp.
     #[inline]
-    pub fn first_tick_from(self, start: u64) -> u64 {
-        start + u64::from(self.0.wrapping_sub(start as u16) & Self::MASK)
+    pub fn hits(self) -> usize {
+        (self.0 / Self::TICKS).into()
+    }
+
+    /// `hits` is at most [`MOST_HITS`](Self::MOST_HITS).
+    #[inline]
+    pub fn with_hits(self, hits: usize) -> Self {
+        Self(self.tick() + hits as u16 * Self::TICKS)
     }
 }
 
@@ -60,7 +90,7 @@ pub struct Marks(pub(super) u32);
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub enum Mark {
-    /// Read at least twice, or in the main queue.
+    /// Read since it joined its queue, and not for the first time.
     Active = 1 << 27,
     Fetched = 1 << 28,
     Stale = 1 << 29,
@@ -95,10 +125,9 @@ impl Marks {
 
     #[inline]
     pub fn queue(self) -> Queue {
-        use Queue::{Kept, Loaded, Main, Preserved, Written};
+        use Queue::{Cold, Hot, Kept, Movable, Preserved, Promoted, Spare, Warm};
         // A `match` would be a jump that depends on the item, and is often mispredicted.
-        const QUEUES: [Queue; 8] =
-            [Written, Loaded, Main, Kept, Preserved, Preserved, Preserved, Preserved];
+        const QUEUES: [Queue; 8] = [Hot, Warm, Cold, Promoted, Spare, Movable, Kept, Preserved];
         QUEUES[(self.0 >> Self::QUEUE_SHIFT & 7) as usize]
     }
 
@@ -109,11 +138,5 @@ impl Marks {
 
     pub fn is_fetched(self) -> bool {
         self.has(Mark::Fetched)
-    }
-
-    /// Whether it has been read often enough for the main queue.
-    #[inline]
-    pub fn is_proven(self) -> bool {
-        self.has(Mark::Active) || self.queue() == Queue::Main
     }
 }

@@ -4,7 +4,6 @@
 //! May import `memory` and `time`.
 
 mod amount;
-mod band;
 mod class;
 mod content;
 mod header;
@@ -18,14 +17,15 @@ mod weight;
 mod writer;
 
 pub use amount::Amount;
-pub use band::{Band, GRANT_BYTES};
 pub use class::{ClassId, MAX_SLOT_BYTES, set_bits};
 pub use content::{Content, Shape, StubContent};
-pub use header::{CHUNK_BYTES, Chunks, EXPIRY_BYTES, Extent, Field, HEADER_BYTES, Item, Links};
+pub use header::{
+    CHUNK_BYTES, Chunks, EXPIRY_BYTES, Extent, Field, HEADER_BYTES, Item, Link, Links,
+};
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, MAX_SHARDS};
-pub use list::List;
+pub use list::{Linked, List};
 pub use marks::{Mark, Marks, Queue, Stamp};
 pub use slabs::{MAX_SHARD_BYTES, Slabs};
 pub use slot::SlotRef;
 pub use stub::{Place, Stub};
-pub use weight::Weight;
+pub use weight::{Weight, doublings};

@@ -201,13 +201,12 @@ impl Slabs {
         allocate: fn(&mut Self, ClassId) -> Option<SlotRef>,
     ) -> Result<SlotRef, ClassId> {
         let item = self.item(from);
-        let (marks, fields) = (item.marks(), item.fields);
+        let fields = item.fields;
         let rest: ArrayVec<u8, MAX_SLOT_BYTES> =
             item.after_header().try_into().expect("no slot is larger");
         let class = ClassId::holding(HEADER_BYTES + rest.len());
         let to = allocate(self, class).ok_or(class)?;
         self.item_mut(to).write_with_full_header(fields, &rest);
-        self.item(to).set_marks(marks);
         Ok(to)
     }
 

@@ -16,6 +16,17 @@ impl SlotRef {
         )
     }
 
+    /// For items that are numbered from 1 and lie in no slab. `None` for 0.
+    #[inline]
+    pub fn from_number(number: u32) -> Option<Self> {
+        NonZeroU32::new(number).map(Self)
+    }
+
+    #[inline]
+    pub fn number(self) -> u32 {
+        self.0.get()
+    }
+
     #[inline]
     pub fn from_bytes(bytes: [u8; 4]) -> Option<Self> {
         NonZeroU32::new(u32::from_ne_bytes(bytes)).map(Self)

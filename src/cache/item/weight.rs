@@ -4,6 +4,12 @@
 const NOISE_MICROS: u64 = 1000;
 const LEVELS_PER_DOUBLING: f32 = 4.0;
 
+/// Close enough to `log2` for ranking, and needs no maths library.
+#[inline]
+pub fn doublings(number: f32) -> f32 {
+    number.to_bits() as f32 / (1 << 23) as f32 - 127.0
+}
+
 /// A load time on a log scale, in steps of 19%.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Weight(u8);
@@ -13,7 +19,6 @@ impl Weight {
     /// Anything under a millisecond.
     pub(in crate::cache) const NOISE: Self = Self(1);
     pub(in crate::cache) const LEVELS: usize = 64;
-    pub(in crate::cache) const DOUBLINGS: usize = 16;
 
     const MICROS: [u32; Self::LEVELS] = {
         let mut micros = [0; _];
@@ -54,10 +59,10 @@ impl Weight {
         self.0
     }
 
-    /// Below [`DOUBLINGS`](Self::DOUBLINGS).
+    /// Whether it is at least twice the cheapest.
     #[inline]
-    pub(in crate::cache) fn whole_doublings(self) -> usize {
-        usize::from(self.0.saturating_sub(2) / LEVELS_PER_DOUBLING as u8) % Self::DOUBLINGS
+    pub(in crate::cache) fn is_costly(self) -> bool {
+        self.doublings() >= 1.0
     }
 
     /// Doublings above a millisecond. What is unknown counts as cheap.

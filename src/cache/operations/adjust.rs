@@ -4,7 +4,7 @@ use super::handle::Handle;
 use crate::cache::item::{ClassId, Content, Key, MAX_SLOT_BYTES, Mark, Marks};
 use crate::cache::memory::Value;
 use crate::cache::shard::{Draft, Origin};
-use crate::cache::sizing::Access;
+use crate::cache::sizing::{Access, Sampled};
 use crate::cache::time::{Deadline, Time};
 
 #[derive(Clone, Copy, Default)]
@@ -63,7 +63,7 @@ impl Handle {
                         let Some(number) = parse(found.short_value()) else {
                             return Ok(Adjusted::NotANumber);
                         };
-                        self.note_use(item, now);
+                        shard.queues.note_use(item, now);
                         marks = item.marks();
                         let number = if request.down {
                             number.saturating_sub(request.delta)
@@ -95,12 +95,12 @@ impl Handle {
             let at = shard.put(
                 key.hash,
                 old,
-                &Draft { origin: Origin::Added, ..Draft::new(content, deadline, marks) },
+                &Draft { origin: Origin::Adjusted, ..Draft::new(content, deadline, marks) },
                 now,
             )?;
             let (cas, class) = (shard.found(at).cas(), shard.item(at).class());
+            access = Some(Access::Store(Sampled::of(shard.item(at))));
             shard.remove_if_dead(key.hash, at, now);
-            access = Some(Access::Store { bytes: content.size_bytes(), deadline });
             Ok(Adjusted::Done { number, cas, deadline_before: old.map(|_| deadline_before), class })
         });
         if let Some(access) = access {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::tally::Tally;
 use super::walker::Walker;
-use crate::cache::eviction::{LoadTimer, Policy};
+use crate::cache::eviction::{LoadTimer, Policy, Queues};
 use crate::cache::invalidation::Rules;
 use crate::cache::item::{KeyHash, KeyHasher};
 use crate::cache::memory::{Account, Budget, Depot, PAGE_COST_BYTES, Pool};
@@ -64,8 +64,11 @@ impl Cache {
             depot: Depot::new(&pool),
             target_bytes: AtomicUsize::new(memory_bytes),
             item_count: options.max_items.map(Account::new),
-            kept: Account::new((memory_bytes as f64 * options.keep_share) as usize),
-            policy: Arc::new(Policy::new(&pool.memory, 1 << shard_bits, options.preserve)),
+            policy: Arc::new(Policy::new(
+                &options.guarantee_in_ram(),
+                1 << shard_bits,
+                options.preserve,
+            )),
             tier: options.flash.as_ref().map(|flash| Arc::new(Tier::new(flash, memory_bytes))),
             pool,
             load_timer: LoadTimer::new(memory_bytes),
@@ -81,7 +84,10 @@ impl Cache {
         let cache = Self {
             shards: (0..1 << shard_bits).map(member).collect(),
             tallies: (0..threads).map(|_| Arc::new(Tally::new(1 << shard_bits))).collect(),
-            sizing: common.options.sizing.then(|| Sizing::new(memory_bytes, costs)),
+            sizing: common
+                .options
+                .sizing
+                .then(|| Sizing::new(memory_bytes, costs, &common.options.guarantee)),
             common,
             untidy_shards: CachePadded::default(),
             clean_at: AtomicU64::new(now.micros()),
@@ -94,6 +100,7 @@ impl Cache {
             is_passing_over: AtomicBool::new(false),
             next_shard: CachePadded::default(),
         };
+        cache.resize_policy(memory_bytes);
         cache.common.pool.memory.charge(cache.fixed_bytes());
         Arc::new(cache)
     }
@@ -134,15 +141,20 @@ impl Cache {
     /// Growth is immediate. Shrinking is left to the sweeper, so that no write pays for it.
     pub fn set_memory_limit(&self, bytes: usize) {
         let _turn = self.administering.lock();
-        let Common { pool, target_bytes, kept, options, .. } = &*self.common;
+        let Common { pool, target_bytes, .. } = &*self.common;
         target_bytes.store(bytes, Relaxed);
         pool.memory.set_limit(bytes.max(pool.memory.used().min(pool.memory.limit())));
-        self.common.policy.resize(bytes);
-        kept.set_limit((bytes as f64 * options.keep_share) as usize);
+        self.resize_policy(bytes);
         if let Some(sizing) = &self.sizing {
             sizing.resize(bytes);
         }
         self.wake_sweeper();
+    }
+
+    fn resize_policy(&self, bytes: usize) {
+        let Common { policy, options, .. } = &*self.common;
+        policy.resize(bytes, 1.0);
+        policy.kept.set_limit((bytes as f64 * options.keep_share) as usize);
     }
 
     /// Takes the page faults for about `bytes` of items. For a spare thread, while a cache loads.
@@ -178,7 +190,7 @@ impl Cache {
 
     /// What the cache takes when it is empty.
     pub(super) fn fixed_bytes(&self) -> usize {
-        self.shards.len() * Shard::FIXED_BYTES
+        self.shards.len() * (Shard::FIXED_BYTES + Queues::heap_bytes(&self.common.policy))
             + self.tallies.iter().map(|tally| tally.bytes()).sum::<usize>()
             + self.common.load_timer.bytes()
             + self.common.policy.bytes()

@@ -1,7 +1,7 @@
 //! Freeing segments of the flash log that have not emptied by themselves.
 //!
 //! The emptiest is compacted if enough of it is dead. Otherwise the file is full, and the oldest is
-//! dropped, but for the values that are still being read.
+//! dropped, but for the values that are still being read and those that extstore would keep in RAM.
 //!
 //! The cleaner finds a segment's items by reading its records in order. Damage or a failed read
 //! breaks that chain, and the remaining items are then found in the index. Either way each value
@@ -139,7 +139,8 @@ struct Pass<'a, D> {
     number: usize,
     segment: SegmentReport,
     task: Task,
-    /// How much more may be copied out of a segment that is being dropped.
+    /// How much more may be copied out of a segment that is being dropped, apart from guaranteed
+    /// items. 0 if the segment cannot be read.
     rescuable_bytes: usize,
 }
 
@@ -204,6 +205,8 @@ impl<D: Disk> Pass<'_, D> {
         };
         let is_wanted = self.with_owner(key, stub, |shard, at, now| {
             let is_wanted = self.task == Task::Compact
+                || (self.rescuable_bytes > 0
+                    && self.cache.common.policy.guarantees_ram(shard.item(at)))
                 || (bytes <= self.rescuable_bytes && self.is_in_use(shard.item(at), now));
             if !is_wanted {
                 evict(shard, at, now);
@@ -226,7 +229,7 @@ impl<D: Disk> Pass<'_, D> {
             self.with_owner(key, stub, evict);
             return Ok(());
         };
-        self.rescuable_bytes = self.rescuable_bytes.saturating_sub(bytes);
+        self.rescuable_bytes = self.rescuable_bytes.saturating_sub(bytes).max(1);
         match self.with_owner(key, stub, |shard, at, _| shard.redirect(at, copy)) {
             Some(()) => tier.counters.rescued.add_shared(1),
             None => tier.release(key.bytes.len(), copy),
@@ -238,6 +241,7 @@ impl<D: Disk> Pass<'_, D> {
     fn is_in_use(&self, item: Item<'_>, now: Time) -> bool {
         let read_second = now.second().saturating_sub(item.marks().idle_seconds(now));
         item.marks().queue().is_pinned()
+            || self.cache.common.keeps(item.key())
             || (item.marks().is_fetched() && read_second > self.segment.closed_second)
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::cache::Cache;
-use crate::cache::item::Mark;
+use crate::cache::item::{Mark, Queue};
 use crate::cache::memory::{Pages, Pool};
 use crate::cache::shard::Found;
 use crate::cache::time::Time;
@@ -25,10 +25,10 @@ pub struct Exported<'a> {
 impl<'a> Exported<'a> {
     #[inline]
     fn new(found: Found<'a>, pages: Option<Arc<Pages>>, pool: &'a Pool) -> Self {
-        let marks = found.item.marks();
-        let uses = u8::from(marks.has(Mark::Fetched))
-            + u8::from(marks.has(Mark::Active))
-            + 2 * u8::from(marks.is_proven());
+        let item = found.item;
+        let is_warm = matches!(item.marks().queue(), Queue::Warm | Queue::Promoted)
+            || item.marks().has(Mark::Active);
+        let uses = item.stamp().hits() as u8 + u8::from(is_warm);
         Self { found, uses, pages, pool }
     }
 

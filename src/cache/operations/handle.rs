@@ -6,7 +6,7 @@ use std::task::Waker;
 
 use super::cache::Cache;
 use super::tally::Tally;
-use crate::cache::item::{HEADER_BYTES, Item, Key, KeyHash, MAX_KEY_BYTES, Mark, SlotRef};
+use crate::cache::item::{Key, KeyHash, MAX_KEY_BYTES, SlotRef};
 use crate::cache::memory::{Value, ValueBuilder};
 use crate::cache::shard::{Count, Need, Shard};
 use crate::cache::sizing::{Access, Batch};
@@ -88,23 +88,10 @@ impl Handle {
         }
     }
 
-    #[inline(always)]
-    pub(super) fn note_hit(&self, item: Item<'_>, now: Time) {
-        self.cache.common.policy.note_hit(item, &self.tally.witness, now);
-    }
-
-    /// For a command that relies on an item without fetching it, as on a counter or a lock.
-    pub(super) fn note_use(&self, item: Item<'_>, now: Time) {
-        let was_fetched = item.marks().has(Mark::Fetched);
-        self.note_hit(item, now);
-        item.set_marks(item.marks().with(Mark::Fetched, was_fetched).with(Mark::Active, true));
-    }
-
     /// For a command that needed the key's item and found none.
     #[inline]
     pub(super) fn note_miss(&self, shard: &Shard, hash: KeyHash) {
         self.tally.evicted.add(shard.index().has_ghost(hash).into());
-        self.cache.common.policy.note_miss(hash, &self.tally.witness);
     }
 
     #[inline(always)]
@@ -123,7 +110,7 @@ impl Handle {
         mut attempt: impl FnMut(&mut Shard, Option<SlotRef>) -> Result<R, Need>,
     ) -> Result<R, NoMemory> {
         let (cache, home) = (&*self.cache, self.cache.shard_of(key.hash));
-        let (mut is_first, mut retries) = (true, 0);
+        let (mut is_first, mut retries, mut passes) = (true, 0, 0);
         cache.before_write(home, now);
         loop {
             let outcome = cache.change(home, now, |shard| {
@@ -134,13 +121,17 @@ impl Handle {
                     }
                 })
             });
-            cache.after_write(now);
+            cache.after_write(home, now);
             let need = match outcome {
                 Ok(outcome) => return Ok(outcome),
                 Err(need) => need,
             };
-            is_first = false;
-            if cache.make_room(home, need, HEADER_BYTES + key.bytes.len() + value.bytes(), now) {
+            if std::mem::take(&mut is_first) && value.pages.is_some() {
+                // So much room should come from the value's own class, if that is full.
+                let payload_bytes = key.bytes.len() + value.bytes();
+                cache.common.policy.settle_for(payload_bytes, home, &mut cache.puller(now));
+            }
+            if cache.make_room(home, need, &mut passes, now) {
                 continue;
             }
             // Two large values that have each paid for half must not wait for one another.

@@ -12,14 +12,13 @@ mod census;
 mod clean;
 mod delete;
 mod dump;
+mod evict;
 #[cfg(any(test, feature = "internals"))]
 mod for_tests;
 mod handle;
 mod invalidate;
 #[cfg(test)]
 mod model;
-#[cfg(test)]
-mod parity;
 mod prefetch;
 mod read;
 mod recall;

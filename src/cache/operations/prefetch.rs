@@ -108,7 +108,7 @@ impl Handle {
     fn load_neighbours(&self, hash: KeyHash) {
         self.look(hash, |shard| {
             if let Some(Lead::Item(at)) = shard.index().lead(hash, 2) {
-                shard.prefetch_for_overwrite(at);
+                shard.prefetch_neighbours(at);
             }
         });
     }

@@ -8,7 +8,7 @@ use super::tally::PROBE_LENGTHS;
 use crate::cache::item::{Content, Item, Key, Mark, Marks, Weight};
 use crate::cache::memory::Value;
 use crate::cache::shard::{Draft, Found, Lookup, Reason};
-use crate::cache::sizing::Access;
+use crate::cache::sizing::{Access, Sampled};
 use crate::cache::time::{Deadline, Time};
 
 /// What to do besides reading.
@@ -77,7 +77,7 @@ impl Seen {
         Self {
             recalled: found.is_recalled().then(|| found.serial()),
             weight: item.weight(),
-            access: Access::Hit { bytes: item.whole_bytes(), deadline: item.deadline() },
+            access: Access::Hit(Sampled::of(item)),
         }
     }
 }
@@ -123,7 +123,7 @@ impl Handle {
                 }
                 self.count_probes(probes);
                 let outcome = (Seen::of(shard.show(item)), reply(shard.show(item)));
-                self.note_hit(item, now);
+                shard.queues.note_read(item, now);
                 Ok(Some(outcome))
             },
         )?;
@@ -165,7 +165,7 @@ impl Handle {
                             let found = self.as_requested(key, found, request)?;
                             let outcome = (Seen::of(found), reply(found, Hit::unchanged(found)));
                             if !request.unmarked {
-                                self.note_hit(found.item, now);
+                                found.shard.queues.note_read(found.item, now);
                             }
                             Ok(outcome)
                         },
@@ -262,7 +262,7 @@ impl Handle {
             match (request.unmarked, created) {
                 (true, _) => {}
                 (false, true) => item.set_marks(item.marks().with(Mark::Fetched, true)),
-                (false, false) => self.note_hit(item, now),
+                (false, false) => shard.queues.note_read(item, now),
             }
             let seen = Seen::of(found);
             shard.remove_if_dead(key.hash, at, now);

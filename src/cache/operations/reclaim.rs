@@ -6,15 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::Thread;
 
 use super::cache::Cache;
+use super::evict::Demand;
 use super::invalidate::Progress;
-use crate::cache::eviction::{Among, Purpose};
 use crate::cache::item::Amount;
-use crate::cache::shard::{Expirer, Need, Shard};
+use crate::cache::shard::{Expirer, Need};
 use crate::cache::time::{Deadline, Time};
 
-/// How many items a write passes over for a sweeper that has fallen behind. It is enough to get
-/// through all of the memory before the default reserve is used up.
-const HELP_ITEMS: usize = 1024;
+/// How many batches of items in use a write passes over, for its own room or for a sweeper that has
+/// fallen behind. It is enough to get through all of the memory before the default reserve is used
+/// up. Beyond that the write evicts what is next in line, so that its time is bounded.
+const MOST_PASSES: u32 = 16;
 
 impl Cache {
     /// Names the thread that calls [`sweep`](Self::sweep), to be unparked when there is work.
@@ -39,10 +40,16 @@ impl Cache {
             }
             return true;
         }
+        self.common.policy.age_fast_classes(now, &mut self.puller(now));
+        let is_unsettled = self.common.policy.is_unsettled() && self.settle_queues(0, now);
         let has_freed = self.tidy(0, now) || self.spill(now) || self.refill(now);
         self.lower_limit();
         let has_trimmed = self.common.depot.trim(self.common.options.sweep_batch);
-        has_freed || has_trimmed || self.move_down_early(now) || walk != Progress::Idle
+        is_unsettled
+            || has_freed
+            || has_trimmed
+            || self.move_down_early(now)
+            || walk != Progress::Idle
     }
 
     /// For a further sweeper: a batch of expiry in each of every `step`th shard from `first`.
@@ -83,21 +90,11 @@ impl Cache {
     /// For the sweeper to call once a second.
     pub fn take_stock(&self, now: Time) {
         self.common.pool.take_stock();
-        self.common.policy.pass_second();
+        self.common.policy.pass_second(now, &mut self.puller(now));
         self.common.tier.iter().for_each(|tier| tier.tick());
-        self.review_policy(now);
+        self.pace_spilling(now);
         self.update_sizing(now);
         self.check_for_ancient_items();
-    }
-
-    fn review_policy(&self, now: Time) {
-        self.pace_spilling(now);
-        let witnesses = self.tallies.iter().map(|tally| &tally.witness);
-        if let Some(split) = self.common.policy.review(witnesses, self.common.trust())
-            && let Some(sizing) = &self.sizing
-        {
-            sizing.follow(split);
-        }
     }
 
     /// Lets the sizing sample follow the time and the cache's real use.
@@ -110,6 +107,7 @@ impl Cache {
                     stubs += shard.counters.stubs;
                 });
             }
+            sizing.set_trust(self.common.trust());
             if let Some(bytes) = stubs.bytes.checked_div(stubs.items) {
                 sizing.set_stub_bytes(bytes as usize);
             }
@@ -135,17 +133,21 @@ impl Cache {
         let is_wanted = common.options.evict
             && (common.is_below_low_watermark()
                 || (self.is_refilling.load(Relaxed) && common.is_below_high_watermark()));
-        let first = self.next_shard.fetch_add(1, Relaxed) & (self.shards.len() - 1);
+        let demand = self.sweeper_demand(Need::Reserve);
         // A reserve is not worth a kept or preserved item, but staying within the limit is.
         let is_over = || common.pool.memory.used() > self.memory_limit();
-        let has_freed = is_wanted
-            .then(|| self.evict_ordinary(first, Need::Reserve, Purpose::Reserve, now))
-            .flatten();
-        let has_worked = has_freed.is_some()
-            || (is_wanted && is_over() && self.evict_pinned(first, Need::Reserve, now));
+        let has_freed = is_wanted.then(|| self.evict_ordinary(demand, now)).flatten();
+        let has_worked =
+            has_freed.is_some() || (is_wanted && is_over() && self.evict_pinned(demand, now));
         set_flag(&self.is_passing_over, has_freed == Some(false));
         set_flag(&self.is_refilling, has_worked);
         has_worked
+    }
+
+    /// Each of the sweeper's batches starts in the next shard.
+    pub(super) fn sweeper_demand(&self, need: Need) -> Demand {
+        let home = self.next_shard.fetch_add(1, Relaxed) & (self.shards.len() - 1);
+        Demand { need, home, is_forced: false }
     }
 
     #[inline]
@@ -157,9 +159,12 @@ impl Cache {
 
     /// For after a write that may have used memory.
     #[inline]
-    pub(super) fn after_write(&self, now: Time) {
-        if self.common.policy.is_review_due() {
-            self.review_policy(now);
+    pub(super) fn after_write(&self, home: usize, now: Time) {
+        if self.common.policy.is_unsettled() {
+            self.pace_spilling(now);
+            if self.settle_queues(home, now) {
+                self.wake_sweeper();
+            }
         }
         if !self.is_refilling.load(Relaxed)
             && self.common.options.evict
@@ -174,11 +179,12 @@ impl Cache {
     /// wait for the whole of such a run, each takes a bounded part of it.
     #[cold]
     fn help_sweeper(&self, home: usize, now: Time) {
-        for _ in 0..HELP_ITEMS.div_ceil(self.common.options.sweep_batch) {
+        let demand = Demand { need: Need::Reserve, home, is_forced: false };
+        for _ in 0..MOST_PASSES {
             if !self.common.is_below_low_watermark()
                 || self.may_hold_dead(now)
                 || self.untidy_shards.load(Relaxed) > 0
-                || self.evict_ordinary(home, Need::Reserve, Purpose::Reserve, now) != Some(false)
+                || self.evict_ordinary(demand, now) != Some(false)
             {
                 return set_flag(&self.is_passing_over, false);
             }
@@ -186,18 +192,19 @@ impl Cache {
     }
 
     /// Does one batch of work towards what a write to `home` needs. False if nothing can be done.
-    pub(super) fn make_room(&self, home: usize, need: Need, size_bytes: usize, now: Time) -> bool {
-        let purpose = if let Need::Item(_) = need {
-            Purpose::FewerItems
-        } else {
-            Purpose::Store { size_bytes }
-        };
+    /// `passes` counts the write's batches that have only passed over items in use.
+    pub(super) fn make_room(&self, home: usize, need: Need, passes: &mut u32, now: Time) -> bool {
         // Tidying comes first, since expiry alone may go a long way before it empties a page.
-        self.tidy(home, now)
+        if self.tidy(home, now)
             || self.expire_anywhere(home, now)
             || self.help_to_free_invalidated(now)
-            || self.evict_ordinary(home, need, purpose, now).is_some()
-            || (self.common.options.evict && self.evict_pinned(home, need, now))
+        {
+            return true;
+        }
+        let demand = Demand { need, home, is_forced: *passes >= MOST_PASSES };
+        let has_freed = self.evict_ordinary(demand, now);
+        *passes += u32::from(has_freed == Some(false));
+        has_freed.is_some() || (self.common.options.evict && self.evict_pinned(demand, now))
     }
 
     #[inline]
@@ -232,60 +239,7 @@ impl Cache {
         untidy.map(|shard| self.change(shard, now, |shard| shard.tidy(now, batch))).is_some()
     }
 
-    /// Whether the batch freed anything, or `None` if there is no ordinary item.
-    fn evict_ordinary(&self, home: usize, need: Need, purpose: Purpose, now: Time) -> Option<bool> {
-        let among = if let Need::Item(_) = need { Among::All } else { self.next_victims() };
-        let evict = |among| self.evict_among(among, home, need, purpose, now);
-        match (self.common.options.evict, among) {
-            (true, Among::All) => evict(Among::All),
-            (true, _) => evict(among).or_else(|| evict(Among::All)),
-            (false, _) if matches!(need, Need::Item(_)) => None,
-            (false, _) => {
-                self.tier().filter(|tier| tier.is_accepting()).and_then(|_| evict(Among::ToMove))
-            }
-        }
-    }
-
-    pub(super) fn evict_among(
-        &self,
-        among: Among,
-        home: usize,
-        need: Need,
-        purpose: Purpose,
-        now: Time,
-    ) -> Option<bool> {
-        let policy = &self.common.policy;
-        if policy.pins.displaced().is_some()
-            && let Some(shard) = self.shard_of_lightest_preserved()
-        {
-            self.change(shard, now, Shard::release_displaced);
-        }
-        let order = policy.pick(among, home, purpose)?;
-        let need = if order.shard == home { need } else { need.elsewhere() };
-        let batch = self.common.options.sweep_batch;
-        Some(self.change(order.shard, now, |shard| shard.evict(&order, need, now, batch)))
-    }
-
-    fn evict_pinned(&self, home: usize, need: Need, now: Time) -> bool {
-        let batch = self.common.options.sweep_batch;
-        let evict_kept = |number| {
-            let need = if number == home { need } else { need.elsewhere() };
-            self.change(number, now, |shard| shard.evict_kept(need, now, batch))
-        };
-        let evict_preserved =
-            |shard| self.change(shard, now, |shard| shard.evict_lightest_preserved(now));
-        self.round_from(home).any(evict_kept)
-            || self.shard_of_lightest_preserved().map(evict_preserved).is_some()
-    }
-
-    fn shard_of_lightest_preserved(&self) -> Option<usize> {
-        let lightest = |shard: usize| {
-            Some((self.shards[shard].lock.read(0, Shard::lightest_preserved)?.0, shard))
-        };
-        self.round_from(0).filter_map(lightest).min().map(|(_, shard)| shard)
-    }
-
-    fn round_from(&self, first: usize) -> impl Iterator<Item = usize> {
+    pub(super) fn round_from(&self, first: usize) -> impl Iterator<Item = usize> {
         (first..self.shards.len()).chain(0..first)
     }
 }

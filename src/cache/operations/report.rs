@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::cache::Cache;
 use super::tally::PROBE_LENGTHS;
-use crate::cache::eviction::PolicyReport;
-use crate::cache::item::{Amount, Band, ClassId, EXPIRY_BYTES, Queue};
+use crate::cache::eviction::{BandReport, LruTuning};
+use crate::cache::item::{Amount, ClassId, EXPIRY_BYTES, HEADER_BYTES};
 use crate::cache::shard::{Counts, Flow, Holdings, Shard};
 use crate::cache::sizing::SizingReport;
 use crate::cache::tier::TierReport;
@@ -63,7 +63,11 @@ pub struct Report {
     pub rule_bytes: usize,
     pub rule_limit_bytes: usize,
     pub cost_trust: f32,
-    pub policy: PolicyReport,
+    /// By memcached's size class.
+    pub bands: Vec<BandReport>,
+    pub lru: LruTuning,
+    /// The costly items that have been due in spare memory, and those of them that had been read.
+    pub costly_turns: [u64; 2],
     /// The items whose values are on flash, with the RAM that they take.
     pub stubs: Amount,
     pub flash: Option<TierReport>,
@@ -81,7 +85,8 @@ impl Cache {
             rule_bytes: self.common.rules.bytes(),
             rule_limit_bytes: self.rule_limit(),
             cost_trust: self.common.trust(),
-            policy: self.common.policy.report(),
+            bands: self.common.policy.band_reports(),
+            lru: self.lru_tuning(),
             flash: self.tier().map(|tier| tier.report()),
             ..Report::default()
         };
@@ -174,6 +179,11 @@ impl Report {
                 report.evicted_idle_seconds.max(counters.evicted_idle_seconds);
         }
         self.add_idle_times(shard, now);
+        shard.queues.add_to(&mut self.bands);
+        self.costly_turns
+            .iter_mut()
+            .zip(shard.queues.costly_turns)
+            .for_each(|(sum, own)| *sum += own);
         self.flow.add(&shard.counters.flow);
         self.compacted_pages += shard.counters.compacted_pages;
         self.stubs += shard.counters.stubs;
@@ -186,21 +196,17 @@ impl Report {
 
     /// A class is as idle as what is next in line in the bands that its items can be in.
     fn add_idle_times(&mut self, shard: &Shard, now: Time) {
-        let idle_seconds = Vec::from_iter(Band::all().map(|band| {
-            let next = Queue::ORDINARY.map(|queue| shard.queues.next_in_line(band, queue));
-            next.into_iter().flatten().map(|at| shard.item(at).marks().idle_seconds(now)).max()
-        }));
         let mut least_bytes = 0;
         for (class, report) in ClassId::all().zip(&mut self.classes) {
-            let most_bytes =
+            let slot_bytes =
                 if class == ClassId::LARGE { u32::MAX as usize } else { class.slot_bytes() };
-            let bands = Band::holding(least_bytes).index()
-                ..=Band::holding(most_bytes + EXPIRY_BYTES).index();
             if shard.counters.classes[class.index()].holdings.amount.items > 0 {
-                let idlest = idle_seconds[bands].iter().flatten().max();
-                report.idle_seconds = report.idle_seconds.max(idlest.copied().unwrap_or(0));
+                let oldest =
+                    shard.queues.oldest_of(least_bytes, slot_bytes + EXPIRY_BYTES - HEADER_BYTES);
+                let idle_seconds = oldest.map(|at| shard.item(at).marks().idle_seconds(now));
+                report.idle_seconds = idle_seconds.fold(report.idle_seconds, u32::max);
             }
-            least_bytes = most_bytes + 1;
+            least_bytes = slot_bytes + 1 - HEADER_BYTES;
         }
     }
 

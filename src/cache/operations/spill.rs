@@ -8,14 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::cache::Cache;
-use crate::cache::eviction::{Among, Purpose};
+use super::evict::Demand;
+use crate::cache::eviction::Payer;
+use crate::cache::item::Queue;
 use crate::cache::shard::Need;
 use crate::cache::tier::{Disk, ReadBuffer, Tier};
 use crate::cache::time::Time;
-
-/// The parts of the memory that values keep against keys: the new ones, and at most those in use.
-const NEW_VALUES_PART: u64 = 32;
-const USED_VALUES_PART: u64 = 5;
 
 impl Cache {
     pub fn tier(&self) -> Option<&Arc<Tier>> {
@@ -49,23 +47,31 @@ impl Cache {
         has_written
     }
 
-    /// Where the next room is to come from.
-    pub(super) fn next_victims(&self) -> Among {
-        let Some(tier) = &self.common.tier else { return Among::All };
-        let (bytes, used_bytes) = self.common.policy.movable_bytes();
-        let memory_bytes = self.memory_limit() as u64;
-        let kept_bytes =
-            memory_bytes / NEW_VALUES_PART + used_bytes.min(memory_bytes / USED_VALUES_PART);
-        match (bytes > kept_bytes, tier.is_accepting()) {
-            _ if tier.is_failing() => Among::All,
-            (true, true) => Among::ToMove,
+    /// Makes room from the values that could be on flash, if it is their turn. Returns what
+    /// [`evict_ordinary`](Self::evict_ordinary) does.
+    pub(super) fn move_values_for(&self, demand: Demand, now: Time) -> Option<bool> {
+        let tier = self.tier().filter(|tier| !tier.is_failing())?;
+        match (self.common.options.evict, tier.is_accepting()) {
+            (false, is_accepting) => self.move_values(is_accepting.then_some(demand)?, false, now),
+            (true, _) if !self.common.has_values_to_spare() => None,
             // A stub stands for far more than its RAM, so a disk that is behind costs none.
-            (true, false) => Among::Movable,
-            (false, _) => Among::Unmovable,
+            (true, is_accepting) => self.move_values(demand, !is_accepting, now),
         }
     }
 
-    /// For whenever the policy is reviewed.
+    fn move_values(&self, demand: Demand, may_lose_items: bool, now: Time) -> Option<bool> {
+        match self.common.policy.shard_with_movable(demand.home) {
+            Some(shard) => {
+                self.evict_in(shard, Queue::Movable, demand, may_lose_items, now).or_else(|| {
+                    // The disk has only now fallen behind, which the next batch will see.
+                    self.tier().filter(|tier| !tier.is_accepting()).map(|_| false)
+                })
+            }
+            None => self.give_up(Payer::Movable, demand, now),
+        }
+    }
+
+    /// For whenever the cache has grown.
     pub(super) fn pace_spilling(&self, now: Time) {
         if let Some(tier) = &self.common.tier {
             let used_bytes = self.common.pool.memory.used() as u64;
@@ -77,17 +83,13 @@ impl Cache {
     }
 
     fn is_due_to_spill(&self) -> bool {
-        let (used_bytes, limit) = (self.common.pool.memory.used(), self.memory_limit());
-        self.tier().is_some_and(|tier| used_bytes + tier.pace.reserve_bytes(limit) > limit)
-            && self.next_victims() == Among::ToMove
+        self.common.is_due_to_spill() && self.common.has_values_to_spare()
     }
 
     /// Moves a batch of values ahead of need. Returns whether it tried.
     pub(super) fn spill(&self, now: Time) -> bool {
-        self.is_due_to_spill() && {
-            let first = self.next_shard.fetch_add(1, Relaxed) & (self.shards.len() - 1);
-            self.evict_among(Among::ToMove, first, Need::Spill, Purpose::Reserve, now).is_some()
-        }
+        self.is_due_to_spill()
+            && self.move_values(self.sweeper_demand(Need::Spill), false, now).is_some()
     }
 }
 

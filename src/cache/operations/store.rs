@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::handle::{Handle, RETRIES_WHEN_EMPTY};
 use super::recall::Later;
-use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Weight};
+use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Stamp, Weight};
 use crate::cache::memory::{OwnedValue, Value};
 use crate::cache::shard::{Draft, Facts, Found, Need, Origin, Reason, Shard};
-use crate::cache::sizing::Access;
+use crate::cache::sizing::{Access, Sampled};
 use crate::cache::tier::Address;
 use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
@@ -156,24 +156,19 @@ impl Handle {
     ) -> Stored {
         let content = self.content(key, value, request);
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
-        let origin = if request.mode == Mode::Add { Origin::Added } else { Origin::Stored };
-        let mut tries = 0;
+        let (mut tries, mut weight) = (0, Weight::UNKNOWN);
         let outcome = self.write(key, value, now, |shard, old| {
             tries += 1;
             if tries > TRIES_PER_TURN && request.may_yield && value.pages.is_some() {
                 return Ok(Stored::Later);
             }
-            let mut draft = Draft { origin, ..Draft::new(content, request.deadline, marks) };
+            let mut draft = Draft::new(content, request.deadline, marks);
             match (request.mode, old.map(|at| shard.item(at)), request.compare) {
                 (Mode::Add, Some(item), _) => {
-                    self.note_use(item, now);
+                    shard.queues.note_use(item, now);
                     return Ok(Stored::Declined);
                 }
-                // It may be a lock that was lost.
-                (Mode::Add, None, _) => {
-                    self.cache.common.policy.note_miss(key.hash, &self.tally.witness)
-                }
-                (_, Some(_), None) | (Mode::Set, None, None) => {}
+                (_, Some(_), None) | (Mode::Set, None, None) | (Mode::Add, None, _) => {}
                 (_, None, None) => return Ok(Stored::Declined),
                 (_, None, Some(_)) => return Ok(Stored::NotFound),
                 (_, Some(item), Some(0)) => return Ok(Stored::Exists(item.class())),
@@ -186,7 +181,7 @@ impl Handle {
                 }
                 (_, Some(item), Some(_)) => return Ok(Stored::Exists(item.class())),
             }
-            commit(shard, key, old, &draft, now)
+            commit(shard, key, old, &draft, &mut weight, now)
         });
         let stored = outcome.unwrap_or(Stored::NoMemory);
         if stored == Stored::Later {
@@ -195,7 +190,7 @@ impl Handle {
         if let Stored::Done { .. } = stored {
             self.sample(
                 key.hash,
-                Access::Store { bytes: content.size_bytes(), deadline: request.deadline },
+                Access::Store(Sampled::new(&content, weight, request.deadline)),
                 now,
             );
         }
@@ -256,7 +251,8 @@ impl Handle {
 
         let content = Content { flags, ..self.content(key, joined.as_value(), request) };
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
-        let mut draft = Draft::new(content, Deadline::NEVER, marks);
+        let (mut draft, mut weight) =
+            (Draft::new(content, Deadline::NEVER, marks), Weight::UNKNOWN);
         let outcome = self.write(key, content.value, now, |shard, old| {
             let Some(item) =
                 old.map(|at| shard.item(at)).filter(|&item| shard.serial_of(item) == serial)
@@ -264,13 +260,13 @@ impl Handle {
                 return Ok(None);
             };
             draft.keep_deadline_of(item);
-            commit(shard, key, old, &draft, now).map(Some)
+            commit(shard, key, old, &draft, &mut weight, now).map(Some)
         });
         let stored = outcome.unwrap_or(Some(Stored::NoMemory))?;
         if let Stored::Done { .. } = stored {
             self.sample(
                 key.hash,
-                Access::Store { bytes: draft.content.size_bytes(), deadline: draft.deadline },
+                Access::Store(Sampled::new(&draft.content, weight, draft.deadline)),
                 now,
             );
         }
@@ -291,6 +287,7 @@ impl Handle {
             .with(Mark::BinaryKey, item.binary_key);
         let marks = marks.with(Mark::Fetched, item.fetched).with(Mark::Stale, item.stale);
         let draft = Draft {
+            hits: usize::from(item.uses).min(Stamp::MOST_HITS),
             weight: Some(item.weight),
             origin: Origin::Restored,
             ..Draft::new(content, item.deadline, marks)
@@ -304,25 +301,32 @@ impl Handle {
                     }
             });
         if restored {
-            let bytes = content.size_bytes() + item.address.map_or(0, |at| at.stub.value_bytes);
-            self.sample(key.hash, Access::Store { bytes, deadline: item.deadline }, now);
+            let mut stats = Sampled::new(&content, item.weight, item.deadline);
+            stats.payload_bytes += item.address.map_or(0, |at| at.stub.value_bytes as u32);
+            self.sample(key.hash, Access::Store(stats), now);
+        }
+        if self.cache.common.policy.is_unsettled() {
+            self.cache.settle_queues(self.cache.shard_of(key.hash), now);
         }
         restored
     }
 }
 
-/// An item that is dead on arrival takes no room, so that nothing is evicted for it.
+/// An item that is dead on arrival takes no room, so that nothing is evicted for it. `weight` is
+/// set to the stored item's.
 #[inline(always)]
 fn commit(
     shard: &mut Shard,
     key: Key<'_>,
     old: Option<SlotRef>,
     draft: &Draft<'_>,
+    weight: &mut Weight,
     now: Time,
 ) -> Result<Stored, Need> {
     let value_bytes = draft.content.value.bytes();
     if !draft.deadline.has_passed(now) {
         let at = shard.put(key.hash, old, draft, now)?;
+        *weight = shard.item(at).weight();
         return Ok(Stored::Done {
             cas: shard.found(at).cas(),
             value_bytes,

@@ -1,6 +1,5 @@
 //! One handle's counts of its reads.
 
-use crate::cache::eviction::Witness;
 use crate::counter::Counter;
 
 pub(super) const PROBE_LENGTHS: usize = 4;
@@ -21,7 +20,6 @@ pub(super) struct Tally {
     /// Misses on keys that were evicted a short while before.
     pub(super) evicted: Counter,
     pub(super) saved_micros: Counter,
-    pub(super) witness: Witness,
 }
 
 impl Tally {

@@ -3,74 +3,96 @@
 use super::counters::Reason;
 use super::draft::Need;
 use super::state::Shard;
-use crate::cache::eviction::{Order, Verdict, footprint};
+use crate::cache::eviction::{Pull, Pulled, Victim};
 use crate::cache::item::{KeyHash, Links, MAX_SLOT_BYTES, Queue, SlotRef, Weight};
 use crate::cache::memory::PAGE_COST_BYTES;
 use crate::cache::time::Time;
 
-const DEMOTIONS_PER_STEP: usize = 4;
 /// A write frees this much at least, so that the next ones need not come back for more.
-const LEAST_FREED_BYTES: usize = 4 * MAX_SLOT_BYTES;
+pub const LEAST_FREED_BYTES: usize = 4 * MAX_SLOT_BYTES;
+
+/// One batch of eviction.
+#[derive(Clone, Copy)]
+pub struct Eviction {
+    /// [`Queue::Spare`] or [`Queue::Movable`].
+    pub queue: Queue,
+    pub need: Need,
+    /// Otherwise values only move to flash.
+    pub may_lose_items: bool,
+    /// Items that have been read get no second chance.
+    pub is_forced: bool,
+}
 
 impl Shard {
-    /// Looks at no more than `budget` items, and stops once `need` is met. Returns whether
-    /// anything was freed.
-    pub fn evict(&mut self, order: &Order, need: Need, now: Time, budget: usize) -> bool {
-        let need = match need {
+    /// Carries out one of the policy's orders.
+    pub fn pull(&mut self, pull: &Pull, now: Time) -> Pulled {
+        let (common, slabs) = (&*self.common, &mut self.live.slabs);
+        let pulled = self.queues.pull(slabs, pull, now, |slabs, at| common.refuge(slabs.item(at)));
+        self.trim_kept(pulled.demoted + 1);
+        if self.common.is_short_of_room_for_keys() {
+            self.spill_cooled(pull, &pulled, now);
+        }
+        pulled
+    }
+
+    /// Looks at no more than `budget` items, and stops once the need is met. Returns whether
+    /// anything was freed, or `None` if the next value can neither move nor be lost.
+    pub fn evict(&mut self, eviction: Eviction, now: Time, budget: usize) -> Option<bool> {
+        let need = match eviction.need {
             Need::Slots(class, count) => {
-                let least_bytes = LEAST_FREED_BYTES.min(order.most_bytes as usize);
-                Need::Slots(class, count.max(least_bytes / class.slot_bytes()))
+                Need::Slots(class, count.max(LEAST_FREED_BYTES / class.slot_bytes()))
             }
-            _ => need,
+            need => need,
         };
-        self.trim_kept();
-        let (trust, mut freed_bytes, mut has_met_unmovable) = (self.common.trust(), 0, false);
+        self.trim_kept(budget);
+        let mut has_freed = false;
         for _ in 0..budget {
-            let Some(next) = self.queues.next_in_line(order.band, order.queue) else { break };
-            self.prefetch_after(next, Links::QUEUE);
-            let at = if self.cause_of_death(self.item(next), now).is_some() {
-                next
-            } else {
-                match self.queues.judge(&mut self.live.slabs, order, trust) {
-                    Verdict::Done => break,
-                    Verdict::Evict(at) if !self.try_to_preserve(at, now) => at,
-                    Verdict::Evict(_) | Verdict::Spared => continue,
-                }
+            let victim = match eviction.queue {
+                Queue::Spare => self.queues.next_spare(&mut self.live.slabs, eviction.is_forced),
+                _ => self.queues.next_movable(&mut self.live.slabs, eviction.is_forced),
             };
-            if let Some(bytes) = self.try_to_spill(at, need, now) {
-                freed_bytes += bytes;
-            } else if !order.only_moves || self.cause_of_death(self.item(at), now).is_some() {
-                freed_bytes += footprint(self.item(at));
-                self.push_out(at, Some(order), now);
-            } else if self.could_spill(at) {
-                break;
-            } else {
-                self.requeue(at, order.queue);
-                has_met_unmovable = true;
+            let at = match victim {
+                Victim::Evict(at) => at,
+                Victim::PassedOver => continue,
+                Victim::None => break,
+            };
+            self.prefetch_after(at, Links::QUEUE);
+            if self.cause_of_death(self.item(at), now).is_some() {
+                self.push_out(at, now);
+            } else if self.try_to_spill(at, need, now) {
+                // Its memory is free, and the item is still there.
+            } else if !eviction.may_lose_items {
+                return has_freed.then_some(true);
+            } else if self.try_to_keep(at) || self.try_to_preserve(at, now) {
                 continue;
+            } else {
+                self.push_out(at, now);
             }
-            if self.compact_for(need) || freed_bytes >= order.most_bytes {
+            has_freed = true;
+            if self.compact_for(need) {
                 break;
             }
         }
-        if has_met_unmovable && freed_bytes == 0 {
-            self.common.policy.note_movable(order.band, false);
-        }
-        freed_bytes > 0
+        Some(has_freed)
     }
 
     /// Moving frees nothing under `--max-items`.
     #[inline]
-    fn try_to_spill(&mut self, at: SlotRef, need: Need, now: Time) -> Option<u64> {
-        let is_of_use = self.could_spill(at)
+    fn try_to_spill(&mut self, at: SlotRef, need: Need, now: Time) -> bool {
+        self.common.can_spill(self.item(at))
             && !matches!(need, Need::Item(_))
-            && self.cause_of_death(self.item(at), now).is_none();
-        is_of_use.then(|| self.spill(at, now))?
+            && self.spill(at, now).is_some()
     }
 
+    /// A kept value waits among the movable ones, and is set aside only if it cannot move after all.
     #[inline]
-    fn could_spill(&self, at: SlotRef) -> bool {
-        self.common.tier.as_ref().is_some_and(|tier| tier.can_take(self.item(at)))
+    fn try_to_keep(&mut self, at: SlotRef) -> bool {
+        let item = self.item(at);
+        let is_kept = item.marks().queue() == Queue::Movable && self.common.keeps(item.key());
+        if is_kept {
+            self.requeue(at, Queue::Kept);
+        }
+        is_kept
     }
 
     pub fn leave_ghost(&mut self, hash: KeyHash) {
@@ -82,8 +104,9 @@ impl Shard {
         for done in 0..budget {
             let Some(at) = self.queues.kept.oldest() else { return done > 0 };
             if !self.try_to_preserve(at, now) {
-                if self.try_to_spill(at, need, now).is_none() {
-                    self.push_out(at, None, now);
+                let is_live = self.cause_of_death(self.item(at), now).is_none();
+                if !(is_live && self.try_to_spill(at, need, now)) {
+                    self.push_out(at, now);
                 }
                 if self.compact_for(need) {
                     break;
@@ -95,16 +118,17 @@ impl Shard {
 
     pub fn evict_lightest_preserved(&mut self, now: Time) {
         if let Some((_, at)) = self.lightest_preserved() {
-            self.push_out(at, None, now);
+            self.push_out(at, now);
         }
     }
 
-    /// Makes the lightest preserved item ordinary, if it has lost its place.
-    pub fn release_displaced(&mut self) {
+    /// Evicts the lightest preserved item, if heavier ones have taken its place. Its turn to be
+    /// evicted had come when it was set aside.
+    pub fn evict_displaced(&mut self, now: Time) {
         if let Some((weight, at)) = self.lightest_preserved()
             && Some(weight) <= self.common.policy.pins.displaced()
         {
-            self.requeue(at, Queue::Loaded);
+            self.push_out(at, now);
         }
     }
 
@@ -113,14 +137,15 @@ impl Shard {
         items.map(|at| (self.item(at).weight(), at)).min_by_key(|&(weight, _)| weight)
     }
 
-    /// While `--keep` is over its share, a few of the oldest kept items become ordinary. Each
-    /// shard does this as often as it takes in kept items or evicts, so they give way alike.
-    pub(super) fn trim_kept(&mut self) {
-        for _ in 0..DEMOTIONS_PER_STEP {
-            if self.common.kept.is_overdrawn()
-                && let Some(at) = self.queues.kept.oldest()
-            {
-                self.requeue(at, Queue::Written);
+    /// While `--keep` is over its share, up to `budget` of the oldest kept items become ordinary.
+    /// Each shard does this as it takes in kept items or evicts, so all shards give way alike.
+    fn trim_kept(&mut self, budget: usize) {
+        for _ in 0..budget {
+            match self.queues.kept.oldest() {
+                Some(at) if self.common.policy.kept.is_overdrawn() => {
+                    self.requeue(at, Queue::Spare)
+                }
+                _ => return,
             }
         }
     }
@@ -129,6 +154,7 @@ impl Shard {
     fn compact_for(&mut self, need: Need) -> bool {
         if let Need::Slots(class, count) = need
             && self.live.slabs.free_slots(class) >= count
+            && !self.common.pool.memory.is_overdrawn()
         {
             return true;
         }
@@ -144,7 +170,7 @@ impl Shard {
     #[inline]
     fn try_to_preserve(&mut self, at: SlotRef, now: Time) -> bool {
         let item = self.item(at);
-        let is_admitted = self.common.policy.pins.admits(item.weight(), footprint(item))
+        let is_admitted = self.common.policy.pins.admits(item.weight(), item.footprint())
             && self.cause_of_death(item, now).is_none();
         if is_admitted {
             self.requeue(at, Queue::Preserved);
@@ -152,13 +178,10 @@ impl Shard {
         is_admitted
     }
 
-    fn push_out(&mut self, at: SlotRef, order: Option<&Order>, now: Time) {
+    fn push_out(&mut self, at: SlotRef, now: Time) {
         let (hash, item) = (self.hash_of(at), self.item(at));
         // Its deadline may have passed within the running second.
         let reason = self.cause_of_death(item, now).unwrap_or(Reason::Evicted);
-        if let (Reason::Evicted, Some(order)) = (reason, order) {
-            self.common.policy.note_eviction(hash, order, footprint(item));
-        }
         if let (Reason::Evicted, Some(tier)) = (reason, &self.common.tier) {
             tier.counters.evicted_stubs.add_shared(item.is_stub().into());
             match tier.can_take(item) && !tier.is_accepting() {

@@ -54,7 +54,7 @@ impl Shard {
             next = after;
         }
         items.retain(|&at| self.needs_attention(self.item(at)));
-        items.iter().for_each(|&at| self.prefetch_for_removal(at));
+        items.iter().for_each(|&at| self.prefetch_neighbours(at));
         (items.into_iter().map(|at| self.hash_of(at)).collect(), next)
     }
 

@@ -28,6 +28,7 @@ pub use count::{shard_bits, sparse_bytes};
 pub use counters::{Count, Counts, Flow, Holdings, Reason};
 pub use draft::{Draft, Need, Origin};
 pub use events::{Event, Facts, Observer};
+pub use evict::{Eviction, LEAST_FREED_BYTES};
 pub use found::Found;
 pub use options::Options;
 pub use reclaim::Expirer;

@@ -2,6 +2,7 @@
 
 use regex::bytes::RegexSet;
 
+use crate::cache::eviction::Guarantee;
 use crate::cache::tier::TierOptions;
 
 #[derive(Clone)]
@@ -13,8 +14,11 @@ pub struct Options {
     pub threads: usize,
     pub evict: bool,
     pub cas: bool,
+    pub guarantee: Guarantee,
     pub weigh_cost: bool,
     pub preserve: usize,
+    /// Otherwise the preserved items have only spare memory.
+    pub preserve_outranks_guarantee: bool,
     pub keep: Option<RegexSet>,
     /// This and the watermarks are shares of the memory, from 0 to 1.
     pub keep_share: f64,
@@ -29,6 +33,22 @@ pub struct Options {
     pub hash_seed: Option<u64>,
 }
 
+impl Options {
+    /// The guarantee as the policy follows it, which depends on the flash file.
+    pub(in crate::cache) fn guarantee_in_ram(&self) -> Guarantee {
+        /// memcached's default for `ext_item_size`.
+        const EXT_ITEM_BYTES: usize = 512;
+        let Some(flash) = &self.flash else { return self.guarantee.clone() };
+        let least_bytes = flash.least_item_bytes;
+        Guarantee {
+            // Where nothing is evicted there is nothing to guarantee, and any value may move.
+            percent: if self.evict { self.guarantee.percent } else { 0 },
+            flash_item_bytes: Some(if least_bytes == 0 { EXT_ITEM_BYTES } else { least_bytes }),
+            ..self.guarantee.clone()
+        }
+    }
+}
+
 #[cfg(any(test, feature = "internals"))]
 impl Options {
     /// What the server's flags default to.
@@ -40,8 +60,10 @@ impl Options {
             threads,
             evict: true,
             cas: true,
+            guarantee: Guarantee::default(),
             weigh_cost: true,
             preserve: 10,
+            preserve_outranks_guarantee: false,
             keep: None,
             keep_share: 0.25,
             low_watermark: 0.0025,

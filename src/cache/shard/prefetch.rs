@@ -1,7 +1,7 @@
 //! Loading the items whose links a change is about to touch.
 
 use super::state::Shard;
-use crate::cache::item::{Item, Links, Queue, SlotRef};
+use crate::cache::item::{Links, SlotRef};
 use crate::cache::time::Deadline;
 
 impl Shard {
@@ -19,23 +19,14 @@ impl Shard {
         }
     }
 
-    pub(super) fn prefetch_for_removal(&self, at: SlotRef) {
-        self.prefetch_neighbours(self.item(at), true);
-    }
-
-    /// An item of the main queue usually keeps its place there.
+    /// For an item that is about to be removed or overwritten.
     #[inline]
-    pub fn prefetch_for_overwrite(&self, at: SlotRef) {
+    pub fn prefetch_neighbours(&self, at: SlotRef) {
         let item = self.item(at);
-        self.prefetch_neighbours(item, item.marks().queue() != Queue::Main);
-    }
-
-    #[inline(always)]
-    fn prefetch_neighbours(&self, item: Item<'_>, leaves_queue: bool) {
         let is_in_bucket = item.deadline() != Deadline::NEVER;
-        for (list, is_left) in [(Links::QUEUE, leaves_queue), (Links::EXPIRY, is_in_bucket)] {
+        for (list, is_listed) in [(Links::QUEUE, true), (Links::EXPIRY, is_in_bucket)] {
             for link in [list.newer, list.older] {
-                if is_left && let Some(neighbour) = item.link(link) {
+                if is_listed && let Some(neighbour) = item.link(link) {
                     self.slabs().prefetch(neighbour, 1);
                 }
             }

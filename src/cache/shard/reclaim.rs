@@ -5,7 +5,6 @@ use std::mem;
 use super::counters::{Count, Reason};
 use super::events::{Event, Facts};
 use super::state::{Generation, Shard};
-use crate::cache::eviction::footprint;
 use crate::cache::expiry::{Step, Wheel};
 use crate::cache::item::{ClassId, Item, Links, SlotRef};
 use crate::cache::time::{Deadline, Time};
@@ -59,16 +58,10 @@ impl Shard {
             return;
         }
         self.counters.flush(self.wheel.expired_by(&self.live.slabs, flushed_at));
-        for item in
-            self.queues.preserved.iter(&self.live.slabs, Links::QUEUE).map(|at| self.item(at))
-        {
-            self.common.policy.pins.count(item.weight(), footprint(item), -1);
-        }
-        self.common.kept.refund(self.queues.kept_bytes as usize);
         if let Some(count) = &self.common.item_count {
             count.refund(self.live.index.len());
         }
-        self.queues.clear();
+        self.queues.clear(&self.live.slabs);
         self.wheel = Wheel::new(now);
         self.flushed
             .push((mem::replace(&mut self.live, Generation::new(&self.common)), flushed_at));
@@ -134,7 +127,7 @@ impl Shard {
     fn repoint(&mut self, from: SlotRef, to: SlotRef) {
         self.live.index.replace(self.hash_of(to), from, to);
         let slabs = &mut self.live.slabs;
-        self.queues.adopt(slabs, to);
+        self.queues.adopt(slabs, from, to);
         self.wheel.adopt(slabs, to);
         slabs.claim_chunks(to);
     }

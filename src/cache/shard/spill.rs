@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::draft::{Draft, Need};
 use super::state::Shard;
-use crate::cache::eviction::footprint;
-use crate::cache::item::{Content, Field, KeyHash, Mark, Queue, SlotRef, Stub, StubContent};
+use crate::cache::eviction::{Pull, Pulled};
+use crate::cache::item::{Content, Field, KeyHash, Queue, SlotRef, Stub, StubContent};
 use crate::cache::memory::Value;
 
 use crate::cache::tier::{Address, Stream};
@@ -18,39 +18,43 @@ impl Shard {
         if !tier.is_accepting() {
             return None;
         }
-        let (before, stream) = (footprint(item), Stream::of(item.deadline(), now));
+        let (before, stream) = (item.footprint(), Stream::of(item.deadline(), now));
         let found = self.found(at);
         let stub = tier.append(stream, item.key(), found.slices(), found.pages(), now)?;
-        let queue = match item.marks().queue() {
-            queue if queue.is_pinned() => queue,
-            _ if item.marks().is_proven() => Queue::Main,
-            queue => queue,
-        };
         let key_bytes = item.key().len();
         let Some(new) = self.build_stub(at, item.chosen_cas(), stub) else {
             self.common.tier.as_ref()?.release(key_bytes, stub);
             return None;
         };
-        self.replace_slot(self.hash_of(at), at, new, queue);
-        let freed = before - footprint(self.item(new));
+        self.replace_slot(self.hash_of(at), at, new);
+        let freed = before - self.item(new).footprint();
         self.common.tier.as_ref()?.freed_bytes.fetch_add(freed, Relaxed);
         Some(freed)
     }
 
+    /// Moves the small values that have just become cold. They keep their place and their guarantee,
+    /// and leave their RAM to the keys of more items.
+    #[cold]
+    pub(super) fn spill_cooled(&mut self, pull: &Pull, pulled: &Pulled, now: Time) {
+        let cooled = self.queues.just_cooled(&self.live.slabs, pull, pulled);
+        let is_due = |item| self.common.policy.guarantees_ram(item) && self.common.can_spill(item);
+        for at in Vec::from_iter(cooled.filter(|&at| is_due(self.item(at)))) {
+            self.spill(at, now);
+        }
+    }
+
     /// Puts the value that a stub stands for back in its place.
     pub fn bring_back(&mut self, hash: KeyHash, at: SlotRef, value: Value<'_>) -> Result<(), Need> {
-        let (item, before) = (self.item(at), footprint(self.item(at)));
+        let (item, before) = (self.item(at), self.item(at).footprint());
         let (key, stub) = (item.key().to_vec(), item.stub());
         let (flags, chosen_cas, may_expire) = (item.flags(), item.chosen_cas(), item.may_expire());
         let content = Content { key: &key, flags, chosen_cas, value, may_expire };
-        let queue = Some(item.marks().queue()).filter(|queue| queue.is_pinned());
         let new = self.build(&content, content.shape(), Some(at))?;
-        self.replace_slot(hash, at, new, queue.unwrap_or(Queue::Main));
+        self.replace_slot(hash, at, new);
         let item = self.item(new);
-        item.set_marks(item.marks().with(Mark::Active, true));
         if let (Some(tier), Some(stub)) = (&self.common.tier, stub) {
             tier.release(key.len(), stub);
-            tier.freed_bytes.fetch_sub(footprint(item) - before, Relaxed);
+            tier.freed_bytes.fetch_sub(item.footprint() - before, Relaxed);
         }
         Ok(())
     }
@@ -62,9 +66,9 @@ impl Shard {
         at: SlotRef,
         chosen_cas: Option<u64>,
     ) -> Result<SlotRef, Need> {
-        let (stub, queue) = (self.item(at).stub(), self.item(at).marks().queue());
+        let stub = self.item(at).stub();
         let new = stub.and_then(|stub| self.build_stub(at, chosen_cas, stub)).ok_or(Need::Page)?;
-        self.replace_slot(hash, at, new, queue);
+        self.replace_slot(hash, at, new);
         Ok(new)
     }
 
@@ -97,10 +101,8 @@ impl Shard {
         item.write_stub(&content);
         item.set_deadline(draft.deadline);
         item.set_weight(draft.weight.unwrap_or_default());
-        item.view().set_marks(draft.marks.accessed(now));
         self.add_to_index(hash, at);
-        let queue = if draft.marks.is_proven() { Queue::Main } else { Queue::Written };
-        self.link_new(at, key, queue);
+        self.link_new(at, draft.marks.accessed(now), draft.hits);
         self.welcome(at, now);
         true
     }
@@ -117,20 +119,21 @@ impl Shard {
     }
 
     /// `new` has its content, and takes over all else. A record stays held.
-    fn replace_slot(&mut self, hash: KeyHash, old: SlotRef, new: SlotRef, queue: Queue) {
+    fn replace_slot(&mut self, hash: KeyHash, old: SlotRef, new: SlotRef) {
         let item = self.item(old);
-        let (deadline, weight, serial, marks) =
-            (item.deadline(), item.weight(), item.get(Field::SERIAL), item.marks());
+        let (deadline, weight, serial) = (item.deadline(), item.weight(), item.get(Field::SERIAL));
         let mut item = self.live.slabs.item_mut(new);
         item.set_deadline(deadline);
         item.set_weight(weight);
         item.set(Field::SERIAL, serial);
-        item.view().set_marks(marks);
         self.live.index.replace(hash, old, new);
         self.counters.let_go(self.live.slabs.item(old));
         self.counters.hold(self.live.slabs.item(new));
-        self.unlink_and_free(old);
-        self.enqueue(new, queue);
+        self.queues.substitute(&mut self.live.slabs, old, new);
+        self.free_unqueued(old);
         self.wheel.insert(&mut self.live.slabs, new);
+        if matches!(self.item(new).marks().queue(), Queue::Spare | Queue::Movable) {
+            self.requeue(new, self.common.refuge(self.item(new)));
+        }
     }
 }

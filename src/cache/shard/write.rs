@@ -6,10 +6,9 @@ use super::counters::{Count, Reason};
 use super::draft::{Draft, Need, Origin};
 use super::events::{Event, Facts};
 use super::state::{Lookup, Shard};
-use crate::cache::eviction::footprint;
 use crate::cache::item::{
-    CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Queue, Shape, Slabs,
-    SlotRef,
+    CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Marks, Queue, Shape,
+    Slabs, SlotRef, Stamp,
 };
 use crate::cache::memory::{PAGE_COST_BYTES, Pages};
 use crate::cache::time::{Deadline, Time};
@@ -46,9 +45,7 @@ impl Shard {
     ) -> Result<SlotRef, Need> {
         let shape = draft.content.shape();
         let at = match old {
-            Some(at) if self.can_overwrite(self.item(at), &draft.content, shape) => {
-                self.overwrite(at, draft, now)
-            }
+            Some(at) if Self::can_overwrite(self.item(at), shape) => self.overwrite(at, draft, now),
             _ => self.put_in_new_slot(hash, old, draft, shape, now)?,
         };
         self.welcome(at, now);
@@ -63,36 +60,30 @@ impl Shard {
         self.announce(Event::Stored, at, now);
     }
 
-    /// Not where the item may change queues: a leased one is about to get a new weight, and one
-    /// that had lost its place among the kept gets it back.
+    /// Not for a leased item, which is about to get a new weight.
     #[inline(always)]
-    fn can_overwrite(&self, old: Item<'_>, content: &Content<'_>, shape: Shape) -> bool {
-        let is_due_keeping = || old.marks().queue() != Queue::Kept && self.common.keeps(old.key());
+    fn can_overwrite(old: Item<'_>, shape: Shape) -> bool {
         !shape.is_large
-            && old.class() == shape.slot_class
-            && old.band() == content.band()
+            && old.is_small()
+            && old.slot_class() == shape.slot_class
             && !old.marks().has(Mark::Leased)
-            && !is_due_keeping()
     }
 
-    /// Reuses the slot, which spares the index and usually both lists.
+    /// Reuses the slot, which spares the index and usually the expiry bucket.
     #[inline(always)]
     fn overwrite(&mut self, at: SlotRef, draft: &Draft<'_>, now: Time) -> SlotRef {
         self.announce(Event::Left(Reason::Replaced), at, now);
         let slabs = &mut self.live.slabs;
         let old = slabs.item(at);
         self.counters.depart(old, Reason::Replaced, now);
-        let before = old.marks();
-        old.set_marks(
-            draft
-                .marks
-                .accessed(now)
-                .with(Mark::Active, before.is_proven())
-                .with_queue(before.queue()),
-        );
+        let keeps_place = draft.origin == Origin::Adjusted
+            && old.payload_bytes() == draft.content.payload_bytes();
         let keeps_bucket = old.deadline().second() == draft.deadline.second()
             && (old.deadline() == Deadline::NEVER) == (draft.deadline == Deadline::NEVER)
             && old.size_bytes() == draft.content.size_bytes();
+        if !keeps_place {
+            self.queues.remove(slabs, at);
+        }
         if !keeps_bucket {
             self.wheel.remove(slabs, at);
         }
@@ -102,12 +93,9 @@ impl Shard {
         if !keeps_bucket {
             self.wheel.insert(slabs, at);
         }
-        match before.queue() {
-            Queue::Main | Queue::Preserved => self.queues.restamp(slabs.item(at)),
-            Queue::Kept => self.requeue(at, Queue::Kept),
-            Queue::Written | Queue::Loaded => {
-                self.requeue(at, if before.is_proven() { Queue::Main } else { Queue::Written })
-            }
+        if !keeps_place {
+            slabs.item(at).set_marks(draft.marks.accessed(now));
+            self.queues.add(slabs, at);
         }
         at
     }
@@ -124,33 +112,24 @@ impl Shard {
             self.spare_room_to_grow(&draft.content, shape)?;
         }
         let at = self.build(&draft.content, shape, old)?;
-        let before = old.map(|old| (self.item(old).marks(), self.item(old).weight()));
-        let was_loaded = before.is_none_or(|(marks, _)| marks.has(Mark::Leased));
+        let before = old.map(|old| self.item(old));
+        let was_loaded = before.is_none_or(|item| item.marks().has(Mark::Leased));
         let timed = (was_loaded && draft.weight.is_none())
             .then(|| self.common.load_timer.stop(hash, now))
             .flatten();
-        let weight = draft.weight.or(timed).or(before.map(|(_, weight)| weight));
-        let mut is_proven = before.map_or(draft.marks, |(marks, _)| marks).is_proven();
+        let weight = draft.weight.or(timed).or(before.map(Item::weight));
+        let mut hits = before.map_or(draft.hits, |item| item.stamp().hits());
         let mut item = self.live.slabs.item_mut(at);
         item.set_deadline(draft.deadline);
         item.set_weight(weight.unwrap_or_default());
-        item.view().set_marks(draft.marks.accessed(now).with(Mark::Active, is_proven));
-
-        let is_loaded = timed.is_some() && draft.origin == Origin::Stored;
         if let Some(old) = old {
             self.live.index.replace(hash, old, at);
             self.dismantle(old, Reason::Replaced, now);
-        } else {
-            let has_returned = self.add_to_index(hash, at) && is_loaded;
-            is_proven |=
-                has_returned && self.common.policy.promotes_returning(self.item(at).band());
+        } else if self.add_to_index(hash, at) && timed.is_some() {
+            // With a little more memory, the miss that led to this write would have been a hit.
+            hits = hits.max(1);
         }
-        let queue = match (is_proven, is_loaded) {
-            (true, _) => Queue::Main,
-            (false, true) => Queue::Loaded,
-            (false, false) => Queue::Written,
-        };
-        self.link_new(at, draft.content.key, queue);
+        self.link_new(at, draft.marks.accessed(now), hits);
         Ok(at)
     }
 
@@ -165,17 +144,11 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn link_new(&mut self, at: SlotRef, key: &[u8], queue: Queue) {
-        if self.common.keeps(key) {
-            self.enqueue(at, Queue::Kept);
-            self.trim_kept();
-        } else {
-            self.enqueue(at, queue);
-        }
+    pub(super) fn link_new(&mut self, at: SlotRef, marks: Marks, hits: usize) {
+        self.item(at).set_marks(marks);
+        self.item(at).set_stamp(Stamp::default().with_hits(hits));
+        self.queues.add(&mut self.live.slabs, at);
         self.wheel.insert(&mut self.live.slabs, at);
-        if self.common.tier.as_ref().is_some_and(|tier| tier.can_take(self.item(at))) {
-            self.common.policy.note_movable(self.item(at).band(), true);
-        }
     }
 
     /// Slots fit tightly, so a few more bytes can take a page of another class. Where nothing may
@@ -186,7 +159,9 @@ impl Shard {
         let spared_bytes =
             (memory.limit() / 64).max((3 * PAGE_COST_BYTES) << self.common.shard_bits);
         let has_slot = !shape.is_large && self.live.slabs.free_slots(shape.slot_class) > 0;
-        let fits = has_slot || memory.available() >= spared_bytes + content.size_bytes();
+        // Stubs and the index grow on credit, which has to be paid back before a new key is taken.
+        let fits = (has_slot && !memory.is_overdrawn())
+            || memory.available() >= spared_bytes + content.size_bytes();
         if fits { Ok(()) } else { Err(Need::Slots(shape.class(), 1)) }
     }
 
@@ -278,8 +253,13 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn unlink_and_free(&mut self, at: SlotRef) {
-        self.dequeue(at);
+    fn unlink_and_free(&mut self, at: SlotRef) {
+        self.queues.remove(&mut self.live.slabs, at);
+        self.free_unqueued(at);
+    }
+
+    #[inline]
+    pub(super) fn free_unqueued(&mut self, at: SlotRef) {
         self.wheel.remove(&mut self.live.slabs, at);
         if let Some(extent) = self.item(at).extent() {
             let (pages, chunks) = (extent.pages, extent.chunks().collect::<Chunks>());
@@ -320,9 +300,8 @@ impl Shard {
         self.live.index.replace(hash, old, new);
         self.counters.let_go(slabs.item(old));
         self.counters.hold(slabs.item(new));
-        self.dequeue(old);
-        self.enqueue(new, self.item(old).marks().queue());
-        self.live.slabs.free(old);
+        self.queues.substitute(slabs, old, new);
+        slabs.free(old);
         Ok(new)
     }
 
@@ -332,31 +311,9 @@ impl Shard {
         self.live.slabs.item_mut(at).set(Field::SERIAL, self.serial);
     }
 
+    /// For an item that has no guarantee.
     #[inline]
     pub(super) fn requeue(&mut self, at: SlotRef, queue: Queue) {
-        self.dequeue(at);
-        self.enqueue(at, queue);
-    }
-
-    #[inline]
-    pub(super) fn enqueue(&mut self, at: SlotRef, queue: Queue) {
-        let item = self.item(at);
-        match queue {
-            Queue::Kept => self.common.kept.charge(footprint(item) as usize),
-            Queue::Preserved => self.common.policy.pins.count(item.weight(), footprint(item), 1),
-            Queue::Written | Queue::Loaded | Queue::Main => {}
-        }
-        self.queues.push(&mut self.live.slabs, at, queue);
-    }
-
-    #[inline]
-    fn dequeue(&mut self, at: SlotRef) {
-        let item = self.item(at);
-        match item.marks().queue() {
-            Queue::Kept => self.common.kept.refund(footprint(item) as usize),
-            Queue::Preserved => self.common.policy.pins.count(item.weight(), footprint(item), -1),
-            Queue::Written | Queue::Loaded | Queue::Main => {}
-        }
-        self.queues.remove(&mut self.live.slabs, at);
+        self.queues.requeue(&mut self.live.slabs, at, queue);
     }
 }

@@ -1,9 +1,9 @@
 //! What an item takes of a miniature's memory.
 
+use crate::cache::eviction::BareItems;
+use crate::cache::item::HEADER_BYTES;
 use crate::cache::tier::Tier;
 
-/// What an item takes beyond its size: its share of the index, and rounding.
-const OVERHEAD_BYTES: usize = 14;
 /// The part of a full flash file that holds live values.
 const USABLE_FLASH: f64 = 0.9;
 /// With a key of 20 bytes. It stands until there are stubs to measure.
@@ -28,16 +28,17 @@ impl Costs {
         }
     }
 
-    /// With flash an item takes its stub, or else its share of RAM and file together, whichever
-    /// runs out first.
-    pub(super) fn of(&self, item_bytes: usize, memory_bytes: usize) -> u32 {
-        let in_ram = |bytes: usize| (bytes + bytes / 64 + OVERHEAD_BYTES) as u32;
+    /// The payload with which an item counts. With flash it takes its stub, or else its share of
+    /// RAM and file together, whichever runs out first.
+    pub(super) fn of(&self, payload_bytes: u32, memory_bytes: usize) -> u32 {
+        let item_bytes = payload_bytes as usize + HEADER_BYTES;
         if !self.movable_bytes.contains(&item_bytes) {
-            return in_ram(item_bytes);
+            return payload_bytes;
         }
-        let (stub, memory) = (in_ram(self.stub_bytes), memory_bytes as f64);
-        let share =
-            (item_bytes as f64 + f64::from(stub) / 2.0) * memory / (memory + self.flash_bytes);
-        stub.max(share as u32).min(in_ram(item_bytes))
+        let (stub_bytes, memory) =
+            (self.stub_bytes.saturating_sub(HEADER_BYTES), memory_bytes as f64);
+        let whole_bytes = item_bytes + BareItems::footprint(stub_bytes) / 2;
+        let share = (whole_bytes as f64 * memory / (memory + self.flash_bytes)) as usize;
+        (stub_bytes.max(share.saturating_sub(BareItems::footprint(0))) as u32).min(payload_bytes)
     }
 }

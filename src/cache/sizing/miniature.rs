@@ -1,11 +1,14 @@
-//! A cache of sampled keys that holds no values and evicts as one band of the real one
-//! does, cost aside. It has too few reads to steer by, so it takes the real cache's split.
+//! A cache of sampled keys that holds no values. It evicts by the real policy's code, with the same
+//! classes, but its memory and its pages are as much smaller as the sample is.
 
-use crate::cache::eviction::{Split, Standing, TICKS_PER_TURNOVER};
-use crate::cache::item::{Queue, Stamp};
+use std::sync::Arc;
+
+use crate::cache::eviction::{
+    BareItems, Guarantee, Header, Items, Payer, Policy, Pull, Pulled, Queues, Victim,
+};
+use crate::cache::item::{Marks, Queue, Stamp, Weight};
 use crate::cache::time::{Deadline, Time};
 
-const NONE: u16 = u16::MAX;
 /// The real index has about this many ghosts for each item.
 const GHOSTS_PER_ITEM: f32 = 0.6;
 
@@ -23,62 +26,56 @@ impl Due {
     }
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Place {
-    Held(Queue),
-    #[default]
-    Absent,
-    Ghost,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Entry {
-    /// For a ghost, the number of evictions before its own.
-    due: Due,
-    bytes: u32,
-    older: u16,
-    newer: u16,
-    stamp: Stamp,
-    place: Place,
-    is_fetched: bool,
-}
-
 #[derive(Clone, Copy)]
-struct Line {
-    oldest: u16,
-    newest: u16,
-    bytes: u64,
+enum State {
+    Absent,
+    Held(Due),
+    /// With the number of evictions before its own.
+    Evicted(u32),
 }
 
 pub(super) struct Miniature {
-    /// By the key's number in the sample.
-    entries: Box<[Entry]>,
-    /// By [`Queue::ORDINARY`]. Here a read may move an entry, so each is in exact order.
-    lines: [Line; 3],
-    /// In ticks.
-    clock: f64,
+    /// These two are by the key's number in the sample.
+    states: Box<[State]>,
+    entries: BareItems,
+    pub(super) policy: Arc<Policy>,
+    queues: Queues,
     items: u32,
+    bytes: u64,
     pub(super) evictions: u32,
     /// What the cache that it stands for has for items, and the sample's share of that.
     pub(super) memory_bytes: usize,
-    pub(super) limit_bytes: u64,
-    pub(super) split: Split,
+    limit_bytes: u64,
 }
 
 impl Miniature {
-    pub(super) const BYTES_PER_KEY: usize = size_of::<Entry>();
-
-    pub(super) fn new(keys: usize) -> Self {
+    pub(super) fn new(keys: usize, guarantee: &Guarantee) -> Self {
+        let policy = Arc::new(Policy::new(guarantee, 1, 0));
         Self {
-            entries: vec![Entry::default(); keys].into(),
-            lines: [Line { oldest: NONE, newest: NONE, bytes: 0 }; 3],
-            clock: 0.0,
+            states: vec![State::Absent; keys].into(),
+            entries: BareItems::new(keys),
+            queues: Queues::new(&policy, 0),
+            policy,
             items: 0,
+            bytes: 0,
             evictions: 0,
             memory_bytes: 0,
             limit_bytes: 0,
-            split: Split::default(),
         }
+    }
+
+    pub(super) fn heap_bytes(&self) -> usize {
+        size_of_val(&*self.states)
+            + self.entries.heap_bytes()
+            + self.policy.bytes()
+            + Queues::heap_bytes(&self.policy)
+    }
+
+    /// It stands for a cache whose `-m` is `whole_bytes`, of which `memory_bytes` are for items.
+    /// `rate` is the share of the keys that it sees.
+    pub(super) fn resize(&mut self, whole_bytes: usize, memory_bytes: usize, rate: f64) {
+        self.policy.resize(whole_bytes, rate);
+        (self.memory_bytes, self.limit_bytes) = (memory_bytes, (memory_bytes as f64 * rate) as u64);
     }
 
     pub(super) fn items(&self) -> usize {
@@ -86,110 +83,97 @@ impl Miniature {
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        self.lines.iter().map(|line| line.bytes).sum()
+        self.bytes
     }
 
     pub(super) fn holds(&self, key: usize) -> bool {
-        matches!(self.entries[key].place, Place::Held(_))
+        matches!(self.states[key], State::Held(_))
     }
 
     /// Whether the read is a hit.
-    pub(super) fn read(&mut self, key: usize, now: Due) -> bool {
-        self.expire(key, now);
-        let Entry { place: Place::Held(queue), is_fetched, .. } = self.entries[key] else {
-            return false;
+    pub(super) fn read(&mut self, key: usize, now: Time) -> bool {
+        self.expire(key, Due::now(now));
+        if self.holds(key) {
+            self.queues.note_read(self.header(key), now);
+        }
+        self.holds(key)
+    }
+
+    pub(super) fn store(
+        &mut self,
+        key: usize,
+        payload_bytes: u32,
+        weight: Weight,
+        due: Due,
+        now: Time,
+    ) {
+        let hits = match self.states[key] {
+            State::Absent => 0,
+            State::Held(_) => self.header(key).stamp().hits(),
+            State::Evicted(before) => {
+                let since = self.evictions.wrapping_sub(before);
+                usize::from((since as f32) < self.items as f32 * GHOSTS_PER_ITEM)
+            }
         };
-        self.entries[key].is_fetched = true;
-        if is_fetched || queue == Queue::Main {
-            self.remove(key);
-            self.push(key, Queue::Main);
+        self.remove(key);
+        let (marks, stamp) = (Marks::default().accessed(now), Stamp::default().with_hits(hits));
+        self.entries.put(key, payload_bytes, weight, marks, stamp);
+        self.states[key] = State::Held(due);
+        self.items += 1;
+        self.bytes += BareItems::footprint(payload_bytes as usize) as u64;
+        self.queues.add(&mut self.entries, BareItems::slot_of(key));
+        let mut run = puller(&mut self.queues, &mut self.entries, now);
+        self.policy.settle(0, &mut run);
+        self.policy.age_fast_classes(now, &mut run);
+        drop(run);
+        while self.bytes > self.limit_bytes && self.make_room(now) {}
+    }
+
+    /// False if the miniature is empty.
+    fn make_room(&mut self, now: Time) -> bool {
+        if self.policy.shard_with_spare(0).is_none() {
+            let run = &mut puller(&mut self.queues, &mut self.entries, now);
+            return self.policy.give_up(Payer::Fullest, 1, 0, false, run).is_some();
+        }
+        if let Victim::Evict(at) = self.queues.next_spare(&mut self.entries, false) {
+            self.remove(BareItems::key_of(at));
+            self.states[BareItems::key_of(at)] = State::Evicted(self.evictions);
+            self.evictions = self.evictions.wrapping_add(1);
         }
         true
     }
 
-    pub(super) fn store(&mut self, key: usize, bytes: u32, due: Due, is_load: bool) {
-        let old = self.entries[key];
-        let is_recent =
-            (self.evictions.wrapping_sub(old.due.0) as f32) < self.items as f32 * GHOSTS_PER_ITEM;
-        let queue = match old.place {
-            Place::Held(Queue::Main) => Queue::Main,
-            Place::Ghost if is_load && is_recent && self.split.promotes_returning() => Queue::Main,
-            _ if is_load => Queue::Loaded,
-            _ => Queue::Written,
-        };
-        self.remove(key);
-        self.entries[key] = Entry { due, bytes, is_fetched: false, ..old };
-        self.push(key, queue);
-        let turnovers = f64::from(bytes) / self.limit_bytes.max(bytes.into()) as f64;
-        self.clock += turnovers * f64::from(TICKS_PER_TURNOVER);
-        self.shrink();
+    pub(super) fn pass_second(&mut self, now: Time) {
+        self.policy.pass_second(now, &mut puller(&mut self.queues, &mut self.entries, now));
     }
 
     pub(super) fn touch(&mut self, key: usize, due: Due) {
         if self.holds(key) {
-            self.entries[key].due = due;
+            self.states[key] = State::Held(due);
         }
     }
 
     pub(super) fn expire(&mut self, key: usize, now: Due) {
-        if self.holds(key) && self.entries[key].due <= now {
+        if matches!(self.states[key], State::Held(due) if due <= now) {
             self.remove(key);
         }
     }
 
     pub(super) fn remove(&mut self, key: usize) {
-        if let Entry { older, newer, place: Place::Held(place), bytes, .. } = self.entries[key] {
-            let queue = &mut self.lines[place as usize];
-            *self
-                .entries
-                .get_mut(usize::from(older))
-                .map_or(&mut queue.oldest, |entry| &mut entry.newer) = newer;
-            *self
-                .entries
-                .get_mut(usize::from(newer))
-                .map_or(&mut queue.newest, |entry| &mut entry.older) = older;
-            queue.bytes -= u64::from(bytes);
+        if self.holds(key) {
+            self.queues.remove(&mut self.entries, BareItems::slot_of(key));
             self.items -= 1;
+            let bytes = self.header(key).footprint();
+            self.bytes -= bytes;
         }
-        self.entries[key].place = Place::Absent;
+        self.states[key] = State::Absent;
     }
 
-    fn push(&mut self, key: usize, place: Queue) {
-        let queue = &mut self.lines[place as usize];
-        let (place, stamp) = (Place::Held(place), Stamp::of(self.clock as u64));
-        self.entries[key] =
-            Entry { older: queue.newest, newer: NONE, place, stamp, ..self.entries[key] };
-        *self
-            .entries
-            .get_mut(usize::from(queue.newest))
-            .map_or(&mut queue.oldest, |entry| &mut entry.newer) = key as u16;
-        queue.newest = key as u16;
-        queue.bytes += u64::from(self.entries[key].bytes);
-        self.items += 1;
+    fn header(&self, key: usize) -> impl Header {
+        self.entries.header(BareItems::slot_of(key))
     }
+}
 
-    fn shrink(&mut self) {
-        while self.bytes() > self.limit_bytes {
-            let standings = self.lines.map(|line| {
-                let oldest = self.entries.get(usize::from(line.oldest));
-                Standing {
-                    bytes: line.bytes,
-                    age: oldest.map(|entry| entry.stamp.age(self.clock as u64)),
-                }
-            });
-            let Some((queue, _)) = self.split.choose(&standings) else { return };
-            let key = usize::from(self.lines[queue as usize].oldest);
-            self.remove(key);
-            let entry = &mut self.entries[key];
-            if entry.is_fetched
-                && queue != Queue::Main
-                && self.split.promotes_read_once(queue, &standings)
-            {
-                self.push(key, Queue::Main);
-            } else {
-                (entry.place, entry.due) = (Place::Ghost, Due(self.evictions));
-                self.evictions = self.evictions.wrapping_add(1);
-            }
-        }
-    }
+fn puller(queues: &mut Queues, entries: &mut BareItems, now: Time) -> impl FnMut(&Pull) -> Pulled {
+    move |pull| queues.pull(entries, pull, now, |_, _| Queue::Spare)
 }

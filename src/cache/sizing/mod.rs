@@ -7,12 +7,15 @@
 
 mod batch;
 mod cost;
+mod counts;
 mod miniature;
 mod report;
 mod sample;
 mod sampler;
 
-pub use batch::{Access, Batch};
+pub use batch::{Access, Batch, Sampled};
 pub use cost::Costs;
-pub use report::{MissCause, Prediction, SCALES_PERCENT, SizingReport};
+pub use report::{
+    LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction, SCALES_PERCENT, SizingReport,
+};
 pub use sampler::Sizing;

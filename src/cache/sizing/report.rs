@@ -3,6 +3,8 @@
 pub const SCALES_PERCENT: [usize; 5] = [25, 50, 100, 200, 400];
 pub(super) const SCALES: usize = SCALES_PERCENT.len();
 pub(super) const ACTUAL: usize = 2;
+/// The `--guarantee` that a cache with a higher one is compared with.
+pub const LOWER_GUARANTEE_PERCENT: u8 = 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum MissCause {
@@ -18,6 +20,17 @@ pub struct Prediction {
     pub hit_ratios: [f64; SCALES],
     /// Shares of the misses, by [`MissCause`].
     pub miss_shares: [f64; 4],
+    /// `None` unless the guarantee is above [`LOWER_GUARANTEE_PERCENT`].
+    pub lower_guarantee: Option<LowerGuarantee>,
+}
+
+/// The same memory with a lower `--guarantee`.
+pub struct LowerGuarantee {
+    pub hit_ratio: f64,
+    /// The time spent on loading missed keys, as a multiple of today's.
+    pub load_time_ratio: f64,
+    /// The share of all reads that hit today and would miss.
+    pub lost_hit_ratio: f64,
 }
 
 pub struct SizingReport {

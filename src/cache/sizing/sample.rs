@@ -1,10 +1,14 @@
 //! The sampled keys, and the counts that the predictions are made from.
 
-use super::batch::{Access, Batch};
+use super::batch::{Access, Batch, Sampled};
 use super::cost::Costs;
+use super::counts::Counts;
 use super::miniature::{Due, Miniature};
-use super::report::{ACTUAL, MissCause, Prediction, SCALES, SCALES_PERCENT, SizingReport};
-use crate::cache::eviction::Split;
+use super::report::{
+    ACTUAL, LOWER_GUARANTEE_PERCENT, MissCause, SCALES, SCALES_PERCENT, SizingReport,
+};
+use crate::cache::eviction::{Guarantee, Policy};
+use crate::cache::item::Weight;
 use crate::cache::time::{Deadline, Time};
 
 /// One key in eight at most, which bounds the cost to a request.
@@ -25,32 +29,11 @@ struct Known {
     name: u32,
     due: Due,
     lifetime: u32,
+    weight: Weight,
     in_use: bool,
     deleted: bool,
     /// Its last read missed, so the next store is a load that a cache with a hit would not see.
     missed: bool,
-}
-
-/// Recent reads, scaled up from the sample to all keys.
-#[derive(Default)]
-struct Counts {
-    reads: f64,
-    misses: f64,
-    simulated_misses: [f64; SCALES],
-    causes: [f64; 4],
-    /// Not scaled up.
-    sampled_reads: f64,
-}
-
-impl Counts {
-    fn fade(&mut self, half_lives: f64) {
-        let counts = self.simulated_misses.iter_mut().chain(&mut self.causes);
-        // Near enough to a power of a half, and `powf` alone would map the whole maths library.
-        let factor = (1.0 + half_lives * std::f64::consts::LN_2 / 64.0).powi(-64);
-        counts
-            .chain([&mut self.reads, &mut self.misses, &mut self.sampled_reads])
-            .for_each(|count| *count *= factor);
-    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -69,9 +52,8 @@ pub(super) struct Sample {
     keys: Box<[Known]>,
     /// Where the search for a key to forget goes on.
     hand: usize,
-    miniatures: [Miniature; SCALES],
-    /// Recent misses on keys that have no number yet, by their names' low bits.
-    unknown_misses: [u32; 64],
+    /// By [`SCALES_PERCENT`], and then one with a lower guarantee if there can be one.
+    miniatures: Vec<Miniature>,
     flush_at: Deadline,
     counts: Counts,
     unfaded_reads: f64,
@@ -85,9 +67,13 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    pub(super) fn new(memory_bytes: usize, costs: Costs) -> Self {
+    pub(super) fn new(memory_bytes: usize, costs: Costs, guarantee: &Guarantee) -> Self {
         // About 0.2% of the memory, and more for a small cache, which needs as many keys.
         let keys = (memory_bytes >> 16).max((memory_bytes >> 13).min(3072)).clamp(256, 16_384);
+        let lower = Guarantee { percent: LOWER_GUARANTEE_PERCENT, ..guarantee.clone() };
+        let guarantees = [guarantee; SCALES]
+            .into_iter()
+            .chain((lower.percent < guarantee.percent).then_some(&lower));
         let mut sample = Self {
             threshold: HIGHEST_THRESHOLD,
             memory_bytes,
@@ -95,8 +81,7 @@ impl Sample {
             numbers: foldhash::HashMap::with_capacity_and_hasher(2 * keys, Default::default()),
             keys: vec![Known::default(); keys].into(),
             hand: 0,
-            miniatures: std::array::from_fn(|_| Miniature::new(keys)),
-            unknown_misses: [0; _],
+            miniatures: guarantees.map(|guarantee| Miniature::new(keys, guarantee)).collect(),
             flush_at: Deadline::NEVER,
             counts: Counts::default(),
             unfaded_reads: 0.0,
@@ -114,7 +99,9 @@ impl Sample {
     pub(super) fn bytes(&self) -> usize {
         // The table's own capacity varies with its tombstones, and what is charged must not.
         let table_bytes = (2 * self.keys.len() * 8 / 7).next_power_of_two() * 9;
-        self.keys.len() * (size_of::<Known>() + SCALES * Miniature::BYTES_PER_KEY) + table_bytes
+        size_of_val(&*self.keys)
+            + table_bytes
+            + self.miniatures.iter().map(Miniature::heap_bytes).sum::<usize>()
     }
 
     pub(super) fn threshold(&self) -> u32 {
@@ -128,7 +115,7 @@ impl Sample {
         let evictions_before = self.largest().evictions;
         for &(name, access) in &batch.accesses {
             if name < self.threshold {
-                self.apply(name, access, Due::now(now));
+                self.apply(name, access, now);
             }
         }
         if self.largest().evictions != evictions_before {
@@ -142,82 +129,74 @@ impl Sample {
         }
     }
 
-    fn apply(&mut self, name: u32, access: Access, now: Due) {
+    fn apply(&mut self, name: u32, access: Access, now: Time) {
         let number = self.numbers.get(&name).map(|&number| usize::from(number));
-        let weight = 1.0 / self.rate();
         if matches!(access, Access::Hit { .. } | Access::Miss) {
             self.sampled_reads += 1;
             self.counts.sampled_reads += 1.0;
         }
         match (access, number) {
             (Access::Miss, None) => {
-                self.unknown_misses[name as usize % 64] = name;
-                self.counts.causes[MissCause::NeverStored as usize] += weight;
-                self.counts.simulated_misses.iter_mut().for_each(|misses| *misses += weight);
+                self.counts.causes[MissCause::NeverStored as usize] += 1.0 / self.rate();
+                self.counts.add_read(|_| false, Weight::UNKNOWN, 1.0 / self.rate());
             }
             (Access::Miss, Some(key)) => {
-                let known = &mut self.keys[key];
-                known.missed = true;
-                let cause = match known {
+                self.keys[key].missed = true;
+                let cause = match self.keys[key] {
                     Known { deleted: true, .. } => MissCause::Deleted,
-                    Known { due, .. } if *due <= now => MissCause::Expired,
+                    Known { due, .. } if due <= Due::now(now) => MissCause::Expired,
                     _ => MissCause::Evicted,
                 };
-                self.counts.causes[cause as usize] += weight;
-                for (miniature, misses) in
-                    self.miniatures.iter_mut().zip(&mut self.counts.simulated_misses)
-                {
-                    *misses += if miniature.read(key, now) { 0.0 } else { weight };
-                }
+                self.counts.causes[cause as usize] += 1.0 / self.rate();
+                self.read(key, now);
             }
-            (Access::Hit { bytes, .. }, Some(key)) => {
-                // Where this would have missed, the client would have loaded it for a whole TTL.
-                let due = Due(now.0.saturating_add(self.keys[key].lifetime));
-                for (miniature, misses) in
-                    self.miniatures.iter_mut().zip(&mut self.counts.simulated_misses)
-                {
-                    if !miniature.read(key, now) {
-                        *misses += weight;
-                        miniature.store(
-                            key,
-                            self.costs.of(bytes, miniature.memory_bytes),
-                            due,
-                            true,
-                        );
-                    }
-                }
+            (Access::Hit(item), Some(key)) => {
+                self.read(key, now);
+                // Where this has missed, the client would have loaded it for a whole TTL.
+                let due = Due(Due::now(now).0.saturating_add(self.keys[key].lifetime));
+                self.store(key, item, due, true, now);
             }
-            (Access::Hit { bytes, deadline } | Access::Store { bytes, deadline }, _) => {
+            (Access::Hit(item) | Access::Store(item), _) => {
                 let Some(key) = number.or_else(|| self.admit(name)) else { return };
-                let is_load = self.keys[key].missed
-                    || (number.is_none() && self.unknown_misses[name as usize % 64] == name);
-                let due = self.renew(key, name, deadline, now);
-                for miniature in &mut self.miniatures {
-                    if due <= now {
-                        miniature.remove(key);
-                    } else if !(is_load && miniature.holds(key)) {
-                        miniature.store(
-                            key,
-                            self.costs.of(bytes, miniature.memory_bytes),
-                            due,
-                            is_load,
-                        );
-                    }
-                }
+                let is_load = self.keys[key].missed;
+                let due = self.renew(key, name, item.deadline, Due::now(now));
+                self.keys[key].weight = item.weight;
+                self.store(key, item, due, is_load, now);
             }
             (Access::Touch { deadline }, Some(key)) => {
-                let due = self.renew(key, name, deadline, now);
+                let due = self.renew(key, name, deadline, Due::now(now));
                 self.miniatures.iter_mut().for_each(|miniature| miniature.touch(key, due));
             }
-            (Access::Delete, Some(key)) => self.delete(key, now),
+            (Access::Delete, Some(key)) => self.delete(key, Due::now(now)),
             (Access::Touch { .. } | Access::Delete, None) => {}
         }
     }
 
+    fn read(&mut self, key: usize, now: Time) {
+        let reads = 1.0 / self.rate();
+        let is_hit = |number| {
+            self.miniatures.get_mut(number).is_some_and(|own: &mut Miniature| own.read(key, now))
+        };
+        self.counts.add_read(is_hit, self.keys[key].weight, reads);
+    }
+
+    /// A load follows a miss, so a miniature that has the key does not see it.
+    fn store(&mut self, key: usize, item: Sampled, due: Due, is_load: bool, now: Time) {
+        for miniature in &mut self.miniatures {
+            if due <= Due::now(now) {
+                miniature.remove(key);
+            } else if !(is_load && miniature.holds(key)) {
+                let payload_bytes = self.costs.of(item.payload_bytes, miniature.memory_bytes);
+                miniature.store(key, payload_bytes, item.weight, due, now);
+            }
+        }
+    }
+
     fn renew(&mut self, key: usize, name: u32, deadline: Deadline, now: Due) -> Due {
-        let due = Due::of(deadline);
+        let (due, weight) = (Due::of(deadline), self.keys[key].weight);
         let lifetime = due.0.saturating_sub(now.0);
-        self.keys[key] = Known { name, due, lifetime, in_use: true, deleted: false, missed: false };
+        self.keys[key] =
+            Known { name, due, lifetime, weight, in_use: true, deleted: false, missed: false };
         due
     }
 
@@ -289,6 +268,7 @@ impl Sample {
         self.counts.fade(f64::from(self.second - before) / HALF_LIFE_SECONDS);
         for miniature in self.miniatures.iter_mut().filter(|miniature| miniature.items() > 0) {
             (0..self.keys.len()).for_each(|key| miniature.expire(key, Due::now(now)));
+            miniature.pass_second(now);
         }
         if self.second / 60 != before / 60 {
             self.widen_if_sparse();
@@ -300,8 +280,8 @@ impl Sample {
         self.flush_at = at.max(Deadline::at(now));
     }
 
-    pub(super) fn follow(&mut self, split: Split) {
-        self.miniatures.iter_mut().for_each(|miniature| miniature.split = split);
+    pub(super) fn policies(&self) -> impl Iterator<Item = &Policy> {
+        self.miniatures.iter().map(|miniature| &*miniature.policy)
     }
 
     pub(super) fn resize(&mut self, memory_bytes: usize) {
@@ -349,32 +329,12 @@ impl Sample {
             rate: self.rate(),
             sampled_keys: self.numbers.len(),
             sampled_reads: self.sampled_reads,
-            prediction: has_seen_enough.then(|| self.predict()),
+            prediction: has_seen_enough
+                .then(|| self.counts.predict(self.rate(), self.miniatures.len() > SCALES)),
             enough_bytes: enough_bytes.map(|bytes| bytes as usize),
             seconds_since_eviction,
             seconds_watched: self.second - self.first_second.unwrap_or(self.second),
         }
-    }
-
-    /// The miniatures give the curve's shape, and the real misses its level. That cancels most of
-    /// the luck of which keys were sampled.
-    fn predict(&self) -> Prediction {
-        let Counts { reads, misses, simulated_misses, causes, .. } = self.counts;
-        // As if a hundred sampled misses had agreed, since a few say little about the level.
-        let prior = 100.0 / self.rate();
-        let level = (misses + prior) / (simulated_misses[ACTUAL] + prior);
-        let mut hit_ratios = simulated_misses.map(|simulated| {
-            (1.0 - (misses + (simulated - simulated_misses[ACTUAL]) * level) / reads)
-                .clamp(0.0, 1.0)
-        });
-        // More memory does not lose hits; a sample that says so is noise.
-        (0..ACTUAL)
-            .rev()
-            .for_each(|scale| hit_ratios[scale] = hit_ratios[scale].min(hit_ratios[scale + 1]));
-        (ACTUAL + 1..SCALES)
-            .for_each(|scale| hit_ratios[scale] = hit_ratios[scale].max(hit_ratios[scale - 1]));
-        let total = causes.iter().sum::<f64>().max(f64::MIN_POSITIVE);
-        Prediction { hit_ratios, miss_shares: causes.map(|count| count / total) }
     }
 
     fn note_wanted_bytes(&mut self) {
@@ -383,12 +343,13 @@ impl Sample {
     }
 
     fn set_limits(&mut self) {
-        let (memory_bytes, rate) = (self.memory_bytes - self.bytes(), self.rate());
-        for (miniature, percent) in self.miniatures.iter_mut().zip(SCALES_PERCENT) {
+        let (item_bytes, rate) = (self.memory_bytes - self.bytes(), self.rate());
+        let percents = SCALES_PERCENT.into_iter().chain([SCALES_PERCENT[ACTUAL]]);
+        for (miniature, percent) in self.miniatures.iter_mut().zip(percents) {
             // A smaller cache would have smaller write buffers too.
             let fixed_bytes = self.costs.fixed_bytes * percent.min(100) / 100;
-            miniature.memory_bytes = (memory_bytes * percent / 100).saturating_sub(fixed_bytes);
-            miniature.limit_bytes = (miniature.memory_bytes as f64 * rate) as u64;
+            let item_bytes = (item_bytes * percent / 100).saturating_sub(fixed_bytes);
+            miniature.resize(self.memory_bytes * percent / 100, item_bytes, rate);
         }
     }
 

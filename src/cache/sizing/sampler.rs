@@ -9,7 +9,7 @@ use super::batch::{Access, Batch};
 use super::cost::Costs;
 use super::report::SizingReport;
 use super::sample::Sample;
-use crate::cache::eviction::Split;
+use crate::cache::eviction::{Guarantee, LruTuning};
 use crate::cache::item::KeyHash;
 use crate::cache::time::{Deadline, Time};
 
@@ -25,8 +25,8 @@ pub struct Sizing {
 }
 
 impl Sizing {
-    pub fn new(memory_bytes: usize, costs: Costs) -> Self {
-        let sample = Sample::new(memory_bytes, costs);
+    pub fn new(memory_bytes: usize, costs: Costs, guarantee: &Guarantee) -> Self {
+        let sample = Sample::new(memory_bytes, costs, guarantee);
         Self { threshold: sample.threshold().into(), sample: sample.into() }
     }
 
@@ -81,11 +81,12 @@ impl Sizing {
         self.sample.lock().schedule_flush(at, now);
     }
 
-    /// If the sample is busy, the next call will do.
-    pub fn follow(&self, split: Split) {
-        if let Some(mut sample) = self.sample.try_lock() {
-            sample.follow(split);
-        }
+    pub fn tune(&self, tuning: LruTuning) {
+        self.sample.lock().policies().for_each(|policy| policy.tune(|old| *old = tuning));
+    }
+
+    pub fn set_trust(&self, trust: f32) {
+        self.sample.lock().policies().for_each(|policy| policy.set_trust(trust));
     }
 
     pub fn resize(&self, memory_bytes: usize) {

@@ -10,7 +10,7 @@ use super::health::STALL_TICKS;
 use super::log::{Log, Stream};
 use super::record::{Head, record_bytes};
 use super::state::Tier;
-use crate::cache::item::{ClassId, Item, Stub};
+use crate::cache::item::{ClassId, HEADER_BYTES, Item, Stub};
 use crate::cache::memory::Pages;
 use crate::cache::time::Time;
 
@@ -23,7 +23,7 @@ impl Tier {
     #[inline]
     pub fn can_take(&self, item: Item<'_>) -> bool {
         (item.is_large() || ClassId::holding(item.stub_bytes()).index() < item.class().index())
-            && item.full_bytes() >= self.geometry.least_item_bytes
+            && item.payload_bytes() + HEADER_BYTES >= self.geometry.least_item_bytes
             && record_bytes(item.key().len(), item.value_bytes()) <= self.geometry.most_record_bytes
     }
 

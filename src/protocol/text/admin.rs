@@ -1,11 +1,10 @@
 //! The commands that concern the whole server.
 
-use std::sync::Once;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::reply::Reply;
-use super::{dump, stats};
+use super::{dump, stats, tuning};
 use crate::cache::Claim;
 use crate::protocol::context::Context;
 use crate::protocol::errors::{BAD_EXPIRY, BAD_FORMAT, ERROR};
@@ -70,7 +69,9 @@ fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) ->
         (b"debugtime", [seconds]) if context.service.config.commands.debugtime => {
             reply.line(advance_clock(context, seconds))
         }
-        (b"slabs" | b"lru" | b"lru_crawler", _) => reply.line(accept_tuning(command, &arguments)?),
+        (b"slabs" | b"lru" | b"lru_crawler", _) => {
+            reply.line(tuning::run(&context.service.cache, command, &arguments)?)
+        }
         // A browser that was tricked into sending a request gets no further.
         _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
             return Some(Next::Become(State::Closed));
@@ -138,34 +139,6 @@ fn advance_clock(context: &mut Context, seconds: &[u8]) -> &'static str {
     context.now = context.service.host.advance_clock(Duration::from_secs(by.into()));
     context.service.cache.wake_sweeper();
     OK
-}
-
-/// The commands that tune parts of memcached which ebbcache does not have.
-fn accept_tuning(command: &[u8], arguments: &[&[u8]]) -> Option<&'static str> {
-    static NOTICE: Once = Once::new();
-    let numbers = match (command, arguments) {
-        (b"slabs", [b"reassign", numbers @ ..]) if numbers.len() == 2 => numbers,
-        (b"slabs", [b"automove", b"ratio" | b"window" | b"freeratio", _]) => &arguments[2..],
-        (b"slabs", [b"automove", _]) | (b"lru", [b"temp_ttl", _]) => &arguments[1..],
-        (b"lru", [b"tune", numbers @ ..]) if numbers.len() == 4 => numbers,
-        (b"lru_crawler", [b"sleep" | b"tocrawl", _]) => &arguments[1..],
-        (b"lru_crawler", [b"crawl", classes]) if dump::classes_named(classes).is_none() => {
-            return Some(dump::BAD_CLASS);
-        }
-        (b"lru", [b"mode", b"flat" | b"segmented"])
-        | (b"lru_crawler", [b"crawl", _] | [b"enable" | b"disable"]) => &[],
-        _ => return None,
-    };
-    if !numbers
-        .iter()
-        .all(|word| str::from_utf8(word).is_ok_and(|word| word.parse::<f64>().is_ok()))
-    {
-        return Some(BAD_FORMAT);
-    }
-    NOTICE.call_once(|| {
-        log::info!("the tuning commands slabs, lru and lru_crawler have no effect in ebbcache")
-    });
-    Some(OK)
 }
 
 fn watch(context: &Context, names: &[&[u8]], output: &mut Output) -> Outcome {

@@ -10,6 +10,7 @@ mod reply;
 mod scout;
 mod stats;
 mod storage;
+mod tuning;
 
 use super::body::Body;
 use super::context::Context;

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::eviction::{bytes_in, new_item_share};
 use super::table::{Table, Value, count, figure, micros};
 use crate::cache::{Count, Reason};
 use crate::stats::{PROTOCOL_VERSION, Snapshot};
@@ -444,8 +445,11 @@ pub(super) const MEMORY: Table = Table::single(&[
     figure(
         "load_time_payoff",
         "ebbcache_load_time_payoff_ratio",
-        "How far the costly items that are present earn a longer stay by being read, from 0 to 1.",
-        |now, _| Value::Ratio(now.cache.policy.cost_payoff.into()),
+        "The share of the costly items in spare memory that were read during their longer stay, from 0 to 1.",
+        |now, _| {
+            let [turns, read] = now.cache.costly_turns;
+            Value::Ratio(read as f64 / turns.max(1) as f64)
+        },
     ),
     figure(
         "evicted_misses",
@@ -456,14 +460,26 @@ pub(super) const MEMORY: Table = Table::single(&[
     figure(
         "written_share",
         r#"ebbcache_eviction_share_ratio{queue="written"}"#,
-        "The share of the memory that eviction has settled on for new items that no one has asked for yet. A mean over stats eviction.",
-        |now, _| Value::Ratio(now.cache.policy.shares[0].into()),
+        "The share of the guaranteed memory that new items have at least: all but the warm queues.",
+        |now, _| new_item_share(now),
     ),
     figure(
         "loaded_share",
         r#"ebbcache_eviction_share_ratio{queue="loaded"}"#,
-        "The same for new items that were stored after a miss.",
-        |now, _| Value::Ratio(now.cache.policy.shares[1].into()),
+        "The same. Items that were stored after a miss have no queue of their own.",
+        |now, _| new_item_share(now),
+    ),
+    figure(
+        "guaranteed_bytes",
+        "ebbcache_guaranteed_bytes",
+        "The items that memcached would hold too, with a header of 34 bytes each.",
+        |now, _| bytes_in(now, 0..3),
+    ),
+    figure(
+        "spare_bytes",
+        "ebbcache_spare_bytes",
+        "The items that memcached would have evicted, measured the same way.",
+        |now, _| bytes_in(now, 3..4),
     ),
 ]);
 

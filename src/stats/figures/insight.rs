@@ -1,7 +1,10 @@
 //! The groups that memcached does not have: `stats sizing`, `stats expiry` and `stats shards`.
 
 use super::table::{Table, Value, count, figure};
-use crate::cache::{HORIZON_SECONDS, MissCause, Prediction, SCALES_PERCENT, SizingReport};
+use crate::cache::{
+    HORIZON_SECONDS, LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction,
+    SCALES_PERCENT, SizingReport,
+};
 use crate::stats::Snapshot;
 
 const SPANS: [&str; HORIZON_SECONDS.len() + 2] =
@@ -82,6 +85,30 @@ pub(super) const SIZING: Table = Table::single(&[
         r#"ebbcache_sizing_miss_share_ratio{cause="deleted"}"#,
         "The share of recent misses whose key had been deleted or flushed.",
         |now, _| miss_share(now, MissCause::Deleted),
+    ),
+    figure(
+        "lower_guarantee",
+        "",
+        "The --guarantee that the next three are for. All four are absent unless today's is higher.",
+        |now, _| lower(now, |_| count(LOWER_GUARANTEE_PERCENT)),
+    ),
+    figure(
+        "lower_guarantee_hit_ratio",
+        "ebbcache_sizing_lower_guarantee_hit_ratio",
+        "The predicted hit ratio with --guarantee 20 and today's memory.",
+        |now, _| lower(now, |lower| Value::Ratio(lower.hit_ratio)),
+    ),
+    figure(
+        "lower_guarantee_load_time",
+        "ebbcache_sizing_lower_guarantee_load_time_ratio",
+        "The time that clients would then spend on loading missed keys, as a multiple of today's.",
+        |now, _| lower(now, |lower| Value::Ratio(lower.load_time_ratio)),
+    ),
+    figure(
+        "lower_guarantee_lost_hits",
+        "ebbcache_sizing_lower_guarantee_lost_hits_ratio",
+        "The risk: the share of all reads that hit today and would then miss. They may be for sessions or locks.",
+        |now, _| lower(now, |lower| Value::Ratio(lower.lost_hit_ratio)),
     ),
 ]);
 
@@ -187,4 +214,9 @@ fn predicted(now: &Snapshot<'_>, read: impl FnOnce(&Prediction) -> f64) -> Value
 
 fn miss_share(now: &Snapshot<'_>, cause: MissCause) -> Value {
     predicted(now, |prediction| prediction.miss_shares[cause as usize])
+}
+
+fn lower(now: &Snapshot<'_>, read: impl FnOnce(&LowerGuarantee) -> Value) -> Value {
+    let prediction = now.sizing.as_ref().and_then(|sizing| sizing.prediction.as_ref());
+    prediction.and_then(|all| all.lower_guarantee.as_ref()).map_or(Value::Absent, read)
 }

@@ -52,7 +52,7 @@ impl Cache {
         if self.walker.next_second.load(Relaxed) <= now.second() {
             self.wake_sweeper();
         }
-        self.after_write(now);
+        self.after_write(0, now);
         if is_added { Invalidated::Done } else { Invalidated::TooManyRules }
     }
 

@@ -300,7 +300,7 @@ fn run_with_faults(
         let unsharded_bytes = model.cache.fixed_bytes() + model.cache.common.depot.bytes();
         assert_eq!(model.cache.common.pool.memory.used(), unsharded_bytes);
         assert_eq!(
-            (model.cache.common.kept.used(), model.cache.common.policy.pins.displaced()),
+            (model.cache.common.policy.kept.used(), model.cache.common.policy.pins.displaced()),
             (0, None)
         );
     }
@@ -308,7 +308,8 @@ fn run_with_faults(
 }
 
 fn keeping(keep_share: f64, options: Options) -> Options {
-    Options { keep: RegexSet::new(["^keep"]).ok(), keep_share, ..options }
+    let keep = RegexSet::new(["^keep"]).ok();
+    Options { keep, keep_share, preserve_outranks_guarantee: true, ..options }
 }
 
 #[test]
@@ -333,7 +334,11 @@ fn several_shards_shrink_and_grow() {
 
 #[test]
 fn the_item_limit_holds_across_shards() {
-    let options = Options { max_items: Some(300), ..Options::new(64 * MIB, 1) };
+    let options = Options {
+        max_items: Some(300),
+        preserve_outranks_guarantee: true,
+        ..Options::new(64 * MIB, 1)
+    };
     assert!(run(&options, 2000, 2000, false).evictions > 0);
 }
 

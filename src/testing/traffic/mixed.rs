@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::patterns::{Pattern, Stream, Ttl};
-use super::{Script, Verb, draw};
+use super::{Flags, Script, Verb, draw};
 
 const LARGEST_VALUE: f64 = 1_000_000.0;
 /// A key, and about what a server adds to it.
@@ -31,19 +31,39 @@ struct Source {
 }
 
 pub fn script(seed: u64) -> Script {
-    let random = &mut Rng::with_seed(seed);
+    mix(&mut Rng::with_seed(seed), false)
+}
+
+/// A mix on which a policy that guesses is likely to be wrong. It has small streams among large
+/// ones, streams that pause and go on, reads that nothing refills, and other flags.
+pub fn hard_script(seed: u64) -> Script {
+    mix(&mut Rng::with_seed(!seed), true)
+}
+
+fn mix(random: &mut Rng, is_hard: bool) -> Script {
     let mut script = Script::new(pick(random, [16, 16, 32, 32, 64]));
+    if is_hard {
+        script.memory_mib = pick(random, [32, 64]);
+        script.flags = any_flags(random);
+    }
     // A few last long enough for memcached to move pages between its classes.
     script.slowness = if random.u8(..10) == 0 { 4 } else { 1 };
     let memory_bytes = (script.memory_mib << 20) as f64;
     // Streams of one size compete within a class, and the others between classes.
     let common_sizes = any_sizes(random);
-    let mut streams: Vec<Source> = Vec::new();
-    for _ in 0..random.u8(1..=3) {
-        streams.retain(|_| random.bool());
+    let (mut streams, mut paused): (Vec<Source>, Vec<Source>) = Default::default();
+    for _ in 0..random.u8(1..=3) + u8::from(is_hard) {
+        let ending: Vec<_> = streams.extract_if(.., |_| !random.bool()).collect();
+        streams.extend(std::mem::replace(&mut paused, ending).into_iter().filter(|_| is_hard));
         for _ in 0..random.u8(1..=3) {
             let sizes = if random.bool() { common_sizes } else { any_sizes(random) };
-            let stream = any_stream(random, script.streams.len(), sizes, memory_bytes);
+            let mut stream = any_stream(random, script.streams.len(), sizes, memory_bytes);
+            if is_hard && random.bool() {
+                let results = Pattern::Results { is_loaded: random.bool() };
+                stream.pattern = pick(random, [results, results, Pattern::Table]);
+                let bytes = draw::log_uniform(random, 0.003, 0.4) * memory_bytes;
+                stream.keys = ((bytes / mean_bytes(&stream)) as u64).max(1);
+            }
             let Stream { pattern, keys, sizes, ttl, is_costly, .. } = stream;
             let cost = if is_costly { ", costly" } else { "" };
             let burst =
@@ -51,7 +71,8 @@ pub fn script(seed: u64) -> Script {
             script.streams.push(format!(
                 "{pattern:.2?}, {keys} keys of {sizes:?} B, {ttl:?}{cost}, {burst} at a time"
             ));
-            let rate = draw::log_uniform(random, 0.05, 1.0) / mean_bytes(&stream).powf(0.7);
+            let rate = draw::log_uniform(random, if is_hard { 0.005 } else { 0.05 }, 1.0)
+                / mean_bytes(&stream).powf(0.7);
             streams.push(Source { stream, rate, burst, due: 0.0 });
         }
 
@@ -76,6 +97,20 @@ pub fn script(seed: u64) -> Script {
 
 fn pick<T: Copy, const N: usize>(random: &mut Rng, choices: [T; N]) -> T {
     choices[random.usize(..N)]
+}
+
+fn any_flags(random: &mut Rng) -> Flags {
+    match random.u8(..12) {
+        0 => Flags { growth_factor: pick(random, [1.15, 1.5, 2.0]), ..Flags::DEFAULT },
+        1 => Flags { moves_pages: false, ..Flags::DEFAULT },
+        2 => Flags { is_flat: true, ..Flags::DEFAULT },
+        3 => Flags {
+            hot_percent: random.u32(5..30),
+            warm_percent: random.u32(5..50),
+            ..Flags::DEFAULT
+        },
+        _ => Flags::DEFAULT,
+    }
 }
 
 fn any_sizes(random: &mut Rng) -> (u32, u32) {

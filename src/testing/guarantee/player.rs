@@ -3,11 +3,11 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use super::traffic::{Request, Score, Script, Verb};
 use crate::cache::{
     Adjust, Adjusted, Cache, Deadline, Delete, Deleted, Fetch, Handle, Mode, Options, Store,
     Stored, Time,
 };
+use crate::testing::traffic::{Request, Score, Script, Verb};
 
 pub(super) fn play(script: &Script, options: Options) -> Vec<Score> {
     let cache = Cache::new(Options { hash_seed: Some(1), ..options }, None, Time::default());
@@ -22,6 +22,7 @@ pub(super) fn play(script: &Script, options: Options) -> Vec<Score> {
         let found = batch.iter().map(|request| serve(&mut handle, request, &zeros, now));
         Ok::<_, Infallible>(found.collect())
     });
+    cache.abandon(Time::MAX);
     scores
 }
 

@@ -3,6 +3,7 @@
 
 pub mod cases;
 mod draw;
+pub mod memcached;
 pub mod mixed;
 mod patterns;
 
@@ -70,14 +71,38 @@ pub struct Score {
 }
 
 impl Score {
-    pub fn total(scores: &[Self]) -> Self {
-        let sum = |count: fn(&Self) -> u64| scores.iter().map(count).sum();
-        Self { reads: sum(|score| score.reads), misses: sum(|score| score.misses) }
-    }
-
     pub fn miss_ratio(self) -> f64 {
         self.misses as f64 / self.reads.max(1) as f64
     }
+
+    /// Whether it has more than a point more misses than memcached, or any where that has none.
+    pub fn loses_to(self, memcached: Self) -> bool {
+        self.miss_ratio() > memcached.miss_ratio() + 0.01
+            || (self.misses > 0 && memcached.misses == 0)
+    }
+}
+
+/// The flags that change what memcached keeps.
+#[derive(Clone, Copy)]
+pub struct Flags {
+    pub growth_factor: f64,
+    pub moves_pages: bool,
+    pub is_flat: bool,
+    pub hot_percent: u32,
+    pub warm_percent: u32,
+    /// The size of an `ext_path`, or 0 for none.
+    pub flash_mib: u64,
+}
+
+impl Flags {
+    const DEFAULT: Self = Self {
+        growth_factor: 1.25,
+        moves_pages: true,
+        is_flat: false,
+        hot_percent: 20,
+        warm_percent: 40,
+        flash_mib: 0,
+    };
 }
 
 pub struct Script {
@@ -86,13 +111,20 @@ pub struct Script {
     pub largest_mib: u64,
     /// How many times slower than the usual pace it is played.
     pub slowness: u64,
+    pub flags: Flags,
     pub streams: Vec<String>,
     pub requests: Vec<Request>,
 }
 
 impl Script {
     fn new(memory_mib: u64) -> Self {
-        Self { memory_mib, largest_mib: 1, slowness: 1, streams: Vec::new(), requests: Vec::new() }
+        let (streams, requests) = (Vec::new(), Vec::new());
+        Self { memory_mib, largest_mib: 1, slowness: 1, flags: Flags::DEFAULT, streams, requests }
+    }
+
+    /// The `--guarantee` with which a cache of `memory_mib` stands for memcached at the script's `-m`.
+    pub fn guarantee_in(&self, memory_mib: u64) -> u8 {
+        (100 * self.memory_mib / memory_mib) as u8
     }
 
     /// Hands `serve` each batch with the time at which it is due. `serve` says of each request

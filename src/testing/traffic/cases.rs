@@ -1,7 +1,7 @@
 //! Ordinary traffic on which a policy that favours hits can lose what memcached keeps.
 //!
-//! The first stream of each script is the one in question. `scale` divides the memory and the
-//! counts, and leaves the sizes alone unless they are huge.
+//! The first stream of each script is the one in question, and the second is the other traffic.
+//! `scale` divides the memory and the counts, and leaves the sizes alone unless they are huge.
 
 use std::ops::Range;
 
@@ -19,7 +19,7 @@ const fn case(name: &'static str, script: fn(u64) -> Script) -> Case {
     Case { name, script }
 }
 
-pub const ALL: [Case; 21] = [
+pub const ALL: [Case; 30] = [
     case("hand-off", |scale| hand_off(scale, 2000, 5000)),
     case("late hand-off", |scale| hand_off(scale, 2000, 26_000)),
     case("frames", frames),
@@ -41,9 +41,18 @@ pub const ALL: [Case; 21] = [
     case("shift to large, from read items", |scale| shift(scale, 100, 3000)),
     case("shift to small, from read items", |scale| shift(scale, 3000, 100)),
     case("shift in one size, from read items", |scale| shift(scale, 1000, 1000)),
+    case("hot table", hot_table),
+    case("results", results),
+    case("polled", polled),
+    case("pause", pause),
+    case("logins after a miss", logins_after_a_miss),
+    case("night", night),
+    case("small beside flash", small_beside_flash),
+    case("no page moves", no_page_moves),
+    case("finer classes", finer_classes),
 ];
 
-/// Builds a script. Keys come in groups, and reads of group 0 are counted.
+/// Builds a script. Keys come in groups, and group 0 is the one in question.
 struct Author {
     script: Script,
     random: Rng,
@@ -52,13 +61,14 @@ struct Author {
 
 impl Author {
     fn new(memory_mib: u64) -> Self {
-        let script = Script { streams: vec!["in question".into()], ..Script::new(memory_mib) };
+        let streams = vec!["in question".into(), "other traffic".into()];
+        let script = Script { streams, ..Script::new(memory_mib) };
         Self { script, random: Rng::with_seed(1), fresh_keys: 0 }
     }
 
     fn ask(&mut self, verb: Verb, group: u64, keys: Range<u64>, size: u32) {
         let requests = keys.map(|key| Request::new(verb, group << 32 | key, size));
-        let counted = |request: Request| if group == 0 { request.counted(0) } else { request };
+        let counted = |request: Request| request.counted(usize::from(group != 0));
         self.script.requests.extend(requests.map(counted));
     }
 
@@ -71,11 +81,35 @@ impl Author {
     }
 
     fn run(&mut self, stream: &mut Stream, steps: u64) {
-        let first = self.script.requests.len();
         (0..steps).for_each(|_| stream.step(&mut self.random, &mut self.script.requests));
-        if stream.number != 0 {
-            self.script.requests[first..].iter_mut().for_each(|request| request.stream = None);
+    }
+
+    /// Leaves the reads so far uncounted.
+    fn end_warm_up(&mut self) {
+        self.script.requests.iter_mut().for_each(|request| request.stream = None);
+    }
+
+    /// Takes `rounds` turns in which each stream makes its number of steps. The first third warms up.
+    fn interleave(mut self, streams: &mut [(Stream, u64)], rounds: u64) -> Script {
+        for round in 0..rounds {
+            if round == rounds / 3 {
+                self.end_warm_up();
+            }
+            streams.iter_mut().for_each(|(stream, steps)| self.run(stream, *steps));
         }
+        self.script
+    }
+
+    /// Stores some values, floods the cache with others, and reads the first ones.
+    fn outlast(
+        mut self,
+        (count, size): (u64, u32),
+        (flood_count, flood_size): (u64, u32),
+    ) -> Script {
+        self.ask(Verb::Set, 0, 0..count, size);
+        self.flood(flood_count, flood_size, 0);
+        self.ask(Verb::Get, 0, 0..count, size);
+        self.script
     }
 
     fn then(mut self, pattern: Pattern, keys: u64, size: u32, steps: u64) -> Script {
@@ -240,4 +274,86 @@ fn shift(scale: u64, old_size: u32, new_size: u32) -> Script {
     let filling = |percent, size| (64 << 20) / scale * percent / 100 / u64::from(size + 80);
     (0..150).for_each(|_| author.flood(filling(1, old_size), old_size, 2));
     author.then(look_aside(0.0), filling(60, new_size), new_size, 300_000 / scale)
+}
+
+/// About 70 seconds at 4,000 requests a second.
+fn hot_table(scale: u64) -> Script {
+    let mut author = Author::new(32 / scale);
+    author.script.slowness = 12;
+    let mut table = Stream::new(0, Pattern::Table, 2000 / scale, (3600, 3600));
+    author.run(&mut table, 2000 / scale);
+    let pages = Stream::new(1, look_aside(0.9), 31_000 / scale, (8000, 8000));
+    author.interleave(&mut [(pages, 1), (table, 4)], 56_000 / scale)
+}
+
+fn results_stream(number: usize, scale: u64) -> Stream {
+    Stream::new(number, Pattern::Results { is_loaded: false }, 4000 / scale, (2000, 2000))
+}
+
+fn results(scale: u64) -> Script {
+    let pages = Stream::new(1, look_aside(0.9), 20_000 / scale, (2000, 2000));
+    Author::new(32 / scale)
+        .interleave(&mut [(pages, 1), (results_stream(0, scale), 1)], 200_000 / scale)
+}
+
+fn polled(scale: u64) -> Script {
+    let mut author = Author::new(32 / scale);
+    let mut polled = Stream::new(0, Pattern::Loop, 1250 / scale, (2000, 2000));
+    author.run(&mut polled, 3 * (1250 / scale));
+    author.interleave(&mut [(polled, 1), (results_stream(1, scale), 12)], 16_000 / scale)
+}
+
+fn pause(scale: u64) -> Script {
+    let mut author = Author::new(32 / scale);
+    let (sets, lag) = (25_000 / scale, 7000 / scale);
+    author.run(&mut Stream::new(0, READ_ONCE, lag, (2000, 2000)), sets);
+    author
+        .run(&mut Stream::new(1, look_aside(0.5), 3000 / scale, (10_000, 10_000)), 10_000 / scale);
+    author.ask(Verb::Get, 0, sets - lag..sets, 2000);
+    author.script
+}
+
+fn logins_after_a_miss(scale: u64) -> Script {
+    let logins = Stream::new(0, Pattern::Results { is_loaded: true }, 50 / scale, (2000, 2000));
+    let pages = Stream::new(1, look_aside(0.9), 125_000 / scale, (2000, 2000));
+    Author::new(32 / scale).interleave(&mut [(pages, 100), (logins, 1)], 6000 / scale)
+}
+
+/// Slow enough that memcached's clock, which counts whole seconds, sees the day's items grow old.
+fn night(scale: u64) -> Script {
+    let mut author = Author::new(32 / scale);
+    author.script.slowness = 6;
+    author.run(&mut Stream::new(1, look_aside(0.9), 25_000 / scale, (2000, 2000)), 100_000 / scale);
+    let lag = 10_000 / scale;
+    for key in 0..85_000 / scale {
+        if key == 50_000 / scale {
+            author.end_warm_up();
+        }
+        author.ask(Verb::Set, 0, key..key + 1, 2000);
+        if key > lag && key % 250 == 0 {
+            author.ask(Verb::Get, 0, key - lag..key - lag + 1, 2000);
+        }
+    }
+    author.script
+}
+
+fn small_beside_flash(scale: u64) -> Script {
+    let mut author = Author::new(64 / scale);
+    author.script.flags.flash_mib = 256;
+    author.script.slowness = 4;
+    author.outlast((20_000 / scale, 300), (70_000, 8000))
+}
+
+/// Slow enough that memcached would otherwise move pages.
+fn no_page_moves(scale: u64) -> Script {
+    let mut author = Author::new(32 / scale);
+    author.script.flags.moves_pages = false;
+    author.script.slowness = 16;
+    author.outlast((8000 / scale, 900), (30_000 / scale, 8000))
+}
+
+fn finer_classes(scale: u64) -> Script {
+    let mut author = Author::new(32 / scale);
+    author.script.flags.growth_factor = 1.05;
+    author.outlast((1000 / scale, 1900), (20_000 / scale, 2000))
 }

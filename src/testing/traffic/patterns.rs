@@ -1,5 +1,7 @@
 //! The ways in which one part of an application uses its keys.
 
+use std::collections::BTreeSet;
+
 use fastrand::Rng;
 
 use super::{Request, Verb, draw};
@@ -35,6 +37,13 @@ pub enum Pattern {
     },
     /// Each key is stored, and deleted once `keys` more have been.
     Jobs,
+    /// Each key is written, and read once after an exponential lag with a mean of `keys` steps.
+    /// `is_loaded` puts a miss before the write.
+    Results {
+        is_loaded: bool,
+    },
+    /// Each key is written once, and then read at random and never written again.
+    Table,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -56,18 +65,24 @@ pub struct Stream {
     /// Whether one key in five takes long to load.
     pub is_costly: bool,
     pub steps: u64,
+    /// The keys that are still to be read, each after its step.
+    pub due: BTreeSet<(u64, u64)>,
 }
 
 impl Stream {
     pub fn new(number: usize, pattern: Pattern, keys: u64, sizes: (u32, u32)) -> Self {
         let (keys, ttl) = (keys.max(1), Ttl::Fixed(0));
-        Self { number, pattern, keys, sizes, ttl, is_costly: false, steps: 0 }
+        Self { number, pattern, keys, sizes, ttl, is_costly: false, steps: 0, due: BTreeSet::new() }
     }
 
     /// Adds its next few requests.
     pub fn step(&mut self, random: &mut Rng, requests: &mut Vec<Request>) {
         let (step, keys) = (self.steps, self.keys);
         self.steps += 1;
+        if let Pattern::Results { .. } = self.pattern {
+            self.due.insert((step + 1 + draw::exponential(random, keys as f64), step));
+        }
+        let due: Vec<_> = self.due.extract_if(..(step + 1, 0), |_| true).collect();
         let mut ask = |verb, key| requests.push(self.request(verb, key));
         match self.pattern {
             Pattern::Zipf { exponent, writes, write } => {
@@ -97,6 +112,14 @@ impl Stream {
             Pattern::Scan { write, reads } => {
                 ask(write, step);
                 (0..reads).for_each(|_| ask(Verb::Get, step));
+            }
+            Pattern::Table if step < keys => ask(Verb::Set, step),
+            Pattern::Table => ask(Verb::Get, random.u64(..keys)),
+            Pattern::Results { is_loaded } => {
+                due.into_iter().for_each(|(_, key)| ask(Verb::Get, key));
+                ask(if is_loaded { Verb::Load(0) } else { Verb::Set }, step);
+                // That miss is certain, so it says nothing of the cache.
+                requests.last_mut().into_iter().for_each(|request| request.stream = None);
             }
             Pattern::Jobs => {
                 ask(Verb::Set, step);

@@ -1,0 +1,79 @@
+//! What the policy needs to know of items. The cache and its miniatures each provide it.
+
+use crate::cache::item::{Item, Linked, Marks, Slabs, SlotRef, Stamp, Weight};
+
+/// One item's header. Readers change the marks and the stamp under a shared lock.
+pub trait Header: Copy {
+    fn marks(self) -> Marks;
+    fn set_marks(self, marks: Marks);
+    /// Changes nothing, and returns false, if the marks are no longer `old`.
+    fn replace_marks(self, old: Marks, new: Marks) -> bool;
+    fn stamp(self) -> Stamp;
+    fn set_stamp(self, stamp: Stamp);
+    fn weight(self) -> Weight;
+    /// The key, the client's flags unless they are zero, and the value wherever it lies.
+    fn payload_bytes(self) -> usize;
+    /// The part of the payload that is on flash.
+    fn flash_bytes(self) -> Option<usize>;
+    /// The memory that it takes here.
+    fn footprint(self) -> u64;
+}
+
+/// The items of one shard.
+pub trait Items: Linked {
+    fn header(&self, at: SlotRef) -> impl Header;
+}
+
+impl Items for Slabs {
+    #[inline(always)]
+    fn header(&self, at: SlotRef) -> impl Header {
+        self.item(at)
+    }
+}
+
+impl Header for Item<'_> {
+    #[inline(always)]
+    fn marks(self) -> Marks {
+        Item::marks(self)
+    }
+
+    #[inline(always)]
+    fn set_marks(self, marks: Marks) {
+        Item::set_marks(self, marks);
+    }
+
+    #[inline(always)]
+    fn replace_marks(self, old: Marks, new: Marks) -> bool {
+        Item::replace_marks(self, old, new)
+    }
+
+    #[inline(always)]
+    fn stamp(self) -> Stamp {
+        Item::stamp(self)
+    }
+
+    #[inline(always)]
+    fn set_stamp(self, stamp: Stamp) {
+        Item::set_stamp(self, stamp);
+    }
+
+    #[inline(always)]
+    fn weight(self) -> Weight {
+        Item::weight(self)
+    }
+
+    #[inline(always)]
+    fn payload_bytes(self) -> usize {
+        Item::payload_bytes(self)
+    }
+
+    #[inline(always)]
+    fn flash_bytes(self) -> Option<usize> {
+        self.stub().map(|stub| stub.value_bytes)
+    }
+
+    #[inline(always)]
+    fn footprint(self) -> u64 {
+        Item::footprint(self)
+    }
+}

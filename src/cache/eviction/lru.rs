@@ -1,0 +1,245 @@
+//! One shard's part of memcached's segmented LRU for one class.
+//!
+//! ```text
+//! new ──► hot ──────────► cold ──► loses its guarantee
+//!          │ active      ▲    │ active
+//!          └────► warm ──┘    │
+//!                  ▲ │ active │
+//!                  └─┴────────┘
+//! ```
+//!
+//! From its second read on, a read makes an item *active*. A read only marks the item, which moves
+//! when it has become the oldest of its queue.
+//!
+//! memcached moves a cold item to the warm queue as soon as it becomes active. Here the read marks
+//! it as *promoted*, and it counts as warm until it has moved too. Where there are many such items,
+//! a scan of the cold queue finds them before they have become the oldest.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::gauges::ClassGauge;
+use super::items::{Header, Items};
+use super::tuning::{FLAT_BUMP_SECONDS, PUBLISHED_ITEMS, PUBLISHED_PART, SCANNED_PART};
+use crate::cache::item::{Links, List, Mark, Marks, Queue, SlotRef, Stamp};
+use crate::cache::time::Time;
+
+/// An order to move the oldest items of one queue in one shard.
+#[derive(Clone, Copy)]
+pub struct Pull {
+    pub shard: usize,
+    pub(super) class: usize,
+    /// [`Queue::Promoted`] orders a scan for such items, to which the fields below do not apply.
+    pub(super) queue: Queue,
+    /// Only items that joined the queue at this tick move, since another shard may have the next.
+    pub(super) tick: u16,
+    /// How much is to leave the queue.
+    pub(super) bytes: u64,
+    /// If given, items that have been idle for longer move as well, and so do active ones.
+    pub(super) most_idle_seconds: Option<u32>,
+    pub(super) is_segmented: bool,
+    /// Active items get no second chance.
+    pub(super) is_forced: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Pulled {
+    /// How many items have moved, and how many of those have lost their guarantee.
+    pub(super) moved: usize,
+    pub demoted: usize,
+    /// The item at which the pull has stopped because it is not due.
+    pub(super) stopped_at: Option<(Marks, Stamp)>,
+}
+
+impl Pull {
+    /// Whether the item's next move is to the warm queue.
+    #[inline]
+    fn warms(&self, marks: Marks) -> bool {
+        let has_earned_it = marks.has(Mark::Active) || marks.queue() == Queue::Promoted;
+        has_earned_it && self.is_segmented && !self.is_forced
+    }
+
+    /// Whether the oldest item is to move, once `done_bytes` have left the queue.
+    #[inline]
+    pub(super) fn is_due(&self, marks: Marks, done_bytes: u64, now: Time) -> bool {
+        done_bytes < self.bytes
+            || self
+                .most_idle_seconds
+                .is_some_and(|most| self.warms(marks) || marks.idle_seconds(now) > most)
+    }
+
+    /// Where the oldest item goes. `None` if it loses its guarantee.
+    #[inline]
+    pub(super) fn destination(&self, marks: Marks, gauge: &ClassGauge, now: Time) -> Option<Queue> {
+        let was_bumped = || {
+            let read_second = now.second().saturating_sub(marks.idle_seconds(now));
+            read_second > gauge.written_second(self.tick) + FLAT_BUMP_SECONDS
+        };
+        match self.queue {
+            Queue::Cold if self.is_forced => None,
+            Queue::Cold if !self.is_segmented => was_bumped().then_some(Queue::Cold),
+            _ if self.warms(marks) => Some(Queue::Warm),
+            Queue::Cold => None,
+            _ => Some(Queue::Cold),
+        }
+    }
+}
+
+/// One queue. Sizes are in memcached's bytes.
+#[derive(Clone, Copy, Default)]
+struct Segment {
+    list: List,
+    bytes: u64,
+    /// The part of the gauge's size that is this shard's.
+    published_bytes: u64,
+    /// What the gauge's clock has yet to be told of.
+    joined_bytes: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Lru {
+    /// By [`Queue::GUARANTEED`].
+    segments: [Segment; 3],
+    items: u64,
+    published_items: u64,
+    /// The cold items that are promoted. Readers add to it.
+    pub(super) promoted_bytes: AtomicU64,
+    published_promoted_bytes: u64,
+    /// The cold item at which the scan for promoted ones goes on.
+    hand: Option<SlotRef>,
+    /// What has joined or left any of the queues since the last publication.
+    changed_bytes: u64,
+}
+
+impl Lru {
+    /// Follows an item that was copied, links and all.
+    pub(super) fn adopt(
+        &mut self,
+        items: &mut impl Items,
+        queue: Queue,
+        from: SlotRef,
+        to: SlotRef,
+    ) {
+        self.segments[queue.segment()].list.adopt(items, Links::QUEUE, to);
+        if self.hand == Some(from) {
+            self.hand = Some(to);
+        }
+    }
+
+    /// The next cold item to look at, while so many are promoted that a scan is worth its time.
+    #[inline]
+    pub(super) fn next_to_scan(&mut self, items: &impl Items) -> Option<SlotRef> {
+        let cold = &self.segments[Queue::Cold as usize];
+        if *self.promoted_bytes.get_mut() <= cold.bytes / SCANNED_PART {
+            return None;
+        }
+        let at = self.hand.or(cold.list.oldest())?;
+        self.hand = items.link(at, Links::QUEUE.newer);
+        Some(at)
+    }
+
+    #[inline]
+    pub(super) fn oldest(&self, queue: Queue) -> Option<SlotRef> {
+        self.segments[queue.segment()].list.oldest()
+    }
+
+    pub(super) fn newest(&self, queue: Queue) -> Option<SlotRef> {
+        self.segments[queue.segment()].list.newest()
+    }
+
+    /// `place` is the class's gauge and the shard's number.
+    #[inline(always)]
+    pub(super) fn push(
+        &mut self,
+        items: &mut impl Items,
+        at: SlotRef,
+        (queue, bytes): (Queue, u64),
+        (gauge, shard): (&ClassGauge, usize),
+    ) {
+        let (segment, gauge) = (&mut self.segments[queue.segment()], gauge.queue(queue));
+        let stamp = items.header(at).stamp().with_tick(gauge.clock());
+        items.header(at).set_stamp(stamp);
+        if segment.list.oldest().is_none() {
+            gauge.set_tail(shard, Some(stamp.tick()));
+        }
+        segment.list.push(items, Links::QUEUE, at);
+        segment.bytes += bytes;
+        segment.joined_bytes += bytes;
+        self.items += 1;
+        self.changed_bytes += bytes;
+    }
+
+    #[inline(always)]
+    pub(super) fn remove(
+        &mut self,
+        items: &mut impl Items,
+        at: SlotRef,
+        (queue, bytes): (Queue, u64),
+        (gauge, shard): (&ClassGauge, usize),
+    ) {
+        if queue == Queue::Promoted {
+            *self.promoted_bytes.get_mut() -= bytes;
+        }
+        if self.hand == Some(at) {
+            self.hand = items.link(at, Links::QUEUE.newer);
+        }
+        let segment = &mut self.segments[queue.segment()];
+        let was_oldest = segment.list.oldest() == Some(at);
+        segment.list.remove(items, Links::QUEUE, at);
+        segment.bytes -= bytes;
+        self.items -= 1;
+        self.changed_bytes += bytes;
+        if was_oldest {
+            let tick = segment.list.oldest().map(|next| items.header(next).stamp().tick());
+            gauge.queue(queue).set_tail(shard, tick);
+        }
+    }
+
+    /// How much may change unpublished. Small changes wait, so that cores seldom share the gauge.
+    #[inline]
+    pub(super) fn tolerance_bytes(&self, slot_bytes: u64) -> u64 {
+        let held_bytes: u64 = self.segments.iter().map(|segment| segment.bytes).sum();
+        (held_bytes / PUBLISHED_PART).min(PUBLISHED_ITEMS * slot_bytes)
+    }
+
+    /// A move changes two queues, so it counts twice.
+    #[inline]
+    pub(super) fn is_outdated(&self, slot_bytes: u64) -> bool {
+        self.changed_bytes > 2 * self.tolerance_bytes(slot_bytes)
+    }
+
+    pub(super) fn publish(&mut self, gauge: &ClassGauge, second: u32) {
+        for (segment, queue) in self.segments.iter_mut().zip(Queue::GUARANTEED) {
+            publish(segment.bytes, &mut segment.published_bytes, &gauge.queue(queue).bytes);
+            if segment.joined_bytes > 0 {
+                gauge.advance(queue, std::mem::take(&mut segment.joined_bytes), second);
+            }
+        }
+        publish(self.items, &mut self.published_items, &gauge.items);
+        let promoted_bytes = *self.promoted_bytes.get_mut();
+        publish(promoted_bytes, &mut self.published_promoted_bytes, &gauge.promoted_bytes);
+        self.changed_bytes = 0;
+    }
+
+    /// Forgets every item.
+    pub(super) fn clear(&mut self, gauge: &ClassGauge, shard: usize) {
+        for (segment, queue) in self.segments.iter_mut().zip(Queue::GUARANTEED) {
+            *segment = Segment { published_bytes: segment.published_bytes, ..Segment::default() };
+            gauge.queue(queue).set_tail(shard, None);
+        }
+        (self.items, *self.promoted_bytes.get_mut(), self.hand) = (0, 0, None);
+        self.publish(gauge, 0);
+    }
+
+    #[cfg(test)]
+    pub(super) fn segment(&self, queue: Queue) -> (List, u64) {
+        (self.segments[queue.segment()].list, self.segments[queue.segment()].bytes)
+    }
+}
+
+/// Brings one shard's part of a total up to date.
+fn publish(actual: u64, published: &mut u64, total: &AtomicU64) {
+    if actual != *published {
+        total.fetch_add(actual.wrapping_sub(std::mem::replace(published, actual)), Relaxed);
+    }
+}
