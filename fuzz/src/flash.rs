@@ -32,7 +32,7 @@ impl FakeFlash {
     }
 
     pub fn read(&mut self, cache: &Cache, now: Time) {
-        self.disk.serve_recalls(cache, &mut self.buffer, now);
+        self.disk.serve_flash_reads(cache, &mut self.buffer, now);
     }
 
     /// Returns whether the cleaner may have more to do.

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ebbcache::internals::{
-    Address, Cache, Deadline, Disk, Handle, Options, Place, ReadBuffer, Reason, Restored, Scan,
-    Stub, TierOptions, Time, Value, Weight,
+    Cache, Deadline, Disk, FlashAddress, Handle, Options, Place, ReadBuffer, Reason, Restored,
+    Scan, Stub, TierOptions, Time, Value, Weight,
 };
 
 const SEGMENT_BYTES: usize = 256 << 10;
@@ -123,8 +123,8 @@ pub fn check(input: &Input) {
                 Ok(found) => break found,
                 Err(_) => handle.take_wait(),
             };
-            handle.settle(now());
-            cache.serve_recalls(&disk, &mut buffer, Duration::ZERO, now);
+            handle.submit_queued(now());
+            cache.serve_flash_reads(&disk, &mut buffer, Duration::ZERO, now);
         };
         match found {
             Some(found) => assert!(
@@ -146,7 +146,7 @@ pub fn check(input: &Input) {
 fn restore(handle: &mut Handle, key: &[u8], stub: Stub) {
     let item = Restored {
         value: Value::default(),
-        address: Some(Address { stub, generation: GENERATION }),
+        address: Some(FlashAddress { stub, generation: GENERATION }),
         flags: 0,
         deadline: Deadline::NEVER,
         chosen_cas: None,

@@ -110,7 +110,7 @@ impl Rig {
     }
 
     pub fn advance(&mut self, by: Duration) {
-        self.context.settle();
+        self.context.submit_queued();
         let time = Time::from_micros(self.now().micros() + by.as_micros() as u64);
         self.context.now = Now { time, wall: self.context.now.wall + by };
     }
@@ -129,7 +129,7 @@ impl Rig {
     }
 
     pub fn read_from_flash(&mut self) {
-        self.context.settle();
+        self.context.submit_queued();
         if let Some(flash) = &mut self.flash {
             flash.read(&self.service.cache, self.context.now.time);
         }

@@ -33,9 +33,9 @@ pub use item::{
     ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, MAX_KEY_BYTES, Place, Stub, Weight, doublings,
 };
 #[cfg(feature = "internals")]
-pub use memory::{Account, Budget};
+pub use memory::{Account, TransferBudget};
 pub use memory::{
-    Claim, LineAllowance, OwnedValue, Pages, Standing, UploadAllowance, Value, ValueBuilder,
+    Admission, Claim, LineAllowance, OwnedValue, Pages, UploadAllowance, Value, ValueBuilder,
 };
 pub use operations::{
     Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, FlashValue, HORIZON_SECONDS,
@@ -49,7 +49,7 @@ pub use sizing::{
 #[cfg(any(test, feature = "internals"))]
 pub use tier::FakeDisk;
 pub use tier::{
-    ALIGNMENT_BYTES, Address, Disk, Limit, ReadBuffer, Recalls, SEGMENT_BYTES, Tier, TierCounters,
-    TierOptions, TierReport, segment_bytes,
+    ALIGNMENT_BYTES, Disk, FlashAddress, Limit, ReadBatch, ReadBuffer, SEGMENT_BYTES, Tier,
+    TierCounters, TierOptions, TierReport, segment_bytes,
 };
 pub use time::{Deadline, Time};

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use crate::cache::{Address, Place, Stub};
+use crate::cache::{FlashAddress, Place, Stub};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Whereabouts {
@@ -22,7 +22,7 @@ pub struct Layout(pub Vec<(u64, Range<u64>)>);
 impl Layout {
     pub(crate) fn whereabouts_of(
         &self,
-        Address { stub, generation }: Address,
+        FlashAddress { stub, generation }: FlashAddress,
     ) -> Option<Whereabouts> {
         let (run, part) = self.0.iter().find(|(_, part)| part.contains(&stub.place.0))?;
         let (offset, value_bytes) = (stub.place.0 - part.start, stub.value_bytes as u32);
@@ -30,12 +30,12 @@ impl Layout {
     }
 
     /// `None` if that part of that file is gone.
-    pub(crate) fn address_of(&self, at: Whereabouts) -> Option<Address> {
+    pub(crate) fn address_of(&self, at: Whereabouts) -> Option<FlashAddress> {
         let (_, part) = self.0.iter().find(|(run, _)| *run == at.run)?;
         let place = part.start.checked_add(at.offset).filter(|place| part.contains(place))?;
         let stub = Stub { place: Place(place), value_bytes: at.value_bytes as usize };
         let is_valid = place.is_multiple_of(Place::GRAIN_BYTES as u64)
             && stub.value_bytes <= Stub::MOST_VALUE_BYTES;
-        is_valid.then_some(Address { stub, generation: at.generation })
+        is_valid.then_some(FlashAddress { stub, generation: at.generation })
     }
 }

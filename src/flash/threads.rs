@@ -44,7 +44,7 @@ impl Threads {
         for number in 0..readers {
             let ((cache, volume, now), mut buffer) = (shared(), ReadBuffer::default());
             repeat(format!("flash-read-{number}"), move || {
-                cache.serve_recalls(&*volume, &mut buffer, IDLE, &now)
+                cache.serve_flash_reads(&*volume, &mut buffer, IDLE, &now)
             })?;
         }
         for number in 0..WRITERS {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::now::Now;
 use super::service::Service;
-use super::watch::Stream;
+use super::watch::WatchStream;
 use super::words::Percent;
 use crate::cache::{
     Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Later,
@@ -56,8 +56,8 @@ impl Context {
     }
 
     /// For when the worker is about to wait.
-    pub fn settle(&mut self) {
-        self.cache.settle(self.now.time);
+    pub fn submit_queued(&mut self) {
+        self.cache.submit_queued(self.now.time);
         self.sampler.settle(self.now.time);
     }
 
@@ -149,8 +149,8 @@ impl Context {
 
     /// Has the key's value read from flash along with those that are being waited for. False once
     /// no more can be.
-    pub(super) fn recall_ahead(&mut self, key: &[u8]) -> bool {
-        self.cache.key(key).is_some_and(|key| self.cache.recall_ahead(key, self.now.time))
+    pub(super) fn read_ahead(&mut self, key: &[u8]) -> bool {
+        self.cache.key(key).is_some_and(|key| self.cache.read_ahead(key, self.now.time))
     }
 
     #[inline(always)]
@@ -170,7 +170,7 @@ impl Context {
         self.service
             .prefixes
             .count(key.bytes(), if hit.is_some() { PrefixEvent::Hit } else { PrefixEvent::Miss });
-        if self.service.watchers.want(Stream::Fetchers) {
+        if self.service.watchers.want(WatchStream::Fetchers) {
             self.watch_read(key.bytes(), hit);
         }
     }
@@ -181,7 +181,7 @@ impl Context {
             hit.map_or(("not_found", 0, 0), |(class, size)| ("found", class.number(), size));
         let (key, client) = (Percent(key), self.client);
         self.publish(
-            Stream::Fetchers,
+            WatchStream::Fetchers,
             format_args!(
                 "type=item_get key={key} status={status} clsid={class} cfd={client} size={size}"
             ),
@@ -248,7 +248,7 @@ impl Context {
 
     #[inline]
     fn watch_store(&self, key: Key<'_>, request: &Store, status: &str, class: usize, size: usize) {
-        if self.service.watchers.want(Stream::Mutations) {
+        if self.service.watchers.want(WatchStream::Mutations) {
             let command = match request.mode {
                 Mode::Set | Mode::Replace if request.compare.is_some() => "cas",
                 Mode::Set => "set",
@@ -260,7 +260,7 @@ impl Context {
             let (key, ttl, client) =
                 (Percent(key.bytes()), self.now.ttl(request.deadline).max(0), self.client);
             self.publish(
-                Stream::Mutations,
+                WatchStream::Mutations,
                 format_args!("type=item_store key={key} status={status} cmd={command} ttl={ttl} clsid={class} cfd={client} size={size}"),
             );
         }
@@ -275,10 +275,10 @@ impl Context {
             Deleted::Done { .. } if request.invalidate => {}
             Deleted::Done { class, value_bytes } => {
                 self.class(class).delete_hits.add(1);
-                if self.service.watchers.want(Stream::Deletions) {
+                if self.service.watchers.want(WatchStream::Deletions) {
                     let (key, class) = (Percent(key.bytes()), class.number());
                     self.publish(
-                        Stream::Deletions,
+                        WatchStream::Deletions,
                         format_args!(
                             "type=deleted key={key} cmd={command} clsid={class} size={value_bytes}"
                         ),
@@ -315,7 +315,7 @@ impl Context {
         self.counters.flushes.add(1);
         let is_allowed = self.service.config.commands.flush_all;
         if is_allowed {
-            self.settle();
+            self.submit_queued();
             let at = if delay > 0 { self.now.deadline(delay) } else { Deadline::PAST };
             self.service.cache.flush(at, self.now.time);
         }
@@ -324,7 +324,7 @@ impl Context {
 
     /// The names and values of one group of `stats`.
     pub(super) fn stats(&mut self, group: &[u8]) -> Option<Vec<(String, String)>> {
-        self.settle();
+        self.submit_queued();
         match group {
             b"conns" => Some(self.describe_connections()),
             _ => stats::group(&self.service, group, self.now.time, self.now.wall),
@@ -342,7 +342,7 @@ impl Context {
     }
 
     pub(super) fn reset_stats(&mut self) {
-        self.settle();
+        self.submit_queued();
         self.service.reset();
     }
 
@@ -360,7 +360,7 @@ impl Context {
         &self.counters.classes[class.index()]
     }
 
-    fn publish(&self, stream: Stream, event: std::fmt::Arguments<'_>) {
+    fn publish(&self, stream: WatchStream, event: std::fmt::Arguments<'_>) {
         self.service.watchers.publish(stream, self.now, event);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use regex::bytes::RegexSet;
 
 use super::now::Now;
-use super::watch::{Stream, Watchers};
+use super::watch::{WatchStream, Watchers};
 use super::words::Percent;
 use crate::cache::{Event, Facts, Observer, Reason, Time};
 use crate::stats::Traffic;
@@ -18,7 +18,7 @@ pub(super) struct Journal {
 
 impl Observer for Journal {
     fn is_listening(&self) -> bool {
-        self.traced.is_some() || self.watchers.want(Stream::Evictions)
+        self.traced.is_some() || self.watchers.want(WatchStream::Evictions)
     }
 
     fn note_eviction(&self, key: &[u8], weight: u64) {
@@ -44,7 +44,7 @@ impl Observer for Journal {
                 item.weight.micros()
             );
         }
-        if event == Event::Left(Reason::Evicted) && self.watchers.want(Stream::Evictions) {
+        if event == Event::Left(Reason::Evicted) && self.watchers.want(WatchStream::Evictions) {
             let now: Now = self.watchers.dated(time);
             let line = format_args!(
                 "type=eviction key={key} fetch={} ttl={} la={} clsid={} size={}",
@@ -54,7 +54,7 @@ impl Observer for Journal {
                 item.class.number(),
                 item.value_bytes,
             );
-            self.watchers.publish(Stream::Evictions, now, line);
+            self.watchers.publish(WatchStream::Evictions, now, line);
         }
     }
 }

@@ -39,4 +39,4 @@ pub use output::Output;
 pub(crate) use service::cache_options;
 pub use service::{Host, Service};
 pub use session::{Pause, Session};
-pub(crate) use watch::Stream;
+pub(crate) use watch::WatchStream;

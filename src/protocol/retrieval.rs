@@ -7,7 +7,7 @@ use super::errors::{BAD_EXPIRY, BAD_FORMAT};
 use super::output::Output;
 use super::words::{self, Words};
 use crate::cache::{
-    Deadline, Fetch, Found, Key, Later, LineAllowance, Lookahead, MAX_KEY_BYTES, Standing,
+    Admission, Deadline, Fetch, Found, Key, Later, LineAllowance, Lookahead, MAX_KEY_BYTES,
 };
 
 /// A shorter line is never held back for the transfer budget.
@@ -17,12 +17,12 @@ const LONGEST_WORD_BYTES: usize = MAX_KEY_BYTES + "\r".len();
 const NO_MEMORY: &str = "SERVER_ERROR out of memory reading request";
 
 #[derive(Clone, Copy)]
-pub(super) struct Verb {
+pub(super) struct GetCommand {
     shows_cas: bool,
     touches: bool,
 }
 
-impl Verb {
+impl GetCommand {
     pub(super) const GET: Self = Self { shows_cas: false, touches: false };
 
     pub(super) fn named(command: &[u8]) -> Option<Self> {
@@ -38,8 +38,8 @@ impl Verb {
 }
 
 #[derive(Clone, Copy)]
-struct Request {
-    verb: Verb,
+struct GetRequest {
+    verb: GetCommand,
     touch: Option<Deadline>,
 }
 
@@ -47,12 +47,12 @@ struct Request {
 #[inline]
 pub(super) fn run(
     context: &mut Context,
-    verb: Verb,
+    verb: GetCommand,
     mut keys: Words<'_>,
     output: &mut Output,
 ) -> Option<Box<Retrieval>> {
     let request =
-        Request::read(context, verb, &mut keys).map_err(|error| output.line(error)).ok()?;
+        GetRequest::read(context, verb, &mut keys).map_err(|error| output.line(error)).ok()?;
     while !request.serve_batch(context, &mut keys, output) {
         if output.is_full() || context.cache.is_waiting() {
             let mut rest = Retrieval::empty(context, verb);
@@ -95,10 +95,14 @@ fn write_item(key: Key<'_>, found: Found<'_>, shows_cas: bool, ending: &[u8], ou
     output.push(ending);
 }
 
-impl Request {
+impl GetRequest {
     /// Leaves only the keys in `words`. One bad key fails the whole request.
     #[inline]
-    fn read(context: &Context, verb: Verb, words: &mut Words<'_>) -> Result<Self, &'static str> {
+    fn read(
+        context: &Context,
+        verb: GetCommand,
+        words: &mut Words<'_>,
+    ) -> Result<Self, &'static str> {
         let expiry = if verb.touches { words.next() } else { None };
         if words.0.iter().all(|&byte| byte == b' ') {
             return Err(BAD_FORMAT);
@@ -122,12 +126,12 @@ impl Request {
         while !keys.is_full()
             && let Some(key) = words.next().and_then(|key| context.cache.key(key))
         {
-            context.cache.expect(&mut ahead, key.hash());
+            context.cache.prefetch_bucket(&mut ahead, key.hash());
             keys.push((key, *words));
         }
-        context.cache.load_ahead(&mut ahead);
+        context.cache.prefetch_items(&mut ahead);
         for (served, &(key, rest)) in keys.iter().enumerate() {
-            context.cache.keep_ahead(&mut ahead, served);
+            context.cache.continue_prefetch(&mut ahead, served);
             if self.serve_key(context, key, output).is_err() {
                 *words = unserved;
                 return false;
@@ -170,7 +174,7 @@ impl Request {
 /// A long line is gathered whole before any of it is served. Clients send it all before they
 /// read, so serving as it arrives would leave both sides waiting to write.
 pub(super) struct Retrieval {
-    request: Request,
+    request: GetRequest,
     line: Vec<u8>,
     served_bytes: usize,
     allowance: LineAllowance,
@@ -186,9 +190,9 @@ pub(super) enum Gathered {
 }
 
 impl Retrieval {
-    pub(super) fn empty(context: &Context, verb: Verb) -> Box<Self> {
+    pub(super) fn empty(context: &Context, verb: GetCommand) -> Box<Self> {
         Box::new(Self {
-            request: Request { verb, touch: None },
+            request: GetRequest { verb, touch: None },
             line: Vec::new(),
             served_bytes: 0,
             allowance: LineAllowance::new(context.service.cache.budget()),
@@ -199,8 +203,8 @@ impl Retrieval {
         size_of::<Self>() + self.line.len().saturating_sub(self.allowance.bytes())
     }
 
-    pub(super) fn is_held_back(&self) -> bool {
-        self.allowance.is_held_back()
+    pub(super) fn is_queued(&self) -> bool {
+        self.allowance.is_queued()
     }
 
     pub(super) fn gather(
@@ -211,14 +215,14 @@ impl Retrieval {
     ) -> Gathered {
         let end = memchr::memchr(b'\n', input);
         let (piece, rest) = input.split_at(end.unwrap_or(input.len()));
-        let standing = match self.line.len() + piece.len() {
-            ..BULK_LINE_BYTES => Standing::Moving,
+        let admission = match self.line.len() + piece.len() {
+            ..BULK_LINE_BYTES => Admission::Granted,
             bytes => self.allowance.grow_to(bytes, context.now.time),
         };
-        match standing {
-            Standing::Moving => *input = rest,
-            Standing::HeldBack => return Gathered::Part,
-            Standing::Refused => {
+        match admission {
+            Admission::Granted => *input = rest,
+            Admission::Queued => return Gathered::Part,
+            Admission::Refused => {
                 output.line(NO_MEMORY);
                 return Gathered::RefusedPart;
             }
@@ -237,7 +241,7 @@ impl Retrieval {
         self.allowance.stop_growing();
         self.line.pop_if(|byte| *byte == b'\r');
         let mut keys = Words(&self.line);
-        match Request::read(context, self.request.verb, &mut keys) {
+        match GetRequest::read(context, self.request.verb, &mut keys) {
             Ok(request) => {
                 (self.request, self.served_bytes) = (request, self.line.len() - keys.0.len())
             }

@@ -6,11 +6,11 @@ use super::body::Body;
 use super::context::Context;
 use super::output::Output;
 use super::retrieval::Gathered;
-use super::state::{Next, State};
+use super::state::{Next, SessionState};
 use super::text::PlainGets;
-use super::upload::{Received, Upload};
+use super::upload::{FinishedUpload, Upload};
 use super::{binary, text};
-use crate::cache::{Lookahead, Recalls, Standing, Time, ValueBuilder, Wait};
+use crate::cache::{Admission, Lookahead, ReadBatch, Time, ValueBuilder, Wait};
 use crate::config::Protocol;
 
 /// A longer input is a pipeline, which overlaps its own cache misses.
@@ -36,16 +36,16 @@ pub enum Pause {
 }
 
 pub struct Session {
-    state: State,
+    state: SessionState,
     protocol: Protocol,
     is_admitted: bool,
     /// Values on their way from flash, or for requests that have yet to be served.
-    recalls: Option<Box<Recalls>>,
+    recalls: Option<Box<ReadBatch>>,
 }
 
 impl Session {
     pub fn new(protocol: Protocol, needs_login: bool) -> Self {
-        Self { state: State::Ready, protocol, is_admitted: !needs_login, recalls: None }
+        Self { state: SessionState::Ready, protocol, is_admitted: !needs_login, recalls: None }
     }
 
     /// Whether it holds a part of the transfer budget that its client could keep for good.
@@ -53,11 +53,11 @@ impl Session {
         self.recalls.is_some()
             || matches!(
                 self.state,
-                State::Uploading(_)
-                    | State::AwaitingRoom(_)
-                    | State::Storing(_)
-                    | State::Gathering(_)
-                    | State::Retrieving(_)
+                SessionState::Uploading(_)
+                    | SessionState::AwaitingRoom(_)
+                    | SessionState::Storing(_)
+                    | SessionState::Gathering(_)
+                    | SessionState::Retrieving(_)
             )
     }
 
@@ -69,8 +69,8 @@ impl Session {
     /// How much more input is sure to be used up at once.
     pub fn awaited_bytes(&self) -> usize {
         match &self.state {
-            State::Uploading(upload) => upload.awaited_bytes(),
-            State::Skipping { bytes } => *bytes,
+            SessionState::Uploading(upload) => upload.awaited_bytes(),
+            SessionState::Skipping { bytes } => *bytes,
             _ => 0,
         }
     }
@@ -78,8 +78,8 @@ impl Session {
     /// What it holds for a transfer and has not itself claimed from the transfer budget.
     pub fn unclaimed_bytes(&self) -> usize {
         match &self.state {
-            State::Uploading(upload) => upload.unclaimed_bytes(),
-            State::Gathering(retrieval) | State::Retrieving(retrieval) => {
+            SessionState::Uploading(upload) => upload.unclaimed_bytes(),
+            SessionState::Gathering(retrieval) | SessionState::Retrieving(retrieval) => {
                 retrieval.unclaimed_bytes()
             }
             _ => 0,
@@ -89,7 +89,7 @@ impl Session {
     /// Whether up to `bytes` may be read. If not, the next [`serve`](Self::serve) says so too.
     #[inline]
     pub fn make_room(&mut self, bytes: usize, now: impl FnOnce() -> Time) -> bool {
-        let State::Uploading(upload) = &mut self.state else { return true };
+        let SessionState::Uploading(upload) = &mut self.state else { return true };
         upload.make_room(bytes, now())
     }
 
@@ -102,14 +102,14 @@ impl Session {
     /// nothing should be read from flash for it.
     pub fn stop_waiting(&mut self) {
         self.recalls = None;
-        if let State::Uploading(upload) = &mut self.state {
+        if let SessionState::Uploading(upload) = &mut self.state {
             upload.allowance.stop_waiting();
         }
     }
 
     /// No input will come beyond what is on its way.
     pub fn note_hang_up(&mut self) {
-        if let State::Uploading(upload) = &mut self.state {
+        if let SessionState::Uploading(upload) = &mut self.state {
             upload.allowance.note_hang_up();
         }
     }
@@ -117,7 +117,11 @@ impl Session {
     /// The value that the next input belongs to, for reading straight into it.
     #[inline]
     pub fn upload(&mut self) -> Option<&mut ValueBuilder> {
-        if let State::Uploading(upload) = &mut self.state { Some(&mut upload.value) } else { None }
+        if let SessionState::Uploading(upload) = &mut self.state {
+            Some(&mut upload.value)
+        } else {
+            None
+        }
     }
 
     #[inline]
@@ -128,8 +132,8 @@ impl Session {
     /// Adds the keys of a short `input`, to be prefetched along with other clients'.
     #[inline]
     pub fn look_ahead(&self, context: &Context, input: &[u8], ahead: &mut Lookahead) {
-        if input.len() <= LOOK_AHEAD_BYTES && matches!(self.state, State::Ready) {
-            self.scout(context, input, ahead, &mut PlainGets::new());
+        if input.len() <= LOOK_AHEAD_BYTES && matches!(self.state, SessionState::Ready) {
+            self.prefetch_keys(context, input, ahead, &mut PlainGets::new());
         }
     }
 
@@ -149,14 +153,14 @@ impl Session {
         let mut batches = context.service.config.connections.requests_per_event;
         let pause = loop {
             let pause = match self.state {
-                State::Closed => Some(Pause::Close),
-                State::Ready if rest.is_empty() => Some(Pause::Input),
+                SessionState::Closed => Some(Pause::Close),
+                SessionState::Ready if rest.is_empty() => Some(Pause::Input),
                 _ if output.is_full() => Some(Pause::Turn),
                 _ if batches == 0 => {
                     context.counters.yields.add(1);
                     Some(Pause::Turn)
                 }
-                State::Ready => self.serve_batch(context, &mut rest, output),
+                SessionState::Ready => self.serve_batch(context, &mut rest, output),
                 _ => self.resume(context, &mut rest, output),
             };
             if let Some(pause) = pause {
@@ -188,16 +192,16 @@ impl Session {
             Wait::Budget => return Some(Pause::Budget),
             Wait::Disk => {}
         }
-        if let State::Retrieving(retrieval) = &self.state {
+        if let SessionState::Retrieving(retrieval) = &self.state {
             let mut keys = retrieval.unserved_keys();
-            keys.by_ref().take(RECALLED_AHEAD_KEYS).all(|key| context.recall_ahead(key));
+            keys.by_ref().take(RECALLED_AHEAD_KEYS).all(|key| context.read_ahead(key));
             if keys.next().is_some() {
                 return Some(Pause::Flash);
             }
         }
         match self.protocol {
-            Protocol::Binary => binary::recall_ahead(context, input, RECALLED_AHEAD_KEYS),
-            _ => text::recall_ahead(context, input, RECALLED_AHEAD_KEYS),
+            Protocol::Binary => binary::read_ahead(context, input, RECALLED_AHEAD_KEYS),
+            _ => text::read_ahead(context, input, RECALLED_AHEAD_KEYS),
         }
         Some(Pause::Flash)
     }
@@ -215,11 +219,11 @@ impl Session {
         }
         let (mut ahead, mut gets) = (Lookahead::default(), PlainGets::new());
         let beyond_batch =
-            input.len().saturating_sub(self.scout(context, input, &mut ahead, &mut gets));
-        context.cache.load_ahead(&mut ahead);
+            input.len().saturating_sub(self.prefetch_keys(context, input, &mut ahead, &mut gets));
+        context.cache.prefetch_items(&mut ahead);
         let mut gets = gets.iter().peekable();
         for served in 0..Lookahead::KEYS {
-            context.cache.keep_ahead(&mut ahead, served);
+            context.cache.continue_prefetch(&mut ahead, served);
             if let Some(get) = gets.next_if(|get| get.input_bytes == input.len()) {
                 get.run(context, output);
                 if context.cache.is_waiting() {
@@ -231,7 +235,7 @@ impl Session {
             }
             if input.len() <= beyond_batch
                 || output.is_full()
-                || !matches!(self.state, State::Ready)
+                || !matches!(self.state, SessionState::Ready)
                 || context.cache.is_waiting()
             {
                 break;
@@ -255,7 +259,7 @@ impl Session {
                 let request;
                 (request, *input) = input.split_at(request_bytes);
                 let upload = Upload::new(context, request, value_bytes, trailer_bytes);
-                self.state = State::Uploading(upload);
+                self.state = SessionState::Uploading(upload);
             }
             Next::Skip(bytes) => self.skip(input, request_bytes + bytes),
             Next::Become(state) => (*input, self.state) = (&input[request_bytes..], state),
@@ -264,7 +268,7 @@ impl Session {
     }
 
     #[inline]
-    fn scout<'a>(
+    fn prefetch_keys<'a>(
         &self,
         context: &Context,
         input: &'a [u8],
@@ -273,8 +277,8 @@ impl Session {
     ) -> usize {
         match self.protocol {
             _ if !self.is_admitted => 0,
-            Protocol::Binary => binary::scout(&context.cache, input, ahead),
-            _ => text::scout(&context.cache, input, ahead, gets),
+            Protocol::Binary => binary::prefetch_keys(&context.cache, input, ahead),
+            _ => text::prefetch_keys(&context.cache, input, ahead, gets),
         }
     }
 
@@ -301,7 +305,7 @@ impl Session {
         let missing = bytes.saturating_sub(input.len());
         *input = &input[bytes - missing..];
         if missing > 0 {
-            self.state = State::Skipping { bytes: missing };
+            self.state = SessionState::Skipping { bytes: missing };
         }
     }
 
@@ -312,62 +316,67 @@ impl Session {
         input: &mut &[u8],
         output: &mut Output,
     ) -> Option<Pause> {
-        self.state = match mem::replace(&mut self.state, State::Ready) {
-            State::Skipping { bytes } => {
+        self.state = match mem::replace(&mut self.state, SessionState::Ready) {
+            SessionState::Skipping { bytes } => {
                 let skipped = bytes.min(input.len());
                 *input = &input[skipped..];
                 if skipped == bytes {
-                    State::Ready
+                    SessionState::Ready
                 } else {
-                    State::Skipping { bytes: bytes - skipped }
+                    SessionState::Skipping { bytes: bytes - skipped }
                 }
             }
-            State::SkippingLine => {
+            SessionState::SkippingLine => {
                 let end = memchr::memchr(b'\n', input);
                 *input = &input[end.map_or(input.len(), |end| end + 1)..];
-                if end.is_some() { State::Ready } else { State::SkippingLine }
+                if end.is_some() { SessionState::Ready } else { SessionState::SkippingLine }
             }
-            State::Uploading(upload) => self.receive(upload, context, input, output),
-            State::AwaitingRoom(received) if received.waits_for_room(context) => {
-                State::AwaitingRoom(received)
+            SessionState::Uploading(upload) => self.receive(upload, context, input, output),
+            SessionState::AwaitingRoom(received) if received.waits_for_room(context) => {
+                SessionState::AwaitingRoom(received)
             }
-            State::AwaitingRoom(received) | State::Storing(received) => {
+            SessionState::AwaitingRoom(received) | SessionState::Storing(received) => {
                 self.store(*received, context, output)
             }
-            State::Gathering(mut retrieval) => match retrieval.gather(context, input, output) {
-                Gathered::Part => State::Gathering(retrieval),
-                Gathered::Whole => State::Retrieving(retrieval),
-                Gathered::RefusedPart => State::SkippingLine,
-                Gathered::RefusedWhole => State::Ready,
-            },
-            State::Retrieving(mut retrieval) => {
-                if retrieval.resume(context, output) {
-                    State::Ready
-                } else {
-                    State::Retrieving(retrieval)
+            SessionState::Gathering(mut retrieval) => {
+                match retrieval.gather(context, input, output) {
+                    Gathered::Part => SessionState::Gathering(retrieval),
+                    Gathered::Whole => SessionState::Retrieving(retrieval),
+                    Gathered::RefusedPart => SessionState::SkippingLine,
+                    Gathered::RefusedWhole => SessionState::Ready,
                 }
             }
-            State::Dumping(mut dump) => {
-                if dump.resume(context, output) {
-                    State::Ready
+            SessionState::Retrieving(mut retrieval) => {
+                if retrieval.resume(context, output) {
+                    SessionState::Ready
                 } else {
-                    State::Dumping(dump)
+                    SessionState::Retrieving(retrieval)
+                }
+            }
+            SessionState::Dumping(mut dump) => {
+                if dump.resume(context, output) {
+                    SessionState::Ready
+                } else {
+                    SessionState::Dumping(dump)
                 }
             }
             state => state,
         };
         match &self.state {
-            State::Storing(_) | State::Retrieving(_) | State::Dumping(_) | State::Closed => None,
-            State::Watching(watcher) => {
+            SessionState::Storing(_)
+            | SessionState::Retrieving(_)
+            | SessionState::Dumping(_)
+            | SessionState::Closed => None,
+            SessionState::Watching(watcher) => {
                 // A watcher has nothing more to say.
                 *input = &[];
                 Some(if watcher.drain(output) { Pause::Turn } else { Pause::Watching })
             }
-            State::Uploading(upload) if upload.is_held_back(context.now.time) => {
+            SessionState::Uploading(upload) if upload.is_queued(context.now.time) => {
                 Some(Pause::Budget)
             }
-            State::AwaitingRoom(_) => Some(Pause::Budget),
-            State::Gathering(retrieval) if retrieval.is_held_back() => Some(Pause::Budget),
+            SessionState::AwaitingRoom(_) => Some(Pause::Budget),
+            SessionState::Gathering(retrieval) if retrieval.is_queued() => Some(Pause::Budget),
             _ => input.is_empty().then_some(Pause::Input),
         }
     }
@@ -378,31 +387,36 @@ impl Session {
         context: &mut Context,
         input: &mut &[u8],
         output: &mut Output,
-    ) -> State {
+    ) -> SessionState {
         upload.take_in(input, context.now.time);
-        if upload.allowance.standing(context.now.time) == Standing::Refused {
+        if upload.allowance.admission(context.now.time) == Admission::Refused {
             self.run(context, &upload.request, Some(Body::Refused), output);
-            return State::Skipping { bytes: upload.awaited_bytes() };
+            return SessionState::Skipping { bytes: upload.awaited_bytes() };
         }
         if upload.awaited_bytes() > 0 {
-            return State::Uploading(upload);
+            return SessionState::Uploading(upload);
         }
         let received = upload.finish(context.now.time);
         if received.waits_for_room(context) {
-            return State::AwaitingRoom(received.into());
+            return SessionState::AwaitingRoom(received.into());
         }
         self.store(received, context, output)
     }
 
     /// Runs again a request that has waited for its value.
-    fn store(&mut self, received: Received, context: &mut Context, output: &mut Output) -> State {
-        let Received { request, value, trailer, .. } = &received;
+    fn store(
+        &mut self,
+        received: FinishedUpload,
+        context: &mut Context,
+        output: &mut Output,
+    ) -> SessionState {
+        let FinishedUpload { request, value, trailer, .. } = &received;
         let body = value
             .as_ref()
             .map_or(Body::Refused, |value| Body::Received { value: value.as_value(), trailer });
         match self.run(context, request, Some(body), output) {
-            (_, Next::Later) => State::Storing(received.into()),
-            _ => State::Ready,
+            (_, Next::Later) => SessionState::Storing(received.into()),
+            _ => SessionState::Ready,
         }
     }
 }

@@ -4,10 +4,10 @@ use super::context::Context;
 use super::dump::Dump;
 use super::output::Output;
 use super::retrieval::Retrieval;
-use super::upload::{Received, Upload};
+use super::upload::{FinishedUpload, Upload};
 use super::watch::Watcher;
 
-pub(super) enum State {
+pub(super) enum SessionState {
     Ready,
     Skipping {
         bytes: usize,
@@ -15,9 +15,9 @@ pub(super) enum State {
     SkippingLine,
     Uploading(Box<Upload>),
     /// An upload that waits for other values to be written to flash, which makes room for it.
-    AwaitingRoom(Box<Received>),
+    AwaitingRoom(Box<FinishedUpload>),
     /// An upload that waits for room to be made, or for a value on flash to be joined to.
-    Storing(Box<Received>),
+    Storing(Box<FinishedUpload>),
     /// A retrieval whose line is too long to wait for in the connection's input.
     Gathering(Box<Retrieval>),
     Retrieving(Box<Retrieval>),
@@ -39,7 +39,7 @@ pub(super) enum Next {
         value_bytes: usize,
         trailer_bytes: usize,
     },
-    Become(State),
+    Become(SessionState),
 }
 
 impl Next {

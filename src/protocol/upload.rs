@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::context::Context;
-use crate::cache::{OwnedValue, Standing, Time, UploadAllowance, ValueBuilder};
+use crate::cache::{Admission, OwnedValue, Time, UploadAllowance, ValueBuilder};
 
 pub(super) struct Upload {
     /// The request's line or header.
@@ -15,7 +15,7 @@ pub(super) struct Upload {
 }
 
 /// An upload that has all arrived.
-pub(super) struct Received {
+pub(super) struct FinishedUpload {
     pub(super) request: Box<[u8]>,
     /// `None` if the system had no memory for it.
     pub(super) value: Option<OwnedValue>,
@@ -24,7 +24,7 @@ pub(super) struct Received {
     _allowance: UploadAllowance,
 }
 
-impl Received {
+impl FinishedUpload {
     pub(super) fn waits_for_room(&self, context: &Context) -> bool {
         let bytes = self.value.as_ref().map_or(0, |value| value.as_value().bytes());
         context.service.cache.is_making_room(bytes, self.arrived_at, context.now.time)
@@ -47,9 +47,15 @@ impl Upload {
         Box::new(Self { request, value, trailer, trailer_bytes, allowance })
     }
 
-    pub(super) fn finish(self, arrived_at: Time) -> Received {
+    pub(super) fn finish(self, arrived_at: Time) -> FinishedUpload {
         let Self { request, value, trailer, allowance, .. } = self;
-        Received { request, value: value.finish(), trailer, arrived_at, _allowance: allowance }
+        FinishedUpload {
+            request,
+            value: value.finish(),
+            trailer,
+            arrived_at,
+            _allowance: allowance,
+        }
     }
 
     pub(super) fn awaited_bytes(&self) -> usize {
@@ -60,8 +66,8 @@ impl Upload {
         size_of::<Self>() + self.request.len()
     }
 
-    pub(super) fn is_held_back(&self, now: Time) -> bool {
-        self.allowance.standing(now) != Standing::Moving
+    pub(super) fn is_queued(&self, now: Time) -> bool {
+        self.allowance.admission(now) != Admission::Granted
     }
 
     /// Whether the budget has room for `bytes` more.

@@ -18,7 +18,7 @@ use crate::stats::SharedCounters;
 const PIECE_BYTES: usize = 32 << 10;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Stream {
+pub(crate) enum WatchStream {
     Fetchers = 1,
     Mutations = 2,
     Evictions = 4,
@@ -29,11 +29,11 @@ pub(crate) enum Stream {
 /// The streams that a word of the command asks for. Some of memcached's are always empty here.
 pub(super) fn streams_named(word: &[u8]) -> Option<u8> {
     Some(match word {
-        b"fetchers" => Stream::Fetchers as u8,
-        b"mutations" => Stream::Mutations as u8,
-        b"evictions" => Stream::Evictions as u8,
-        b"deletions" => Stream::Deletions as u8,
-        b"connevents" => Stream::Connections as u8,
+        b"fetchers" => WatchStream::Fetchers as u8,
+        b"mutations" => WatchStream::Mutations as u8,
+        b"evictions" => WatchStream::Evictions as u8,
+        b"deletions" => WatchStream::Deletions as u8,
+        b"connevents" => WatchStream::Connections as u8,
         b"rawcmds" | b"sysevents" | b"proxyreqs" | b"proxyevents" | b"proxyuser" => 0,
         _ => return None,
     })
@@ -47,7 +47,7 @@ struct Backlog {
 }
 
 #[derive(Default)]
-struct State {
+struct Subscriptions {
     backlogs: Slab<Backlog>,
     published: u64,
     line: Vec<u8>,
@@ -57,7 +57,7 @@ struct State {
 pub(crate) struct Watchers {
     /// Every stream that someone watches.
     streams: AtomicU8,
-    state: Mutex<State>,
+    state: Mutex<Subscriptions>,
     counters: Arc<SharedCounters>,
 }
 
@@ -67,7 +67,7 @@ impl Watchers {
     }
 
     #[inline]
-    pub(crate) fn want(&self, stream: Stream) -> bool {
+    pub(crate) fn want(&self, stream: WatchStream) -> bool {
         self.streams.load(Relaxed) & stream as u8 != 0
     }
 
@@ -88,8 +88,8 @@ impl Watchers {
     }
 
     #[cold]
-    pub(crate) fn publish(&self, stream: Stream, now: Now, event: fmt::Arguments<'_>) {
-        let State { backlogs, published, line, latest } = &mut *self.state.lock();
+    pub(crate) fn publish(&self, stream: WatchStream, now: Now, event: fmt::Arguments<'_>) {
+        let Subscriptions { backlogs, published, line, latest } = &mut *self.state.lock();
         (*published, *latest) = (*published + 1, now);
         line.clear();
         let (seconds, micros) = (now.wall.as_secs(), now.wall.subsec_micros());
@@ -109,7 +109,7 @@ impl Watchers {
         }
     }
 
-    fn recount(&self, state: &State) {
+    fn recount(&self, state: &Subscriptions) {
         self.streams.store(
             state.backlogs.iter().fold(0, |all, (_, backlog)| all | backlog.streams),
             Relaxed,

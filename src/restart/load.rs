@@ -310,7 +310,7 @@ struct Restorer<'a> {
 
 impl Restorer<'_> {
     fn finish(mut self) -> Loaded {
-        self.handle.settle(self.sieve.now.time);
+        self.handle.submit_queued(self.sieve.now.time);
         self.sieve.tally
     }
 
@@ -364,7 +364,7 @@ impl Visitor for Restorer<'_> {
             .filter_map(|item| Some((self.choose(&item.0, &mut load)?, item)))
             .collect();
         let mut ahead = Lookahead::default();
-        chosen.iter().for_each(|((key, _), _)| self.handle.expect(&mut ahead, key.hash()));
+        chosen.iter().for_each(|((key, _), _)| self.handle.prefetch_bucket(&mut ahead, key.hash()));
         for (choice, (record, value)) in chosen {
             self.put(choice, record, Value::from(*value));
         }

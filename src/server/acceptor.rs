@@ -13,7 +13,7 @@ use super::control::Control;
 use super::event_loop;
 use super::inbox::Inbox;
 use super::listener::{self, Address, Listener, Socket};
-use super::roster::Peer;
+use super::peers::Peer;
 use super::transport::Transport;
 use crate::protocol::{Service, Session};
 
@@ -24,7 +24,7 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 const CLIENTS_PER_TURN: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
-enum Backlog {
+enum AcceptQueue {
     Empty,
     More,
     /// Clients may be waiting, but none can be taken now.
@@ -71,27 +71,26 @@ impl Acceptor {
         let mut events = Events::with_capacity(self.listeners.len() + 1);
         let counters = Arc::clone(&self.service.shared);
         while !self.control.is_stopping.load(Relaxed) {
-            let backlog =
-                (0..self.listeners.len()).map(|listener| self.accept_from(listener)).max();
-            let is_stuck = backlog == Some(Backlog::Stuck);
+            let queue = (0..self.listeners.len()).map(|listener| self.accept_from(listener)).max();
+            let is_stuck = queue == Some(AcceptQueue::Stuck);
             if !counters.is_listen_paused.swap(is_stuck, Relaxed) && is_stuck {
                 counters.listen_pauses.add(1);
             }
             if is_stuck {
                 std::thread::sleep(RETRY);
                 counters.listen_paused_micros.add(RETRY.as_micros() as u64);
-            } else if backlog == Some(Backlog::Empty) {
+            } else if queue == Some(AcceptQueue::Empty) {
                 event_loop::wait(&mut self.poll, &mut events, None);
             }
         }
     }
 
-    fn accept_from(&mut self, listener: usize) -> Backlog {
+    fn accept_from(&mut self, listener: usize) -> AcceptQueue {
         let limits = self.service.config.connections.clone();
         for _ in 0..CLIENTS_PER_TURN {
             let is_full = self.service.shared.connections.load(Relaxed) >= limits.limit;
             if is_full && !limits.refuse_over_limit {
-                return Backlog::Stuck;
+                return AcceptQueue::Stuck;
             }
             match self.listeners[listener].0.accept() {
                 // A client may have left since the check.
@@ -103,7 +102,7 @@ impl Acceptor {
                     socket.write_all(b"ERROR Too many open connections\r\n").ok();
                 }
                 Ok((socket, address)) => self.admit(socket, address, listener),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Backlog::Empty,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return AcceptQueue::Empty,
                 Err(error)
                     if matches!(
                         error.kind(),
@@ -115,11 +114,11 @@ impl Acceptor {
                         log::warn!("cannot accept clients for now: {error}");
                         self.warned_at = Some(now);
                     }
-                    return Backlog::Stuck;
+                    return AcceptQueue::Stuck;
                 }
             }
         }
-        Backlog::More
+        AcceptQueue::More
     }
 
     fn admit(&self, socket: Socket, address: Address, listener: usize) {
@@ -134,7 +133,7 @@ impl Acceptor {
         let now = self.control.clock.now();
         let peer =
             Peer::new(socket.as_fd().as_raw_fd(), address, Arc::clone(listener_address), now.time);
-        self.control.roster.add(&peer);
+        self.control.peers.add(&peer);
         self.service.shared.connections.fetch_add(1, Relaxed);
         self.service.shared.connections_accepted.add(1);
         peer.announce(&self.service, now, None);

@@ -10,15 +10,15 @@ use crate::cache::Cache;
 /// The most that is read, and about the most that is copied for writing, in one turn.
 pub(super) const TURN_BYTES: usize = 128 << 10;
 /// The same once many clients are slow to read, so that they do not soon hold half the budget.
-const MODEST_TURN_BYTES: usize = 16 << 10;
+const REDUCED_TURN_BYTES: usize = 16 << 10;
 /// The same where a client that stalls must be left holding little.
-const FRUGAL_TURN_BYTES: usize = 4 << 10;
+const SMALL_TURN_BYTES: usize = 4 << 10;
 /// Enough for most requests, and all that thousands of held-back uploads can each be left with.
-const SCANT_READ_BYTES: usize = 512;
+const LEAST_READ_BYTES: usize = 512;
 /// A transfer has made progress when it has moved this much. Less is a trickle that holds memory.
 pub(super) const PROGRESS_BYTES: usize = 4 << 10;
 /// How long a pause may last when others can be served in no other way.
-pub(super) const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+pub(super) const LEAST_STALL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How long a client may pause, while others wait for the budget, before it has to let go of its
 /// values from flash. It grows with their size, which bounds how much a slow client has read again.
@@ -57,15 +57,15 @@ impl Pressure {
 
     #[inline]
     pub(super) fn read_bytes(self) -> usize {
-        if self == Self::NearlySpent { SCANT_READ_BYTES } else { self.reply_bytes() }
+        if self == Self::NearlySpent { LEAST_READ_BYTES } else { self.reply_bytes() }
     }
 
     #[inline]
     pub(super) fn reply_bytes(self) -> usize {
         match self {
             Self::Easy => TURN_BYTES,
-            Self::Buffered => MODEST_TURN_BYTES,
-            Self::Short | Self::NearlySpent => FRUGAL_TURN_BYTES,
+            Self::Buffered => REDUCED_TURN_BYTES,
+            Self::Short | Self::NearlySpent => SMALL_TURN_BYTES,
         }
     }
 }
@@ -74,7 +74,7 @@ impl Pressure {
 #[derive(Clone, Copy)]
 pub(super) enum Holding {
     /// Such as a half-typed command.
-    Scraps,
+    Little,
     Buffers,
     /// An upload, a wide retrieval or a large value; or anything at all, for a stranger.
     Transfer,
@@ -82,7 +82,7 @@ pub(super) enum Holding {
 
 /// How much others need the memory that paused clients hold.
 #[derive(Clone, Copy)]
-pub(super) enum Demand {
+pub(super) enum Contention {
     None,
     /// Turns are frugal.
     Slight,
@@ -92,7 +92,7 @@ pub(super) enum Demand {
     Urgent,
 }
 
-impl Demand {
+impl Contention {
     pub(super) fn on(cache: &Cache) -> Self {
         let (budget, eighth) = (cache.budget(), cache.memory_limit() / 8);
         match budget.stranded_bytes() {
@@ -105,13 +105,13 @@ impl Demand {
 
     /// How long a connection may go without progress. `None` is for ever: while there is room,
     /// a little that is held harms no one.
-    pub(super) fn patience(self, holding: Holding, stall_timeout: Duration) -> Option<Duration> {
+    pub(super) fn stall_limit(self, holding: Holding, stall_timeout: Duration) -> Option<Duration> {
         match (self, holding) {
-            (_, Holding::Scraps) | (Self::None, Holding::Buffers) => None,
+            (_, Holding::Little) | (Self::None, Holding::Buffers) => None,
             (Self::None | Self::Slight, _) => Some(stall_timeout),
-            (Self::Urgent, Holding::Transfer) => Some(LEAST_PATIENCE.min(stall_timeout)),
+            (Self::Urgent, Holding::Transfer) => Some(LEAST_STALL_TIMEOUT.min(stall_timeout)),
             (Self::Waiting | Self::Urgent, _) => {
-                Some((stall_timeout / 3).max(LEAST_PATIENCE).min(stall_timeout))
+                Some((stall_timeout / 3).max(LEAST_STALL_TIMEOUT).min(stall_timeout))
             }
         }
     }

@@ -10,30 +10,30 @@ use std::time::Duration;
 
 use super::budget::{Holding, PROGRESS_BYTES, Pressure, TURN_BYTES, pause_before_release};
 use super::control::Control;
-use super::desk::Desk;
-use super::roster::{Activity, Peer};
+use super::peers::{Peer, PeerActivity};
 use super::transport::{MOST_READ_BYTES, Transport};
 use super::unread::Unread;
-use crate::cache::{Claim, Lookahead, Recalls, Reread, Wait};
+use super::worker_state::WorkerState;
+use crate::cache::{Claim, Lookahead, ReadBatch, Reread, Wait};
 use crate::protocol::{Context, Output, Pause, Session};
 
 /// What the connection wants after a turn.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Wish {
-    Input,
+pub(super) enum ConnectionState {
+    Reading,
     /// Room in the socket for its output.
-    Room,
+    Writing,
     /// Another turn, as soon as the others have had theirs.
     Turn,
     /// Another turn in a few milliseconds.
     Retry,
     /// Another turn once its values have come back from flash.
     Flash,
-    Close(Ending),
+    Close(CloseReason),
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Ending {
+pub(super) enum CloseReason {
     Normal,
     Error,
     Idle,
@@ -43,7 +43,7 @@ pub(super) enum Ending {
 
 /// A turn that has begun.
 pub(super) struct Turn {
-    /// Where in the desk's buffer the new input is, and later what is unused of it.
+    /// Where in the worker's buffer the new input is, and later what is unused of it.
     input: Range<usize>,
     /// The new input, or what went straight into an upload.
     read_bytes: usize,
@@ -51,7 +51,7 @@ pub(super) struct Turn {
     sent_bytes: usize,
     /// Earlier replies are still waiting for the socket.
     is_blocked: bool,
-    /// Once it has been served, how many of the bytes in the desk's output are its own.
+    /// Once it has been served, how many of the bytes in the worker's output are its own.
     reply_bytes: Option<usize>,
 }
 
@@ -67,7 +67,7 @@ struct Leftovers {
     /// The client has read on after its values were released, so it is slow and not stalled.
     has_resumed: bool,
     /// The read of the value that the output is missing.
-    reread: Option<Box<Recalls>>,
+    reread: Option<Box<ReadBatch>>,
 }
 
 pub(super) struct Connection {
@@ -114,10 +114,10 @@ impl Connection {
         self.pause == Pause::Watching
     }
 
-    pub(super) fn is_waiting_for_flash(&self, desk: &Desk) -> bool {
+    pub(super) fn is_waiting_for_flash(&self, worker: &WorkerState) -> bool {
         let reread = self.leftovers.as_ref().and_then(|leftovers| leftovers.reread.as_ref());
-        reread.is_some_and(|reread| !desk.context.cache.have_ended(reread))
-            || self.session.is_waiting_for_flash(&desk.context)
+        reread.is_some_and(|reread| !worker.context.cache.have_ended(reread))
+            || self.session.is_waiting_for_flash(&worker.context)
     }
 
     /// Whether it keeps values in the transfer budget that could be read from flash again.
@@ -142,38 +142,40 @@ impl Connection {
     #[inline]
     pub(super) fn holding(&self) -> Option<(Holding, Duration)> {
         let leftovers = self.leftovers.as_ref()?;
-        let is_stranger = self.transport.is_handshaking() || !self.session.is_admitted();
-        let holding =
-            if is_stranger || self.session.is_transferring() || leftovers.output.pins_values() {
-                Holding::Transfer
-            } else if leftovers.claim.amount() >= PROGRESS_BYTES {
-                Holding::Buffers
-            } else {
-                Holding::Scraps
-            };
+        let is_unauthenticated = self.transport.is_handshaking() || !self.session.is_admitted();
+        let holding = if is_unauthenticated
+            || self.session.is_transferring()
+            || leftovers.output.pins_values()
+        {
+            Holding::Transfer
+        } else if leftovers.claim.amount() >= PROGRESS_BYTES {
+            Holding::Buffers
+        } else {
+            Holding::Little
+        };
         Some((holding, leftovers.progressed_at))
     }
 
     /// Sends what is left of earlier replies and, only once they have all gone, reads.
     #[inline]
-    pub(super) fn begin_turn(&mut self, desk: &mut Desk) -> io::Result<Turn> {
-        let pressure = self.pressure(desk);
+    pub(super) fn begin_turn(&mut self, worker: &mut WorkerState) -> io::Result<Turn> {
+        let pressure = self.pressure(worker);
         let mut sent_bytes = 0;
         if let Some(leftovers) = &mut self.leftovers {
             sent_bytes = self.transport.write(&mut leftovers.output, pressure.reply_bytes())?;
         }
-        let (start, is_blocked) = (desk.input_bytes, self.is_blocked());
+        let (start, is_blocked) = (worker.input_bytes, self.is_blocked());
         let reads = self.wants_input() && !is_blocked && self.is_readable && !self.is_ended;
-        let read_bytes = if reads { self.read(desk, pressure.read_bytes())? } else { 0 };
-        let input = start..desk.input_bytes;
+        let read_bytes = if reads { self.read(worker, pressure.read_bytes())? } else { 0 };
+        let input = start..worker.input_bytes;
         Ok(Turn { input, read_bytes, sent_bytes, is_blocked, reply_bytes: None })
     }
 
     /// A stranger is treated as if memory were short.
     #[inline]
-    fn pressure(&self, desk: &Desk) -> Pressure {
+    fn pressure(&self, worker: &WorkerState) -> Pressure {
         let least = if self.session.is_admitted() { Pressure::Easy } else { Pressure::Short };
-        desk.pressure().max(least)
+        worker.pressure().max(least)
     }
 
     #[inline]
@@ -186,9 +188,9 @@ impl Connection {
     }
 
     #[inline]
-    fn read(&mut self, desk: &mut Desk, limit_bytes: usize) -> io::Result<usize> {
+    fn read(&mut self, worker: &mut WorkerState, limit_bytes: usize) -> io::Result<usize> {
         // What is not read stays with the kernel, which holds the client back.
-        if !self.session.make_room(MOST_READ_BYTES, || desk.control.clock.now().time) {
+        if !self.session.make_room(MOST_READ_BYTES, || worker.control.clock.now().time) {
             return Ok(0);
         }
         // An upload has used up all earlier input, or the session would not be asking for more.
@@ -199,11 +201,11 @@ impl Connection {
                 // What is awaited leaves nothing over, so it need not be read frugally.
                 let limit = self.session.awaited_bytes().clamp(limit_bytes, TURN_BYTES);
                 let received = self.transport.read(
-                    &mut desk.input[desk.input_bytes..],
+                    &mut worker.input[worker.input_bytes..],
                     limit,
-                    &mut desk.encrypted,
+                    &mut worker.encrypted,
                 )?;
-                desk.input_bytes += received.bytes;
+                worker.input_bytes += received.bytes;
                 received
             }
         };
@@ -214,25 +216,26 @@ impl Connection {
 
     /// Adds the keys that it is about to ask for.
     #[inline]
-    pub(super) fn look_ahead(&self, desk: &Desk, turn: &Turn, ahead: &mut Lookahead) {
+    pub(super) fn look_ahead(&self, worker: &WorkerState, turn: &Turn, ahead: &mut Lookahead) {
         if self.leftovers.is_none() {
-            self.session.look_ahead(&desk.context, &desk.input[turn.input.clone()], ahead);
+            self.session.look_ahead(&worker.context, &worker.input[turn.input.clone()], ahead);
         }
     }
 
-    /// Adds its replies to the desk's output.
+    /// Adds its replies to the worker's output.
     #[inline]
-    pub(super) fn serve(&mut self, desk: &mut Desk, turn: &mut Turn) {
-        (desk.context.now, desk.context.client) = (desk.control.clock.now(), self.peer.number);
+    pub(super) fn serve(&mut self, worker: &mut WorkerState, turn: &mut Turn) {
+        (worker.context.now, worker.context.client) =
+            (worker.control.clock.now(), self.peer.number);
         if turn.is_blocked || self.pause == Pause::Close {
             return;
         }
         // Asked afresh, since the turns that began with this one may have left much behind.
-        let limit_bytes = self.pressure(desk).reply_bytes();
-        let Desk { context, output, .. } = desk;
+        let limit_bytes = self.pressure(worker).reply_bytes();
+        let WorkerState { context, output, .. } = worker;
         let earlier_bytes = output.copied_bytes();
         output.set_limit(TURN_BYTES.min(earlier_bytes + limit_bytes));
-        let fresh = &desk.input[turn.input.clone()];
+        let fresh = &worker.input[turn.input.clone()];
         let used_bytes;
         match self.leftovers.as_deref_mut() {
             Some(Leftovers { input, .. }) if !input.is_empty() => {
@@ -251,18 +254,22 @@ impl Connection {
 
     /// Turns finish in the order in which they were served.
     #[inline]
-    pub(super) fn finish_turn(&mut self, desk: &mut Desk, turn: Turn) -> io::Result<Wish> {
+    pub(super) fn finish_turn(
+        &mut self,
+        worker: &mut WorkerState,
+        turn: Turn,
+    ) -> io::Result<ConnectionState> {
         let mut sent_bytes = turn.sent_bytes;
         if let Some(reply_bytes) = turn.reply_bytes {
-            sent_bytes += self.send(desk, reply_bytes, turn.input)?;
+            sent_bytes += self.send(worker, reply_bytes, turn.input)?;
         }
-        desk.context.counters.bytes_read.add(turn.read_bytes as u64);
-        desk.context.counters.bytes_written.add(sent_bytes as u64);
+        worker.context.counters.bytes_read.add(turn.read_bytes as u64);
+        worker.context.counters.bytes_written.add(sent_bytes as u64);
         let moved_bytes = turn.read_bytes + sent_bytes;
         if moved_bytes > 0 {
-            self.peer.heard(desk.context.now.time);
+            self.peer.heard(worker.context.now.time);
         }
-        desk.has_overdrawn = !self.account(desk, moved_bytes);
+        worker.has_overdrawn = !self.account(worker, moved_bytes);
 
         let is_blocked = self.is_blocked();
         match self.pause {
@@ -277,59 +284,71 @@ impl Connection {
             _ => {}
         }
         self.peer.set_activity(match self.pause {
-            _ if is_blocked => Activity::Sending,
-            Pause::Watching => Activity::Watching,
-            _ if self.leftovers.is_some() => Activity::Receiving,
-            _ => Activity::Idle,
+            _ if is_blocked => PeerActivity::Sending,
+            Pause::Watching => PeerActivity::Watching,
+            _ if self.leftovers.is_some() => PeerActivity::Receiving,
+            _ => PeerActivity::Idle,
         });
         Ok(match self.pause {
-            _ if is_blocked => self.resume_sending(desk)?,
-            Pause::Close => Wish::Close(Ending::Normal),
-            Pause::Input | Pause::Watching if self.is_ended => Wish::Close(Ending::Normal),
-            Pause::Input | Pause::Watching if self.is_readable => Wish::Turn,
-            Pause::Input => Wish::Input,
-            Pause::Turn => Wish::Turn,
-            Pause::Flash => Wish::Flash,
-            Pause::Budget | Pause::Watching => Wish::Retry,
+            _ if is_blocked => self.resume_sending(worker)?,
+            Pause::Close => ConnectionState::Close(CloseReason::Normal),
+            Pause::Input | Pause::Watching if self.is_ended => {
+                ConnectionState::Close(CloseReason::Normal)
+            }
+            Pause::Input | Pause::Watching if self.is_readable => ConnectionState::Turn,
+            Pause::Input => ConnectionState::Reading,
+            Pause::Turn => ConnectionState::Turn,
+            Pause::Flash => ConnectionState::Flash,
+            Pause::Budget | Pause::Watching => ConnectionState::Retry,
         })
     }
 
     /// What a connection with unsent replies waits for. A released value is read again only once
     /// the socket has room for it.
-    fn resume_sending(&mut self, desk: &mut Desk) -> io::Result<Wish> {
-        let Some(leftovers) = self.leftovers.as_deref_mut() else { return Ok(Wish::Room) };
-        let Some(value) = leftovers.output.missing_value() else { return Ok(Wish::Room) };
+    fn resume_sending(&mut self, worker: &mut WorkerState) -> io::Result<ConnectionState> {
+        let Some(leftovers) = self.leftovers.as_deref_mut() else {
+            return Ok(ConnectionState::Writing);
+        };
+        let Some(value) = leftovers.output.missing_value() else {
+            return Ok(ConnectionState::Writing);
+        };
         self.transport.check_open()?;
         if leftovers.is_socket_full || self.transport.is_blocked() {
-            return Ok(Wish::Room);
+            return Ok(ConnectionState::Writing);
         }
-        let Context { cache, now, .. } = &mut desk.context;
+        let Context { cache, now, .. } = &mut worker.context;
         Ok(match cache.reread(value, &mut leftovers.reread, now.time) {
             Reread::Done(pages) => {
                 leftovers.output.restore(pages);
                 leftovers.has_resumed = true;
                 // What the kernel takes of the value need not be read a third time.
                 self.transport.limit_unsent(false);
-                Wish::Turn
+                ConnectionState::Turn
             }
-            Reread::Later(Wait::Budget) => Wish::Retry,
-            Reread::Later(_) => Wish::Flash,
-            Reread::Gone => Wish::Close(Ending::Stalled),
+            Reread::Later(Wait::Budget) => ConnectionState::Retry,
+            Reread::Later(_) => ConnectionState::Flash,
+            Reread::Gone => ConnectionState::Close(CloseReason::Stalled),
         })
     }
 
     /// Keeps what is unsent and unused, and returns the number of bytes sent.
     #[inline]
-    fn send(&mut self, desk: &mut Desk, bytes: usize, unused: Range<usize>) -> io::Result<usize> {
-        let limit_bytes = self.pressure(desk).reply_bytes();
-        let mut front = desk.output.take_front(bytes);
-        let output = front.as_mut().unwrap_or(&mut desk.output);
+    fn send(
+        &mut self,
+        worker: &mut WorkerState,
+        bytes: usize,
+        unused: Range<usize>,
+    ) -> io::Result<usize> {
+        let limit_bytes = self.pressure(worker).reply_bytes();
+        let mut front = worker.output.take_front(bytes);
+        let output = front.as_mut().unwrap_or(&mut worker.output);
         let sent = self.transport.write(output, limit_bytes);
         let sent_bytes = sent.inspect_err(|_| drop(output.take_unsent()))?;
         if !unused.is_empty() || !output.is_empty() || self.holds_more_than_buffers() {
-            let leftovers =
-                self.leftovers.get_or_insert_with(|| Leftovers::new(&desk.context, &desk.control));
-            leftovers.input.append(&desk.input[unused]);
+            let leftovers = self
+                .leftovers
+                .get_or_insert_with(|| Leftovers::new(&worker.context, &worker.control));
+            leftovers.input.append(&worker.input[unused]);
             leftovers.output = output.take_unsent();
         }
         Ok(sent_bytes)
@@ -350,7 +369,7 @@ impl Connection {
 
     /// Charges what is left over to the budget, or lets go of it. False if that overdraws it.
     #[inline]
-    fn account(&mut self, desk: &Desk, moved_bytes: usize) -> bool {
+    fn account(&mut self, worker: &WorkerState, moved_bytes: usize) -> bool {
         if self.leftovers.is_none() {
             return true;
         }
@@ -362,13 +381,13 @@ impl Connection {
         leftovers.bytes_since_progress += moved_bytes;
         if leftovers.bytes_since_progress >= PROGRESS_BYTES || is_excused {
             (leftovers.progressed_at, leftovers.bytes_since_progress) =
-                (desk.control.clock.running(), 0);
+                (worker.control.clock.running(), 0);
         }
-        let slack = if desk.pressure() == Pressure::Easy { 2 } else { 1 };
+        let slack = if worker.pressure() == Pressure::Easy { 2 } else { 1 };
         leftovers.input.shrink_to(slack * leftovers.input.len());
         let buffers = leftovers.input.held_bytes() + leftovers.output.held_bytes();
         let others = self.transport.held_bytes() + self.session.unclaimed_bytes();
-        let (before, cache) = (leftovers.claim.amount(), &desk.context.service.cache);
+        let (before, cache) = (leftovers.claim.amount(), &worker.context.service.cache);
         leftovers.claim.resize_on_credit(size_of::<Leftovers>() + buffers + others);
         cache.budget().note_buffers();
         leftovers.claim.amount() <= before || !cache.transfers().is_overdrawn()

@@ -10,14 +10,14 @@ use anyhow::Context;
 use super::clock::Clock;
 use super::listener::Address;
 use super::logging;
-use super::roster::Roster;
+use super::peers::PeerTable;
 use super::tls::Tls;
 use crate::cache::Time;
 use crate::protocol::{Host, Now};
 
 pub(super) struct Control {
     pub(super) clock: Clock,
-    pub(super) roster: Roster,
+    pub(super) peers: PeerTable,
     pub(super) tls: Option<Tls>,
     /// Closing it ends the main thread's wait for a signal.
     pub(super) signals: signal_hook::iterator::Handle,
@@ -56,6 +56,6 @@ impl Host for Control {
     }
 
     fn describe_connections(&self, now: Time) -> Vec<(String, String)> {
-        self.roster.describe(now)
+        self.peers.describe(now)
     }
 }

@@ -14,7 +14,7 @@ pub(super) struct Inbox {
     arrivals: Mutex<Vec<Connection>>,
     clients: AtomicUsize,
     /// Spares all but the first of several calls the system call.
-    has_rung: AtomicBool,
+    is_notified: AtomicBool,
     waker: Waker,
 }
 
@@ -23,7 +23,7 @@ impl Inbox {
         Arc::new(Self {
             arrivals: Mutex::default(),
             clients: 0.into(),
-            has_rung: false.into(),
+            is_notified: false.into(),
             waker,
         })
     }
@@ -35,32 +35,32 @@ impl Inbox {
     pub(super) fn deliver(&self, connection: Connection) {
         self.clients.fetch_add(1, Relaxed);
         self.arrivals.lock().push(connection);
-        self.ring();
+        self.notify();
     }
 
     pub(super) fn note_departure(&self) {
         self.clients.fetch_sub(1, Relaxed);
     }
 
-    pub(super) fn ring(&self) {
-        if !self.has_rung.swap(true, AcqRel) {
+    pub(super) fn notify(&self) {
+        if !self.is_notified.swap(true, AcqRel) {
             self.waker.wake().expect("an event loop can be woken");
         }
     }
 
     /// Returns the new clients. Whatever happens from here on rings again.
-    pub(super) fn answer(&self) -> Vec<Connection> {
-        self.has_rung.swap(false, AcqRel);
+    pub(super) fn take_arrivals(&self) -> Vec<Connection> {
+        self.is_notified.swap(false, AcqRel);
         std::mem::take(&mut *self.arrivals.lock())
     }
 }
 
 impl Wake for Inbox {
     fn wake(self: Arc<Self>) {
-        self.ring();
+        self.notify();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.ring();
+        self.notify();
     }
 }

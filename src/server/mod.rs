@@ -8,20 +8,20 @@ mod check;
 mod clock;
 mod connection;
 mod control;
-mod desk;
 mod event_loop;
 mod http;
 mod inbox;
 mod listener;
 pub(crate) mod logging;
+mod peers;
 pub(crate) mod process;
 mod reload;
-mod roster;
 mod sweeper;
 mod tls;
 mod transport;
 mod unread;
 mod worker;
+mod worker_state;
 
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
@@ -45,8 +45,8 @@ use control::Control;
 use event_loop::spawn;
 use inbox::Inbox;
 use listener::Listener;
+use peers::PeerTable;
 use process::{Daemon, PidFile, ServiceManager};
-use roster::Roster;
 use tls::Tls;
 use worker::Worker;
 
@@ -84,7 +84,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
 
     let control = Arc::new(Control {
         clock: Clock::start(),
-        roster: Roster::new(
+        peers: PeerTable::new(
             listeners
                 .iter()
                 .map(|listener| (listener.as_fd().as_raw_fd(), listener.address.clone()))
@@ -189,7 +189,7 @@ impl Threads {
     fn stop(self, control: &Control) {
         control.is_stopping.store(true, Relaxed);
         self.acceptor.wake().expect("an event loop can be woken");
-        self.inboxes.iter().for_each(|inbox| inbox.ring());
+        self.inboxes.iter().for_each(|inbox| inbox.notify());
         self.handles.iter().for_each(|handle| handle.thread().unpark());
         self.handles
             .into_iter()

@@ -27,16 +27,16 @@ const LIMITED_UNSENT_BYTES: u32 = 128 << 10;
 
 pub(super) struct Transport {
     pub(super) socket: Socket,
-    tls: Option<Box<Tls>>,
+    tls: Option<Box<TlsSession>>,
     /// A read stops at an urgent byte, so once there has been one, a short read proves nothing.
     has_urgent_bytes: bool,
     is_unsent_limited: bool,
 }
 
-struct Tls {
+struct TlsSession {
     connection: ServerConnection,
     /// What has been taken in since anything last came of it.
-    undigested_bytes: usize,
+    partial_record_bytes: usize,
     /// The most that can be encrypted and unsent, as of the last write.
     send_limit_bytes: usize,
 }
@@ -64,8 +64,9 @@ fn attempt(mut call: impl FnMut() -> io::Result<usize>) -> io::Result<Option<usi
 
 impl Transport {
     pub(super) fn new(socket: Socket, tls: Option<ServerConnection>) -> Self {
-        let wrap =
-            |connection| Box::new(Tls { connection, undigested_bytes: 0, send_limit_bytes: 0 });
+        let wrap = |connection| {
+            Box::new(TlsSession { connection, partial_record_bytes: 0, send_limit_bytes: 0 })
+        };
         // Only Linux reports them, so elsewhere any client may have sent one.
         Self {
             socket,
@@ -112,15 +113,15 @@ impl Transport {
         let read = attempt(|| self.socket.read(target))?;
         let received @ Received { bytes, .. } = self.received(read, limit);
         let Some(tls) = &mut self.tls else { return Ok(received) };
-        let Tls { connection, undigested_bytes, .. } = &mut **tls;
+        let TlsSession { connection, partial_record_bytes, .. } = &mut **tls;
         let was_handshaking = connection.is_handshaking();
         let received =
             decrypt(connection, &encrypted[..bytes], buffer, received).inspect_err(|_| {
                 // The alert that tells the client why is a courtesy.
                 connection.write_tls(&mut self.socket).ok();
             })?;
-        let is_digested = received.bytes > 0 || was_handshaking != connection.is_handshaking();
-        *undigested_bytes = if is_digested { 0 } else { *undigested_bytes + bytes };
+        let is_complete = received.bytes > 0 || was_handshaking != connection.is_handshaking();
+        *partial_record_bytes = if is_complete { 0 } else { *partial_record_bytes + bytes };
         Ok(received)
     }
 
@@ -195,15 +196,15 @@ impl Transport {
     #[inline]
     pub(super) fn held_bytes(&self) -> usize {
         let unsent_bytes =
-            |tls: &Tls| if self.is_blocked() { tls.send_limit_bytes.max(1) } else { 0 };
-        self.tls.as_deref().map_or(0, |tls| tls.undigested_bytes + unsent_bytes(tls))
+            |tls: &TlsSession| if self.is_blocked() { tls.send_limit_bytes.max(1) } else { 0 };
+        self.tls.as_deref().map_or(0, |tls| tls.partial_record_bytes + unsent_bytes(tls))
     }
 
     pub(super) fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.connection.is_handshaking())
     }
 
-    pub(super) fn say_goodbye(&mut self) {
+    pub(super) fn send_close_notify(&mut self) {
         if let Some(tls) = &mut self.tls {
             tls.connection.send_close_notify();
         }

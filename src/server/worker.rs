@@ -10,13 +10,13 @@ use arrayvec::ArrayVec;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
 use slab::Slab;
 
-use super::budget::{Demand, LEAST_PATIENCE};
-use super::connection::{Connection, Ending, Turn, Wish};
+use super::budget::{Contention, LEAST_STALL_TIMEOUT};
+use super::connection::{CloseReason, Connection, ConnectionState, Turn};
 use super::control::Control;
-use super::desk::Desk;
 use super::event_loop;
 use super::inbox::Inbox;
 use super::transport::Transport;
+use super::worker_state::WorkerState;
 use crate::cache::Lookahead;
 use crate::protocol::Context;
 
@@ -29,45 +29,50 @@ const FEW_CONNECTIONS: usize = 4;
 /// are not reading are checked for values from flash.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// How often stalled and idle connections are looked for, while there may be any.
-const PATROL_INTERVAL: Duration = Duration::from_millis(250);
+const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Turns under way, by seat.
-type Group = ArrayVec<(usize, io::Result<Turn>), GROUP_CONNECTIONS>;
-/// A seat whose turn left it with more than the budget had.
-type Overdrawer = (usize, io::Result<Wish>);
+/// Turns under way, by slot.
+type TurnGroup = ArrayVec<(usize, io::Result<Turn>), GROUP_CONNECTIONS>;
+/// A slot whose turn left it with more than the budget had.
+type OverBudget = (usize, io::Result<ConnectionState>);
 
-struct Seat {
+struct Slot {
     connection: Connection,
-    /// While this is a turn, a retry or flash, the seat is in that queue.
-    wish: Wish,
+    /// While this is a turn, a retry or flash, the slot is in that queue.
+    state: ConnectionState,
 }
 
-impl Seat {
+impl Slot {
     #[inline]
     fn awaits_client(&self) -> bool {
-        matches!(self.wish, Wish::Input | Wish::Room)
+        matches!(self.state, ConnectionState::Reading | ConnectionState::Writing)
     }
 
     /// Room in the socket is listened for only while it is wanted.
     #[inline]
-    fn listen_for(&mut self, wish: Wish, registry: &Registry, token: Token) -> io::Result<Wish> {
+    fn listen_for(
+        &mut self,
+        state: ConnectionState,
+        registry: &Registry,
+        token: Token,
+    ) -> io::Result<ConnectionState> {
         let socket = &mut self.connection.transport.socket;
-        match (self.wish == Wish::Room, wish == Wish::Room) {
+        match (self.state == ConnectionState::Writing, state == ConnectionState::Writing) {
             (false, true) => {
                 registry.reregister(socket, token, Transport::interest() | Interest::WRITABLE)?
             }
             (true, false) => registry.reregister(socket, token, Transport::interest())?,
             _ => {}
         }
-        Ok(wish)
+        Ok(state)
     }
 }
 
 pub(super) struct Worker {
     poll: Poll,
     inbox: Arc<Inbox>,
-    seats: Slab<Seat>,
-    desk: Desk,
+    slots: Slab<Slot>,
+    state: WorkerState,
     turns: Vec<usize>,
     retries: Vec<usize>,
     parked: Vec<usize>,
@@ -75,7 +80,7 @@ pub(super) struct Worker {
     flash_holders: BTreeSet<usize>,
     retry_at: Duration,
     /// `None` while no connection can stall or time out, so that an idle worker never wakes.
-    patrol_at: Option<Duration>,
+    timeout_check_at: Option<Duration>,
 }
 
 impl Worker {
@@ -89,14 +94,14 @@ impl Worker {
         let worker = Self {
             poll,
             inbox: Arc::clone(&inbox),
-            seats: Slab::new(),
-            desk: Desk::new(context, Arc::clone(control)),
+            slots: Slab::new(),
+            state: WorkerState::new(context, Arc::clone(control)),
             turns: Vec::new(),
             retries: Vec::new(),
             parked: Vec::new(),
             flash_holders: BTreeSet::new(),
             retry_at: Duration::ZERO,
-            patrol_at: None,
+            timeout_check_at: None,
         };
         Ok((worker, inbox))
     }
@@ -104,17 +109,17 @@ impl Worker {
     pub(super) fn run(mut self) {
         let mut events = Events::with_capacity(EVENTS_PER_WAIT);
         let mut due = Vec::new();
-        while !self.desk.control.is_stopping.load(Relaxed) {
+        while !self.state.control.is_stopping.load(Relaxed) {
             let timeout = self.timeout();
             event_loop::wait(&mut self.poll, &mut events, timeout);
             for event in &events {
-                match self.seats.get_mut(event.token().0) {
-                    Some(seat) => {
-                        seat.connection.notice(event);
-                        due.extend(seat.awaits_client().then_some(event.token().0));
+                match self.slots.get_mut(event.token().0) {
+                    Some(slot) => {
+                        slot.connection.notice(event);
+                        due.extend(slot.awaits_client().then_some(event.token().0));
                     }
                     None => {
-                        self.seat_arrivals();
+                        self.add_new_connections();
                         self.unpark();
                     }
                 }
@@ -125,10 +130,10 @@ impl Worker {
             if self.needs_retry() && self.running() >= self.retry_at {
                 self.retry();
             }
-            if self.patrol_at.is_some_and(|at| self.running() >= at) {
-                self.patrol();
+            if self.timeout_check_at.is_some_and(|at| self.running() >= at) {
+                self.check_timeouts();
             }
-            self.desk.context.settle();
+            self.state.context.submit_queued();
         }
     }
 
@@ -141,10 +146,11 @@ impl Worker {
     /// back what they hold of it for values from flash.
     fn release_flash_values(&mut self) {
         let (is_awaited, running) =
-            (self.desk.context.service.cache.budget().is_awaited(), self.running());
+            (self.state.context.service.cache.budget().is_awaited(), self.running());
         self.flash_holders.retain(|&number| {
-            let seat = self.seats.get_mut(number).filter(|seat| seat.wish == Wish::Room);
-            let Some(Seat { connection, .. }) = seat else { return false };
+            let slot =
+                self.slots.get_mut(number).filter(|slot| slot.state == ConnectionState::Writing);
+            let Some(Slot { connection, .. }) = slot else { return false };
             if is_awaited {
                 connection.release_flash_values(running);
             }
@@ -162,7 +168,7 @@ impl Worker {
     }
 
     fn running(&self) -> Duration {
-        self.desk.control.clock.running()
+        self.state.control.clock.running()
     }
 
     #[inline]
@@ -171,31 +177,35 @@ impl Worker {
             return Some(Duration::ZERO);
         }
         let retry_at = self.needs_retry().then_some(self.retry_at);
-        retry_at.into_iter().chain(self.patrol_at).min().map(|at| at.saturating_sub(self.running()))
+        retry_at
+            .into_iter()
+            .chain(self.timeout_check_at)
+            .min()
+            .map(|at| at.saturating_sub(self.running()))
     }
 
-    fn seat_arrivals(&mut self) {
-        for connection in self.inbox.answer() {
-            let number = self.seats.insert(Seat { connection, wish: Wish::Input });
-            let transport = &mut self.seats[number].connection.transport;
+    fn add_new_connections(&mut self) {
+        for connection in self.inbox.take_arrivals() {
+            let number = self.slots.insert(Slot { connection, state: ConnectionState::Reading });
+            let transport = &mut self.slots[number].connection.transport;
             let registry = self.poll.registry();
             if let Err(error) =
                 registry.register(&mut transport.socket, Token(number), Transport::interest())
             {
-                self.grant(number, Err(error));
+                self.set_state(number, Err(error));
             } else if transport.is_handshaking() {
                 // A first turn starts the clock on a client that never says anything.
-                self.grant(number, Ok(Wish::Turn));
+                self.set_state(number, Ok(ConnectionState::Turn));
             }
         }
-        if self.desk.context.service.config.connections.idle_timeout.is_some() {
-            self.schedule_patrol();
+        if self.state.context.service.config.connections.idle_timeout.is_some() {
+            self.schedule_timeout_check();
         }
     }
 
     fn unpark(&mut self) {
         let is_ready =
-            |number: &mut usize| !self.seats[*number].connection.is_waiting_for_flash(&self.desk);
+            |number: &mut usize| !self.slots[*number].connection.is_waiting_for_flash(&self.state);
         self.turns.extend(self.parked.extract_if(.., is_ready));
     }
 
@@ -207,56 +217,56 @@ impl Worker {
         let most_held = numbers.len().saturating_sub(FEW_CONNECTIONS) / 2;
         let mut numbers = numbers.iter().copied().peekable();
         while numbers.peek().is_some() {
-            let mut group = Group::new();
+            let mut group = TurnGroup::new();
             while !group.is_full()
-                && self.desk.has_room()
+                && self.state.has_room()
                 && let Some(number) = numbers.next()
             {
                 // It may have been closed to make way for an earlier group.
-                if let Some(seat) = self.seats.get_mut(number) {
-                    group.push((number, seat.connection.begin_turn(&mut self.desk)));
+                if let Some(slot) = self.slots.get_mut(number) {
+                    group.push((number, slot.connection.begin_turn(&mut self.state)));
                 }
             }
             if group.len() > 1 {
                 self.look_ahead(&group);
             }
-            let (mut served, mut overdrawers) = (Group::new(), Vec::new());
+            let (mut served, mut over_budget) = (TurnGroup::new(), Vec::new());
             for (number, mut turn) in group.drain(..) {
                 if let Ok(turn) = &mut turn {
-                    self.seats[number].connection.serve(&mut self.desk, turn);
+                    self.slots[number].connection.serve(&mut self.state, turn);
                 }
                 served.push((number, turn));
-                if served.len() > most_held || self.desk.must_send() {
-                    self.finish_turns(&mut served, &mut overdrawers);
+                if served.len() > most_held || self.state.must_send() {
+                    self.finish_turns(&mut served, &mut over_budget);
                 }
             }
-            self.finish_turns(&mut served, &mut overdrawers);
-            self.desk.clear();
-            if !overdrawers.is_empty() {
-                self.make_way(overdrawers);
+            self.finish_turns(&mut served, &mut over_budget);
+            self.state.clear();
+            if !over_budget.is_empty() {
+                self.shed_connections(over_budget);
             }
         }
     }
 
     #[inline]
-    fn look_ahead(&self, group: &Group) {
+    fn look_ahead(&self, group: &TurnGroup) {
         let mut ahead = Lookahead::default();
         for (number, turn) in group {
             if let Ok(turn) = turn {
-                self.seats[*number].connection.look_ahead(&self.desk, turn, &mut ahead);
+                self.slots[*number].connection.look_ahead(&self.state, turn, &mut ahead);
             }
         }
-        self.desk.context.cache.load_ahead(&mut ahead);
+        self.state.context.cache.prefetch_items(&mut ahead);
     }
 
-    fn finish_turns(&mut self, served: &mut Group, overdrawers: &mut Vec<Overdrawer>) {
+    fn finish_turns(&mut self, served: &mut TurnGroup, over_budget: &mut Vec<OverBudget>) {
         for (number, turn) in served.drain(..) {
-            let connection = &mut self.seats[number].connection;
-            let wish = turn.and_then(|turn| connection.finish_turn(&mut self.desk, turn));
-            if std::mem::take(&mut self.desk.has_overdrawn) {
-                overdrawers.push((number, wish));
+            let connection = &mut self.slots[number].connection;
+            let state = turn.and_then(|turn| connection.finish_turn(&mut self.state, turn));
+            if std::mem::take(&mut self.state.has_overdrawn) {
+                over_budget.push((number, state));
             } else {
-                self.grant(number, wish);
+                self.set_state(number, state);
             }
         }
     }
@@ -264,92 +274,93 @@ impl Worker {
     /// The last resort, when buffers have taken even what held-back transfers leave to them. Those
     /// that have stalled longest are closed, and only failing that the ones that need more.
     #[cold]
-    fn make_way(&mut self, overdrawers: Vec<Overdrawer>) {
+    fn shed_connections(&mut self, over_budget: Vec<OverBudget>) {
         let (budget, running) =
-            (Arc::clone(self.desk.context.service.cache.transfers()), self.running());
-        let waiting = self.seats.iter().filter(|(number, seat)| {
-            seat.awaits_client() && overdrawers.iter().all(|(needy, _)| needy != number)
+            (Arc::clone(self.state.context.service.cache.transfers()), self.running());
+        let waiting = self.slots.iter().filter(|(number, slot)| {
+            slot.awaits_client() && over_budget.iter().all(|(over, _)| over != number)
         });
         let mut stalled: Vec<_> = waiting
-            .filter_map(|(number, seat)| Some((seat.connection.holding()?.1, number)))
-            .filter(|&(since, _)| running >= since + LEAST_PATIENCE)
+            .filter_map(|(number, slot)| Some((slot.connection.holding()?.1, number)))
+            .filter(|&(since, _)| running >= since + LEAST_STALL_TIMEOUT)
             .collect();
         stalled.sort_unstable();
         // A little more than is needed, so that the next group does not search again.
         let is_tight = || budget.available() < budget.limit() / 64;
         for (_, number) in stalled.into_iter().take_while(|_| is_tight()) {
-            self.close(number, Ending::Stalled);
+            self.close(number, CloseReason::Stalled);
         }
-        for (number, wish) in overdrawers {
-            let closing = Ok(Wish::Close(Ending::Stalled));
-            self.grant(number, if budget.is_overdrawn() { closing } else { wish });
+        for (number, state) in over_budget {
+            let closing = Ok(ConnectionState::Close(CloseReason::Stalled));
+            self.set_state(number, if budget.is_overdrawn() { closing } else { state });
         }
     }
 
     #[inline]
-    fn grant(&mut self, number: usize, wish: io::Result<Wish>) {
-        let seat = &mut self.seats[number];
-        let wish = wish.and_then(|wish| seat.listen_for(wish, self.poll.registry(), Token(number)));
-        seat.wish = wish.unwrap_or_else(|error| {
-            log::debug!("client {}: {error}", seat.connection.peer.address);
-            if seat.connection.transport.is_handshaking() {
-                self.desk.control.report_failed_handshake(&seat.connection.peer.address, &error);
+    fn set_state(&mut self, number: usize, state: io::Result<ConnectionState>) {
+        let slot = &mut self.slots[number];
+        let state =
+            state.and_then(|state| slot.listen_for(state, self.poll.registry(), Token(number)));
+        slot.state = state.unwrap_or_else(|error| {
+            log::debug!("client {}: {error}", slot.connection.peer.address);
+            if slot.connection.transport.is_handshaking() {
+                self.state.control.report_failed_handshake(&slot.connection.peer.address, &error);
             }
-            Wish::Close(Ending::Error)
+            ConnectionState::Close(CloseReason::Error)
         });
-        let is_holding = seat.connection.holding().is_some();
-        match seat.wish {
-            Wish::Room if seat.connection.holds_flash_values() => {
+        let is_holding = slot.connection.holding().is_some();
+        match slot.state {
+            ConnectionState::Writing if slot.connection.holds_flash_values() => {
                 _ = self.flash_holders.insert(number)
             }
-            Wish::Input | Wish::Room => {}
-            Wish::Turn => self.turns.push(number),
-            Wish::Retry => self.retries.push(number),
-            Wish::Flash => self.parked.push(number),
-            Wish::Close(ending) => self.close(number, ending),
+            ConnectionState::Reading | ConnectionState::Writing => {}
+            ConnectionState::Turn => self.turns.push(number),
+            ConnectionState::Retry => self.retries.push(number),
+            ConnectionState::Flash => self.parked.push(number),
+            ConnectionState::Close(reason) => self.close(number, reason),
         }
         if is_holding {
-            self.schedule_patrol();
+            self.schedule_timeout_check();
         }
     }
 
-    fn schedule_patrol(&mut self) {
-        if self.patrol_at.is_none() {
-            self.patrol_at = Some(self.running() + PATROL_INTERVAL);
+    fn schedule_timeout_check(&mut self) {
+        if self.timeout_check_at.is_none() {
+            self.timeout_check_at = Some(self.running() + TIMEOUT_CHECK_INTERVAL);
         }
     }
 
     /// Closes the connections that have stalled or been idle for too long.
-    fn patrol(&mut self) {
+    fn check_timeouts(&mut self) {
         // Nothing rings when a read is given up.
         self.unpark();
         let overdue: Vec<_> = self.overdue().map(|(number, _)| number).collect();
         if !overdue.is_empty() {
             // They get a last turn: a socket may have room, or the whole process was stopped.
-            overdue.iter().for_each(|&number| self.seats[number].connection.assume_readable());
+            overdue.iter().for_each(|&number| self.slots[number].connection.assume_readable());
             self.give_turns(&overdue);
             let still_overdue =
                 self.overdue().filter(|(number, _)| overdue.binary_search(number).is_ok());
-            for (number, ending) in still_overdue.collect::<Vec<_>>() {
-                self.close(number, ending);
+            for (number, reason) in still_overdue.collect::<Vec<_>>() {
+                self.close(number, reason);
             }
         }
-        self.patrol_at = None;
-        let times_out = self.desk.context.service.config.connections.idle_timeout.is_some();
-        if self.seats.iter().any(|(_, seat)| times_out || seat.connection.holding().is_some()) {
-            self.schedule_patrol();
+        self.timeout_check_at = None;
+        let times_out = self.state.context.service.config.connections.idle_timeout.is_some();
+        if self.slots.iter().any(|(_, slot)| times_out || slot.connection.holding().is_some()) {
+            self.schedule_timeout_check();
         }
     }
 
-    /// In the order of their seats.
-    fn overdue(&self) -> impl Iterator<Item = (usize, Ending)> {
-        let limits = &self.desk.context.service.config.connections;
-        let demand = Demand::on(&self.desk.context.service.cache);
-        let (running, now) = (self.running(), self.desk.control.clock.now());
+    /// In the order of their slots.
+    fn overdue(&self) -> impl Iterator<Item = (usize, CloseReason)> {
+        let limits = &self.state.context.service.config.connections;
+        let contention = Contention::on(&self.state.context.service.cache);
+        let (running, now) = (self.running(), self.state.control.clock.now());
         let has_stalled = move |connection: &Connection| {
             connection.holding().is_some_and(|(holding, since)| {
-                demand
-                    .patience(holding, limits.stall_timeout)
+                contention
+                    .stall_limit(holding, limits.stall_timeout)
                     .is_some_and(|limit| running >= since + limit)
             })
         };
@@ -359,33 +370,33 @@ impl Worker {
                 u64::from(connection.peer.idle_seconds(now.time)) > timeout.as_secs()
             })
         };
-        self.seats.iter().filter(|(_, seat)| seat.awaits_client()).filter_map(
-            move |(number, seat)| {
-                let stalled = has_stalled(&seat.connection).then_some(Ending::Stalled);
+        self.slots.iter().filter(|(_, slot)| slot.awaits_client()).filter_map(
+            move |(number, slot)| {
+                let stalled = has_stalled(&slot.connection).then_some(CloseReason::Stalled);
                 Some((
                     number,
-                    stalled.or_else(|| is_idle(&seat.connection).then_some(Ending::Idle))?,
+                    stalled.or_else(|| is_idle(&slot.connection).then_some(CloseReason::Idle))?,
                 ))
             },
         )
     }
 
-    fn close(&mut self, number: usize, ending: Ending) {
-        let mut connection = self.seats.remove(number).connection;
-        let Context { service, counters, .. } = &self.desk.context;
-        counters.idle_kicks.add((ending == Ending::Idle).into());
-        counters.stalled_kicks.add((ending == Ending::Stalled).into());
+    fn close(&mut self, number: usize, reason: CloseReason) {
+        let mut connection = self.slots.remove(number).connection;
+        let Context { service, counters, .. } = &self.state.context;
+        counters.idle_kicks.add((reason == CloseReason::Idle).into());
+        counters.stalled_kicks.add((reason == CloseReason::Stalled).into());
         counters
             .handshake_errors
-            .add((ending == Ending::Error && connection.transport.is_handshaking()).into());
-        let reason = match ending {
-            Ending::Normal => "normal",
-            Ending::Error | Ending::Stalled => "error",
-            Ending::Idle => "idle_timeout",
+            .add((reason == CloseReason::Error && connection.transport.is_handshaking()).into());
+        let reason = match reason {
+            CloseReason::Normal => "normal",
+            CloseReason::Error | CloseReason::Stalled => "error",
+            CloseReason::Idle => "idle_timeout",
         };
-        connection.peer.announce(service, self.desk.control.clock.now(), Some(reason));
-        connection.transport.say_goodbye();
-        self.desk.control.roster.remove(&connection.peer);
+        connection.peer.announce(service, self.state.control.clock.now(), Some(reason));
+        connection.transport.send_close_notify();
+        self.state.control.peers.remove(&connection.peer);
         self.inbox.note_departure();
         service.shared.connections.fetch_sub(1, Relaxed);
     }

@@ -7,9 +7,9 @@ use std::thread;
 
 use fastrand::Rng;
 
-use super::history::{Entry, History, maybe_choose_cas};
+use super::history::{ExpectedItem, History, maybe_choose_cas};
 use super::inputs::{LARGEST_VALUE_BYTES, any_deadline, any_value, matches_flags};
-use super::witness::{self, CLIENTS, DIGITS, KEYS_PER_CLIENT, Witness};
+use super::losses::{self, CLIENTS, DIGITS, KEYS_PER_CLIENT, LossTracker};
 use crate::cache::{
     Adjust, Adjusted, Cache, Deadline, Delete, Deleted, FakeDisk, Fetch, Handle, Invalidated, Key,
     Later, Mode, ReadBuffer, Store, Stored, Time, Wait,
@@ -26,7 +26,7 @@ pub(super) struct Round<'a> {
     pub(super) disk: &'a FakeDisk,
     /// While it is set, the clients leave the disk to the world, which may leave it idle.
     pub(super) is_stalled: &'a AtomicBool,
-    pub(super) witness: &'a Witness,
+    pub(super) losses: &'a LossTracker,
     pub(super) now: Time,
     pub(super) may_refuse: bool,
     /// A read of a value on flash may be answered as a miss, though its item has to stay.
@@ -66,17 +66,17 @@ impl Client {
     pub(super) fn reconnect(
         &mut self,
         cache: &Arc<Cache>,
-        witness: &Witness,
+        losses: &LossTracker,
         is_lossy: bool,
         now: Time,
     ) {
         self.handle = Handle::new(cache, self.thread);
         for (number, history) in (self.thread * KEYS_PER_CLIENT..).zip(&mut self.histories) {
-            let name = witness::key(number);
+            let name = losses::key(number);
             let cas = self.handle.peek(self.handle.key(&name).unwrap(), now, |found| found.cas());
             match (cas, &history.entry) {
                 (Some(cas), Some(entry)) => history.note_cas(cas, entry.chosen_cas()),
-                (None, _) if is_lossy => witness.excuse(number),
+                (None, _) if is_lossy => losses.excuse(number),
                 _ => {}
             }
         }
@@ -94,9 +94,9 @@ impl Client {
             let own = self.upcoming.pop().unwrap_or_else(|| self.any_own_key());
             let number = self.thread * KEYS_PER_CLIENT + own;
             let history = &mut self.histories[own];
-            let is_gone = round.witness.take(number);
+            let is_gone = round.losses.take(number);
             history.entry.take_if(|entry| is_gone || entry.deadline.has_passed(round.now));
-            let name = witness::key(number);
+            let name = losses::key(number);
             let key = self.handle.key(&name).unwrap();
             match self.random.u8(..100) {
                 ..46 => self.read(round, number, key, None),
@@ -115,7 +115,7 @@ impl Client {
             }
         }
         self.handle.swap_recalls(&mut None);
-        self.handle.settle(round.now);
+        self.handle.submit_queued(round.now);
     }
 
     /// The lower ones come up more often.
@@ -125,7 +125,7 @@ impl Client {
     }
 
     /// Does a reader's work until the operation has what it needs.
-    fn patiently<R>(
+    fn retry_until_done<R>(
         &mut self,
         round: Round<'_>,
         mut operate: impl FnMut(&mut Handle) -> Result<R, Later>,
@@ -138,9 +138,9 @@ impl Client {
                 self.read_ahead(round.now);
             }
             while self.handle.take_wait() == Wait::Disk {
-                self.handle.settle(round.now);
+                self.handle.submit_queued(round.now);
                 if !round.is_stalled.load(Relaxed) {
-                    round.disk.serve_recalls(round.cache, &mut self.buffer, round.now);
+                    round.disk.serve_flash_reads(round.cache, &mut self.buffer, round.now);
                 }
                 if self.handle.take_wait() == Wait::Disk {
                     thread::yield_now();
@@ -153,8 +153,8 @@ impl Client {
     fn read_ahead(&mut self, now: Time) {
         for _ in 0..KEYS_READ_AHEAD {
             let own = self.random.usize(..KEYS_PER_CLIENT);
-            let name = witness::key(self.thread * KEYS_PER_CLIENT + own);
-            if self.handle.recall_ahead(self.handle.key(&name).unwrap(), now) {
+            let name = losses::key(self.thread * KEYS_PER_CLIENT + own);
+            if self.handle.read_ahead(self.handle.key(&name).unwrap(), now) {
                 self.upcoming.extend([own, own]);
             }
         }
@@ -172,19 +172,19 @@ impl Client {
     #[track_caller]
     fn accept_absence(&mut self, round: Round<'_>, number: usize) {
         let entry = self.history(number).entry.take();
-        assert!(entry.is_none() || round.witness.has_gone(number), "key {number} is missing");
+        assert!(entry.is_none() || round.losses.has_gone(number), "key {number} is missing");
     }
 
     #[track_caller]
-    fn present(&mut self, number: usize) -> &mut Entry {
+    fn present(&mut self, number: usize) -> &mut ExpectedItem {
         self.history(number).entry.as_mut().unwrap_or_else(|| panic!("key {number} should be gone"))
     }
 
     fn read(&mut self, round: Round<'_>, number: usize, key: Key<'_>, touch: Option<Deadline>) {
         let (request, now) = (Fetch { touch, ..Fetch::default() }, round.now);
-        let found = self.patiently(round, |handle| match touch {
-            None => handle.get(key, now, |found| Entry::of(found, now)),
-            Some(_) => handle.fetch(key, &request, now, |found, _| Entry::of(found, now)),
+        let found = self.retry_until_done(round, |handle| match touch {
+            None => handle.get(key, now, |found| ExpectedItem::of(found, now)),
+            Some(_) => handle.fetch(key, &request, now, |found, _| ExpectedItem::of(found, now)),
         });
         let Some(found) = found else {
             if let Some(entry) = &mut self.history(number).entry {
@@ -209,12 +209,12 @@ impl Client {
     fn read_anothers(&mut self, round: Round<'_>) {
         let number =
             self.random.usize(..CLIENTS) * KEYS_PER_CLIENT + self.random.usize(..SHARED_KEYS);
-        let name = witness::key(number);
+        let name = losses::key(number);
         let key = self.handle.key(&name).unwrap();
-        let found = self.patiently(round, |handle| {
-            handle.get(key, round.now, |found| Entry::of(found, round.now))
+        let found = self.retry_until_done(round, |handle| {
+            handle.get(key, round.now, |found| ExpectedItem::of(found, round.now))
         });
-        if let Some(Entry { value, flags, deadline, .. }) = found {
+        if let Some(ExpectedItem { value, flags, deadline, .. }) = found {
             let is_right = matches_flags(&value, flags) && !deadline.has_passed(round.now);
             assert!(is_right, "key {number} is torn or expired");
         }
@@ -245,19 +245,19 @@ impl Client {
         if !was_present {
             self.accept_absence(round, number);
         }
-        round.witness.take_replacement(number);
+        round.losses.take_replacement(number);
         let is_joining = matches!(mode, Mode::Append | Mode::Prepend);
-        round.witness.allow_loss(number, is_joining && round.may_fail_changes);
-        let stored = self.patiently(round, |handle| {
+        round.losses.allow_loss(number, is_joining && round.may_fail_changes);
+        let stored = self.retry_until_done(round, |handle| {
             match handle.store(key, value.as_slice().into(), &request, round.now) {
                 Stored::Later => Err(Later),
                 stored => Ok(stored),
             }
         });
-        round.witness.allow_loss(number, false);
-        let has_replaced = round.witness.take_replacement(number);
+        round.losses.allow_loss(number, false);
+        let has_replaced = round.losses.take_replacement(number);
         assert!(mode != Mode::Add || !has_replaced, "an add overwrote key {number}");
-        let is_too_long = |old: &Entry| {
+        let is_too_long = |old: &ExpectedItem| {
             old.value.len() + value.len() + 4 * usize::from(old.flags != 0) > LARGEST_VALUE_BYTES
         };
         let cas = match (stored, mode) {
@@ -290,7 +290,7 @@ impl Client {
             let at = if mode == Mode::Append { entry.value.len() } else { 0 };
             entry.value.splice(at..at, value);
         } else {
-            self.history(number).entry = Some(Entry { value, flags, deadline, cas });
+            self.history(number).entry = Some(ExpectedItem { value, flags, deadline, cas });
         }
         self.history(number).note_cas(cas, request.chosen_cas);
     }
@@ -298,13 +298,13 @@ impl Client {
     fn adjust(&mut self, round: Round<'_>, number: usize, key: Key<'_>) {
         let (delta, down) = (self.random.u64(..1 << 40), self.random.u8(..4) == 0);
         let request = Adjust { delta, down, ..Adjust::default() };
-        round.witness.allow_loss(number, round.may_fail_changes);
+        round.losses.allow_loss(number, round.may_fail_changes);
         let adjusted =
-            self.patiently(round, |handle| match handle.adjust(key, &request, round.now) {
+            self.retry_until_done(round, |handle| match handle.adjust(key, &request, round.now) {
                 Adjusted::Later => Err(Later),
                 adjusted => Ok(adjusted),
             });
-        round.witness.allow_loss(number, false);
+        round.losses.allow_loss(number, false);
         match adjusted {
             Adjusted::NotFound => self.accept_absence(round, number),
             Adjusted::NoMemory => assert!(round.may_refuse, "a full cache refused a write"),
@@ -386,7 +386,7 @@ impl Client {
 
     fn invalidate(&mut self, round: Round<'_>) {
         let own = self.any_own_key();
-        let name = witness::key(self.thread * KEYS_PER_CLIENT + own);
+        let name = losses::key(self.thread * KEYS_PER_CLIENT + own);
         let cut = [0, 1, 1, 2, 2, 3][self.random.usize(..6)];
         if round.cache.invalidate(&name[..DIGITS - cut], round.now) == Invalidated::Done {
             let count = 10_usize.pow(cut as u32);

@@ -12,14 +12,14 @@ pub(super) fn maybe_choose_cas(random: &mut Rng) -> Option<u64> {
 }
 
 #[derive(Clone, PartialEq)]
-pub(super) struct Entry {
+pub(super) struct ExpectedItem {
     pub(super) value: Vec<u8>,
     pub(super) flags: u32,
     pub(super) deadline: Deadline,
     pub(super) cas: u64,
 }
 
-impl Entry {
+impl ExpectedItem {
     pub(super) fn of(found: Found<'_>, now: Time) -> Self {
         let mut value = Vec::with_capacity(found.value_bytes());
         found
@@ -38,7 +38,7 @@ impl Entry {
 
 #[derive(Clone, Default)]
 pub(super) struct History {
-    pub(super) entry: Option<Entry>,
+    pub(super) entry: Option<ExpectedItem>,
     /// Each write of the key gets a greater token, across restarts too.
     highest_issued_cas: u64,
     latest_cas: u64,

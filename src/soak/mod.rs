@@ -2,13 +2,13 @@
 //! and restarted. Each answer is held against a model. `scripts/soak` runs it for longer.
 //!
 //! A `client` owns some keys, gives them random `inputs` and knows from their `history` what each must
-//! hold. The `witness` tells it which the cache has had to give up, and the `world` does all that is
+//! hold. The `losses` tells it which the cache has had to give up, and the `world` does all that is
 //! not a client's doing.
 
 mod client;
 mod history;
 mod inputs;
-mod witness;
+mod losses;
 mod world;
 
 use std::io::{self, Write};
@@ -21,13 +21,13 @@ use world::World;
 /// Without a time, this many seeds are run, which is one of each kind of cache.
 const SLICE_SEEDS: u64 = world::DISKS.len() as u64;
 /// A seed takes about ten seconds.
-const PATIENCE: Duration = Duration::from_secs(900);
+const TIMEOUT: Duration = Duration::from_secs(900);
 
 /// Ends the process unless the result is dropped in time, since stuck threads cannot be failed.
 fn start_watchdog(seed: u64) -> Sender<()> {
     let (sender, receiver) = mpsc::channel();
     thread::spawn(move || {
-        if receiver.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout) {
+        if receiver.recv_timeout(TIMEOUT) == Err(RecvTimeoutError::Timeout) {
             // The harness holds back what is printed until the test ends.
             let _ = writeln!(io::stderr(), "EBBCACHE_SEED={seed} hangs");
             process::abort();

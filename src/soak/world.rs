@@ -12,7 +12,7 @@ use std::{mem, thread};
 use fastrand::Rng;
 
 use super::client::{Client, Round};
-use super::witness::{CLIENTS, Witness};
+use super::losses::{CLIENTS, LossTracker};
 use crate::cache::{
     Cache, Deadline, FakeDisk, Options, ReadBuffer, Reason, Scan, TierOptions, Time,
 };
@@ -56,7 +56,7 @@ enum Condition {
     Unreadable,
 }
 
-pub(super) type Totals = BTreeMap<&'static str, u64>;
+pub(super) type SoakTotals = BTreeMap<&'static str, u64>;
 
 pub(super) struct World {
     random: Rng,
@@ -78,7 +78,7 @@ struct Setup {
     flags: String,
     flash: Option<TierOptions>,
     disk: FakeDisk,
-    witness: Arc<Witness>,
+    losses: Arc<LossTracker>,
 }
 
 impl Setup {
@@ -87,7 +87,7 @@ impl Setup {
         let flash =
             self.flash.clone().map(|flash| TierOptions { first_generation: now.micros(), ..flash });
         let options = Options { hash_seed: Some(self.seed), ..cache_options(&config, flash) };
-        let cache = Cache::new(options, Some(self.witness.clone()), now);
+        let cache = Cache::new(options, Some(self.losses.clone()), now);
         Sources::new(config, cache, Arc::default(), Traffic::new(b':').into())
     }
 }
@@ -114,7 +114,8 @@ impl World {
             ..FakeDisk::options(segments, 1)
         });
         println!("{flags}, {flash:?}");
-        let setup = Setup { seed, flags, flash, disk, witness: Witness::new(drops_writes).into() };
+        let setup =
+            Setup { seed, flags, flash, disk, losses: LossTracker::new(drops_writes).into() };
         let wrap_micros = CLOCK_WRAPS_MICROS[random.usize(..3)] * random.u64(1..=8);
         let now = Time::from_micros(wrap_micros - 10_000_000);
         let server = setup.start(now);
@@ -135,7 +136,7 @@ impl World {
         }
     }
 
-    pub(super) fn run(mut self, rounds: u64, totals: &mut Totals) {
+    pub(super) fn run(mut self, rounds: u64, totals: &mut SoakTotals) {
         for round in 1..=rounds {
             self.play_round(totals);
             self.pass_time();
@@ -163,9 +164,8 @@ impl World {
         while self.server.cache.sweep(self.now) {}
     }
 
-    fn play_round(&mut self, totals: &mut Totals) {
-        let (cache, Setup { disk, witness, .. }, now) =
-            (&*self.server.cache, &self.setup, self.now);
+    fn play_round(&mut self, totals: &mut SoakTotals) {
+        let (cache, Setup { disk, losses, .. }, now) = (&*self.server.cache, &self.setup, self.now);
         let faulty = [Condition::Stalled, Condition::Busy, Condition::Unreadable];
         let condition = faulty.get(self.random.usize(..15)).filter(|_| disk.faults > 0.0);
         let condition = condition.copied().unwrap_or(Condition::Fine);
@@ -177,7 +177,7 @@ impl World {
             cache,
             disk,
             is_stalled,
-            witness,
+            losses,
             now,
             may_refuse: !self.server.config.cache.evict,
             may_miss: matches!(condition, Condition::Stalled | Condition::Unreadable),
@@ -197,7 +197,7 @@ impl World {
                     Some(tier) if condition == Condition::Busy => {
                         // Each call of the disk reads the clock twice, and takes half a tick.
                         let ticks = Cell::new(0_u32);
-                        cache.serve_recalls(disk, &mut buffer, Duration::ZERO, || {
+                        cache.serve_flash_reads(disk, &mut buffer, Duration::ZERO, || {
                             ticks.set(ticks.get() + 1);
                             if ticks.get().is_multiple_of(4) {
                                 tier.tick();
@@ -223,7 +223,7 @@ impl World {
         });
         disk.is_unreadable.store(false, Relaxed);
         // Reads that were given up still hold their segments.
-        disk.serve_recalls(cache, &mut buffer, now);
+        disk.serve_flash_reads(cache, &mut buffer, now);
         // A smaller limit is reached only as items leave, but nothing may grow past the old one.
         let (used_bytes, limit) = (cache.report(now).memory_used_bytes, self.highest_limit);
         assert!(
@@ -231,7 +231,7 @@ impl World {
             "{used_bytes} bytes are in use under a limit of {limit}"
         );
         self.highest_limit = limit.min(used_bytes.max(cache.memory_limit()));
-        assert_eq!(witness.unexplained_losses(), 0, "an intact item was lost");
+        assert_eq!(losses.unexplained_losses(), 0, "an intact item was lost");
         let mut add = |name, count: bool| *totals.entry(name).or_default() += u64::from(count);
         add("disk stalls", has_stalled);
         add("spells of a busy disk", busy_ticks >= BUSY_TICKS);
@@ -266,7 +266,7 @@ impl World {
     }
 
     /// Writes out what is buffered, checks the counters and adds them to the totals.
-    fn take_stock(&self, totals: &mut Totals) {
+    fn take_stock(&self, totals: &mut SoakTotals) {
         let cache = &self.server.cache;
         let mut add = |name, count| *totals.entry(name).or_default() += count;
         if let Some(tier) = cache.tier() {
@@ -275,7 +275,7 @@ impl World {
             add("flash records copied", tier.counters.rescued.get());
         }
         let report = cache.report(self.now);
-        let fates = [
+        let records = [
             ("items replaced", Reason::Replaced),
             ("items deleted", Reason::Deleted),
             ("items expired", Reason::Expired),
@@ -284,7 +284,7 @@ impl World {
             ("items flushed", Reason::Flushed),
             ("items invalidated", Reason::Invalidated),
         ];
-        let left = fates.map(|(name, reason)| (name, report.flow.left(reason).items));
+        let left = records.map(|(name, reason)| (name, report.flow.left(reason).items));
         left.iter().for_each(|&(name, count)| add(name, count));
         add("page moves", report.compacted_pages);
         assert_eq!(
@@ -302,7 +302,7 @@ impl World {
         assert_eq!(cache.transfers().used(), 0);
     }
 
-    fn restart(&mut self, totals: &mut Totals) {
+    fn restart(&mut self, totals: &mut SoakTotals) {
         self.take_stock(totals);
         let whole = self.server.cache.tier().map(|tier| (1, 0..tier.geometry.total_bytes()));
         let layout = Layout(whole.into_iter().collect());
@@ -334,7 +334,7 @@ impl World {
             "{used_bytes} bytes became {loaded}, with {free_bytes} free"
         );
         for client in &mut self.clients {
-            client.reconnect(cache, &self.setup.witness, is_lossy, self.now);
+            client.reconnect(cache, &self.setup.losses, is_lossy, self.now);
         }
     }
 }

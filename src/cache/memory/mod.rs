@@ -10,8 +10,10 @@ mod value;
 mod value_table;
 
 pub use limit::{Account, Claim};
-pub use pages::{Depot, Pages};
+pub use pages::{DescriptorPool, Pages};
 pub use pool::{PAGE_COST_BYTES, Pool};
-pub use transfers::{Budget, Grant, LineAllowance, RecallAllowance, Standing, UploadAllowance};
+pub use transfers::{
+    Admission, FlashReadAllowance, Grant, LineAllowance, TransferBudget, UploadAllowance,
+};
 pub use value::{OwnedValue, Value, ValueBuilder};
 pub use value_table::ValueTable;

@@ -21,30 +21,30 @@ const DESCRIPTORS_PER_PAGE: usize = 16;
 ///
 /// The heap cannot be relied on to give freed descriptors back to the system, or to another thread.
 /// So they are kept for the next value, and the cache pays for them in use or not.
-pub struct Depot {
+pub struct DescriptorPool {
     pub pool: Arc<Pool>,
     spares: Mutex<Vec<Arc<Pages>>>,
-    descriptors: AtomicUsize,
+    count: AtomicUsize,
 }
 
-impl Depot {
+impl DescriptorPool {
     pub fn new(pool: &Arc<Pool>) -> Arc<Self> {
         Arc::new(Self {
             pool: Arc::clone(pool),
             spares: Mutex::default(),
-            descriptors: AtomicUsize::new(0),
+            count: AtomicUsize::new(0),
         })
     }
 
     /// Makes a value of pages that nothing has paid for yet.
     pub fn wrap(self: &Arc<Self>, mut pages: Vec<Page>) -> Arc<Pages> {
         let list = match pages.len() {
-            1 => List::One(pages.swap_remove(0)),
-            _ => List::Many(pages.into()),
+            1 => PageList::One(pages.swap_remove(0)),
+            _ => PageList::Many(pages.into()),
         };
-        let pages = Pages { list, depot: Some(Arc::clone(self)), bill: Mutex::default() };
+        let pages = Pages { list, descriptors: Some(Arc::clone(self)), bill: Mutex::default() };
         let Some(mut spare) = self.spares.lock().pop() else {
-            self.descriptors.fetch_add(1, Relaxed);
+            self.count.fetch_add(1, Relaxed);
             self.pool.memory.charge(DESCRIPTOR_BYTES);
             return Arc::new(pages);
         };
@@ -56,7 +56,7 @@ impl Depot {
     /// there may be more.
     pub fn trim(&self, budget: usize) -> bool {
         let most_useful = self.pool.memory.limit() / PAGE_COST_BYTES;
-        let surplus = self.descriptors.load(Relaxed).saturating_sub(most_useful);
+        let surplus = self.count.load(Relaxed).saturating_sub(most_useful);
         let spares = (0..surplus.min(budget * DESCRIPTORS_PER_PAGE))
             .map_while(|_| self.spares.lock().pop())
             .count();
@@ -66,30 +66,30 @@ impl Depot {
     }
 
     fn forget(&self, descriptors: usize) {
-        self.descriptors.fetch_sub(descriptors, Relaxed);
+        self.count.fetch_sub(descriptors, Relaxed);
         self.pool.memory.refund(descriptors * DESCRIPTOR_BYTES);
     }
 
     #[cfg(test)]
     pub fn bytes(&self) -> usize {
-        self.descriptors.load(Relaxed) * DESCRIPTOR_BYTES
+        self.count.load(Relaxed) * DESCRIPTOR_BYTES
     }
 }
 
 /// One page needs no list on the heap, which would cost more than a page's tables allow for.
-enum List {
+enum PageList {
     One(Page),
     Many(Box<[Page]>),
 }
 
-impl Default for List {
+impl Default for PageList {
     fn default() -> Self {
         Self::Many(Box::default())
     }
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Payer {
+enum PagePayer {
     #[default]
     Cache,
     Transfers,
@@ -101,7 +101,7 @@ enum Payer {
 struct Bill {
     /// A value has at most 1 GiB.
     paid_bytes: u32,
-    payer: Payer,
+    payer: PagePayer,
     /// How many items have them: two for a moment, when an item is laid out anew.
     items: u8,
     /// The flash log is writing them out, and lets go of them when it has.
@@ -110,9 +110,9 @@ struct Bill {
 
 /// The whole pages of one value. They return to the pool when the last holder lets go.
 pub struct Pages {
-    list: List,
-    /// A spare has none, or it would keep its depot alive.
-    depot: Option<Arc<Depot>>,
+    list: PageList,
+    /// A spare has none, or it would keep its descriptors alive.
+    descriptors: Option<Arc<DescriptorPool>>,
     bill: Mutex<Bill>,
 }
 
@@ -162,7 +162,7 @@ impl Pages {
     pub(in crate::cache) fn bill_to(&self, claim: &mut Claim) {
         let mut bill = self.bill.lock();
         self.pool().transfers.charge(self.cost_bytes());
-        (bill.payer, bill.paid_bytes) = (Payer::Transfers, self.cost_bytes() as u32);
+        (bill.payer, bill.paid_bytes) = (PagePayer::Transfers, self.cost_bytes() as u32);
         claim.resize(claim.amount().saturating_sub(self.cost_bytes()));
     }
 
@@ -176,18 +176,18 @@ impl Pages {
         let (pool, mut bill) = (self.pool(), self.bill.lock());
         let bytes = std::mem::take(&mut bill.paid_bytes) as usize;
         let payer = std::mem::take(&mut bill.payer);
-        if payer == Payer::Stranded {
+        if payer == PagePayer::Stranded {
             pool.budget.stranded.refund(bytes);
         }
-        if payer == Payer::Transfers { &pool.transfers } else { &pool.memory }.refund(bytes);
+        if payer == PagePayer::Transfers { &pool.transfers } else { &pool.memory }.refund(bytes);
     }
 
     /// Lets go on the cache's behalf. If readers remain, the transfer budget takes over the cost
     /// where it can, so that slow readers do not hold the cache's memory.
     pub(in crate::cache) fn leave_cache(mut self: Arc<Self>) {
         if let Some(unread) = Arc::get_mut(&mut self) {
-            let depot = unread.empty().expect("only a spare has no depot");
-            return depot.spares.lock().push(self);
+            let descriptors = unread.empty().expect("only a spare has no descriptors");
+            return descriptors.spares.lock().push(self);
         }
         let (pool, mut bill) = (self.pool(), self.bill.lock());
         bill.items -= 1;
@@ -200,29 +200,29 @@ impl Pages {
         let bytes = bill.paid_bytes as usize;
         if pool.transfers.try_charge(bytes, pool.transfers.limit() / spared_part) {
             pool.memory.refund(bytes);
-            bill.payer = Payer::Transfers;
+            bill.payer = PagePayer::Transfers;
         } else {
             pool.budget.stranded.charge(bytes);
-            bill.payer = Payer::Stranded;
+            bill.payer = PagePayer::Stranded;
         }
     }
 
     /// Takes the pages out. What was paid for them is refunded when this is dropped.
     pub(in crate::cache) fn take(&mut self) -> impl Iterator<Item = Page> + use<> {
         let (one, many) = match std::mem::take(&mut self.list) {
-            List::One(page) => (Some(page), Box::default()),
-            List::Many(pages) => (None, pages),
+            PageList::One(page) => (Some(page), Box::default()),
+            PageList::Many(pages) => (None, pages),
         };
         one.into_iter().chain(many)
     }
 
-    /// Leaves a spare, and returns the depot that it belongs to.
-    fn empty(&mut self) -> Option<Arc<Depot>> {
-        self.depot.as_ref()?;
+    /// Leaves a spare, and returns the descriptors that it belongs to.
+    fn empty(&mut self) -> Option<Arc<DescriptorPool>> {
+        self.descriptors.as_ref()?;
         let pages = self.take();
         self.pool().put_back(pages);
         self.refund();
-        self.depot.take()
+        self.descriptors.take()
     }
 
     /// Pages that only their shard holds, so that they are free as soon as it lets go.
@@ -232,20 +232,20 @@ impl Pages {
 
     fn pages(&self) -> &[Page] {
         match &self.list {
-            List::One(page) => slice::from_ref(page),
-            List::Many(pages) => pages,
+            PageList::One(page) => slice::from_ref(page),
+            PageList::Many(pages) => pages,
         }
     }
 
     fn pool(&self) -> &Pool {
-        &self.depot.as_ref().expect("only a spare has no depot").pool
+        &self.descriptors.as_ref().expect("only a spare has no descriptors").pool
     }
 }
 
 impl Drop for Pages {
     fn drop(&mut self) {
-        if let Some(depot) = self.empty() {
-            depot.forget(1);
+        if let Some(descriptors) = self.empty() {
+            descriptors.forget(1);
         }
     }
 }

@@ -10,14 +10,14 @@ use std::sync::{Arc, Once};
 use parking_lot::Mutex;
 
 use super::limit::Account;
-use super::transfers::Budget;
+use super::transfers::TransferBudget;
 use crate::sys::discard::{self, Stragglers};
 use crate::sys::memory::{self, HUGE_PAGE_BYTES, PAGE_BYTES, Page, Region};
 
 /// A page and its entries in the tables that track it, with room for those tables to double.
 pub const PAGE_COST_BYTES: usize = PAGE_BYTES + 64;
 const MAX_REGION_HUGE_PAGES: usize = 32;
-/// Address space that is left for the heap and stacks when the system runs short.
+/// FlashAddress space that is left for the heap and stacks when the system runs short.
 const HEADROOM_BYTES: usize = 16 << 20;
 /// Free pages beyond the limit that stay resident, since the next large value will want them.
 const SPARE_BYTES: usize = 1 << 20;
@@ -29,7 +29,7 @@ pub struct Pool {
     pub memory: Arc<Account>,
     pub transfers: Arc<Account>,
     /// The rules for sharing `transfers`.
-    pub budget: Arc<Budget>,
+    pub budget: Arc<TransferBudget>,
     always_huge: bool,
     /// How much is mapped in small pages before huge ones are asked for.
     sparse_bytes: usize,
@@ -61,7 +61,7 @@ impl Pool {
         let transfers = Arc::new(Account::new(transfer_bytes));
         Self {
             memory: Arc::new(Account::new(memory_bytes)),
-            budget: Arc::new(Budget::new(&transfers)),
+            budget: Arc::new(TransferBudget::new(&transfers)),
             transfers,
             always_huge,
             sparse_bytes: 0,

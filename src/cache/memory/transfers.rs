@@ -35,7 +35,7 @@ const FEW_UPLOADS: usize = 2;
 /// A line's length is not known ahead. It may grow while this many times as much is free.
 const LINE_GROWTH: usize = 8;
 
-pub struct Budget {
+pub struct TransferBudget {
     account: Arc<Account>,
     /// What uploads hold outside the reserve, and how many do.
     uploaded: Arc<Account>,
@@ -60,7 +60,7 @@ pub struct Budget {
     most_buffered_bytes: AtomicUsize,
 }
 
-impl Budget {
+impl TransferBudget {
     pub(in crate::cache) fn new(account: &Arc<Account>) -> Self {
         let with_limit = |limit| Arc::new(Account::new(limit));
         let reserve_bytes = account.limit() / 4;
@@ -129,15 +129,20 @@ impl Budget {
 }
 
 /// A transfer's place among those that are held back.
-struct Wait {
+struct Waiter {
     since: Time,
     _waiting: Claim,
     starving: Claim,
 }
 
-impl Wait {
+impl Waiter {
     /// Begins a wait or goes on with it, and returns how long it has lasted.
-    fn note(wait: &mut Option<Self>, budget: &Budget, held_bytes: usize, now: Time) -> Duration {
+    fn note(
+        wait: &mut Option<Self>,
+        budget: &TransferBudget,
+        held_bytes: usize,
+        now: Time,
+    ) -> Duration {
         let wait = wait.get_or_insert_with(|| {
             let mut waiting = Claim::empty(&budget.waiting);
             waiting.resize_on_credit(held_bytes + 1);
@@ -150,16 +155,16 @@ impl Wait {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
-    Moving,
-    HeldBack,
+pub enum Admission {
+    Granted,
+    Queued,
     /// It has waited too long, or for what can never come.
     Refused,
 }
 
 /// One upload's part of the budget.
 pub struct UploadAllowance {
-    budget: Arc<Budget>,
+    budget: Arc<TransferBudget>,
     /// What the whole value will cost.
     total_bytes: usize,
     claim: Claim,
@@ -168,11 +173,11 @@ pub struct UploadAllowance {
     /// From the moment that the reserve has paid for all the rest.
     reserved: Option<(Claim, Option<Claim>)>,
     can_stall: bool,
-    wait: Option<Wait>,
+    wait: Option<Waiter>,
 }
 
 impl UploadAllowance {
-    pub fn new(budget: &Arc<Budget>, total_bytes: usize) -> Self {
+    pub fn new(budget: &Arc<TransferBudget>, total_bytes: usize) -> Self {
         Self {
             budget: Arc::clone(budget),
             total_bytes,
@@ -200,7 +205,7 @@ impl UploadAllowance {
             *self.budget.queue.lock().entry(now.micros()).or_default() += 1;
             self.budget.latest_wait.store(now.micros(), Relaxed);
         }
-        Wait::note(&mut self.wait, &self.budget, self.claim.amount(), now);
+        Waiter::note(&mut self.wait, &self.budget, self.claim.amount(), now);
         false
     }
 
@@ -218,11 +223,11 @@ impl UploadAllowance {
         self.can_stall = false;
     }
 
-    pub fn standing(&self, now: Time) -> Standing {
+    pub fn admission(&self, now: Time) -> Admission {
         match self.wait.as_ref().map(|wait| now.since(wait.since)) {
-            None => Standing::Moving,
-            Some(length) if length < LONGEST_WAIT => Standing::HeldBack,
-            Some(_) => Standing::Refused,
+            None => Admission::Granted,
+            Some(length) if length < LONGEST_WAIT => Admission::Queued,
+            Some(_) => Admission::Refused,
         }
     }
 
@@ -291,14 +296,14 @@ impl Drop for UploadAllowance {
 
 /// The part of the budget that holds one long request line.
 pub struct LineAllowance {
-    budget: Arc<Budget>,
+    budget: Arc<TransferBudget>,
     claim: Claim,
     right_of_way: Claim,
-    wait: Option<Wait>,
+    wait: Option<Waiter>,
 }
 
 impl LineAllowance {
-    pub fn new(budget: &Arc<Budget>) -> Self {
+    pub fn new(budget: &Arc<TransferBudget>) -> Self {
         Self {
             budget: Arc::clone(budget),
             claim: Claim::empty(&budget.account),
@@ -311,24 +316,24 @@ impl LineAllowance {
         self.claim.amount()
     }
 
-    pub fn is_held_back(&self) -> bool {
+    pub fn is_queued(&self) -> bool {
         self.wait.is_some()
     }
 
-    pub fn grow_to(&mut self, bytes: usize, now: Time) -> Standing {
+    pub fn grow_to(&mut self, bytes: usize, now: Time) -> Admission {
         let (held_bytes, ceiling) = (self.claim.amount(), self.budget.sixteenths(14));
         let is_granted =
             self.claim.resize_below(bytes, ceiling.saturating_sub(LINE_GROWTH * bytes))
                 || (self.right_of_way.resize(1) && self.claim.resize_below(bytes, ceiling));
         if is_granted {
             self.wait = None;
-            return Standing::Moving;
+            return Admission::Granted;
         }
-        let is_late = Wait::note(&mut self.wait, &self.budget, held_bytes, now) >= LONGEST_WAIT;
+        let is_late = Waiter::note(&mut self.wait, &self.budget, held_bytes, now) >= LONGEST_WAIT;
         // What the others that wait are holding will not come free before this line gives way.
         let is_jammed = self.right_of_way.amount() > 0
             && self.budget.waiting.used() + (bytes - held_bytes) > self.budget.sixteenths(13);
-        if is_jammed || is_late { Standing::Refused } else { Standing::HeldBack }
+        if is_jammed || is_late { Admission::Refused } else { Admission::Queued }
     }
 
     /// The line is whole.
@@ -339,7 +344,7 @@ impl LineAllowance {
 
 /// One client's turn for room for a value from flash.
 #[derive(Default)]
-pub struct RecallAllowance(Option<Wait>);
+pub struct FlashReadAllowance(Option<Waiter>);
 
 /// What a value from flash may take.
 pub struct Grant {
@@ -347,9 +352,9 @@ pub struct Grant {
     _overdraft: Option<Claim>,
 }
 
-impl RecallAllowance {
+impl FlashReadAllowance {
     /// For a value that is read ahead of its request, while there is plenty of room.
-    pub fn ask_ahead(budget: &Budget, bytes: usize) -> Option<Grant> {
+    pub fn ask_ahead(budget: &TransferBudget, bytes: usize) -> Option<Grant> {
         let mut claim = Claim::empty(&budget.account);
         claim.resize_below(bytes, budget.sixteenths(8)).then_some(Grant { claim, _overdraft: None })
     }
@@ -358,11 +363,11 @@ impl RecallAllowance {
     /// upload in hand, and uploads may be all that fills the budget.
     pub fn ask(
         &mut self,
-        budget: &Budget,
+        budget: &TransferBudget,
         bytes: usize,
         is_for_a_write: bool,
         now: Time,
-    ) -> Result<Grant, Standing> {
+    ) -> Result<Grant, Admission> {
         let mut claim = Claim::empty(&budget.account);
         let is_newcomer =
             self.0.as_ref().is_none_or(|wait| now.since(wait.since) < RESERVE_OPEN_FOR);
@@ -377,8 +382,8 @@ impl RecallAllowance {
             self.0 = None;
             return Ok(Grant { claim, _overdraft: overdraft });
         }
-        let is_late = Wait::note(&mut self.0, budget, 0, now) >= LONGEST_WAIT;
-        Err(if is_late { Standing::Refused } else { Standing::HeldBack })
+        let is_late = Waiter::note(&mut self.0, budget, 0, now) >= LONGEST_WAIT;
+        Err(if is_late { Admission::Refused } else { Admission::Queued })
     }
 }
 
@@ -388,8 +393,8 @@ mod tests {
 
     const MB: usize = 1_000_000;
 
-    fn budget() -> Arc<Budget> {
-        Arc::new(Budget::new(&Arc::new(Account::new(32 * MB))))
+    fn budget() -> Arc<TransferBudget> {
+        Arc::new(TransferBudget::new(&Arc::new(Account::new(32 * MB))))
     }
 
     fn second(number: u64) -> Time {
@@ -420,7 +425,7 @@ mod tests {
     }
 
     /// Uploads that have come a microsecond apart, and stalled.
-    fn stalled_crowd(budget: &Arc<Budget>) -> Vec<UploadAllowance> {
+    fn stalled_crowd(budget: &Arc<TransferBudget>) -> Vec<UploadAllowance> {
         let arrive = |micros| {
             let mut upload = UploadAllowance::new(budget, MB);
             upload.grow_to(MB * 9 / 10, Time::from_micros(micros));
@@ -444,8 +449,8 @@ mod tests {
                 assert!((0..100).all(|_| UploadAllowance::new(&budget, MB).grow_to(MB, now)));
             }
         }
-        assert_eq!(crowd[400].standing(second(30)), Standing::HeldBack);
-        assert_eq!(crowd[400].standing(second(31)), Standing::Refused);
+        assert_eq!(crowd[400].admission(second(30)), Admission::Queued);
+        assert_eq!(crowd[400].admission(second(31)), Admission::Refused);
     }
 
     #[test]
@@ -480,7 +485,7 @@ mod tests {
     #[test]
     fn a_line_that_can_never_fit_is_refused_at_once() {
         let mut line = LineAllowance::new(&budget());
-        assert_eq!(line.grow_to(27 * MB, second(0)), Standing::Moving);
-        assert_eq!(line.grow_to(29 * MB, second(0)), Standing::Refused);
+        assert_eq!(line.grow_to(27 * MB, second(0)), Admission::Granted);
+        assert_eq!(line.grow_to(29 * MB, second(0)), Admission::Refused);
     }
 }

@@ -6,7 +6,7 @@
 use std::mem;
 use std::sync::Arc;
 
-use super::pages::{Depot, Pages};
+use super::pages::{DescriptorPool, Pages};
 use super::pool::PAGE_COST_BYTES;
 use crate::sys::memory::{PAGE_BYTES, Page};
 
@@ -29,10 +29,11 @@ impl<'a> Value<'a> {
 
     /// A copy in pages of its own. `None` if the system refuses memory.
     pub(in crate::cache) fn join<const N: usize>(
-        depot: &Arc<Depot>,
+        descriptors: &Arc<DescriptorPool>,
         parts: [Self; N],
     ) -> Option<OwnedValue> {
-        let mut joined = ValueBuilder::new(depot, parts.iter().map(|part| part.bytes()).sum());
+        let mut joined =
+            ValueBuilder::new(descriptors, parts.iter().map(|part| part.bytes()).sum());
         for slice in parts.into_iter().flat_map(Self::slices) {
             joined.fill(slice);
         }
@@ -60,7 +61,7 @@ impl OwnedValue {
 
 /// Gathers a value of a known length, piece by piece.
 pub struct ValueBuilder {
-    depot: Arc<Depot>,
+    descriptors: Arc<DescriptorPool>,
     pages: Vec<Page>,
     tail: Vec<u8>,
     filled_bytes: usize,
@@ -70,9 +71,9 @@ pub struct ValueBuilder {
 }
 
 impl ValueBuilder {
-    pub(in crate::cache) fn new(depot: &Arc<Depot>, total_bytes: usize) -> Self {
-        let (depot, pages, tail) = (Arc::clone(depot), Vec::new(), Vec::new());
-        Self { depot, pages, tail, filled_bytes: 0, total_bytes, failed: false }
+    pub(in crate::cache) fn new(descriptors: &Arc<DescriptorPool>, total_bytes: usize) -> Self {
+        let (descriptors, pages, tail) = (Arc::clone(descriptors), Vec::new(), Vec::new());
+        Self { descriptors, pages, tail, filled_bytes: 0, total_bytes, failed: false }
     }
 
     /// The memory that it will have once `more` bytes have arrived.
@@ -95,7 +96,7 @@ impl ValueBuilder {
         let (first, offset) = (self.filled_bytes / PAGE_BYTES, self.filled_bytes % PAGE_BYTES);
         let wanted = (first + count).min(self.total_bytes / PAGE_BYTES);
         if !self.failed && self.pages.len() < wanted {
-            self.depot.pool.take_into(&mut self.pages, wanted);
+            self.descriptors.pool.take_into(&mut self.pages, wanted);
             self.failed = self.pages.len() < wanted;
         }
         let vacant = self.pages.iter_mut().skip(first).take(count).enumerate();
@@ -110,7 +111,7 @@ impl ValueBuilder {
     pub fn drop_vacancies(&mut self) {
         let begun = self.filled_bytes.div_ceil(PAGE_BYTES);
         if begun < self.pages.len() {
-            self.depot.pool.put_back(self.pages.drain(begun..).rev());
+            self.descriptors.pool.put_back(self.pages.drain(begun..).rev());
         }
     }
 
@@ -140,7 +141,7 @@ impl ValueBuilder {
     pub fn finish(mut self) -> Option<OwnedValue> {
         (!self.failed && self.missing_bytes() == 0).then(|| {
             let pages = mem::take(&mut self.pages);
-            let pages = (!pages.is_empty()).then(|| self.depot.wrap(pages));
+            let pages = (!pages.is_empty()).then(|| self.descriptors.wrap(pages));
             OwnedValue { pages, tail: mem::take(&mut self.tail) }
         })
     }
@@ -149,7 +150,7 @@ impl ValueBuilder {
 impl Drop for ValueBuilder {
     fn drop(&mut self) {
         if !self.pages.is_empty() {
-            self.depot.pool.put_back(self.pages.drain(..));
+            self.descriptors.pool.put_back(self.pages.drain(..));
         }
     }
 }

@@ -8,12 +8,12 @@ use std::thread::Thread;
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::tally::Tally;
+use super::read_counters::ReadCounters;
 use super::walker::Walker;
 use crate::cache::eviction::{LoadTimer, Policy, Queues};
 use crate::cache::invalidation::Rules;
 use crate::cache::item::{KeyHash, KeyHasher};
-use crate::cache::memory::{Account, Budget, Depot, PAGE_COST_BYTES, Pool};
+use crate::cache::memory::{Account, DescriptorPool, PAGE_COST_BYTES, Pool, TransferBudget};
 use crate::cache::shard::{Common, Observer, Options, Shard, shard_bits, sparse_bytes};
 use crate::cache::sizing::{Costs, Sizing};
 use crate::cache::tier::Tier;
@@ -29,7 +29,7 @@ pub(super) struct Member {
 pub struct Cache {
     pub(super) shards: Box<[Member]>,
     pub(super) common: Arc<Common>,
-    pub(super) tallies: Box<[Arc<Tally>]>,
+    pub(super) read_counters: Box<[Arc<ReadCounters>]>,
     pub(super) sizing: Option<Sizing>,
     pub(super) untidy_shards: CachePadded<AtomicUsize>,
     /// The last time at which no shard had anything overdue, in microseconds.
@@ -61,7 +61,7 @@ impl Cache {
             rules: Rules::new(&pool, hasher.hash(b"rules").remixed()),
             hasher,
             shard_bits,
-            depot: Depot::new(&pool),
+            descriptors: DescriptorPool::new(&pool),
             target_bytes: AtomicUsize::new(memory_bytes),
             item_count: options.max_items.map(Account::new),
             policy: Arc::new(Policy::new(
@@ -83,7 +83,9 @@ impl Cache {
         let costs = common.tier.as_deref().map(Costs::with_flash).unwrap_or_default();
         let cache = Self {
             shards: (0..1 << shard_bits).map(member).collect(),
-            tallies: (0..threads).map(|_| Arc::new(Tally::new(1 << shard_bits))).collect(),
+            read_counters: (0..threads)
+                .map(|_| Arc::new(ReadCounters::new(1 << shard_bits)))
+                .collect(),
             sizing: common
                 .options
                 .sizing
@@ -169,7 +171,7 @@ impl Cache {
     }
 
     /// The rules for sharing that budget.
-    pub fn budget(&self) -> &Arc<Budget> {
+    pub fn budget(&self) -> &Arc<TransferBudget> {
         &self.common.pool.budget
     }
 
@@ -191,7 +193,7 @@ impl Cache {
     /// What the cache takes when it is empty.
     pub(super) fn fixed_bytes(&self) -> usize {
         self.shards.len() * (Shard::FIXED_BYTES + Queues::heap_bytes(&self.common.policy))
-            + self.tallies.iter().map(|tally| tally.bytes()).sum::<usize>()
+            + self.read_counters.iter().map(|counters| counters.bytes()).sum::<usize>()
             + self.common.load_timer.bytes()
             + self.common.policy.bytes()
             + self.common.rules.fixed_bytes()

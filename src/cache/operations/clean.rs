@@ -14,7 +14,8 @@ use crate::cache::item::{Item, Key, Place, SlotRef, Stub};
 use crate::cache::memory::{Claim, OwnedValue};
 use crate::cache::shard::{Lookup, Reason, Shard};
 use crate::cache::tier::{
-    Disk, ReadBuffer, Reader, RecordKey, SegmentReport, Stream, Tier, Unreadable, record_bytes,
+    Disk, LogStream, ReadBuffer, RecordKey, RecordReader, SegmentReport, Tier, Unreadable,
+    record_bytes,
 };
 use crate::cache::time::Time;
 
@@ -68,7 +69,7 @@ impl Cache {
         let mut pass = Pass {
             cache: self,
             tier,
-            reader: Reader::new(tier, disk, &self.common.depot, &mut scan.buffer, &now),
+            reader: RecordReader::new(tier, disk, &self.common.descriptors, &mut scan.buffer, &now),
             now: &now,
             make_way: &mut make_way,
             number,
@@ -133,7 +134,7 @@ impl Cache {
 struct Pass<'a, D> {
     cache: &'a Cache,
     tier: &'a Tier,
-    reader: Reader<'a, D>,
+    reader: RecordReader<'a, D>,
     now: &'a dyn Fn() -> Time,
     make_way: &'a mut dyn FnMut(Duration),
     number: usize,
@@ -286,7 +287,7 @@ impl<D: Disk> Pass<'_, D> {
     fn append(&mut self, key: &[u8], value: &OwnedValue) -> Result<Option<Stub>, Setback> {
         for _ in 0..MOST_WAITS {
             let (slices, pages) = (value.as_value().slices(), value.pages.as_ref());
-            let copy = self.tier.append(Stream::Survivors, key, slices, pages, (self.now)());
+            let copy = self.tier.append(LogStream::Survivors, key, slices, pages, (self.now)());
             match copy {
                 Some(_) => return Ok(copy),
                 None if self.tier.can_expect_room() => (self.make_way)(WAIT),

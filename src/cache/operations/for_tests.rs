@@ -11,8 +11,8 @@ use crate::cache::time::Time;
 
 impl FakeDisk {
     /// Reads every value that has been asked for.
-    pub fn serve_recalls(&self, cache: &Cache, buffer: &mut ReadBuffer, now: Time) {
-        cache.serve_recalls(self, buffer, Duration::ZERO, || now);
+    pub fn serve_flash_reads(&self, cache: &Cache, buffer: &mut ReadBuffer, now: Time) {
+        cache.serve_flash_reads(self, buffer, Duration::ZERO, || now);
     }
 
     /// Writes the blocks that are ready, and cleans a segment. Returns whether the cleaner got anywhere.

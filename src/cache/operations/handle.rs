@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::task::Waker;
 
 use super::cache::Cache;
-use super::tally::Tally;
+use super::read_counters::ReadCounters;
 use crate::cache::item::{Key, KeyHash, MAX_KEY_BYTES, SlotRef};
 use crate::cache::memory::{Value, ValueBuilder};
 use crate::cache::shard::{Count, Need, Shard};
 use crate::cache::sizing::{Access, Batch};
-use crate::cache::tier::{Recall, Recalls};
+use crate::cache::tier::{FlashRead, ReadBatch};
 use crate::cache::time::Time;
 
 /// With nothing left to evict, the memory is held by other writes that are about to finish.
@@ -23,13 +23,13 @@ pub(super) struct NoMemory;
 pub struct Handle {
     pub(super) cache: Arc<Cache>,
     pub(super) thread: usize,
-    pub(super) tally: Arc<Tally>,
+    pub(super) counters: Arc<ReadCounters>,
     pub(super) samples: Batch,
     /// The invalidated item that a read has met, until its miss is counted.
     pub(super) met_invalidated: Cell<Option<KeyHash>>,
     /// Those of the client that is being served.
-    pub(super) recalls: Option<Box<Recalls>>,
-    pub(super) unsubmitted: Vec<Arc<Recall>>,
+    pub(super) recalls: Option<Box<ReadBatch>>,
+    pub(super) unsubmitted: Vec<Arc<FlashRead>>,
     pub(super) waker: Waker,
     /// An operation has come to `Later`, and no one has asked yet what it waits for.
     pub(super) is_waiting: bool,
@@ -40,11 +40,11 @@ pub struct Handle {
 impl Handle {
     /// `thread` is below the cache's number of threads, and no other handle in use has it.
     pub fn new(cache: &Arc<Cache>, thread: usize) -> Self {
-        let tally = Arc::clone(&cache.tallies[thread]);
+        let counters = Arc::clone(&cache.read_counters[thread]);
         Self {
             cache: Arc::clone(cache),
             thread,
-            tally,
+            counters,
             samples: Batch::default(),
             met_invalidated: Cell::new(None),
             recalls: None,
@@ -68,11 +68,11 @@ impl Handle {
 
     /// Room for a value that arrives in pieces. The caller answers for it until it is stored.
     pub fn start_value(&self, bytes: usize) -> ValueBuilder {
-        ValueBuilder::new(&self.cache.common.depot, bytes)
+        ValueBuilder::new(&self.cache.common.descriptors, bytes)
     }
 
     /// Passes on what has been sampled or recalled. For when the thread is about to wait.
-    pub fn settle(&mut self, now: Time) {
+    pub fn submit_queued(&mut self, now: Time) {
         if let Some(tier) = self.cache.tier().filter(|_| !self.unsubmitted.is_empty()) {
             tier.submit(&mut self.unsubmitted);
         }
@@ -91,11 +91,11 @@ impl Handle {
     /// For a command that needed the key's item and found none.
     #[inline]
     pub(super) fn note_miss(&self, shard: &Shard, hash: KeyHash) {
-        self.tally.evicted.add(shard.index().has_ghost(hash).into());
+        self.counters.evicted.add(shard.index().has_ghost(hash).into());
     }
 
     #[inline(always)]
-    pub(super) fn look<R>(&self, hash: KeyHash, look: impl FnOnce(&Shard) -> R) -> R {
+    pub(super) fn read_shard<R>(&self, hash: KeyHash, look: impl FnOnce(&Shard) -> R) -> R {
         self.cache.shards[self.cache.shard_of(hash)].lock.read(self.thread, look)
     }
 

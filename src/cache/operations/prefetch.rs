@@ -46,9 +46,9 @@ impl Lookahead {
 impl Handle {
     /// Adds a key, for which there must be room, and starts loading its bucket.
     #[inline(always)]
-    pub fn expect(&self, ahead: &mut Lookahead, hash: KeyHash) {
+    pub fn prefetch_bucket(&self, ahead: &mut Lookahead, hash: KeyHash) {
         ahead.hashes.push(hash);
-        self.look(
+        self.read_shard(
             hash,
             #[inline(always)]
             |shard| shard.index().prefetch(hash),
@@ -57,7 +57,7 @@ impl Handle {
 
     /// Starts loading the items.
     #[inline]
-    pub fn load_ahead(&self, ahead: &mut Lookahead) {
+    pub fn prefetch_items(&self, ahead: &mut Lookahead) {
         // A lone key has nothing to overlap with.
         while ahead.started < ahead.hashes.len() && ahead.hashes.len() > 1 {
             self.load_stride(ahead);
@@ -66,7 +66,7 @@ impl Handle {
 
     /// Starts loading what could not be known at first, once `served` keys have been.
     #[inline(always)]
-    pub fn keep_ahead(&self, ahead: &mut Lookahead, served: usize) {
+    pub fn continue_prefetch(&self, ahead: &mut Lookahead, served: usize) {
         if served == OVERFLOW_DELAY && ahead.overflowing != 0 {
             self.load_stride(ahead);
         }
@@ -94,7 +94,7 @@ impl Handle {
     /// What the first `known` buckets lead to, and whether that is a bucket.
     #[inline(always)]
     fn follow(&self, hash: KeyHash, known: usize) -> Option<(Lines, bool)> {
-        self.look(
+        self.read_shard(
             hash,
             #[inline(always)]
             |shard| match shard.index().lead(hash, known)? {
@@ -106,7 +106,7 @@ impl Handle {
 
     #[inline(never)]
     fn load_neighbours(&self, hash: KeyHash) {
-        self.look(hash, |shard| {
+        self.read_shard(hash, |shard| {
             if let Some(Lead::Item(at)) = shard.index().lead(hash, 2) {
                 shard.prefetch_neighbours(at);
             }

@@ -2,9 +2,9 @@
 
 use std::hint::cold_path;
 
+use super::flash_reads::Later;
 use super::handle::Handle;
-use super::recall::Later;
-use super::tally::PROBE_LENGTHS;
+use super::read_counters::PROBE_LENGTHS;
 use crate::cache::item::{Content, Item, Key, Mark, Marks, Weight};
 use crate::cache::memory::Value;
 use crate::cache::shard::{Draft, Found, Lookup, Reason};
@@ -61,7 +61,7 @@ impl Hit {
     }
 }
 
-/// What the tallies need to know of an item that was read.
+/// What the read_counters need to know of an item that was read.
 #[derive(Clone, Copy)]
 struct Seen {
     weight: Weight,
@@ -75,7 +75,7 @@ impl Seen {
     fn of(found: Found<'_>) -> Self {
         let item = found.item;
         Self {
-            recalled: found.is_recalled().then(|| found.serial()),
+            recalled: found.has_flash_value().then(|| found.serial()),
             weight: item.weight(),
             access: Access::Hit(Sampled::of(item)),
         }
@@ -104,7 +104,7 @@ impl Handle {
         now: Time,
         reply: impl FnOnce(Found<'_>) -> R,
     ) -> Result<Option<R>, Unusual> {
-        let outcome = self.look(
+        let outcome = self.read_shard(
             key.hash,
             #[inline(always)]
             |shard| {
@@ -137,7 +137,7 @@ impl Handle {
 
     /// Like [`fetch`](Self::fetch), but leaves no trace, and leaves a value on flash there.
     pub fn peek<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
-        self.look(key.hash, |shard| match shard.find(key, now) {
+        self.read_shard(key.hash, |shard| match shard.find(key, now) {
             Lookup::Live(at) => Some(look(shard.found(at))),
             Lookup::Dead(..) | Lookup::Absent => None,
         })
@@ -304,7 +304,7 @@ impl Handle {
     /// A dead item is left for the sweeper, since removing it would take the exclusive lock.
     #[inline(always)]
     fn find<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
-        self.look(
+        self.read_shard(
             key.hash,
             #[inline(always)]
             |shard| {
@@ -312,9 +312,9 @@ impl Handle {
                 self.count_probes(probes);
                 match present.map(|(_, item)| (item, shard.cause_of_death(item, now))) {
                     Some((item, None)) => return Some(look(shard.show(item))),
-                    Some((_, Some(Reason::Expired))) => self.tally.expired.add(1),
+                    Some((_, Some(Reason::Expired))) => self.counters.expired.add(1),
                     Some((_, Some(reason))) => {
-                        self.tally.flushed.add(1);
+                        self.counters.flushed.add(1);
                         self.met_invalidated
                             .set((reason == Reason::Invalidated).then_some(key.hash));
                     }
@@ -327,15 +327,15 @@ impl Handle {
 
     #[inline(always)]
     fn count_probes(&self, probes: usize) {
-        self.tally.probes[(probes - 1).min(PROBE_LENGTHS - 1)].add(1);
+        self.counters.probes[(probes - 1).min(PROBE_LENGTHS - 1)].add(1);
     }
 
     #[inline(always)]
     fn count_read(&mut self, key: Key<'_>, seen: Option<Seen>, now: Time) {
-        let reads = &self.tally.shards[self.cache.shard_of(key.hash)];
+        let reads = &self.counters.shards[self.cache.shard_of(key.hash)];
         if let Some(seen) = seen {
             reads.hits.add(1);
-            self.tally.saved_micros.add(seen.weight.micros());
+            self.counters.saved_micros.add(seen.weight.micros());
             if let Some(serial) = seen.recalled {
                 self.note_flash_hit(key, serial, now);
             }

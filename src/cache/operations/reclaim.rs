@@ -44,7 +44,7 @@ impl Cache {
         let is_unsettled = self.common.policy.is_unsettled() && self.settle_queues(0, now);
         let has_freed = self.tidy(0, now) || self.spill(now) || self.refill(now);
         self.lower_limit();
-        let has_trimmed = self.common.depot.trim(self.common.options.sweep_batch);
+        let has_trimmed = self.common.descriptors.trim(self.common.options.sweep_batch);
         is_unsettled
             || has_freed
             || has_trimmed

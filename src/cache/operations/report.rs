@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::cache::Cache;
-use super::tally::PROBE_LENGTHS;
+use super::read_counters::PROBE_LENGTHS;
 use crate::cache::eviction::{BandReport, LruTuning};
 use crate::cache::item::{Amount, ClassId, EXPIRY_BYTES, HEADER_BYTES};
 use crate::cache::shard::{Counts, Flow, Holdings, Shard};
@@ -96,7 +96,7 @@ impl Cache {
             }
             let (amount, evictions) =
                 member.lock.read(0, |shard| (report.add(shard, now), shard.evictions()));
-            let reads = self.tallies.iter().map(|tally| &tally.shards[number]);
+            let reads = self.read_counters.iter().map(|counters| &counters.shards[number]);
             let (hits, misses) = reads
                 .fold((0, 0), |sum, reads| (sum.0 + reads.hits.get(), sum.1 + reads.misses.get()));
             report.shards.push(ShardReport {
@@ -107,16 +107,16 @@ impl Cache {
                 lock_waits: member.lock.waits(),
             });
         }
-        for tally in &self.tallies {
+        for counters in &self.read_counters {
             report
                 .probes
                 .iter_mut()
-                .zip(&tally.probes)
+                .zip(&counters.probes)
                 .for_each(|(sum, count)| *sum += count.get());
-            report.reads_of_expired += tally.expired.get();
-            report.reads_of_flushed += tally.flushed.get();
-            report.reads_of_evicted += tally.evicted.get();
-            report.saved_micros += tally.saved_micros.get();
+            report.reads_of_expired += counters.expired.get();
+            report.reads_of_flushed += counters.flushed.get();
+            report.reads_of_evicted += counters.evicted.get();
+            report.saved_micros += counters.saved_micros.get();
         }
         report
     }
@@ -154,7 +154,7 @@ impl Cache {
             member.lock.write(|shard| shard.counters.reset());
             member.lock.reset_waits();
         }
-        self.tallies.iter().for_each(|tally| tally.reset());
+        self.read_counters.iter().for_each(|counters| counters.reset());
         self.common.tier.iter().for_each(|tier| tier.reset_counters());
         if let Some(sizing) = &self.sizing {
             sizing.reset();

@@ -7,19 +7,19 @@
 
 use std::sync::Arc;
 
+use super::flash_reads::Wait;
 use super::handle::Handle;
-use super::recall::Wait;
 use crate::cache::item::Key;
-use crate::cache::memory::{Pages, Standing};
+use crate::cache::memory::{Admission, Pages};
 use crate::cache::shard::{Found, Lookup};
-use crate::cache::tier::{Address, Asker, Bookmark, Recalled, Recalls, RecordKey};
+use crate::cache::tier::{Bookmark, FlashAddress, ReadBatch, ReadPurpose, ReadStatus, RecordKey};
 use crate::cache::time::Time;
 
 /// Names one write of a key, whose value was read from flash.
 pub struct FlashValue {
     key: RecordKey,
     serial: u64,
-    address: Address,
+    address: FlashAddress,
     _bookmark: Bookmark,
 }
 
@@ -45,24 +45,26 @@ impl Handle {
     pub fn reread(
         &mut self,
         value: &FlashValue,
-        recalls: &mut Option<Box<Recalls>>,
+        recalls: &mut Option<Box<ReadBatch>>,
         now: Time,
     ) -> Reread {
         let key = Key { bytes: &value.key, hash: self.hash(&value.key) };
         let cache = &*self.cache;
         let Some(tier) = cache.tier() else { return Reread::Gone };
         let earlier = recalls.take();
-        match earlier.as_ref().map_or(Recalled::NotAsked, |it| it.get(key.hash, value.serial)) {
-            Recalled::Value(read) => return read.pages.clone().map_or(Reread::Gone, Reread::Done),
-            Recalled::Pending if earlier.as_ref().is_some_and(|it| !it.have_ended(tier)) => {
+        match earlier.as_ref().map_or(ReadStatus::NotAsked, |it| it.get(key.hash, value.serial)) {
+            ReadStatus::Value(read) => {
+                return read.pages.clone().map_or(Reread::Gone, Reread::Done);
+            }
+            ReadStatus::Pending if earlier.as_ref().is_some_and(|it| !it.have_ended(tier)) => {
                 *recalls = earlier;
                 return Reread::Later(Wait::Disk);
             }
-            Recalled::Pending | Recalled::Unreadable(_) => return Reread::Gone,
-            Recalled::NotAsked => {}
+            ReadStatus::Pending | ReadStatus::Unreadable(_) => return Reread::Gone,
+            ReadStatus::NotAsked => {}
         }
         // The cleaner may have moved the value, or it may have come back to RAM.
-        let (pages, moved_to) = self.look(key.hash, |shard| match shard.find(key, now) {
+        let (pages, moved_to) = self.read_shard(key.hash, |shard| match shard.find(key, now) {
             Lookup::Live(at) if shard.found(at).serial() == value.serial => {
                 (shard.found(at).pages().cloned(), shard.found(at).address())
             }
@@ -72,15 +74,16 @@ impl Handle {
             return Reread::Done(pages);
         }
         let address = moved_to.unwrap_or(value.address);
-        let mut new = Box::new(Recalls::new(Asker::Reply, self.waker.clone(), earlier, now));
+        let mut new =
+            Box::new(ReadBatch::new(ReadPurpose::Resend, self.waker.clone(), earlier, now));
         let recall =
-            new.add(tier, (cache.budget(), Asker::Reply), (key, value.serial), address, now);
+            new.add(tier, (cache.budget(), ReadPurpose::Resend), (key, value.serial), address, now);
         let wait = match recall {
             Ok(recall) => {
                 self.unsubmitted.push(recall);
                 Wait::Disk
             }
-            Err(Standing::HeldBack) => Wait::Budget,
+            Err(Admission::Queued) => Wait::Budget,
             Err(_) => return Reread::Gone,
         };
         *recalls = Some(new);

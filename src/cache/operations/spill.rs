@@ -21,7 +21,7 @@ impl Cache {
     }
 
     /// For a reader of the flash tier.
-    pub fn serve_recalls(
+    pub fn serve_flash_reads(
         &self,
         disk: &impl Disk,
         buffer: &mut ReadBuffer,
@@ -29,7 +29,7 @@ impl Cache {
         now: impl Fn() -> Time,
     ) {
         if let Some(tier) = &self.common.tier {
-            tier.read_all(disk, buffer, &self.common.depot, patience, now);
+            tier.read_all(disk, buffer, &self.common.descriptors, patience, now);
         }
     }
 

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use super::flash_reads::Later;
 use super::handle::{Handle, RETRIES_WHEN_EMPTY};
-use super::recall::Later;
 use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Stamp, Weight};
 use crate::cache::memory::{OwnedValue, Value};
 use crate::cache::shard::{Draft, Facts, Found, Need, Origin, Reason, Shard};
 use crate::cache::sizing::{Access, Sampled};
-use crate::cache::tier::Address;
+use crate::cache::tier::FlashAddress;
 use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
 
@@ -84,7 +84,7 @@ pub enum Stored {
 pub struct Restored<'a> {
     /// Empty if it is on flash.
     pub value: Value<'a>,
-    pub address: Option<Address>,
+    pub address: Option<FlashAddress>,
     pub flags: u32,
     pub deadline: Deadline,
     pub chosen_cas: Option<u64>,
@@ -123,14 +123,17 @@ impl Handle {
         match request.mode {
             Mode::Append | Mode::Prepend => self.extend(key, value, request, now),
             _ if value.tail.len() < PAGE_BYTES => self.store_whole(key, value, request, now),
-            _ => Value::join(&self.cache.common.depot, [value]).map_or(Stored::NoMemory, |value| {
-                self.store_whole(
-                    key,
-                    value.as_value(),
-                    &Store { may_yield: false, ..*request },
-                    now,
-                )
-            }),
+            _ => Value::join(&self.cache.common.descriptors, [value]).map_or(
+                Stored::NoMemory,
+                |value| {
+                    self.store_whole(
+                        key,
+                        value.as_value(),
+                        &Store { may_yield: false, ..*request },
+                        now,
+                    )
+                },
+            ),
         }
     }
 
@@ -243,7 +246,7 @@ impl Handle {
         if request.mode == Mode::Prepend {
             parts.reverse();
         }
-        let Some(joined) = Value::join(&self.cache.common.depot, parts) else {
+        let Some(joined) = Value::join(&self.cache.common.descriptors, parts) else {
             return Some(Stored::NoMemory);
         };
         // With no reader left, the old pages can pay for the new.

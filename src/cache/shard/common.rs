@@ -9,7 +9,7 @@ use super::options::Options;
 use crate::cache::eviction::{LoadTimer, Policy};
 use crate::cache::invalidation::Rules;
 use crate::cache::item::{Item, KeyHasher, Queue};
-use crate::cache::memory::{Account, Depot, PAGE_COST_BYTES, Pool};
+use crate::cache::memory::{Account, DescriptorPool, PAGE_COST_BYTES, Pool};
 use crate::cache::tier::Tier;
 use crate::cache::time::Deadline;
 
@@ -24,7 +24,7 @@ pub struct Common {
     pub hasher: KeyHasher,
     pub shard_bits: u32,
     pub pool: Arc<Pool>,
-    pub depot: Arc<Depot>,
+    pub descriptors: Arc<DescriptorPool>,
     /// What the pool's limit is being brought to. It comes down no faster than room is made.
     pub target_bytes: AtomicUsize,
     /// Present with `--max-items`.

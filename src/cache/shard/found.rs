@@ -8,7 +8,7 @@ use super::events::Facts;
 use super::state::Shard;
 use crate::cache::item::{CHUNK_BYTES, Chunks, ClassId, Extent, Item, SlotRef};
 use crate::cache::memory::{OwnedValue, Pages};
-use crate::cache::tier::{Address, Bookmark};
+use crate::cache::tier::{Bookmark, FlashAddress};
 use crate::cache::time::Time;
 use crate::sys::memory::PAGE_BYTES;
 
@@ -20,7 +20,7 @@ pub struct Found<'a> {
     pub(in crate::cache) item: Item<'a>,
     pub(in crate::cache) shard: &'a Shard,
     /// The value of an item that is on flash, once it has been read.
-    recalled: Option<&'a OwnedValue>,
+    flash_value: Option<&'a OwnedValue>,
 }
 
 impl Shard {
@@ -32,7 +32,7 @@ impl Shard {
     /// For one of its own items.
     #[inline(always)]
     pub fn show<'a>(&'a self, item: Item<'a>) -> Found<'a> {
-        Found { item, shard: self, recalled: None }
+        Found { item, shard: self, flash_value: None }
     }
 }
 
@@ -72,7 +72,7 @@ impl<'a> Found<'a> {
         self.item.is_stub()
     }
 
-    pub fn address(self) -> Option<Address> {
+    pub fn address(self) -> Option<FlashAddress> {
         Some(self.shard.common.tier.as_ref()?.address_of(self.item.stub()?))
     }
 
@@ -94,18 +94,18 @@ impl<'a> Found<'a> {
         self.shard.serial_of(self.item)
     }
 
-    pub(in crate::cache) fn with_recalled(self, value: &'a OwnedValue) -> Self {
-        Self { recalled: Some(value), ..self }
+    pub(in crate::cache) fn with_flash_value(self, value: &'a OwnedValue) -> Self {
+        Self { flash_value: Some(value), ..self }
     }
 
     #[inline]
-    pub(in crate::cache) fn is_recalled(self) -> bool {
-        self.recalled.is_some()
+    pub(in crate::cache) fn has_flash_value(self) -> bool {
+        self.flash_value.is_some()
     }
 
     /// All of a value that is no longer than a slot.
     pub(in crate::cache) fn short_value(self) -> &'a [u8] {
-        self.recalled.map_or_else(|| self.item.inline_value(), |value| &value.tail)
+        self.flash_value.map_or_else(|| self.item.inline_value(), |value| &value.tail)
     }
 
     /// A value that is in RAM, in order.
@@ -129,7 +129,7 @@ impl<'a> Found<'a> {
     /// The start of a large value. A clone stays readable whatever happens to the item.
     #[inline]
     pub fn pages(self) -> Option<&'a Arc<Pages>> {
-        match self.recalled {
+        match self.flash_value {
             None => Some(self.shard.pages(self.item.extent()?.pages?)),
             Some(value) => value.pages.as_ref(),
         }
@@ -138,7 +138,7 @@ impl<'a> Found<'a> {
     /// Appends what follows the [`pages`](Self::pages): less than a page, and usually everything.
     #[inline]
     pub fn copy_tail(self, to: &mut impl BufMut) {
-        if let Some(value) = self.recalled {
+        if let Some(value) = self.flash_value {
             return to.put_slice(&value.tail);
         }
         debug_assert!(!self.is_on_flash());

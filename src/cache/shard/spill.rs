@@ -8,7 +8,7 @@ use crate::cache::eviction::{Pull, Pulled};
 use crate::cache::item::{Content, Field, KeyHash, Queue, SlotRef, Stub, StubContent};
 use crate::cache::memory::Value;
 
-use crate::cache::tier::{Address, Stream};
+use crate::cache::tier::{FlashAddress, LogStream};
 use crate::cache::time::Time;
 
 impl Shard {
@@ -18,7 +18,7 @@ impl Shard {
         if !tier.is_accepting() {
             return None;
         }
-        let (before, stream) = (item.footprint(), Stream::of(item.deadline(), now));
+        let (before, stream) = (item.footprint(), LogStream::of(item.deadline(), now));
         let found = self.found(at);
         let stub = tier.append(stream, item.key(), found.slices(), found.pages(), now)?;
         let key_bytes = item.key().len();
@@ -83,7 +83,7 @@ impl Shard {
         &mut self,
         hash: KeyHash,
         draft: &Draft<'_>,
-        address: Address,
+        address: FlashAddress,
         now: Time,
     ) -> bool {
         let Content { key, flags, chosen_cas, may_expire, .. } = draft.content;

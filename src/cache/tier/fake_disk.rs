@@ -27,7 +27,7 @@ pub struct FakeDisk {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Fault {
+enum InjectedFault {
     None,
     /// It does half of the work, and fails.
     Short,
@@ -59,25 +59,25 @@ impl FakeDisk {
         }
     }
 
-    fn begin(&self, offset: usize, bytes: usize, alignment: usize) -> io::Result<Fault> {
+    fn begin(&self, offset: usize, bytes: usize, alignment: usize) -> io::Result<InjectedFault> {
         assert!(offset.is_multiple_of(alignment) && bytes.is_multiple_of(alignment));
         assert!(offset % SEGMENT_BYTES + bytes <= SEGMENT_BYTES, "a call crossed a segment's end");
         let luck = self.random.lock().f64() / self.faults;
         match luck {
             ..0.25 => return Err(io::Error::other("a planted fault")),
-            ..0.5 => return Ok(Fault::Short),
-            ..1.0 => return Ok(Fault::Silent),
+            ..0.5 => return Ok(InjectedFault::Short),
+            ..1.0 => return Ok(InjectedFault::Silent),
             ..1.5 => thread::sleep(Duration::from_micros(200)),
             _ => {}
         }
-        Ok(Fault::None)
+        Ok(InjectedFault::None)
     }
 }
 
-fn copy(from: &[u8], to: &mut [u8], fault: Fault) -> io::Result<()> {
-    let bytes = if fault == Fault::Short { to.len() / 2 } else { to.len() };
+fn copy(from: &[u8], to: &mut [u8], fault: InjectedFault) -> io::Result<()> {
+    let bytes = if fault == InjectedFault::Short { to.len() / 2 } else { to.len() };
     to[..bytes].copy_from_slice(&from[..bytes]);
-    if fault == Fault::Short { Err(io::Error::other("a planted fault")) } else { Ok(()) }
+    if fault == InjectedFault::Short { Err(io::Error::other("a planted fault")) } else { Ok(()) }
 }
 
 impl Disk for FakeDisk {
@@ -87,7 +87,7 @@ impl Disk for FakeDisk {
         }
         let fault = self.begin(offset as usize, buffer.len(), SECTOR_BYTES)?;
         copy(&self.bytes.read()[offset as usize..], buffer, fault)?;
-        if fault == Fault::Silent {
+        if fault == InjectedFault::Silent {
             buffer[self.random.lock().usize(..buffer.len())] ^= 1;
         }
         Ok(())
@@ -96,7 +96,7 @@ impl Disk for FakeDisk {
     fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {
         let bytes = slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat();
         match self.begin(offset as usize, bytes.len(), ALIGNMENT_BYTES)? {
-            Fault::Silent if self.drops_writes => Ok(()),
+            InjectedFault::Silent if self.drops_writes => Ok(()),
             fault => copy(&bytes, &mut self.bytes.write()[offset as usize..][..bytes.len()], fault),
         }
     }

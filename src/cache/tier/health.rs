@@ -13,13 +13,13 @@ const LONGEST_PAUSE_TICKS: u32 = 64;
 
 /// How long one kind of disk call has gone without any call ending.
 #[derive(Default)]
-pub(super) struct Progress {
+pub(super) struct StallDetector {
     steps: AtomicU64,
     steps_at_last_tick: AtomicU64,
     stuck_ticks: AtomicU32,
 }
 
-impl Progress {
+impl StallDetector {
     pub(super) fn advance(&self) {
         self.steps.fetch_add(1, Relaxed);
     }
@@ -43,8 +43,8 @@ pub(super) struct Health {
     ticks: AtomicU32,
     /// Clients' reads that are queued or under way.
     pub(super) pending_reads: AtomicUsize,
-    pub(super) reads: Progress,
-    pub(super) writes: Progress,
+    pub(super) reads: StallDetector,
+    pub(super) writes: StallDetector,
     failed_writes_in_a_row: AtomicU32,
     /// After repeated failed writes, nothing is written before this tick.
     paused_until: AtomicU32,

@@ -20,14 +20,14 @@ const RUN_BLOCKS: usize = 16;
 
 /// Which values share a segment.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Stream {
+pub enum LogStream {
     /// Those with about the same time to live, so that their segment empties by itself.
     Lifetime(u32),
     /// Those that the cleaner has moved.
     Survivors,
 }
 
-impl Stream {
+impl LogStream {
     /// Four to each doubling of the time that is left.
     pub fn of(deadline: Deadline, now: Time) -> Self {
         let seconds = deadline.remaining(now).map_or(f32::MAX, |left| left.as_secs_f32().max(1.0));
@@ -44,7 +44,7 @@ impl Stream {
 
 /// An open segment.
 struct End {
-    stream: Stream,
+    stream: LogStream,
     segment: usize,
     used_bytes: usize,
     /// The log's `appended_bytes` after the last append here.
@@ -78,7 +78,7 @@ pub(super) enum Unwritten<'a> {
     StartsAt(u64),
 }
 
-pub(super) struct Log {
+pub(super) struct FlashLog {
     geometry: Geometry,
     segments: Arc<[Segment]>,
     ends: Vec<End>,
@@ -101,7 +101,7 @@ pub(super) struct Log {
     pub(super) reclaimed: u64,
 }
 
-impl Log {
+impl FlashLog {
     pub(super) fn new(geometry: Geometry, segments: &Arc<[Segment]>, generation: u64) -> Self {
         Self {
             geometry,
@@ -136,7 +136,7 @@ impl Log {
     /// hold on its segment. `None` if blocks or segments are lacking.
     pub(super) fn append<'a>(
         &mut self,
-        stream: Stream,
+        stream: LogStream,
         head: Head,
         body: impl Iterator<Item = &'a [u8]>,
         pages: Option<&Arc<Pages>>,
@@ -262,11 +262,11 @@ impl Log {
 
     /// A stream gets an end of its own while there are ends to spare, and otherwise shares the
     /// nearest.
-    fn end_with_room(&mut self, mut stream: Stream, bytes: usize, now: Time) -> Option<usize> {
+    fn end_with_room(&mut self, mut stream: LogStream, bytes: usize, now: Time) -> Option<usize> {
         let distances = self.ends.iter().map(|end| end.stream.distance(stream));
         let nearest = distances.enumerate().filter_map(|(end, far)| Some((far?, end))).min();
         let can_open =
-            self.free.len() > usize::from(stream != Stream::Survivors) * CLEANERS_SEGMENTS;
+            self.free.len() > usize::from(stream != LogStream::Survivors) * CLEANERS_SEGMENTS;
         if let Some((distance, end)) = nearest
             && (distance == 0 || !can_open || !self.spare_an_end(now))
         {
@@ -288,7 +288,8 @@ impl Log {
 
     /// Whether another stream may open, if need be in place of one that has long been silent.
     fn spare_an_end(&mut self, now: Time) -> bool {
-        let ends = self.ends.iter().enumerate().filter(|(_, end)| end.stream != Stream::Survivors);
+        let ends =
+            self.ends.iter().enumerate().filter(|(_, end)| end.stream != LogStream::Survivors);
         if ends.clone().count() < self.geometry.streams {
             return true;
         }
@@ -310,7 +311,7 @@ impl Log {
     }
 
     pub(super) fn has_end_for_survivors(&self) -> bool {
-        self.ends.iter().any(|end| end.stream == Stream::Survivors)
+        self.ends.iter().any(|end| end.stream == LogStream::Survivors)
     }
 
     pub(super) fn close_all(&mut self, now: Time) {

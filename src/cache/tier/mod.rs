@@ -3,7 +3,7 @@
 //!
 //! A value is appended to the `log` as a `record`, in a block of memory that a writer later puts on
 //! the disk. Its `segments` count who still needs them, and are reused once no one does. A worker
-//! that needs a value back queues a `recall` for a thread, whose `reader` verifies the record.
+//! that needs a value back queues a `read` for a thread, whose `reader` verifies the record.
 //!
 //! May import `item`, `memory` and `time`.
 
@@ -11,15 +11,15 @@ mod counters;
 mod disk;
 #[cfg(any(test, feature = "internals"))]
 mod fake_disk;
+mod flash_read;
 mod geometry;
 mod health;
 mod limit;
 mod log;
 mod pace;
 mod read;
+mod read_batch;
 mod reader;
-mod recall;
-mod recalls;
 mod record;
 mod repeats;
 mod segments;
@@ -30,13 +30,13 @@ pub use counters::TierCounters;
 pub use disk::{ALIGNMENT_BYTES, Disk, ReadBuffer};
 #[cfg(any(test, feature = "internals"))]
 pub use fake_disk::FakeDisk;
+pub use flash_read::FlashRead;
 pub use geometry::{SEGMENT_BYTES, TierOptions, segment_bytes};
 pub use limit::Limit;
-pub use log::Stream;
+pub use log::LogStream;
 pub use pace::Pace;
-pub use reader::Reader;
-pub use recall::Recall;
-pub use recalls::{Asker, Recalled, Recalls};
+pub use read_batch::{ReadBatch, ReadPurpose, ReadStatus};
+pub use reader::RecordReader;
 pub use record::{RecordKey, Unreadable, record_bytes};
-pub use segments::{Address, Bookmark, SegmentReport};
+pub use segments::{Bookmark, FlashAddress, SegmentReport};
 pub use state::{Tier, TierReport};

@@ -10,10 +10,10 @@ use arrayvec::ArrayVec;
 use super::disk::{Disk, READ_BYTES, ReadBuffer};
 use super::log::Unwritten;
 use super::record::{HEAD_BYTES, Head, RecordKey, Unreadable, salt};
-use super::segments::Address;
+use super::segments::FlashAddress;
 use super::state::Tier;
 use crate::cache::item::{MAX_KEY_BYTES, Place, Stub};
-use crate::cache::memory::{Depot, OwnedValue, ValueBuilder};
+use crate::cache::memory::{DescriptorPool, OwnedValue, ValueBuilder};
 use crate::cache::time::Time;
 
 /// How often a failing disk call is made, and how often a record that seems wrong is read.
@@ -21,7 +21,7 @@ const TRIES: usize = 4;
 
 /// What went wrong with one attempt.
 #[derive(Clone, Copy, PartialEq)]
-enum Fault {
+enum ReadFault {
     Error,
     /// The file ends before the record does.
     CutShort,
@@ -31,10 +31,10 @@ enum Fault {
 
 /// Reads one client's value, or from one segment for the cleaner. It keeps the bytes that it read
 /// last, so it must not be used again once that segment may have been reused.
-pub struct Reader<'a, D> {
+pub struct RecordReader<'a, D> {
     tier: &'a Tier,
     disk: &'a D,
-    depot: &'a Arc<Depot>,
+    descriptors: &'a Arc<DescriptorPool>,
     now: &'a dyn Fn() -> Time,
     buffer: &'a mut ReadBuffer,
     /// The part of the log that is at the start of the buffer.
@@ -43,22 +43,22 @@ pub struct Reader<'a, D> {
     read_ahead_end: u64,
 }
 
-impl<'a, D: Disk> Reader<'a, D> {
+impl<'a, D: Disk> RecordReader<'a, D> {
     pub fn new(
         tier: &'a Tier,
         disk: &'a D,
-        depot: &'a Arc<Depot>,
+        descriptors: &'a Arc<DescriptorPool>,
         buffer: &'a mut ReadBuffer,
         now: &'a dyn Fn() -> Time,
     ) -> Self {
-        Self { tier, disk, depot, now, buffer, window: 0..0, read_ahead_end: 0 }
+        Self { tier, disk, descriptors, now, buffer, window: 0..0, read_ahead_end: 0 }
     }
 
     /// Reads and verifies a value. `on_progress` is called for each piece that arrives.
     pub fn value(
         &mut self,
         key: &[u8],
-        address: Address,
+        address: FlashAddress,
         on_progress: impl Fn(),
     ) -> Result<OwnedValue, Unreadable> {
         let mut previous = None;
@@ -71,8 +71,8 @@ impl<'a, D: Disk> Reader<'a, D> {
             let has_read_ahead = self.read_ahead_end > 0;
             self.stop_reading_ahead();
             match fault {
-                Fault::Error if !has_read_ahead => break,
-                Fault::Error => {}
+                ReadFault::Error if !has_read_ahead => break,
+                ReadFault::Error => {}
                 _ if previous.replace(fault) == Some(fault) => return Err(Unreadable::Damaged),
                 _ => {}
             }
@@ -106,12 +106,12 @@ impl<'a, D: Disk> Reader<'a, D> {
     fn try_value(
         &mut self,
         key: &[u8],
-        Address { stub, generation }: Address,
+        FlashAddress { stub, generation }: FlashAddress,
         on_progress: &impl Fn(),
-    ) -> Result<OwnedValue, Fault> {
+    ) -> Result<OwnedValue, ReadFault> {
         let start_bytes = HEAD_BYTES + key.len();
         let mut start = ArrayVec::<u8, { HEAD_BYTES + MAX_KEY_BYTES }>::new();
-        let mut value = ValueBuilder::new(self.depot, stub.value_bytes);
+        let mut value = ValueBuilder::new(self.descriptors, stub.value_bytes);
         let mut checksum = Head::start_checksum(key, stub.value_bytes);
         let end = stub.place.0 + (start_bytes + stub.value_bytes) as u64;
         self.each_piece(stub.place.0..end, |piece| {
@@ -127,16 +127,16 @@ impl<'a, D: Disk> Reader<'a, D> {
         if start[..HEAD_BYTES] != head.to_bytes(salt(offset, generation))
             || start[HEAD_BYTES..] != *key
         {
-            return Err(Fault::Mismatch(crc32fast::hash(&start) ^ checksum));
+            return Err(ReadFault::Mismatch(crc32fast::hash(&start) ^ checksum));
         }
-        value.finish().ok_or(Fault::Error)
+        value.finish().ok_or(ReadFault::Error)
     }
 
     fn each_piece(
         &mut self,
         Range { mut start, end }: Range<u64>,
         mut take: impl FnMut(&[u8]),
-    ) -> Result<(), Fault> {
+    ) -> Result<(), ReadFault> {
         while start < end {
             if !self.window.contains(&start) {
                 self.window = 0..0;
@@ -150,7 +150,7 @@ impl<'a, D: Disk> Reader<'a, D> {
     }
 
     /// Fills the buffer with some of the start of `wanted`, and returns what it then holds.
-    fn load(&mut self, wanted: Range<u64>) -> Result<Range<u64>, Fault> {
+    fn load(&mut self, wanted: Range<u64>) -> Result<Range<u64>, ReadFault> {
         let Tier { geometry, segments, log, counters, .. } = self.tier;
         let (buffer, alignment) =
             (&mut self.buffer.bytes.0, self.disk.read_alignment_bytes() as u64);
@@ -167,7 +167,7 @@ impl<'a, D: Disk> Reader<'a, D> {
             }
         }
         let whole = &mut buffer[..(end.next_multiple_of(alignment) - first) as usize];
-        let mut fault = Fault::Error;
+        let mut fault = ReadFault::Error;
         for _ in 0..TRIES {
             let started = (self.now)();
             let outcome = self.disk.read(first, whole);
@@ -177,7 +177,7 @@ impl<'a, D: Disk> Reader<'a, D> {
             let Err(error) = outcome else { return Ok(first..end) };
             counters.failed_reads.add_shared(1);
             let is_cut_short = error.kind() == ErrorKind::UnexpectedEof;
-            fault = if is_cut_short { Fault::CutShort } else { Fault::Error };
+            fault = if is_cut_short { ReadFault::CutShort } else { ReadFault::Error };
         }
         Err(fault)
     }

@@ -101,7 +101,7 @@ pub struct SegmentReport {
 
 /// All that is needed to find a value again after a restart.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Address {
+pub struct FlashAddress {
     pub stub: Stub,
     pub generation: u64,
 }

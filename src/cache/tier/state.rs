@@ -8,15 +8,15 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::counters::TierCounters;
+use super::flash_read::ReadQueue;
 use super::geometry::{Geometry, TierOptions};
 use super::health::{Health, STALL_TICKS};
 use super::limit::{Limit, Losses};
-use super::log::Log;
+use super::log::FlashLog;
 use super::pace::Pace;
-use super::recall::RecallQueue;
 use super::record::record_bytes;
 use super::repeats::Repeats;
-use super::segments::{Address, Bookmark, Segment, SegmentReport};
+use super::segments::{Bookmark, FlashAddress, Segment, SegmentReport};
 use crate::cache::item::Stub;
 
 pub struct Tier {
@@ -30,14 +30,14 @@ pub struct Tier {
     pub(super) segments: Arc<[Segment]>,
     pub(super) health: Health,
     losses: Mutex<Losses>,
-    pub(super) log: Mutex<Log>,
+    pub(super) log: Mutex<FlashLog>,
     /// An append was refused, and no block or segment has come free since.
     pub(super) is_backed_up: AtomicBool,
     pub(super) has_ready_blocks: Condvar,
     /// A block has been written, or a segment has been taken.
     pub(super) has_changed: Condvar,
-    pub(super) recalls: Mutex<RecallQueue>,
-    pub(super) has_recalls: Condvar,
+    pub(super) read_queue: Mutex<ReadQueue>,
+    pub(super) has_reads: Condvar,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -67,14 +67,14 @@ impl Tier {
             pace: Pace::default(),
             repeats: Repeats::new(memory_bytes),
             freed_bytes: AtomicU64::new(0),
-            log: Log::new(geometry, &segments, options.first_generation).into(),
+            log: FlashLog::new(geometry, &segments, options.first_generation).into(),
             segments,
             health: Health::default(),
             is_backed_up: AtomicBool::new(false),
             has_ready_blocks: Condvar::new(),
             has_changed: Condvar::new(),
-            recalls: Mutex::default(),
-            has_recalls: Condvar::new(),
+            read_queue: Mutex::default(),
+            has_reads: Condvar::new(),
         }
     }
 
@@ -95,8 +95,8 @@ impl Tier {
             self.has_ready_blocks.notify_one();
         }
         // In case the only reader at work is stuck.
-        if !self.recalls.lock().waiting.is_empty() {
-            self.has_recalls.notify_one();
+        if !self.read_queue.lock().waiting.is_empty() {
+            self.has_reads.notify_one();
         }
         self.losses.lock().tick(&self.counters);
     }
@@ -145,13 +145,13 @@ impl Tier {
         Bookmark::new(&self.segments, self.geometry.segment_of(stub.place))
     }
 
-    pub fn address_of(&self, stub: Stub) -> Address {
+    pub fn address_of(&self, stub: Stub) -> FlashAddress {
         let segment = &self.segments[self.geometry.segment_of(stub.place)];
-        Address { stub, generation: segment.generation.load(Relaxed) }
+        FlashAddress { stub, generation: segment.generation.load(Relaxed) }
     }
 
     /// Takes a record of an earlier run as live, if it can be. For before anything is appended.
-    pub fn adopt(&self, key_bytes: usize, Address { stub, generation }: Address) -> bool {
+    pub fn adopt(&self, key_bytes: usize, FlashAddress { stub, generation }: FlashAddress) -> bool {
         let (number, bytes) =
             (self.geometry.segment_of(stub.place), record_bytes(key_bytes, stub.value_bytes));
         let end = (stub.place.0 % self.geometry.segment_bytes as u64) as usize + bytes;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::disk::{ALIGNMENT_BYTES, BLOCK_BYTES, Disk};
 use super::health::STALL_TICKS;
-use super::log::{Log, Stream};
+use super::log::{FlashLog, LogStream};
 use super::record::{Head, record_bytes};
 use super::state::Tier;
 use crate::cache::item::{ClassId, HEADER_BYTES, Item, Stub};
@@ -31,7 +31,7 @@ impl Tier {
     /// [released](Self::release) when it goes.
     pub fn append<'a>(
         &self,
-        stream: Stream,
+        stream: LogStream,
         key: &'a [u8],
         value: impl Iterator<Item = &'a [u8]> + Clone,
         pages: Option<&Arc<Pages>>,
@@ -76,14 +76,14 @@ impl Tier {
             && !self.health.writes.is_stuck_beyond(STALL_TICKS)
     }
 
-    /// For a writer. Waits up to `patience` for some blocks, and returns whether it tried to write any.
-    pub fn write_next(&self, disk: &impl Disk, patience: Duration, now: impl Fn() -> Time) -> bool {
+    /// For a writer. Waits up to `timeout` for some blocks, and returns whether it tried to write any.
+    pub fn write_next(&self, disk: &impl Disk, timeout: Duration, now: impl Fn() -> Time) -> bool {
         let may_write =
-            |log: &Log| log.has_run() && (log.is_draining || !self.health.are_writes_paused());
+            |log: &FlashLog| log.has_run() && (log.is_draining || !self.health.are_writes_paused());
         let mut run = {
             let mut log = self.log.lock();
-            if !may_write(&log) && !patience.is_zero() {
-                self.has_ready_blocks.wait_for(&mut log, patience);
+            if !may_write(&log) && !timeout.is_zero() {
+                self.has_ready_blocks.wait_for(&mut log, timeout);
             }
             let Some(run) = may_write(&log).then(|| log.take_run()).flatten() else { return false };
             if log.has_run() {
@@ -120,14 +120,14 @@ impl Tier {
         true
     }
 
-    /// Hands the writers all that is buffered. False if they make no progress for `patience`.
-    pub fn write_out(&self, patience: Duration, now: Time) -> bool {
+    /// Hands the writers all that is buffered. False if they make no progress for `timeout`.
+    pub fn write_out(&self, timeout: Duration, now: Time) -> bool {
         let mut log = self.log.lock();
         log.close_all(now);
         log.is_draining = log.queued_blocks() > 0;
         self.has_ready_blocks.notify_all();
         while let blocks @ 1.. = log.queued_blocks() {
-            let has_timed_out = self.has_changed.wait_for(&mut log, patience).timed_out();
+            let has_timed_out = self.has_changed.wait_for(&mut log, timeout).timed_out();
             if has_timed_out && log.queued_blocks() == blocks {
                 return false;
             }

@@ -3,13 +3,13 @@
 //! It may import `body`, `state` and what lies below them, but neither of the other protocols.
 
 mod packet;
-mod scout;
+mod prefetch;
 
 use super::body::{Arrival, Body};
 use super::context::{Context, Refusal};
 use super::output::Output;
 use super::prefix::PrefixError;
-use super::state::{Next, State};
+use super::state::{Next, SessionState};
 use crate::cache::{
     Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Key, MAX_KEY_BYTES, Mode, Store,
     Stored,
@@ -17,8 +17,8 @@ use crate::cache::{
 use crate::config::AuthScheme;
 use crate::stats::{PROTOCOL_VERSION, shows_keys};
 pub(super) use packet::REQUEST_MAGIC;
-use packet::{Command, HEADER_BYTES, Header, Status, number};
-pub(super) use scout::{recall_ahead, scout};
+use packet::{Command, HEADER_BYTES, PacketHeader, Status, number};
+pub(super) use prefetch::{prefetch_keys, read_ahead};
 
 const MAX_BODY_BYTES: usize = 1 << 30;
 /// All the memory that a stranger can claim.
@@ -26,8 +26,8 @@ const MAX_LOGIN_BYTES: usize = 4096;
 /// As the expiry of a counter: do not create it.
 const NO_CREATION: u64 = 0xffff_ffff;
 
-struct Request<'a> {
-    header: Header,
+struct BinaryRequest<'a> {
+    header: PacketHeader,
     is_quiet: bool,
     extras: &'a [u8],
     key: Key<'a>,
@@ -43,7 +43,7 @@ pub(super) fn run(
     body: Option<Body<'_>>,
     output: &mut Output,
 ) -> (usize, Next) {
-    let Some(header) = Header::read(input) else { return (0, Next::Incomplete) };
+    let Some(header) = PacketHeader::read(input) else { return (0, Next::Incomplete) };
     let (command, is_quiet) = match check(context, &header, *is_admitted) {
         Ok(Some(command)) => command,
         Ok(None) => {
@@ -54,7 +54,7 @@ pub(super) fn run(
             if let Some(status) = status {
                 header.fail(status, output);
             }
-            return (0, Next::Become(State::Closed));
+            return (0, Next::Become(SessionState::Closed));
         }
     };
     let request_bytes = HEADER_BYTES + header.extras_bytes + header.key_bytes;
@@ -66,7 +66,7 @@ pub(super) fn run(
         return (0, Next::Incomplete);
     };
     let value_bytes = HEADER_BYTES + header.body_bytes - request_bytes;
-    let request = Request { header, is_quiet, extras, key, value_bytes };
+    let request = BinaryRequest { header, is_quiet, extras, key, value_bytes };
     let body = body.unwrap_or(Body::Following(&input[request_bytes..]));
     let mut next = Next::Skip(value_bytes);
     let outcome = match command {
@@ -82,7 +82,7 @@ pub(super) fn run(
         Command::Flush if !context.flush(number(extras).cast_signed()) => Err(Status::Unauthorized),
         Command::Flush | Command::Noop => request.succeed(0, &[], output),
         Command::Quit => {
-            next = Next::Become(State::Closed);
+            next = Next::Become(SessionState::Closed);
             request.succeed(0, &[], output)
         }
         Command::Version => request.succeed(0, PROTOCOL_VERSION.as_bytes(), output),
@@ -110,7 +110,7 @@ pub(super) fn run(
 #[inline]
 fn check(
     context: &Context,
-    header: &Header,
+    header: &PacketHeader,
     is_admitted: bool,
 ) -> Result<Option<(Command, bool)>, Option<Status>> {
     let command = header.command();
@@ -146,7 +146,7 @@ fn check(
     }
 }
 
-impl Request<'_> {
+impl BinaryRequest<'_> {
     #[inline]
     fn succeed(&self, cas: u64, value: &[u8], output: &mut Output) -> Result<(), Status> {
         if !self.is_quiet {
@@ -167,7 +167,7 @@ fn deadline(context: &Context, expiry: &[u8]) -> Deadline {
 #[inline]
 fn get(
     context: &mut Context,
-    request: &Request<'_>,
+    request: &BinaryRequest<'_>,
     touches: bool,
     returns_key: bool,
     output: &mut Output,
@@ -193,12 +193,16 @@ fn get(
 }
 
 #[inline(always)]
-fn write_item(header: &Header, key: &[u8], found: Found<'_>, output: &mut Output) {
+fn write_item(header: &PacketHeader, key: &[u8], found: Found<'_>, output: &mut Output) {
     header.start_reply(found.cas(), &found.flags().to_be_bytes(), key, found.value_bytes(), output);
     output.value(found);
 }
 
-fn touch(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {
+fn touch(
+    context: &mut Context,
+    request: &BinaryRequest<'_>,
+    output: &mut Output,
+) -> Result<(), Status> {
     let reply = |found: Found<'_>| {
         request.header.start_reply(found.cas(), &found.flags().to_be_bytes(), &[], 0, output)
     };
@@ -209,7 +213,7 @@ fn touch(context: &mut Context, request: &Request<'_>, output: &mut Output) -> R
 #[inline]
 fn store(
     context: &mut Context,
-    request: &Request<'_>,
+    request: &BinaryRequest<'_>,
     mode: Mode,
     body: Body<'_>,
     output: &mut Output,
@@ -246,7 +250,11 @@ fn store(
     }
 }
 
-fn delete(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {
+fn delete(
+    context: &mut Context,
+    request: &BinaryRequest<'_>,
+    output: &mut Output,
+) -> Result<(), Status> {
     if let Some(outcome) = context.delete_by_wildcard(request.key, request.compare().is_some()) {
         return match outcome {
             Ok(()) => request.succeed(0, &[], output),
@@ -269,7 +277,7 @@ fn delete(context: &mut Context, request: &Request<'_>, output: &mut Output) -> 
 
 fn adjust(
     context: &mut Context,
-    request: &Request<'_>,
+    request: &BinaryRequest<'_>,
     down: bool,
     output: &mut Output,
 ) -> Result<(), Status> {
@@ -295,7 +303,11 @@ fn adjust(
 }
 
 #[cold]
-fn stat(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Result<(), Status> {
+fn stat(
+    context: &mut Context,
+    request: &BinaryRequest<'_>,
+    output: &mut Output,
+) -> Result<(), Status> {
     let mut send = |name: &[u8], value: &[u8]| {
         request.header.start_reply(0, &[], name, value.len(), output);
         output.push(value);
@@ -320,7 +332,7 @@ fn stat(context: &mut Context, request: &Request<'_>, output: &mut Output) -> Re
 }
 
 /// A PLAIN message is whom to act as, the user and the password, with a NUL between each.
-fn log_in(context: &Context, request: &Request<'_>, message: &[u8]) -> bool {
+fn log_in(context: &Context, request: &BinaryRequest<'_>, message: &[u8]) -> bool {
     let mut parts = message.splitn(3, |&byte| byte == 0).skip(1);
     let login = parts.next().zip(parts.next()).filter(|_| request.key.bytes() == b"PLAIN");
     let (user, password) = login.unwrap_or_default();

@@ -47,7 +47,7 @@ pub(super) enum Status {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Header {
+pub(super) struct PacketHeader {
     pub(super) magic: u8,
     opcode: u8,
     pub(super) key_bytes: usize,
@@ -63,7 +63,7 @@ pub(super) fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }
 
-impl Header {
+impl PacketHeader {
     #[inline]
     pub(super) fn read(input: &[u8]) -> Option<Self> {
         let bytes: &[u8; HEADER_BYTES] = input.first_chunk()?;

@@ -34,11 +34,11 @@ const fn letters(mut rest: &[u8]) -> u128 {
     mask
 }
 
-/// Flags that are each one space and one letter, and only say what to return.
+/// MetaFlags that are each one space and one letter, and only say what to return.
 #[derive(Clone, Copy)]
 pub(in crate::protocol) struct PlainFlags<'a> {
     words: &'a [u8],
-    /// The upper half of [`Flags::seen`].
+    /// The upper half of [`MetaFlags::seen`].
     seen: u64,
 }
 
@@ -62,18 +62,18 @@ impl<'a> PlainFlags<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn widen(self) -> Flags<'a> {
-        Flags {
+    pub(super) fn widen(self) -> MetaFlags<'a> {
+        MetaFlags {
             words: self.words,
             seen: u128::from(self.seen) << 64,
             is_plain: true,
-            ..Flags::default()
+            ..MetaFlags::default()
         }
     }
 }
 
 #[derive(Default)]
-pub(super) struct Flags<'a> {
+pub(super) struct MetaFlags<'a> {
     words: &'a [u8],
     /// A bit for each letter.
     seen: u128,
@@ -90,7 +90,7 @@ pub(super) struct Flags<'a> {
     pub(super) delta: Option<u64>,
 }
 
-impl<'a> Flags<'a> {
+impl<'a> MetaFlags<'a> {
     /// `position` is the number of words before the flags.
     #[inline]
     pub(super) fn read<'k>(

@@ -17,7 +17,7 @@ use crate::cache::{
     Unusual,
 };
 pub(super) use flags::PlainFlags;
-use flags::{Flags, KeyBuffer};
+use flags::{KeyBuffer, MetaFlags};
 
 /// What is left of a command once its line has been found to have enough words.
 type Handled = Result<(), &'static str>;
@@ -33,7 +33,7 @@ fn finish(handled: Handled, next: Next, context: &Context, output: &mut Output) 
 pub(super) fn get(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
     let mut buffer = KeyBuffer::new();
     let handled =
-        Flags::read(context, words.next()?, &mut buffer, words, 2).and_then(|(key, flags)| {
+        MetaFlags::read(context, words.next()?, &mut buffer, words, 2).and_then(|(key, flags)| {
             flags.check_opaque()?;
             look_up(context, key, &flags, output);
             Ok(())
@@ -64,8 +64,8 @@ pub(super) fn get_plain(
 }
 
 #[inline(never)]
-fn look_up(context: &mut Context, key: Key<'_>, flags: &Flags<'_>, output: &mut Output) {
-    // Flags act in their order, so after `T` it is the new deadline that `R` looks at.
+fn look_up(context: &mut Context, key: Key<'_>, flags: &MetaFlags<'_>, output: &mut Output) {
+    // MetaFlags act in their order, so after `T` it is the new deadline that `R` looks at.
     let recache_before = match (flags.recache, flags.deadline) {
         (Some(limit), Some(deadline)) if flags.precedes(b'T', b'R') => {
             (deadline < limit).then_some(Deadline::BEYOND)
@@ -96,16 +96,16 @@ fn look_up(context: &mut Context, key: Key<'_>, flags: &Flags<'_>, output: &mut 
 }
 
 /// Has the value that an `mg` will want read from flash. False once no more can be.
-pub(super) fn recall_ahead(context: &mut Context, mut words: Words<'_>) -> bool {
+pub(super) fn read_ahead(context: &mut Context, mut words: Words<'_>) -> bool {
     let (key, mut buffer) = (words.next().unwrap_or_default(), KeyBuffer::new());
-    match Flags::read(context, key, &mut buffer, words, 2) {
-        Ok((key, flags)) if flags.has(b'v') => context.recall_ahead(key.bytes()),
+    match MetaFlags::read(context, key, &mut buffer, words, 2) {
+        Ok((key, flags)) if flags.has(b'v') => context.read_ahead(key.bytes()),
         _ => true,
     }
 }
 
 #[inline(always)]
-fn write_hit(found: Found<'_>, hit: Hit, flags: &Flags<'_>, now: Now, output: &mut Output) {
+fn write_hit(found: Found<'_>, hit: Hit, flags: &MetaFlags<'_>, now: Now, output: &mut Output) {
     let item = found.facts(now.time);
     let sends_value = flags.has(b'v') && flags.compare.is_none_or(|cas| cas != found.cas());
     if sends_value {
@@ -157,7 +157,7 @@ pub(super) fn set(
     let [key, length] = words.exactly()?;
     let (value_bytes, mut buffer) = (value_length(length)?, KeyBuffer::new());
     let mut next = Next::Skip(value_bytes + 2);
-    let handled = Flags::read(context, key, &mut buffer, words, 3).and_then(|(key, flags)| {
+    let handled = MetaFlags::read(context, key, &mut buffer, words, 3).and_then(|(key, flags)| {
         let request = store_request(&flags)?;
         let outcome = if context.is_too_large(key, request.flags, value_bytes) {
             Err(Refusal::TooLarge)
@@ -188,7 +188,7 @@ pub(super) fn set(
 }
 
 #[inline]
-fn store_request(flags: &Flags<'_>) -> Result<Store, &'static str> {
+fn store_request(flags: &MetaFlags<'_>) -> Result<Store, &'static str> {
     let mode = match flags.mode {
         None | Some(b'S') => Mode::Set,
         Some(b'E') => Mode::Add,
@@ -213,7 +213,7 @@ fn write_stored(
     stored: Stored,
     key: Key<'_>,
     sent_bytes: usize,
-    flags: &Flags<'_>,
+    flags: &MetaFlags<'_>,
     output: &mut Output,
 ) -> Result<(), Refusal> {
     let (status, cas, value_bytes) = match stored {
@@ -239,7 +239,7 @@ fn write_stored(
 pub(super) fn delete(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
     let mut buffer = KeyBuffer::new();
     let handled =
-        Flags::read(context, words.next()?, &mut buffer, words, 2).and_then(|(key, flags)| {
+        MetaFlags::read(context, words.next()?, &mut buffer, words, 2).and_then(|(key, flags)| {
             flags.check_opaque()?;
             let empties = flags.has(b'x');
             let is_conditional = empties || flags.has(b'I') || flags.compare.is_some();
@@ -272,7 +272,7 @@ pub(super) fn delete(context: &mut Context, mut words: Words<'_>, output: &mut O
 /// `ma KEY FLAGS...`
 pub(super) fn adjust(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
     let mut buffer = KeyBuffer::new();
-    let read = Flags::read(context, words.next()?, &mut buffer, words, 2);
+    let read = MetaFlags::read(context, words.next()?, &mut buffer, words, 2);
     let handled =
         read.map_err(|_| "CLIENT_ERROR invalid or duplicate flag").and_then(|(key, flags)| {
             let down = match flags.mode {
@@ -311,7 +311,7 @@ fn write_number(
     cas: u64,
     before: Option<Deadline>,
     key: Key<'_>,
-    flags: &Flags<'_>,
+    flags: &MetaFlags<'_>,
     now: Now,
     output: &mut Output,
 ) {

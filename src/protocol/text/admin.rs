@@ -9,8 +9,8 @@ use crate::cache::Claim;
 use crate::protocol::context::Context;
 use crate::protocol::errors::{BAD_EXPIRY, BAD_FORMAT, ERROR};
 use crate::protocol::output::Output;
-use crate::protocol::state::{Next, Outcome, State, answer};
-use crate::protocol::watch::{self, Stream};
+use crate::protocol::state::{Next, Outcome, SessionState, answer};
+use crate::protocol::watch::{self, WatchStream};
 use crate::protocol::words::{self, Words};
 use crate::stats::PROTOCOL_VERSION;
 
@@ -36,7 +36,7 @@ fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) ->
         (b"watch", _) => {
             return watch(context, &arguments, output).or_else(|| answer(output, ERROR));
         }
-        (b"quit", _) => return Some(Next::Become(State::Closed)),
+        (b"quit", _) => return Some(Next::Become(SessionState::Closed)),
         (b"lru_crawler", &[style @ (b"metadump" | b"mgdump"), classes]) => {
             return dump::crawl(context, style, classes, output);
         }
@@ -54,7 +54,7 @@ fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) ->
         (b"verbosity", []) => reply.line(BAD_FORMAT),
         (b"cache_memlimit", [megabytes, ..]) => reply.line(set_memory_limit(context, megabytes)),
         (b"shutdown", _) => match shut_down(context, &arguments) {
-            Ok(()) => return Some(Next::Become(State::Closed)),
+            Ok(()) => return Some(Next::Become(SessionState::Closed)),
             Err(error) => reply.line(error),
         },
         (b"refresh_certs", _) if context.service.config.tls.is_none() => {
@@ -74,7 +74,7 @@ fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) ->
         }
         // A browser that was tricked into sending a request gets no further.
         _ if words.last().is_some_and(|word| word.starts_with(b"HTTP/")) => {
-            return Some(Next::Become(State::Closed));
+            return Some(Next::Become(SessionState::Closed));
         }
         _ => return None,
     }
@@ -135,7 +135,7 @@ fn advance_clock(context: &mut Context, seconds: &[u8]) -> &'static str {
     let Some(by) = words::unsigned(seconds).and_then(|seconds| u32::try_from(seconds).ok()) else {
         return BAD_FORMAT;
     };
-    context.settle();
+    context.submit_queued();
     context.now = context.service.host.advance_clock(Duration::from_secs(by.into()));
     context.service.cache.wake_sweeper();
     OK
@@ -146,7 +146,7 @@ fn watch(context: &Context, names: &[&[u8]], output: &mut Output) -> Outcome {
     if !service.config.commands.watch {
         return answer(output, "CLIENT_ERROR watch commands not allowed");
     }
-    let first = if names.is_empty() { Stream::Fetchers as u8 } else { 0 };
+    let first = if names.is_empty() { WatchStream::Fetchers as u8 } else { 0 };
     let streams = names
         .iter()
         .try_fold(first, |streams, name| Some(streams | watch::streams_named(name)?))?;
@@ -156,7 +156,7 @@ fn watch(context: &Context, names: &[&[u8]], output: &mut Output) -> Outcome {
         return answer(output, "WATCHER_TOO_MANY log watcher limit reached");
     };
     output.line(OK);
-    Some(Next::Become(State::Watching(
+    Some(Next::Become(SessionState::Watching(
         service.watchers.subscribe(streams, claim, context.now).into(),
     )))
 }

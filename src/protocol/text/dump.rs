@@ -4,7 +4,7 @@ use crate::protocol::context::Context;
 use crate::protocol::dump::{Dump, Style};
 use crate::protocol::errors::BAD_FORMAT;
 use crate::protocol::output::Output;
-use crate::protocol::state::{Next, Outcome, State, answer};
+use crate::protocol::state::{Next, Outcome, SessionState, answer};
 use crate::protocol::words;
 
 pub(super) const BAD_CLASS: &str = "BADCLASS invalid class id";
@@ -64,5 +64,5 @@ pub(super) fn cachedump(context: &Context, arguments: &[&[u8]], output: &mut Out
 }
 
 fn start(style: Style, classes: u64, items_left: u64) -> Outcome {
-    Some(Next::Become(State::Dumping(Dump::new(style, classes, items_left))))
+    Some(Next::Become(SessionState::Dumping(Dump::new(style, classes, items_left))))
 }

@@ -3,7 +3,7 @@
 use crate::protocol::context::Context;
 use crate::protocol::errors::BAD_FORMAT;
 use crate::protocol::output::Output;
-use crate::protocol::state::{Next, State};
+use crate::protocol::state::{Next, SessionState};
 use crate::protocol::words::{self, Words, value_length};
 
 /// With the token, all the memory that a stranger can claim.
@@ -23,7 +23,7 @@ pub(in crate::protocol) fn log_in(
             if input.len() < MAX_LINE_BYTES {
                 Next::Incomplete
             } else {
-                Next::Become(State::Closed)
+                Next::Become(SessionState::Closed)
             },
         );
     };

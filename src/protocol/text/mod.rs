@@ -6,8 +6,8 @@
 mod admin;
 mod dump;
 mod login;
+mod prefetch;
 mod reply;
-mod scout;
 mod stats;
 mod storage;
 mod tuning;
@@ -17,12 +17,12 @@ use super::context::Context;
 use super::errors::BAD_FORMAT;
 use super::meta;
 use super::output::Output;
-use super::retrieval::{self, Retrieval, Verb};
-use super::state::{Next, Outcome, State, answer};
+use super::retrieval::{self, GetCommand, Retrieval};
+use super::state::{Next, Outcome, SessionState, answer};
 use super::words::{self, Words};
 use crate::cache::Mode;
 pub(super) use login::log_in;
-pub(super) use scout::{PlainGets, recall_ahead, scout};
+pub(super) use prefetch::{PlainGets, prefetch_keys, read_ahead};
 
 /// For every command but the retrievals.
 const MAX_LINE_BYTES: usize = 8192;
@@ -49,7 +49,7 @@ pub(super) fn run(
     let mut arguments = Words(line);
     let command = arguments.next().filter(|_| line[0] != b' ').unwrap_or_default();
     let next = match command {
-        b"get" => retrieve(context, Verb::GET, arguments, output),
+        b"get" => retrieve(context, GetCommand::GET, arguments, output),
         b"set" => storage::store(context, Mode::Set, false, arguments, body, output),
         b"mg" => meta::get(context, arguments, output),
         b"ms" => meta::set(context, arguments, body, output),
@@ -66,7 +66,7 @@ pub(super) fn run(
         b"ma" => meta::adjust(context, arguments, output),
         b"me" => meta::examine(context, arguments, output),
         b"mn" => answer(output, "MN"),
-        _ => match Verb::named(command) {
+        _ => match GetCommand::named(command) {
             Some(verb) => retrieve(context, verb, arguments, output),
             None if line_bytes < MIN_LINE_BYTES => None,
             None => Some(admin::run(context, Words(line), output)),
@@ -79,17 +79,25 @@ pub(super) fn run(
 }
 
 #[inline]
-fn retrieve(context: &mut Context, verb: Verb, keys: Words<'_>, output: &mut Output) -> Outcome {
+fn retrieve(
+    context: &mut Context,
+    verb: GetCommand,
+    keys: Words<'_>,
+    output: &mut Output,
+) -> Outcome {
     let rest = retrieval::run(context, verb, keys, output);
-    Some(rest.map_or(Next::DONE, |rest| Next::Become(State::Retrieving(rest))))
+    Some(rest.map_or(Next::DONE, |rest| Next::Become(SessionState::Retrieving(rest))))
 }
 
 #[cold]
 fn long_line(context: &Context, input: &[u8], output: &mut Output) -> (usize, Next) {
     let command = input.split(|&byte| byte == b' ').next().unwrap_or_default();
-    if let Some(verb) = Verb::named(command) {
-        return (command.len(), Next::Become(State::Gathering(Retrieval::empty(context, verb))));
+    if let Some(verb) = GetCommand::named(command) {
+        return (
+            command.len(),
+            Next::Become(SessionState::Gathering(Retrieval::empty(context, verb))),
+        );
     }
     output.line("CLIENT_ERROR line too long");
-    (0, Next::Become(State::Closed))
+    (0, Next::Become(SessionState::Closed))
 }

@@ -10,8 +10,8 @@ impl Model {
     /// the same key, and finds the value that was read for this one.
     pub(super) fn wait_and_retry(&mut self, key: &[u8], retry: impl FnOnce(&mut Self)) {
         assert_ne!(self.handle.take_wait(), Wait::Budget);
-        self.handle.settle(self.now);
-        self.disk.serve_recalls(&self.cache, &mut ReadBuffer::default(), self.now);
+        self.handle.submit_queued(self.now);
+        self.disk.serve_flash_reads(&self.cache, &mut ReadBuffer::default(), self.now);
         self.absorb_events();
         if self.random.bool() {
             self.step_on(key);

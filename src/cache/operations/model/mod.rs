@@ -188,7 +188,7 @@ impl Model {
         self.invalidated.clear();
         let report = self.cache.report(self.now);
         assert_eq!((report.rules, report.rule_bytes), (0, 0));
-        let unsharded_bytes = self.cache.fixed_bytes() + self.cache.common.depot.bytes();
+        let unsharded_bytes = self.cache.fixed_bytes() + self.cache.common.descriptors.bytes();
         assert_eq!(report.memory_used_bytes, audit_shards(&self.cache) + unsharded_bytes);
         // The index may buy a page or two on credit, which only eviction pays back.
         let credit = if self.cache.common.options.evict { 0 } else { 64 << 10 };
@@ -297,7 +297,7 @@ fn run_with_faults(
         model.flush(Deadline::PAST);
         model.audit();
         model.check_that_flash_is_free();
-        let unsharded_bytes = model.cache.fixed_bytes() + model.cache.common.depot.bytes();
+        let unsharded_bytes = model.cache.fixed_bytes() + model.cache.common.descriptors.bytes();
         assert_eq!(model.cache.common.pool.memory.used(), unsharded_bytes);
         assert_eq!(
             (model.cache.common.policy.kept.used(), model.cache.common.policy.pins.displaced()),

@@ -9,23 +9,23 @@ use std::task::Waker;
 use parking_lot::Mutex;
 
 use super::record::{RecordKey, Unreadable};
-use super::segments::Address;
+use super::segments::FlashAddress;
 use crate::cache::memory::{Grant, OwnedValue};
 
-pub struct Recall {
+pub struct FlashRead {
     pub(super) key: RecordKey,
-    pub(super) address: Address,
+    pub(super) address: FlashAddress,
     /// False if the segment was already free. The record's checksum then tells whether it is still
     /// there.
     pub(super) holds_segment: bool,
     /// Until the value's pages take their part of it along.
     pub(super) grant: Mutex<Grant>,
     pub(super) value: OnceLock<Result<OwnedValue, Unreadable>>,
-    pub(super) party: Arc<Party>,
+    pub(super) progress: Arc<BatchProgress>,
 }
 
 /// The reads that a client waits for together.
-pub(super) struct Party {
+pub(super) struct BatchProgress {
     pub(super) pending: AtomicUsize,
     /// The pending reads that no reader has begun.
     pub(super) queued: AtomicUsize,
@@ -34,7 +34,7 @@ pub(super) struct Party {
     pub(super) waker: Waker,
 }
 
-impl Party {
+impl BatchProgress {
     pub(super) fn new(waker: Waker) -> Arc<Self> {
         Arc::new(Self { pending: 0.into(), queued: 0.into(), progress_tick: 0.into(), waker })
     }
@@ -45,32 +45,32 @@ impl Party {
     }
 }
 
-impl Recall {
+impl FlashRead {
     pub(super) fn finish(self: Arc<Self>, value: Result<OwnedValue, Unreadable>) {
-        // A slow client can keep the pages long after the recall has gone.
+        // A slow client can keep the pages long after the read has gone.
         if let Some(pages) = value.as_ref().ok().and_then(|value| value.pages.as_ref()) {
             pages.bill_to(&mut self.grant.lock().claim);
         }
         self.value.get_or_init(|| value);
-        let party = Arc::clone(&self.party);
+        let progress = Arc::clone(&self.progress);
         drop(self);
-        if party.pending.fetch_sub(1, AcqRel) == 1 {
-            party.waker.wake_by_ref();
+        if progress.pending.fetch_sub(1, AcqRel) == 1 {
+            progress.waker.wake_by_ref();
         }
     }
 }
 
-/// The recalls that no reader has begun.
+/// The reads that no reader has begun.
 #[derive(Default)]
-pub(super) struct RecallQueue {
-    pub(super) waiting: VecDeque<Arc<Recall>>,
+pub(super) struct ReadQueue {
+    pub(super) waiting: VecDeque<Arc<FlashRead>>,
     /// Those that are at work.
     pub(super) readers: usize,
     /// A bit for each of the last reads that had to wait for the disk.
     slow_reads: u16,
 }
 
-impl RecallQueue {
+impl ReadQueue {
     /// While reads come from memory, a shorter queue is not worth the waking of another reader.
     const QUICK_READS_PER_READER: usize = 256;
 

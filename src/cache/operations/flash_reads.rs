@@ -7,9 +7,9 @@ use std::task::Waker;
 
 use super::handle::Handle;
 use crate::cache::item::Key;
-use crate::cache::memory::{Standing, Value};
+use crate::cache::memory::{Admission, Value};
 use crate::cache::shard::{Found, Lookup, Reason};
-use crate::cache::tier::{Asker, Recalled, Recalls, Tier, Unreadable};
+use crate::cache::tier::{ReadBatch, ReadPurpose, ReadStatus, Tier, Unreadable};
 use crate::cache::time::{Deadline, Time};
 
 /// Nothing was done, because the value is on flash or much room has to be made. Try again once the handle's
@@ -34,9 +34,9 @@ impl Handle {
         self.waker = waker;
     }
 
-    /// Recalls belong to a client, who lends them to the handle for its turn.
+    /// ReadBatch belong to a client, who lends them to the handle for its turn.
     #[inline]
-    pub fn swap_recalls(&mut self, recalls: &mut Option<Box<Recalls>>) {
+    pub fn swap_recalls(&mut self, recalls: &mut Option<Box<ReadBatch>>) {
         std::mem::swap(&mut self.recalls, recalls);
     }
 
@@ -56,15 +56,15 @@ impl Handle {
         }
     }
 
-    pub fn have_ended(&self, recalls: &Recalls) -> bool {
+    pub fn have_ended(&self, recalls: &ReadBatch) -> bool {
         self.cache.common.tier.as_ref().is_none_or(|tier| recalls.have_ended(tier))
     }
 
     /// After a [`Later`], has a key that is about to be read join the wait. False if no more can.
-    pub fn recall_ahead(&mut self, key: Key<'_>, now: Time) -> bool {
+    pub fn read_ahead(&mut self, key: Key<'_>, now: Time) -> bool {
         let has_room =
             self.recalls.as_ref().is_some_and(|recalls| !recalls.is_empty() && recalls.has_room());
-        has_room && self.ask_for(key, Asker::Scout, now) == Standing::Moving
+        has_room && self.ask_for(key, ReadPurpose::Prefetch, now) == Admission::Granted
     }
 
     /// The item with its value at hand, wherever that lies.
@@ -84,13 +84,13 @@ impl Handle {
         found: Found<'a>,
     ) -> Result<Found<'a>, Later> {
         match self.recalled(key, found.serial()) {
-            Recalled::Value(value) => Ok(found.with_recalled(value)),
-            Recalled::Unreadable(_) | Recalled::Pending | Recalled::NotAsked => Err(Later),
+            ReadStatus::Value(value) => Ok(found.with_flash_value(value)),
+            ReadStatus::Unreadable(_) | ReadStatus::Pending | ReadStatus::NotAsked => Err(Later),
         }
     }
 
-    fn recalled(&self, key: Key<'_>, serial: u64) -> Recalled<'_> {
-        self.recalls.as_ref().map_or(Recalled::NotAsked, |recalls| recalls.get(key.hash, serial))
+    fn recalled(&self, key: Key<'_>, serial: u64) -> ReadStatus<'_> {
+        self.recalls.as_ref().map_or(ReadStatus::NotAsked, |recalls| recalls.get(key.hash, serial))
     }
 
     /// For a read that lacks its value, once it has let go of the lock. `Ok` means that the value
@@ -103,7 +103,7 @@ impl Handle {
         touch: Option<Deadline>,
         now: Time,
     ) -> Result<(), Later> {
-        match self.recall(key, Asker::Read, now) {
+        match self.recall(key, ReadPurpose::Get, now) {
             Some((serial, Unreadable::Unavailable)) => {
                 let Some(deadline) = touch else { return Ok(()) };
                 let touched = self.write(key, Value::default(), now, |shard, at| {
@@ -131,7 +131,7 @@ impl Handle {
     /// the item would let the unchanged value be served later.
     #[cold]
     pub(super) fn recall_to_change(&mut self, key: Key<'_>, now: Time) {
-        if let Some((serial, cause)) = self.recall(key, Asker::Write, now) {
+        if let Some((serial, cause)) = self.recall(key, ReadPurpose::Update, now) {
             self.remove_unreadable(key, serial, cause, now);
         }
         self.is_waiting = true;
@@ -139,7 +139,12 @@ impl Handle {
 
     /// Sees to it that the key's value is being read. If there is no point in waiting for that,
     /// returns the item's serial number and the reason.
-    fn recall(&mut self, key: Key<'_>, asker: Asker, now: Time) -> Option<(u64, Unreadable)> {
+    fn recall(
+        &mut self,
+        key: Key<'_>,
+        purpose: ReadPurpose,
+        now: Time,
+    ) -> Option<(u64, Unreadable)> {
         let stub = self.peek(key, now, |found| {
             found.is_on_flash().then(|| (found.serial(), found.value_bytes()))
         });
@@ -149,16 +154,18 @@ impl Handle {
             return None;
         };
         // A write does not give its item up over a read that was made for another request.
-        let current = self.recalls.as_ref().filter(|recalls| recalls.asker() == asker);
-        let is_answered = asker == Asker::Read || current.is_some();
+        let current = self.recalls.as_ref().filter(|recalls| recalls.purpose() == purpose);
+        let is_answered = purpose == ReadPurpose::Get || current.is_some();
         let cause = match self.recalled(key, serial) {
-            Recalled::Value(_) => return None,
-            Recalled::Unreadable(Unreadable::Damaged) => Unreadable::Damaged,
-            Recalled::Pending if current.is_some_and(|it| !it.have_ended(&tier)) => return None,
-            Recalled::Pending | Recalled::Unreadable(_) if is_answered => Unreadable::Unavailable,
-            _ => match self.start_recalls(&tier, key, bytes, asker, now) {
-                Standing::Refused => Unreadable::Unavailable,
-                Standing::Moving | Standing::HeldBack => return None,
+            ReadStatus::Value(_) => return None,
+            ReadStatus::Unreadable(Unreadable::Damaged) => Unreadable::Damaged,
+            ReadStatus::Pending if current.is_some_and(|it| !it.have_ended(&tier)) => return None,
+            ReadStatus::Pending | ReadStatus::Unreadable(_) if is_answered => {
+                Unreadable::Unavailable
+            }
+            _ => match self.start_recalls(&tier, key, bytes, purpose, now) {
+                Admission::Refused => Unreadable::Unavailable,
+                Admission::Granted | Admission::Queued => return None,
             },
         };
         tier.counters.misses.add_shared(1);
@@ -171,26 +178,27 @@ impl Handle {
         tier: &Tier,
         key: Key<'_>,
         value_bytes: usize,
-        asker: Asker,
+        purpose: ReadPurpose,
         now: Time,
-    ) -> Standing {
-        let standing = if asker.gives_up_on(tier) {
-            Standing::Refused
+    ) -> Admission {
+        let admission = if purpose.gives_up_on(tier) {
+            Admission::Refused
         } else {
-            let recalls = Recalls::new(asker, self.waker.clone(), self.recalls.take(), now);
+            let recalls = ReadBatch::new(purpose, self.waker.clone(), self.recalls.take(), now);
             let since = self.recalls.insert(recalls.into()).since();
             // A changed value is stored in RAM.
-            if asker == Asker::Write && self.cache.is_making_room(value_bytes, since, now) {
-                return Standing::HeldBack;
+            if purpose == ReadPurpose::Update && self.cache.is_making_room(value_bytes, since, now)
+            {
+                return Admission::Queued;
             }
-            self.ask_for(key, asker, now)
+            self.ask_for(key, purpose, now)
         };
-        if standing == Standing::HeldBack {
+        if admission == Admission::Queued {
             tier.counters.delayed_reads.add_shared(1);
         } else {
             self.recalls.take_if(|recalls| recalls.is_empty());
         }
-        standing
+        admission
     }
 
     fn remove_unreadable(&self, key: Key<'_>, serial: u64, cause: Unreadable, now: Time) {
@@ -209,28 +217,28 @@ impl Handle {
         });
     }
 
-    /// The standing is with the budget. A value that is not on flash needs none.
-    fn ask_for(&mut self, key: Key<'_>, asker: Asker, now: Time) -> Standing {
+    /// The admission is with the budget. A value that is not on flash needs none.
+    fn ask_for(&mut self, key: Key<'_>, purpose: ReadPurpose, now: Time) -> Admission {
         let cache = &*self.cache;
         let (Some(recalls), Some(tier)) = (&mut self.recalls, &cache.common.tier) else {
-            return Standing::Refused;
+            return Admission::Refused;
         };
         cache.shards[cache.shard_of(key.hash)].lock.read(self.thread, |shard| {
-            let Lookup::Live(at) = shard.find(key, now) else { return Standing::Moving };
+            let Lookup::Live(at) = shard.find(key, now) else { return Admission::Granted };
             let (serial, stub) = (shard.found(at).serial(), shard.item(at).stub());
-            let (Some(stub), Recalled::NotAsked) = (stub, recalls.get(key.hash, serial)) else {
-                return Standing::Moving;
+            let (Some(stub), ReadStatus::NotAsked) = (stub, recalls.get(key.hash, serial)) else {
+                return Admission::Granted;
             };
             let address = tier.address_of(stub);
-            let recall = recalls.add(tier, (cache.budget(), asker), (key, serial), address, now);
-            recall.map(|recall| self.unsubmitted.push(recall)).err().unwrap_or(Standing::Moving)
+            let recall = recalls.add(tier, (cache.budget(), purpose), (key, serial), address, now);
+            recall.map(|recall| self.unsubmitted.push(recall)).err().unwrap_or(Admission::Granted)
         })
     }
 
     /// For after a read that was answered with a recalled value.
     #[cold]
     pub(super) fn note_flash_hit(&self, key: Key<'_>, serial: u64, now: Time) {
-        let (Some(tier), Recalled::Value(value)) =
+        let (Some(tier), ReadStatus::Value(value)) =
             (&self.cache.common.tier, self.recalled(key, serial))
         else {
             return;
@@ -252,7 +260,9 @@ impl Handle {
             return;
         }
         // The recalled pages belong to the transfer budget.
-        let Some(copy) = Value::join(&self.cache.common.depot, [value.as_value()]) else { return };
+        let Some(copy) = Value::join(&self.cache.common.descriptors, [value.as_value()]) else {
+            return;
+        };
         let has_returned = self.write(key, copy.as_value(), now, |shard, at| {
             let is_same =
                 |&at: &_| shard.found(at).is_on_flash() && shard.found(at).serial() == serial;

@@ -12,7 +12,7 @@ const SHARED_INPUT_BYTES: usize = 32 << 10;
 /// Replies wait for those of the rest of their group until there is this much.
 const SHARED_OUTPUT_BYTES: usize = TURN_BYTES / 4 * 3;
 
-pub(super) struct Desk {
+pub(super) struct WorkerState {
     pub(super) context: Context,
     pub(super) control: Arc<Control>,
     pub(super) input: Box<[u8]>,
@@ -24,7 +24,7 @@ pub(super) struct Desk {
     pub(super) has_overdrawn: bool,
 }
 
-impl Desk {
+impl WorkerState {
     pub(super) fn new(context: Context, control: Arc<Control>) -> Self {
         let input = vec![0; SHARED_INPUT_BYTES + TURN_BYTES + TLS_RECORD_BYTES].into();
         Self {

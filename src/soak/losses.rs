@@ -19,27 +19,27 @@ pub(super) fn key(number: usize) -> Vec<u8> {
 }
 
 #[derive(Default)]
-struct Fate {
+struct KeyRecord {
     has_gone: AtomicBool,
     was_replaced: AtomicBool,
     /// A command is changing the value while the disk cannot read it.
     may_be_lost: AtomicBool,
 }
 
-pub(super) struct Witness {
-    fates: Box<[Fate]>,
+pub(super) struct LossTracker {
+    records: Box<[KeyRecord]>,
     disk_destroys: bool,
     unexplained_losses: AtomicU64,
 }
 
-impl Witness {
+impl LossTracker {
     pub(super) fn new(disk_destroys: bool) -> Self {
-        let fates = (0..CLIENTS * KEYS_PER_CLIENT).map(|_| Fate::default()).collect();
-        Self { fates, disk_destroys, unexplained_losses: 0.into() }
+        let records = (0..CLIENTS * KEYS_PER_CLIENT).map(|_| KeyRecord::default()).collect();
+        Self { records, disk_destroys, unexplained_losses: 0.into() }
     }
 
     pub(super) fn allow_loss(&self, number: usize, is_allowed: bool) {
-        self.fates[number].may_be_lost.store(is_allowed, SeqCst);
+        self.records[number].may_be_lost.store(is_allowed, SeqCst);
     }
 
     pub(super) fn unexplained_losses(&self) -> u64 {
@@ -47,25 +47,25 @@ impl Witness {
     }
 
     pub(super) fn excuse(&self, number: usize) {
-        self.fates[number].has_gone.store(true, SeqCst);
+        self.records[number].has_gone.store(true, SeqCst);
     }
 
     /// Whether the key's item has gone for a good reason, since this was last asked.
     pub(super) fn take(&self, number: usize) -> bool {
-        self.fates[number].has_gone.swap(false, SeqCst)
+        self.records[number].has_gone.swap(false, SeqCst)
     }
 
     pub(super) fn has_gone(&self, number: usize) -> bool {
-        self.fates[number].has_gone.load(SeqCst)
+        self.records[number].has_gone.load(SeqCst)
     }
 
     /// Whether a live item of the key was overwritten, since this was last asked.
     pub(super) fn take_replacement(&self, number: usize) -> bool {
-        self.fates[number].was_replaced.swap(false, SeqCst)
+        self.records[number].was_replaced.swap(false, SeqCst)
     }
 }
 
-impl Observer for Witness {
+impl Observer for LossTracker {
     fn is_listening(&self) -> bool {
         true
     }
@@ -78,12 +78,12 @@ impl Observer for Witness {
             Event::Left(Reason::Evicted) => self.excuse(number),
             Event::Left(Reason::Lost) => {
                 let is_explained =
-                    self.disk_destroys || self.fates[number].may_be_lost.load(SeqCst);
+                    self.disk_destroys || self.records[number].may_be_lost.load(SeqCst);
                 self.unexplained_losses.fetch_add((!is_explained).into(), SeqCst);
                 self.excuse(number);
             }
-            Event::Left(Reason::Replaced) => self.fates[number].was_replaced.store(true, SeqCst),
-            Event::Stored => self.fates[number].has_gone.store(false, SeqCst),
+            Event::Left(Reason::Replaced) => self.records[number].was_replaced.store(true, SeqCst),
+            Event::Stored => self.records[number].has_gone.store(false, SeqCst),
             Event::Left(_) => {}
         }
     }

@@ -10,18 +10,18 @@ use parking_lot::Mutex;
 
 use super::listener::Address;
 use crate::cache::Time;
-use crate::protocol::{Now, Service, Stream};
+use crate::protocol::{Now, Service, WatchStream};
 use crate::stats::one_word;
 
 #[derive(Clone, Copy)]
-pub(super) enum Activity {
+pub(super) enum PeerActivity {
     Idle,
     Receiving,
     Sending,
     Watching,
 }
 
-/// memcached's names for the nearest of its states, by [`Activity`].
+/// memcached's names for the nearest of its states, by [`PeerActivity`].
 const STATES: [&str; 4] = ["conn_waiting", "conn_nread", "conn_mwrite", "conn_watch"];
 
 /// A client, as other threads see it. It goes by its file descriptor, as in memcached.
@@ -55,7 +55,7 @@ impl Peer {
     }
 
     #[inline]
-    pub(super) fn set_activity(&self, activity: Activity) {
+    pub(super) fn set_activity(&self, activity: PeerActivity) {
         self.activity.store(activity as u8, Relaxed);
     }
 
@@ -66,7 +66,7 @@ impl Peer {
     /// Tells the log and any watchers that the client has come, or why it has gone.
     pub(super) fn announce(&self, service: &Service, now: Now, close_reason: Option<&str>) {
         log::trace!("client {} {}", self.address, close_reason.map_or("connected", |_| "left"));
-        if service.watchers.want(Stream::Connections) {
+        if service.watchers.want(WatchStream::Connections) {
             let place = match &self.address {
                 Address::Tcp(address) => {
                     format!("rip={} rport={} transport=tcp", address.ip(), address.port())
@@ -78,7 +78,7 @@ impl Peer {
                 Some(reason) => format!("type=conn_close {place} reason={reason}"),
             };
             service.watchers.publish(
-                Stream::Connections,
+                WatchStream::Connections,
                 now,
                 format_args!("{event} cfd={}", self.number),
             );
@@ -86,12 +86,12 @@ impl Peer {
     }
 }
 
-pub(super) struct Roster {
+pub(super) struct PeerTable {
     listeners: Vec<(RawFd, Address)>,
     peers: Mutex<BTreeMap<RawFd, Arc<Peer>>>,
 }
 
-impl Roster {
+impl PeerTable {
     pub(super) fn new(listeners: Vec<(RawFd, Address)>) -> Self {
         Self { listeners, peers: Mutex::default() }
     }

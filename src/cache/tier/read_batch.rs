@@ -1,6 +1,6 @@
 //! Values on their way back from flash to one client.
 //!
-//! A request that meets a stub does nothing but start a recall, and is run again once that has
+//! A request that meets a stub does nothing but start a read, and is run again once that has
 //! ended. It then uses the value only if the item is still the same write of its key. So whatever
 //! happens to the item meanwhile, nothing outdated is served.
 
@@ -8,71 +8,78 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
+use super::flash_read::{BatchProgress, FlashRead};
 use super::health::STALL_TICKS;
-use super::recall::{Party, Recall};
 use super::record::Unreadable;
-use super::segments::Address;
+use super::segments::FlashAddress;
 use super::state::Tier;
 use crate::cache::item::{Key, KeyHash};
-use crate::cache::memory::{Budget, OwnedValue, RecallAllowance, Standing};
+use crate::cache::memory::{Admission, FlashReadAllowance, OwnedValue, TransferBudget};
 use crate::cache::time::Time;
 
 /// Bounds on what one client reads ahead of its need.
-const MOST_RECALLS: usize = 128;
+const MOST_READS: usize = 128;
 const MOST_BYTES: usize = 1 << 20;
 /// A read is given up once it has begun and then made no progress for this long, even while other
 /// reads end. Time in the queue does not count.
-const PATIENCE_TICKS: u32 = 10;
+const TIMEOUT_TICKS: u32 = 10;
 
-pub enum Recalled<'a> {
+pub enum ReadStatus<'a> {
     Value(&'a OwnedValue),
     Unreadable(Unreadable),
     Pending,
     NotAsked,
 }
 
-/// One client's recalls.
-pub struct Recalls {
+/// One client's reads.
+pub struct ReadBatch {
     /// Each with its key's hash and its item's serial number.
-    list: Vec<(KeyHash, u64, Arc<Recall>)>,
+    list: Vec<(KeyHash, u64, Arc<FlashRead>)>,
     bytes: usize,
-    party: Arc<Party>,
+    progress: Arc<BatchProgress>,
     /// The request that the client is waiting on.
-    asker: Asker,
-    allowance: RecallAllowance,
+    purpose: ReadPurpose,
+    allowance: FlashReadAllowance,
     /// When the request first asked for its value.
     since: Time,
 }
 
 /// Who wants a value.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Asker {
-    Read,
-    Write,
+pub enum ReadPurpose {
+    Get,
+    Update,
     /// A request that has yet to be run.
-    Scout,
+    Prefetch,
     /// A reply that has been partly sent, and has let go of its value meanwhile.
-    Reply,
+    Resend,
 }
 
-impl Asker {
+impl ReadPurpose {
     /// Whether the disk has been stalled for longer than this kind of request waits. Giving up
     /// costs a read only a miss. It costs a write its item and a reply its connection, so those
     /// wait longer.
     pub fn gives_up_on(self, tier: &Tier) -> bool {
         let ticks =
-            if matches!(self, Self::Write | Self::Reply) { PATIENCE_TICKS } else { STALL_TICKS };
+            if matches!(self, Self::Update | Self::Resend) { TIMEOUT_TICKS } else { STALL_TICKS };
         tier.health.reads.is_stuck_beyond(ticks)
     }
 }
 
-impl Recalls {
+impl ReadBatch {
     /// If `earlier` ones were waiting for memory, that wait goes on. The rest of them is dropped.
-    pub fn new(asker: Asker, waker: Waker, earlier: Option<Box<Self>>, now: Time) -> Self {
+    pub fn new(purpose: ReadPurpose, waker: Waker, earlier: Option<Box<Self>>, now: Time) -> Self {
         let waiting = earlier.filter(|earlier| earlier.is_empty());
         let (allowance, since) =
-            waiting.map_or((RecallAllowance::default(), now), |it| (it.allowance, it.since));
-        Self { list: Vec::new(), bytes: 0, party: Party::new(waker), asker, allowance, since }
+            waiting.map_or((FlashReadAllowance::default(), now), |it| (it.allowance, it.since));
+        Self {
+            list: Vec::new(),
+            bytes: 0,
+            progress: BatchProgress::new(waker),
+            purpose,
+            allowance,
+            since,
+        }
     }
 
     pub fn since(&self) -> Time {
@@ -81,15 +88,15 @@ impl Recalls {
 
     /// Whether all have ended, or are not worth waiting for.
     pub fn have_ended(&self, tier: &Tier) -> bool {
-        let Party { pending, queued, progress_tick, .. } = &*self.party;
+        let BatchProgress { pending, queued, progress_tick, .. } = &*self.progress;
         pending.load(Acquire) == 0
-            || self.asker.gives_up_on(tier)
+            || self.purpose.gives_up_on(tier)
             || (queued.load(Acquire) == 0
-                && tier.health.ticks() > progress_tick.load(Relaxed) + PATIENCE_TICKS)
+                && tier.health.ticks() > progress_tick.load(Relaxed) + TIMEOUT_TICKS)
     }
 
-    pub fn asker(&self) -> Asker {
-        self.asker
+    pub fn purpose(&self) -> ReadPurpose {
+        self.purpose
     }
 
     pub fn is_empty(&self) -> bool {
@@ -97,17 +104,17 @@ impl Recalls {
     }
 
     pub fn has_room(&self) -> bool {
-        self.list.len() < MOST_RECALLS && self.bytes < MOST_BYTES
+        self.list.len() < MOST_READS && self.bytes < MOST_BYTES
     }
 
-    pub fn get(&self, hash: KeyHash, serial: u64) -> Recalled<'_> {
+    pub fn get(&self, hash: KeyHash, serial: u64) -> ReadStatus<'_> {
         match self.list.iter().find(|entry| (entry.0, entry.1) == (hash, serial)) {
-            Some((.., recall)) => match recall.value.get() {
-                Some(Ok(value)) => Recalled::Value(value),
-                Some(&Err(cause)) => Recalled::Unreadable(cause),
-                None => Recalled::Pending,
+            Some((.., read)) => match read.value.get() {
+                Some(Ok(value)) => ReadStatus::Value(value),
+                Some(&Err(cause)) => ReadStatus::Unreadable(cause),
+                None => ReadStatus::Pending,
             },
-            None => Recalled::NotAsked,
+            None => ReadStatus::NotAsked,
         }
     }
 
@@ -115,28 +122,30 @@ impl Recalls {
     pub fn add(
         &mut self,
         tier: &Tier,
-        (budget, asker): (&Budget, Asker),
+        (budget, purpose): (&TransferBudget, ReadPurpose),
         (key, serial): (Key<'_>, u64),
-        address @ Address { stub, .. }: Address,
+        address @ FlashAddress { stub, .. }: FlashAddress,
         now: Time,
-    ) -> Result<Arc<Recall>, Standing> {
-        let bytes = size_of::<Recall>() + stub.value_bytes + stub.value_bytes / 128;
-        let grant = match asker {
-            Asker::Scout => RecallAllowance::ask_ahead(budget, bytes).ok_or(Standing::HeldBack),
-            _ => self.allowance.ask(budget, bytes, asker == Asker::Write, now),
+    ) -> Result<Arc<FlashRead>, Admission> {
+        let bytes = size_of::<FlashRead>() + stub.value_bytes + stub.value_bytes / 128;
+        let grant = match purpose {
+            ReadPurpose::Prefetch => {
+                FlashReadAllowance::ask_ahead(budget, bytes).ok_or(Admission::Queued)
+            }
+            _ => self.allowance.ask(budget, bytes, purpose == ReadPurpose::Update, now),
         };
-        let recall = Arc::new(Recall {
+        let read = Arc::new(FlashRead {
             grant: grant?.into(),
             key: key.bytes.try_into().expect("a key is no longer than this"),
             address,
             holds_segment: tier.try_hold(tier.geometry.segment_of(stub.place)),
             value: OnceLock::new(),
-            party: Arc::clone(&self.party),
+            progress: Arc::clone(&self.progress),
         });
-        self.party.pending.fetch_add(1, Relaxed);
-        self.party.queued.fetch_add(1, Relaxed);
-        self.list.push((key.hash, serial, Arc::clone(&recall)));
+        self.progress.pending.fetch_add(1, Relaxed);
+        self.progress.queued.fetch_add(1, Relaxed);
+        self.list.push((key.hash, serial, Arc::clone(&read)));
         self.bytes += bytes;
-        Ok(recall)
+        Ok(read)
     }
 }

@@ -56,7 +56,7 @@ impl<'a> PlainGet<'a> {
 /// Has the keys of a few requests prefetched, and returns how far those reach. It may lose its
 /// place after a bad request, which costs only some prefetching.
 #[inline]
-pub(in crate::protocol) fn scout<'a>(
+pub(in crate::protocol) fn prefetch_keys<'a>(
     cache: &Handle,
     input: &'a [u8],
     ahead: &mut Lookahead,
@@ -66,7 +66,7 @@ pub(in crate::protocol) fn scout<'a>(
     for _ in 0..ahead.room() {
         let Some(rest @ [_, ..]) = input.get(position..) else { break };
         if let Some(get) = PlainGet::read(cache, rest) {
-            cache.expect(ahead, get.key.hash());
+            cache.prefetch_bucket(ahead, get.key.hash());
             gets.push(get);
             position += get.line_bytes();
             continue;
@@ -76,7 +76,7 @@ pub(in crate::protocol) fn scout<'a>(
         let (command, key) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
         let body_bytes = body_bytes(command, words);
         ahead.mark_write(body_bytes > 0);
-        cache.expect(ahead, cache.hash(key));
+        cache.prefetch_bucket(ahead, cache.hash(key));
         position += line_bytes + body_bytes;
     }
     position
@@ -94,7 +94,7 @@ fn body_bytes(command: &[u8], mut words: Words<'_>) -> usize {
 }
 
 /// Has the values that the requests will want read from flash, looking at up to `most` keys.
-pub(in crate::protocol) fn recall_ahead(context: &mut Context, mut input: &[u8], mut most: usize) {
+pub(in crate::protocol) fn read_ahead(context: &mut Context, mut input: &[u8], mut most: usize) {
     while most > 0
         && let Some((line, line_bytes)) = words::first_line(input)
     {
@@ -103,9 +103,9 @@ pub(in crate::protocol) fn recall_ahead(context: &mut Context, mut input: &[u8],
         let has_room = match command {
             b"get" | b"gets" | b"gat" | b"gats" => {
                 let keys = words.skip(command.starts_with(b"gat").into()).take(most - 1);
-                keys.inspect(|_| most -= 1).all(|key| context.recall_ahead(key))
+                keys.inspect(|_| most -= 1).all(|key| context.read_ahead(key))
             }
-            b"mg" => meta::recall_ahead(context, words),
+            b"mg" => meta::read_ahead(context, words),
             _ => true,
         };
         words.next();

@@ -12,7 +12,7 @@ pub(super) struct ShardReads {
 
 #[derive(Default)]
 #[repr(align(128))]
-pub(super) struct Tally {
+pub(super) struct ReadCounters {
     pub(super) shards: Box<[ShardReads]>,
     pub(super) probes: [Counter; PROBE_LENGTHS],
     pub(super) expired: Counter,
@@ -22,7 +22,7 @@ pub(super) struct Tally {
     pub(super) saved_micros: Counter,
 }
 
-impl Tally {
+impl ReadCounters {
     pub(super) fn new(shards: usize) -> Self {
         // The spare entries keep the next handle's counts out of this one's cache lines.
         Self { shards: (0..shards + 4).map(|_| ShardReads::default()).collect(), ..Self::default() }
