@@ -1,13 +1,13 @@
 //! Checks the shard lock's gate under every interleaving that loom can reach.
 
-#[path = "../src/sys/lock/gate.rs"]
-mod gate;
+#[path = "../src/sys/lock/raw.rs"]
+mod raw;
 
 use loom::cell::Cell;
 use loom::sync::Arc;
 use loom::thread;
 
-use gate::Gate;
+use raw::RawLock;
 
 mod sync {
     pub use loom::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
@@ -31,11 +31,11 @@ mod sync {
 }
 
 /// loom fails the test if a write to the cell is not ordered with every other access.
-fn race(writers: u32, reader_seats: &'static [usize]) {
+fn race(writers: u32, reader_slots: &'static [usize]) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(3);
     model.check(move || {
-        let shared = Arc::new((Gate::new(2), Cell::new(0)));
+        let shared = Arc::new((RawLock::new(2), Cell::new(0)));
         let mut threads = Vec::new();
         for _ in 0..writers {
             let shared = Arc::clone(&shared);
@@ -44,10 +44,10 @@ fn race(writers: u32, reader_seats: &'static [usize]) {
                 shared.1.set(shared.1.get() + 1);
             }));
         }
-        for &seat in reader_seats {
+        for &slot in reader_slots {
             let shared = Arc::clone(&shared);
             threads.push(thread::spawn(move || {
-                let _reading = shared.0.read(seat);
+                let _reading = shared.0.read(slot);
                 assert!(shared.1.get() <= writers);
             }));
         }
@@ -59,12 +59,12 @@ fn race(writers: u32, reader_seats: &'static [usize]) {
 }
 
 #[test]
-fn a_writer_excludes_readers_in_different_seats() {
+fn a_writer_excludes_readers_in_different_slots() {
     race(1, &[0, 1]);
 }
 
 #[test]
-fn a_writer_excludes_readers_that_share_a_seat() {
+fn a_writer_excludes_readers_that_share_a_slot() {
     race(1, &[0, 2]);
 }
 

@@ -35,7 +35,7 @@ pub mod internals {
     pub use crate::config::{AuthScheme, Config, Passwords, Protocol};
     pub use crate::flash::{Flash, Layout};
     pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};
-    pub use crate::restart::{Boot, Failure, Moment, load, load_from_ram_disk, save};
+    pub use crate::restart::{Boot, ClockReading, Failure, load, load_from_ram_disk, save};
 }
 
 /// Does what the command line asks, which is usually to serve until told to stop.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ebbcache::internals::{
-    self, Boot, Config, Context, Deadline, Failure, Host, Layout, Moment, Now, Protocol, Reason,
+    self, Boot, Config, Context, Deadline, Failure, Host, Layout, ClockReading, Now, Protocol, Reason,
     Service, Time,
 };
 
@@ -168,9 +168,9 @@ impl Rig {
         self.flash.as_ref().map(FakeFlash::layout).unwrap_or_default()
     }
 
-    fn moment(&self) -> Moment {
+    fn moment(&self) -> ClockReading {
         let boot = Boot { id: 1, uptime: Duration::from_micros(self.now().micros()) };
-        Moment { now: self.context.now, boot }
+        ClockReading { now: self.context.now, boot }
     }
 
     /// For when every client has gone. `is_reset` says that one may have sent `stats reset`.

@@ -42,7 +42,7 @@ pub use operations::{
     Handle, Hit, Invalidated, Later, Lookahead, Mode, Report, Reread, Restored, Scan, Store,
     Stored, Unusual, Wait,
 };
-pub use shard::{Count, Event, Facts, Found, Observer, Options, Reason};
+pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason};
 pub use sizing::{
     LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction, SCALES_PERCENT, SizingReport,
 };

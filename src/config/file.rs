@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Command, FromArgMatches};
 
-use super::flags::Flags;
+use super::flags::CommandLine;
 use super::launch::{self, Repaired};
 use super::text::text_lines;
 use super::{validate, values};
@@ -107,7 +107,8 @@ fn options(command: &Command, text: &[u8]) -> anyhow::Result<Repaired> {
         ensure!(!line.words.iter().any(is_given), "{flag} belongs on the command line");
     }
     let matches = command.clone().no_binary_name(true).try_get_matches_from(&line.words);
-    let flags = matches.and_then(|matches| Flags::from_arg_matches(&matches)).map_err(cause)?;
+    let flags =
+        matches.and_then(|matches| CommandLine::from_arg_matches(&matches)).map_err(cause)?;
     validate::each_alone(&flags)?;
     Ok(line)
 }

@@ -8,7 +8,7 @@ use clap::{ArgAction, Args, Parser, ValueEnum};
 
 use super::flash;
 use super::memory::MemoryLimit;
-use super::settings::{Eviction, FlashFile, Protocol};
+use super::settings::{EvictionGoal, FlashFile, Protocol};
 use super::values::{self, GIB, KIB, MIB, choice, file, number, size};
 
 const AFTER_HELP: &str = "\
@@ -45,29 +45,29 @@ Environment:
 #[command(disable_help_flag = true, disable_version_flag = true)]
 // As with getopt, a later flag replaces an earlier one and a long name may be cut short.
 #[command(args_override_self = true, infer_long_args = true)]
-pub(super) struct Flags {
+pub(super) struct CommandLine {
     #[command(flatten, next_help_heading = "Listening")]
-    pub(super) listening: Listening,
+    pub(super) listening: ListenFlags,
     #[command(flatten, next_help_heading = "Connections")]
-    pub(super) connections: Connections,
+    pub(super) connections: ConnectionFlags,
     #[command(flatten, next_help_heading = "Memory")]
-    pub(super) memory: Memory,
+    pub(super) memory: MemoryFlags,
     #[command(flatten, next_help_heading = "Eviction and expiry")]
-    pub(super) reclaiming: Reclaiming,
+    pub(super) reclaiming: EvictionFlags,
     #[command(flatten, next_help_heading = "Access")]
-    pub(super) access: Access,
+    pub(super) access: AccessControlFlags,
     #[command(flatten, next_help_heading = "Monitoring")]
-    pub(super) monitoring: Monitoring,
+    pub(super) monitoring: MonitoringFlags,
     #[command(flatten, next_help_heading = "Process")]
-    pub(super) process: Process,
+    pub(super) process: ProcessFlags,
     #[command(flatten, next_help_heading = "Compatibility")]
-    pub(super) compatibility: Compatibility,
+    pub(super) compatibility: CompatibilityFlags,
     #[command(flatten, next_help_heading = "About")]
-    pub(super) about: About,
+    pub(super) about: AboutFlags,
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Listening {
+pub(super) struct ListenFlags {
     /// TCP port; -1 picks a free one and 0 turns TCP off [default: 11211]
     #[arg(short, long, value_name = "PORT")]
     #[arg(allow_negative_numbers = true, value_parser = number(-1..=65535))]
@@ -98,7 +98,7 @@ pub(super) struct Listening {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Connections {
+pub(super) struct ConnectionFlags {
     /// Worker threads
     #[arg(short, long, value_name = "N", default_value = "4")]
     #[arg(value_parser = number(1..=1024_usize))]
@@ -127,7 +127,7 @@ pub(super) struct Connections {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Memory {
+pub(super) struct MemoryFlags {
     /// Memory for items and their index, in megabytes or with a suffix (4g). A share (75%) of the
     /// cgroup's limit, or else of the machine, covers the whole process; auto takes all that the
     /// cgroup's limit safely allows
@@ -176,15 +176,15 @@ pub(super) struct Memory {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Reclaiming {
+pub(super) struct EvictionFlags {
     /// Refuse writes when full instead of evicting
     #[arg(short = 'M', long)]
     pub(super) disable_evictions: bool,
 
     /// Keep what is costly to recompute, or only what is read most
     #[arg(long, value_name = "POLICY", default_value = "cost")]
-    #[arg(value_parser = choice::<Eviction>())]
-    pub(super) eviction: Eviction,
+    #[arg(value_parser = choice::<EvictionGoal>())]
+    pub(super) eviction: EvictionGoal,
 
     /// Keep all that a memcached with this share of -m would keep; the rest of the memory holds the most valuable items
     #[arg(long, value_name = "PERCENT", default_value = "100", value_parser = number(0..=100_u8))]
@@ -219,7 +219,7 @@ pub(super) struct Reclaiming {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Access {
+pub(super) struct AccessControlFlags {
     /// Serve TLS; needs -o ssl_chain_cert
     #[arg(short = 'Z', long)]
     pub(super) enable_ssl: bool,
@@ -258,7 +258,7 @@ pub(super) struct Access {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Monitoring {
+pub(super) struct MonitoringFlags {
     /// Serve /metrics, /healthz, /readyz and a status page here
     #[arg(long, value_name = "HOST:PORT", value_parser = values::socket_address)]
     pub(super) http: Option<SocketAddr>,
@@ -285,7 +285,7 @@ pub(super) struct Monitoring {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Process {
+pub(super) struct ProcessFlags {
     /// Read options from a file such as /etc/memcached.conf; later flags override them
     #[arg(long, value_name = "FILE", value_parser = file())]
     config: Option<PathBuf>,
@@ -312,7 +312,7 @@ pub(super) struct Process {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Compatibility {
+pub(super) struct CompatibilityFlags {
     /// Extended options, separated by commas; see below
     #[arg(short = 'o', long, value_name = "OPTIONS")]
     pub(super) extended: Vec<String>,
@@ -337,7 +337,7 @@ pub(super) struct Compatibility {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct About {
+pub(super) struct AboutFlags {
     /// Print this help
     #[arg(short, long, action = ArgAction::Help)]
     help: (),

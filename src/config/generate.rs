@@ -7,7 +7,7 @@ use clap::CommandFactory;
 use clap::error::ErrorKind;
 use clap_complete::Shell;
 
-use super::flags::{Document, Flags};
+use super::flags::{CommandLine, Document};
 
 pub(super) const LICENSE: &str = concat!(
     "ebbcache is offered under the MIT license, below, or the Apache License 2.0, as you choose.\n\n",
@@ -31,7 +31,7 @@ pub(super) fn in_memcacheds_name(
 }
 
 pub(super) fn render(document: Document) -> io::Result<Vec<u8>> {
-    let mut command = Flags::command();
+    let mut command = CommandLine::command();
     let mut text = Vec::new();
     let mut complete = |shell| clap_complete::generate(shell, &mut command, "ebbcache", &mut text);
     match document {

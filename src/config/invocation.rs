@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::{CommandFactory, FromArgMatches};
 
 use super::file::{self, Expanded};
-use super::flags::Flags;
+use super::flags::CommandLine;
 use super::settings::Config;
 use super::validate::{self, Environment};
 use super::{generate, launch};
@@ -64,11 +64,11 @@ impl Config {
     /// takes only numbers, so no name is looked up, and `passwords` stands in for any password file.
     pub fn from_untrusted_file(file: &Path, passwords: &Path) -> anyhow::Result<Self> {
         let numeric = clap::value_parser!(std::net::SocketAddr);
-        let command = Flags::command().mut_arg("http", |flag| flag.value_parser(numeric));
+        let command = CommandLine::command().mut_arg("http", |flag| flag.value_parser(numeric));
         let line =
             file::expand(&command, launch::repair(&command, ["--config".into(), file.into()])?)?;
         let matches = command.no_binary_name(true).try_get_matches_from(&line.words)?;
-        let mut flags = Flags::from_arg_matches(&matches)?;
+        let mut flags = CommandLine::from_arg_matches(&matches)?;
         flags.access.auth_file = flags.access.auth_file.map(|_| passwords.into());
         let sasl_passwords = Some(passwords.into());
         configure(flags, line, &Environment { sasl_passwords, ..Environment::default() })
@@ -76,16 +76,20 @@ impl Config {
 }
 
 fn read(words: impl IntoIterator<Item = OsString>) -> anyhow::Result<Expanded> {
-    let command = Flags::command();
+    let command = CommandLine::command();
     file::expand(&command, launch::repair(&command, words)?)
 }
 
-fn parse(program: &Path, words: &[OsString]) -> Result<Flags, clap::Error> {
+fn parse(program: &Path, words: &[OsString]) -> Result<CommandLine, clap::Error> {
     let words = [program.as_os_str()].into_iter().chain(words.iter().map(OsString::as_os_str));
-    Flags::from_arg_matches(&Flags::command().try_get_matches_from(words)?)
+    CommandLine::from_arg_matches(&CommandLine::command().try_get_matches_from(words)?)
 }
 
-fn configure(flags: Flags, line: Expanded, environment: &Environment) -> anyhow::Result<Config> {
+fn configure(
+    flags: CommandLine,
+    line: Expanded,
+    environment: &Environment,
+) -> anyhow::Result<Config> {
     let mut config = validate::config(flags, line.warnings, environment)?;
     config.process.log_file = line.log_file;
     Ok(config)

@@ -36,7 +36,7 @@ pub(super) fn repair(
     words: impl IntoIterator<Item = OsString>,
 ) -> anyhow::Result<Repaired> {
     let unread = words.into_iter().map(OsString::into_vec).collect();
-    let mut line = Line { command, unread, repaired: Repaired::default() };
+    let mut line = LineRepairer { command, unread, repaired: Repaired::default() };
     while let Some(word) = line.unread.pop_front() {
         match word.trim_ascii_start() {
             b"--" => {
@@ -52,13 +52,13 @@ pub(super) fn repair(
     Ok(line.repaired)
 }
 
-struct Line<'a> {
+struct LineRepairer<'a> {
     command: &'a Command,
     unread: VecDeque<Vec<u8>>,
     repaired: Repaired,
 }
 
-impl<'a> Line<'a> {
+impl<'a> LineRepairer<'a> {
     fn read_long(&mut self, text: &[u8]) {
         let (name, rest) = split_name(text);
         let Some(flag) = self.long(name) else { return self.pass([b"--", text].concat()) };

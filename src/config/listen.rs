@@ -2,7 +2,7 @@
 
 use anyhow::{Context, bail, ensure};
 
-use super::settings::{ClientCertificates, Endpoint, Place, Protocol};
+use super::settings::{ClientCertificates, Endpoint, ListenAddress, Protocol};
 
 /// What an entry means where it does not say otherwise.
 pub(super) struct Defaults {
@@ -76,7 +76,7 @@ fn named_protocol(name: &str, defaults: &Defaults) -> anyhow::Result<Protocol> {
     Ok(protocol)
 }
 
-fn place(address: &str, default_port: u16) -> anyhow::Result<Place> {
+fn place(address: &str, default_port: u16) -> anyhow::Result<ListenAddress> {
     let (host, port) = if let Some(bracketed) = address.strip_prefix('[') {
         match bracketed.split_once(']').context("the [ is not closed")? {
             (host, "") => (host, None),
@@ -95,5 +95,5 @@ fn place(address: &str, default_port: u16) -> anyhow::Result<Place> {
         Some("-1") => 0,
         Some(port) => port.parse().ok().context("expected a port from 0 to 65535")?,
     };
-    Ok(Place::Tcp { host: host.into(), port })
+    Ok(ListenAddress::Tcp { host: host.into(), port })
 }

@@ -46,7 +46,7 @@ impl MemoryLimit {
 }
 
 /// The flags other than `-m` that decide how much memory the process takes.
-pub(super) struct Needs {
+pub(super) struct ProcessNeeds {
     /// `--transfer-budget`.
     pub(super) transfer_bytes: Option<usize>,
     /// `-I`.
@@ -71,7 +71,7 @@ pub(super) struct MemoryPlan {
 
 pub(super) fn plan(
     limit: MemoryLimit,
-    needs: &Needs,
+    needs: &ProcessNeeds,
     system: SystemMemory,
 ) -> anyhow::Result<MemoryPlan> {
     match limit {
@@ -81,7 +81,7 @@ pub(super) fn plan(
     }
 }
 
-fn fixed(cache_bytes: usize, needs: &Needs, system: SystemMemory) -> MemoryPlan {
+fn fixed(cache_bytes: usize, needs: &ProcessNeeds, system: SystemMemory) -> MemoryPlan {
     let transfer_bytes = needs.transfer_budget((cache_bytes / 16).max(USUAL_TRANSFER_BYTES));
     let most_bytes = cache_bytes + PROGRAM_BYTES + transfer_bytes;
     let exceeded = system.cgroup_limit_bytes.filter(|&limit_bytes| most_bytes > limit_bytes);
@@ -98,7 +98,7 @@ fn fixed(cache_bytes: usize, needs: &Needs, system: SystemMemory) -> MemoryPlan 
     MemoryPlan { cache_bytes, transfer_bytes, summary: None, warning }
 }
 
-fn share(percent: f64, needs: &Needs, system: SystemMemory) -> anyhow::Result<MemoryPlan> {
+fn share(percent: f64, needs: &ProcessNeeds, system: SystemMemory) -> anyhow::Result<MemoryPlan> {
     let (whole, whole_bytes) = match system {
         SystemMemory { cgroup_limit_bytes: Some(bytes), .. } => ("the cgroup's limit of", bytes),
         SystemMemory { machine_bytes, .. } => {
@@ -121,7 +121,7 @@ fn share(percent: f64, needs: &Needs, system: SystemMemory) -> anyhow::Result<Me
     Ok(plan)
 }
 
-fn auto(needs: &Needs, system: SystemMemory) -> anyhow::Result<MemoryPlan> {
+fn auto(needs: &ProcessNeeds, system: SystemMemory) -> anyhow::Result<MemoryPlan> {
     let limit_bytes = system.cgroup_limit_bytes.context(
         "-m auto needs a cgroup's memory limit, and this process has none below the machine's \
          RAM, which other programs may need too. Set a limit on the container or the service, or \
@@ -139,7 +139,7 @@ fn auto(needs: &Needs, system: SystemMemory) -> anyhow::Result<MemoryPlan> {
 
 /// Divides `process_bytes` among the program, the transfer budget and the cache. `origin` says
 /// where the amount comes from, as the subject of a sentence.
-fn divide(process_bytes: usize, needs: &Needs, origin: &str) -> anyhow::Result<MemoryPlan> {
+fn divide(process_bytes: usize, needs: &ProcessNeeds, origin: &str) -> anyhow::Result<MemoryPlan> {
     let program_bytes = needs.program_bytes();
     let rest_bytes = process_bytes.saturating_sub(program_bytes);
     // A seventeenth of the rest is a sixteenth of the cache. In a small container the usual
@@ -164,7 +164,7 @@ fn divide(process_bytes: usize, needs: &Needs, origin: &str) -> anyhow::Result<M
     Ok(MemoryPlan { cache_bytes, transfer_bytes, summary: Some(summary), warning: None })
 }
 
-impl Needs {
+impl ProcessNeeds {
     /// `--transfer-budget` or else `default_bytes`, raised to what `-I` needs.
     fn transfer_budget(&self, default_bytes: usize) -> usize {
         // Two of the largest items at once, and the eighth that those must leave to small requests.
@@ -198,7 +198,7 @@ fn mib_rounded_up(bytes: usize) -> usize {
 mod tests {
     use super::*;
 
-    const DEFAULTS: Needs = Needs {
+    const DEFAULTS: ProcessNeeds = ProcessNeeds {
         transfer_bytes: None,
         max_item_bytes: MIB,
         threads: 4,
@@ -207,7 +207,11 @@ mod tests {
     };
 
     /// On a machine with 16 GiB.
-    fn plan_for(flag: &str, needs: &Needs, limit_mib: Option<usize>) -> anyhow::Result<MemoryPlan> {
+    fn plan_for(
+        flag: &str,
+        needs: &ProcessNeeds,
+        limit_mib: Option<usize>,
+    ) -> anyhow::Result<MemoryPlan> {
         let cgroup_limit_bytes = limit_mib.map(|mib| mib * MIB);
         let system = SystemMemory { machine_bytes: Some(16_384 * MIB), cgroup_limit_bytes };
         plan(MemoryLimit::parse(flag).unwrap(), needs, system)
@@ -215,8 +219,9 @@ mod tests {
 
     #[test]
     fn a_share_covers_the_cache_the_transfer_budget_and_the_program() {
-        let demanding = Needs { max_item_bytes: 16 * MIB, threads: 64, has_tls: true, ..DEFAULTS };
-        let own_budget = Needs { transfer_bytes: Some(100 * MIB), ..DEFAULTS };
+        let demanding =
+            ProcessNeeds { max_item_bytes: 16 * MIB, threads: 64, has_tls: true, ..DEFAULTS };
+        let own_budget = ProcessNeeds { transfer_bytes: Some(100 * MIB), ..DEFAULTS };
         for needs in [DEFAULTS, demanding, own_budget] {
             for limit_mib in [Some(256), Some(1024), Some(10_000), None] {
                 let plan = plan_for("75%", &needs, limit_mib).unwrap();

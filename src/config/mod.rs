@@ -1,4 +1,4 @@
-//! Flags, environment and files in; one validated [`Config`] out.
+//! CommandLine, environment and files in; one validated [`Config`] out.
 //!
 //! It imports no other folder. Inside, imports point one way: `invocation`, `file`, `validate`, the
 //! parsers, `settings`.

@@ -62,14 +62,14 @@ pub(crate) struct Network {
 /// One entry of `-l`, or the socket of `-s`.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Endpoint {
-    pub(crate) place: Place,
+    pub(crate) place: ListenAddress,
     pub(crate) protocol: Protocol,
     /// `None` is plain text.
     pub(crate) tls: Option<ClientCertificates>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Place {
+pub(crate) enum ListenAddress {
     /// `host` is an address, a name, or `*` for every interface. Port 0 is any free port.
     Tcp {
         host: String,
@@ -126,7 +126,7 @@ pub(crate) struct CacheOptions {
     /// False with `-C`.
     pub(crate) cas: bool,
     /// `--eviction`.
-    pub(crate) eviction: Eviction,
+    pub(crate) eviction: EvictionGoal,
     /// `--guarantee`.
     pub(crate) guarantee_percent: u8,
     /// `--preserve`.
@@ -220,7 +220,7 @@ pub(crate) struct FlashFile {
 
 /// What makes an item worth keeping.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-pub(crate) enum Eviction {
+pub(crate) enum EvictionGoal {
     Cost,
     Hits,
 }

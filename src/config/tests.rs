@@ -2,8 +2,8 @@ use std::path::Path;
 
 use clap::CommandFactory;
 
-use super::flags::Flags;
-use super::settings::{ClientCertificates, Config, Place, Protocol};
+use super::flags::CommandLine;
+use super::settings::{ClientCertificates, Config, ListenAddress, Protocol};
 
 fn config(flags: &str) -> anyhow::Result<Config> {
     Config::from_flags(&flags.split(' ').collect::<Vec<_>>())
@@ -18,7 +18,7 @@ fn a_listener_takes_the_default_port_unless_it_names_its_own() {
     let network = config("-p 7 -l a,b:8 -l ::1,[::2],[::3]:9,*:-1").unwrap().network;
     let places = network.endpoints.into_iter().map(|endpoint| endpoint.place);
     let expected = [("a", 7), ("b", 8), ("::1", 7), ("::2", 7), ("::3", 9), ("*", 0)];
-    assert!(places.eq(expected.map(|(host, port)| Place::Tcp { host: host.into(), port })));
+    assert!(places.eq(expected.map(|(host, port)| ListenAddress::Tcp { host: host.into(), port })));
 }
 
 #[test]
@@ -267,7 +267,7 @@ fn no_guard_and_no_misspelt_flag_is_ignored() {
 #[test]
 fn the_reference_names_every_flag() {
     let reference = include_str!("../../docs/flags.md");
-    for flag in Flags::command().get_arguments() {
+    for flag in CommandLine::command().get_arguments() {
         let short = flag.get_short().map(|letter| format!("`-{letter}"));
         for name in short.into_iter().chain(flag.get_long().map(|long| format!("`--{long}"))) {
             assert!(reference.contains(&name), "docs/flags.md lacks {name}`");

@@ -9,13 +9,13 @@ use anyhow::{Context, ensure};
 use regex::bytes::{RegexSet, RegexSetBuilder};
 
 use super::extended::Extended;
-use super::flags::Flags;
+use super::flags::CommandLine;
 use super::listen;
-use super::memory::{self, MemoryPlan, Needs};
+use super::memory::{self, MemoryPlan, ProcessNeeds};
 use super::passwords::{AuthScheme, Passwords, SASLDB_ADVICE};
 use super::settings::{
     Authentication, CacheOptions, ClientCertificates, Commands, Config, Connections, Endpoint,
-    FlashOptions, Monitoring, Network, Place, ProcessOptions, Protocol, TlsOptions,
+    FlashOptions, ListenAddress, Monitoring, Network, ProcessOptions, Protocol, TlsOptions,
 };
 use super::system_memory::SystemMemory;
 use super::values::{KIB, size_text};
@@ -49,7 +49,7 @@ impl Environment {
 
 /// `repairs` are the warnings about the launch line so far.
 pub(super) fn config(
-    flags: Flags,
+    flags: CommandLine,
     repairs: Vec<String>,
     environment: &Environment,
 ) -> anyhow::Result<Config> {
@@ -79,7 +79,7 @@ pub(super) fn config(
 }
 
 /// Finds the values that are wrong whatever other flags may join them.
-pub(super) fn each_alone(flags: &Flags) -> anyhow::Result<()> {
+pub(super) fn each_alone(flags: &CommandLine) -> anyhow::Result<()> {
     Extended::parse(&flags.compatibility.extended, false)?;
     key_patterns(&flags.reclaiming.keep).context("--keep")?;
     key_patterns(&flags.monitoring.trace_keys).context("--trace-keys")?;
@@ -96,7 +96,7 @@ pub(super) fn each_alone(flags: &Flags) -> anyhow::Result<()> {
 }
 
 fn network(
-    flags: &Flags,
+    flags: &CommandLine,
     environment: &Environment,
     tls: Option<&TlsOptions>,
 ) -> anyhow::Result<Network> {
@@ -114,7 +114,7 @@ fn network(
     };
 
     let endpoints = if let Some(path) = &listening.unix_socket {
-        vec![Endpoint { place: Place::Unix(path.clone()), protocol, tls: None }]
+        vec![Endpoint { place: ListenAddress::Unix(path.clone()), protocol, tls: None }]
     } else {
         ensure!(
             port != 0,
@@ -166,7 +166,7 @@ fn check_authorities(
 }
 
 /// A unit or a script that was written for memcached may rely on its wider default for `-l`.
-fn loopback_warning(flags: &Flags, environment: &Environment) -> Option<String> {
+fn loopback_warning(flags: &CommandLine, environment: &Environment) -> Option<String> {
     let listening = &flags.listening;
     let is_default = listening.listen.is_empty()
         && listening.unix_socket.is_none()
@@ -180,18 +180,18 @@ fn loopback_warning(flags: &Flags, environment: &Environment) -> Option<String> 
     })
 }
 
-fn udp_port(flags: &Flags) -> Option<i32> {
+fn udp_port(flags: &CommandLine) -> Option<i32> {
     flags.compatibility.udp_port.filter(|&port| port != 0)
 }
 
 /// Whether `-l` was given and names no address.
-fn has_empty_listen(flags: &Flags) -> bool {
+fn has_empty_listen(flags: &CommandLine) -> bool {
     let lists = &flags.listening.listen;
     !lists.is_empty() && lists.iter().all(|list| listen::entries(list).next().is_none())
 }
 
 /// The one protocol in which clients can log in, if they must.
-fn login_protocol(flags: &Flags) -> anyhow::Result<Option<Protocol>> {
+fn login_protocol(flags: &CommandLine) -> anyhow::Result<Option<Protocol>> {
     let allows = |protocol| flags.listening.protocol.is_none_or(|chosen| chosen == protocol);
     if flags.access.enable_sasl {
         ensure!(allows(Protocol::Binary), "-S works only with -B binary");
@@ -205,7 +205,7 @@ fn login_protocol(flags: &Flags) -> anyhow::Result<Option<Protocol>> {
 }
 
 fn authentication(
-    flags: &Flags,
+    flags: &CommandLine,
     environment: &Environment,
 ) -> anyhow::Result<Option<Authentication>> {
     let (scheme, path) = if flags.access.enable_sasl {
@@ -219,8 +219,8 @@ fn authentication(
     Ok(Some(Authentication { scheme, passwords: Arc::new(Passwords::load(path, scheme)?) }))
 }
 
-fn memory_plan(flags: &Flags, environment: &Environment) -> anyhow::Result<MemoryPlan> {
-    let needs = Needs {
+fn memory_plan(flags: &CommandLine, environment: &Environment) -> anyhow::Result<MemoryPlan> {
+    let needs = ProcessNeeds {
         transfer_bytes: flags.connections.transfer_budget,
         max_item_bytes: flags.memory.max_item_size,
         threads: flags.connections.threads,
@@ -230,7 +230,7 @@ fn memory_plan(flags: &Flags, environment: &Environment) -> anyhow::Result<Memor
     memory::plan(flags.memory.memory_limit, &needs, environment.memory)
 }
 
-fn connections(flags: &Flags, plan: &MemoryPlan, extended: &Extended) -> Connections {
+fn connections(flags: &CommandLine, plan: &MemoryPlan, extended: &Extended) -> Connections {
     Connections {
         threads: flags.connections.threads,
         limit: flags.connections.conn_limit,
@@ -242,7 +242,11 @@ fn connections(flags: &Flags, plan: &MemoryPlan, extended: &Extended) -> Connect
     }
 }
 
-fn cache(flags: &Flags, extended: &Extended, plan: &MemoryPlan) -> anyhow::Result<CacheOptions> {
+fn cache(
+    flags: &CommandLine,
+    extended: &Extended,
+    plan: &MemoryPlan,
+) -> anyhow::Result<CacheOptions> {
     let (memory, reclaiming) = (&flags.memory, &flags.reclaiming);
     ensure!(
         memory.max_item_size <= plan.cache_bytes / 2,
@@ -280,7 +284,7 @@ fn cache(flags: &Flags, extended: &Extended, plan: &MemoryPlan) -> anyhow::Resul
 }
 
 fn flash(
-    flags: &Flags,
+    flags: &CommandLine,
     plan: &MemoryPlan,
     extended: &mut Extended,
 ) -> anyhow::Result<Option<FlashOptions>> {
@@ -305,7 +309,7 @@ fn key_patterns(patterns: &[String]) -> Result<Option<RegexSet>, regex::Error> {
     (!patterns.is_empty()).then(compile).transpose()
 }
 
-fn commands(flags: &Flags) -> Commands {
+fn commands(flags: &CommandLine) -> Commands {
     Commands {
         shutdown: flags.access.enable_shutdown,
         flush_all: !flags.access.disable_flush_all,
@@ -316,7 +320,7 @@ fn commands(flags: &Flags) -> Commands {
     }
 }
 
-fn monitoring(flags: &Flags, extended: &Extended) -> anyhow::Result<Monitoring> {
+fn monitoring(flags: &CommandLine, extended: &Extended) -> anyhow::Result<Monitoring> {
     let monitoring = &flags.monitoring;
     Ok(Monitoring {
         http: monitoring.http,
@@ -330,7 +334,7 @@ fn monitoring(flags: &Flags, extended: &Extended) -> anyhow::Result<Monitoring> 
     })
 }
 
-fn process(flags: &Flags) -> ProcessOptions {
+fn process(flags: &CommandLine) -> ProcessOptions {
     // An unset variable must not undo an earlier `-u`.
     let user = flags.process.user.iter().map(|user| user.trim()).rfind(|user| !user.is_empty());
     ProcessOptions {
@@ -344,7 +348,7 @@ fn process(flags: &Flags) -> ProcessOptions {
     }
 }
 
-fn warnings(flags: &Flags, extended: Extended) -> Vec<String> {
+fn warnings(flags: &CommandLine, extended: Extended) -> Vec<String> {
     let mut warnings = extended.warnings;
     if let Some(port) = udp_port(flags) {
         warnings.push(format!("-U {port}: UDP is not served; clients must use TCP"));
@@ -360,7 +364,7 @@ fn warnings(flags: &Flags, extended: Extended) -> Vec<String> {
 }
 
 /// The options that were given and have no effect, as the user would name them.
-fn ignored(flags: &Flags, of_extended: Vec<String>) -> Vec<String> {
+fn ignored(flags: &CommandLine, of_extended: Vec<String>) -> Vec<String> {
     let on_unix_socket = flags.listening.unix_socket.is_some();
     let given = [
         ("-N", flags.compatibility.napi_ids.is_some()),

@@ -9,14 +9,14 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(super) struct Log {
+pub(super) struct FaultLog {
     /// The counters as of the last line.
     totals: [u64; 5],
     /// Doubles with each line, and halves with each check that finds nothing to report.
     interval: Duration,
 }
 
-impl Log {
+impl FaultLog {
     /// Reports what has gone wrong since the last line, and returns when to call again. Over all
     /// lines, the items lost add up to the `lost_items` stat.
     pub(super) fn write(&mut self, cache: &Cache, volume: &Volume) -> Duration {

@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use nix::unistd::{AccessFlags, access};
 use parking_lot::Mutex;
 
-use super::header::{HEADER_BYTES, Header, HeaderPage};
+use super::header::{FlashHeader, HEADER_BYTES, HeaderPage};
 use crate::config::FlashFile;
 use crate::sys::{disk, owner};
 
@@ -28,7 +28,7 @@ pub(super) struct File {
     pub(super) path: PathBuf,
     pub(super) bytes: u64,
     pub(super) read_alignment_bytes: usize,
-    header: Mutex<Option<Header>>,
+    header: Mutex<Option<FlashHeader>>,
     rollback: Mutex<Option<Rollback>>,
 }
 
@@ -88,14 +88,14 @@ fn options() -> fs::OpenOptions {
     options
 }
 
-fn read_header(file: &fs::File, given: &FlashFile) -> anyhow::Result<Option<Header>> {
+fn read_header(file: &fs::File, given: &FlashFile) -> anyhow::Result<Option<FlashHeader>> {
     let mut page = HeaderPage::BLANK;
     let bytes = io::copy(&mut file.take(HEADER_BYTES as u64), &mut page.0.as_mut_slice())?;
     ensure!(
         bytes == 0 || page.is_ours() || given.is_ext_path,
         "it is not an ebbcache flash file and will not be overwritten; move it away or name another"
     );
-    Ok(Header::read(&page))
+    Ok(FlashHeader::read(&page))
 }
 
 impl File {
@@ -168,7 +168,7 @@ impl File {
             log::warn!("{name} stays copy-on-write, so it may fill its volume: {error}");
         }
         // However the start ends, the next one knows the file as ours.
-        self.file.write_all_at(&Header::default().to_page().0, 0)
+        self.file.write_all_at(&FlashHeader::default().to_page().0, 0)
     }
 
     /// A quota or a limit on file sizes does not show in the free space. If `may_shrink`, the file
@@ -208,7 +208,7 @@ impl File {
         disk::set_direct(&self.file, false)
     }
 
-    pub(super) fn header(&self) -> Option<Header> {
+    pub(super) fn header(&self) -> Option<FlashHeader> {
         *self.header.lock()
     }
 
@@ -218,7 +218,7 @@ impl File {
     }
 
     pub(super) fn begin_run(&self, segment_bytes: usize) -> io::Result<()> {
-        let header = Header { run: RandomState::new().hash_one(&self.path), segment_bytes };
+        let header = FlashHeader { run: RandomState::new().hash_one(&self.path), segment_bytes };
         self.file.write_all_at(&header.to_page().0, 0)?;
         *self.header.lock() = Some(header);
         *self.rollback.lock() = None;

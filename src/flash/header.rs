@@ -30,12 +30,12 @@ impl HeaderPage {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Header {
+pub(super) struct FlashHeader {
     pub(super) run: u64,
     pub(super) segment_bytes: usize,
 }
 
-impl Header {
+impl FlashHeader {
     pub(super) fn to_page(self) -> HeaderPage {
         let (run, segment_bytes) =
             (self.run.to_le_bytes(), (self.segment_bytes as u64).to_le_bytes());
@@ -60,12 +60,12 @@ mod tests {
 
     #[test]
     fn a_header_with_any_bit_flipped_is_refused() {
-        let header = Header { run: 7, segment_bytes: 1 << 20 };
-        assert_eq!(Header::read(&header.to_page()), Some(header));
+        let header = FlashHeader { run: 7, segment_bytes: 1 << 20 };
+        assert_eq!(FlashHeader::read(&header.to_page()), Some(header));
         for bit in 0..40 * 8 {
             let mut page = header.to_page();
             page.0[bit / 8] ^= 1 << (bit % 8);
-            assert_eq!(Header::read(&page), None, "bit {bit}");
+            assert_eq!(FlashHeader::read(&page), None, "bit {bit}");
         }
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::cache::{FlashAddress, Place, Stub};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Whereabouts {
+pub struct FlashLocation {
     /// As in the file's header. It tells the file, and that no server has written to it since.
     pub run: u64,
     /// From the file's first segment.
@@ -20,17 +20,17 @@ pub struct Whereabouts {
 pub struct Layout(pub Vec<(u64, Range<u64>)>);
 
 impl Layout {
-    pub(crate) fn whereabouts_of(
+    pub(crate) fn location_of(
         &self,
         FlashAddress { stub, generation }: FlashAddress,
-    ) -> Option<Whereabouts> {
+    ) -> Option<FlashLocation> {
         let (run, part) = self.0.iter().find(|(_, part)| part.contains(&stub.place.0))?;
         let (offset, value_bytes) = (stub.place.0 - part.start, stub.value_bytes as u32);
-        Some(Whereabouts { run: *run, offset, generation, value_bytes })
+        Some(FlashLocation { run: *run, offset, generation, value_bytes })
     }
 
     /// `None` if that part of that file is gone.
-    pub(crate) fn address_of(&self, at: Whereabouts) -> Option<FlashAddress> {
+    pub(crate) fn address_of(&self, at: FlashLocation) -> Option<FlashAddress> {
         let (_, part) = self.0.iter().find(|(run, _)| *run == at.run)?;
         let place = part.start.checked_add(at.offset).filter(|place| part.contains(place))?;
         let stub = Stub { place: Place(place), value_bytes: at.value_bytes as usize };

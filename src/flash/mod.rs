@@ -22,8 +22,8 @@ use anyhow::Context as _;
 use crate::cache::{Cache, TierOptions, Time, segment_bytes};
 use crate::config::{Config, FlashFile, FlashOptions};
 use file::File;
-pub use layout::{Layout, Whereabouts};
-use threads::Threads;
+pub use layout::{FlashLocation, Layout};
+use threads::FlashThreads;
 use volume::Volume;
 
 /// How long a stop waits for a disk that makes no progress.
@@ -32,7 +32,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// No other server can have the files for as long as this lasts.
 pub struct Flash {
     volume: Arc<Volume>,
-    threads: Threads,
+    threads: FlashThreads,
     options: FlashOptions,
     max_item_bytes: usize,
 }
@@ -64,13 +64,15 @@ impl Flash {
         let sizes: Vec<_> = files.iter().map(|file| file.bytes).collect();
         // What a restart file refers to lies in segments of the size that the last run chose.
         let kept = files.iter().filter_map(|file| file.header()).map(|header| header.segment_bytes);
-        let kept = kept.filter(|_| may_be_restored).find(|&bytes| volume::can_cut(&sizes, bytes));
+        let kept = kept
+            .filter(|_| may_be_restored)
+            .find(|&bytes| volume::can_use_segment_size(&sizes, bytes));
         let max_item_bytes = config.cache.max_item_bytes;
         let volume =
             Volume::new(files, kept.unwrap_or_else(|| segment_bytes(&sizes, max_item_bytes)));
         Ok(Some(Self {
             volume: volume.into(),
-            threads: Threads::default(),
+            threads: FlashThreads::default(),
             options,
             max_item_bytes,
         }))

@@ -19,14 +19,14 @@ use crate::sys::disk;
 const HEADROOM_DIVISOR: u64 = 20;
 
 /// What a file takes now, and where.
-struct Footprint {
+struct DiskUsage {
     device: u64,
     allocated_bytes: u64,
     /// On its volume. `None` if the file system gives no figures.
     free_bytes: Option<u64>,
 }
 
-impl Footprint {
+impl DiskUsage {
     /// A file that does not exist yet has its folder's volume.
     fn of(path: &Path) -> anyhow::Result<Self> {
         let (place, allocated_bytes) = match fs::metadata(path) {
@@ -41,12 +41,12 @@ impl Footprint {
 }
 
 /// A flash file, with the part of its size that is already allocated.
-struct Tenant<'a> {
+struct PlannedFile<'a> {
     file: &'a mut FlashFile,
     held_bytes: u64,
 }
 
-impl Tenant<'_> {
+impl PlannedFile<'_> {
     fn missing_bytes(&self) -> u64 {
         self.file.bytes - self.held_bytes
     }
@@ -62,45 +62,45 @@ struct RestartShare {
 /// Returns the configured flash files with the sizes that they can have. Changes nothing on disk.
 pub(super) fn fit(config: &Config) -> anyhow::Result<Vec<FlashFile>> {
     let mut files = config.flash.as_ref().map(|flash| flash.files.clone()).unwrap_or_default();
-    let mut volumes = BTreeMap::<u64, (u64, Vec<Tenant>)>::new();
+    let mut volumes = BTreeMap::<u64, (u64, Vec<PlannedFile>)>::new();
     for file in &mut files {
-        let footprint = Footprint::of(&file.path).with_context(|| refusal(file))?;
-        if let Some(free_bytes) = footprint.free_bytes {
-            let tenant = Tenant { held_bytes: footprint.allocated_bytes.min(file.bytes), file };
-            volumes.entry(footprint.device).or_insert((free_bytes, Vec::new())).1.push(tenant);
+        let usage = DiskUsage::of(&file.path).with_context(|| refusal(file))?;
+        if let Some(free_bytes) = usage.free_bytes {
+            let entry = PlannedFile { held_bytes: usage.allocated_bytes.min(file.bytes), file };
+            volumes.entry(usage.device).or_insert((free_bytes, Vec::new())).1.push(entry);
         }
     }
-    let restart = config.cache.restart_file.as_deref().and_then(|path| Footprint::of(path).ok());
-    for (device, (free_bytes, mut tenants)) in volumes {
+    let restart = config.cache.restart_file.as_deref().and_then(|path| DiskUsage::of(path).ok());
+    for (device, (free_bytes, mut planned)) in volumes {
         let restart =
             restart.as_ref().filter(|file| file.device == device).map(|file| RestartShare {
                 held_bytes: file.allocated_bytes,
                 most_bytes: config.cache.memory_bytes as u64,
             });
-        fit_on_volume(&mut tenants, free_bytes, restart.unwrap_or_default())?;
+        fit_on_volume(&mut planned, free_bytes, restart.unwrap_or_default())?;
     }
     Ok(files)
 }
 
 fn fit_on_volume(
-    tenants: &mut [Tenant],
+    planned: &mut [PlannedFile],
     free_bytes: u64,
     restart: RestartShare,
 ) -> anyhow::Result<()> {
-    if tenants.iter().map(Tenant::missing_bytes).sum::<u64>() <= free_bytes {
+    if planned.iter().map(PlannedFile::missing_bytes).sum::<u64>() <= free_bytes {
         return Ok(());
     }
-    let least_missing_bytes = |tenant: &Tenant| match tenant.file.is_ext_path {
-        true => LEAST_BYTES.saturating_sub(tenant.held_bytes),
-        false => tenant.missing_bytes(),
+    let least_missing_bytes = |entry: &PlannedFile| match entry.file.is_ext_path {
+        true => LEAST_BYTES.saturating_sub(entry.held_bytes),
+        false => entry.missing_bytes(),
     };
     let mut needed_bytes = 0;
-    for (number, tenant) in tenants.iter().enumerate() {
-        needed_bytes += least_missing_bytes(tenant);
+    for (number, entry) in planned.iter().enumerate() {
+        needed_bytes += least_missing_bytes(entry);
         ensure!(
             needed_bytes <= free_bytes,
             "{}: too little space: {} {} MiB more, and {} MiB are free",
-            refusal(tenant.file),
+            refusal(entry.file),
             if number == 0 { "it needs" } else { "the flash files on its volume need" },
             needed_bytes.div_ceil(MIB),
             free_bytes / MIB,
@@ -108,24 +108,24 @@ fn fit_on_volume(
     }
 
     // Counting what the server's own files hold gives the same sizes at the next start.
-    let held_bytes: u64 = tenants.iter().map(|tenant| tenant.held_bytes).sum();
+    let held_bytes: u64 = planned.iter().map(|entry| entry.held_bytes).sum();
     let room_bytes = free_bytes + held_bytes + restart.held_bytes;
     let left_free_bytes = room_bytes / HEADROOM_DIVISOR
         + restart.most_bytes.min(room_bytes / 2).saturating_sub(restart.held_bytes);
     let spare_bytes = (free_bytes - needed_bytes).saturating_sub(left_free_bytes);
-    let optional_bytes = |tenant: &Tenant| tenant.missing_bytes() - least_missing_bytes(tenant);
-    let all_optional_bytes: u64 = tenants.iter().map(optional_bytes).sum();
-    for tenant in tenants.iter_mut().filter(|tenant| optional_bytes(tenant) > 0) {
-        let share_bytes = u128::from(spare_bytes) * u128::from(optional_bytes(tenant))
+    let optional_bytes = |entry: &PlannedFile| entry.missing_bytes() - least_missing_bytes(entry);
+    let all_optional_bytes: u64 = planned.iter().map(optional_bytes).sum();
+    for entry in planned.iter_mut().filter(|entry| optional_bytes(entry) > 0) {
+        let share_bytes = u128::from(spare_bytes) * u128::from(optional_bytes(entry))
             / u128::from(all_optional_bytes);
-        let bytes = tenant.held_bytes + least_missing_bytes(tenant) + share_bytes as u64;
+        let bytes = entry.held_bytes + least_missing_bytes(entry) + share_bytes as u64;
         log::warn!(
             "-o ext_path={} asks for {} MiB, which is more than its volume has room for; using {} MiB",
-            tenant.file.path.display(),
-            tenant.file.bytes / MIB,
+            entry.file.path.display(),
+            entry.file.bytes / MIB,
             bytes / MIB,
         );
-        tenant.file.bytes = bytes / MIB * MIB;
+        entry.file.bytes = bytes / MIB * MIB;
     }
     Ok(())
 }
@@ -147,10 +147,10 @@ mod tests {
             is_buffered: true,
         };
         let mut given: Vec<_> = files.iter().map(file).collect();
-        let tenant = |(file, &(_, _, held))| Tenant { file, held_bytes: held * MIB };
-        let mut tenants: Vec<_> = given.iter_mut().zip(files).map(tenant).collect();
+        let entry = |(file, &(_, _, held))| PlannedFile { file, held_bytes: held * MIB };
+        let mut planned: Vec<_> = given.iter_mut().zip(files).map(entry).collect();
         let restart = RestartShare { held_bytes: restart.0 * MIB, most_bytes: restart.1 * MIB };
-        fit_on_volume(&mut tenants, free * MIB, restart)?;
+        fit_on_volume(&mut planned, free * MIB, restart)?;
         Ok(given.iter().map(|file| file.bytes / MIB).collect())
     }
 

@@ -21,9 +21,9 @@ const CLEANER_IDLE: Duration = Duration::from_secs(1);
 const CLEANER_BEHIND: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
-pub(super) struct Threads {
+pub(super) struct FlashThreads {
     cleaner: Arc<Cleaner>,
-    pub(super) faults: Arc<Mutex<faults::Log>>,
+    pub(super) faults: Arc<Mutex<faults::FaultLog>>,
 }
 
 #[derive(Default)]
@@ -32,7 +32,7 @@ struct Cleaner {
     is_at_work: Mutex<()>,
 }
 
-impl Threads {
+impl FlashThreads {
     pub(super) fn start(
         &self,
         cache: &Arc<Cache>,

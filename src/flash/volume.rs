@@ -14,7 +14,7 @@ use crate::cache::{Disk, SEGMENT_BYTES};
 const SEGMENTS: Range<u64> = 16..1 << 21;
 
 /// Whether files of these sizes can work with segments that were chosen for others.
-pub(super) fn can_cut(file_bytes: &[u64], segment_bytes: usize) -> bool {
+pub(super) fn can_use_segment_size(file_bytes: &[u64], segment_bytes: usize) -> bool {
     segment_bytes.is_power_of_two()
         && SEGMENT_BYTES.contains(&(segment_bytes as u64))
         && SEGMENTS.contains(

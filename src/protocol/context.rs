@@ -10,7 +10,7 @@ use crate::cache::{
     Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Later,
     Mode, Store, Stored, Unusual, Value,
 };
-use crate::stats::{self, ClassCounters, PrefixEvent, Request, Sampler, WorkerCounters};
+use crate::stats::{self, ClassCounters, PrefixEvent, RequestKind, Sampler, WorkerCounters};
 
 /// What memcached adds to a key and value before it compares with `-I`, apart from flags and CAS.
 const MEMCACHED_ITEM_OVERHEAD_BYTES: usize = 48 + 1 + 2;
@@ -155,7 +155,7 @@ impl Context {
 
     #[inline(always)]
     fn sample_read(&mut self, key: Key<'_>, sent_bytes: Option<usize>) {
-        let outcome = if sent_bytes.is_some() { Request::Hit } else { Request::Miss };
+        let outcome = if sent_bytes.is_some() { RequestKind::Hit } else { RequestKind::Miss };
         self.sampler.note(key.bytes(), outcome, sent_bytes.unwrap_or(0), self.now.time);
     }
 
@@ -239,7 +239,8 @@ impl Context {
         }
         let sets_deadline = matches!(stored, Stored::Done { .. })
             && !matches!(request.mode, Mode::Append | Mode::Prepend);
-        let write = if sets_deadline { Request::Store(request.deadline) } else { Request::Change };
+        let write =
+            if sets_deadline { RequestKind::Store(request.deadline) } else { RequestKind::Change };
         self.sampler.note(key.bytes(), write, value.bytes(), self.now.time);
         self.service.prefixes.count(key.bytes(), PrefixEvent::Set);
         self.watch_store(key, request, status, class.number(), value.bytes());
@@ -268,7 +269,7 @@ impl Context {
 
     pub(super) fn delete(&mut self, key: Key<'_>, request: &Delete, command: &str) -> Deleted {
         let deleted = self.cache.delete(key, request, self.now.time);
-        self.sampler.note(key.bytes(), Request::Change, 0, self.now.time);
+        self.sampler.note(key.bytes(), RequestKind::Change, 0, self.now.time);
         self.service.prefixes.count(key.bytes(), PrefixEvent::Delete);
         match deleted {
             // As in memcached, marking an item stale is not counted as deleting it.
@@ -294,7 +295,7 @@ impl Context {
     pub(super) fn adjust(&mut self, key: Key<'_>, request: &Adjust) -> Adjusted {
         let adjusted = self.cache.adjust(key, request, self.now.time);
         if adjusted != Adjusted::Later {
-            self.sampler.note(key.bytes(), Request::Change, 0, self.now.time);
+            self.sampler.note(key.bytes(), RequestKind::Change, 0, self.now.time);
         }
         match (adjusted, request.down) {
             (Adjusted::Done { deadline_before: Some(_), class, .. }, false) => {

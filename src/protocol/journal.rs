@@ -7,7 +7,7 @@ use regex::bytes::RegexSet;
 use super::now::Now;
 use super::watch::{WatchStream, Watchers};
 use super::words::Percent;
-use crate::cache::{Event, Facts, Observer, Reason, Time};
+use crate::cache::{Event, ItemInfo, Observer, Reason, Time};
 use crate::stats::Traffic;
 
 pub(super) struct Journal {
@@ -25,7 +25,7 @@ impl Observer for Journal {
         self.traffic.add_evictions(key, weight);
     }
 
-    fn observe(&self, event: Event, item: &Facts<'_>, time: Time) {
+    fn observe(&self, event: Event, item: &ItemInfo<'_>, time: Time) {
         let key = Percent(item.key);
         if self.traced.as_ref().is_some_and(|patterns| patterns.is_match(item.key)) {
             let event = match event {

@@ -9,7 +9,7 @@ use super::journal::Journal;
 use super::now::Now;
 use super::watch::Watchers;
 use crate::cache::{Automove, Cache, Guarantee, LruTuning, Options, TierOptions, Time};
-use crate::config::{Config, Eviction};
+use crate::config::{Config, EvictionGoal};
 use crate::stats::{Sources, Traffic};
 
 /// What a command may ask of the process around it.
@@ -74,8 +74,8 @@ pub(crate) fn cache_options(config: &Config, flash: Option<TierOptions>) -> Opti
         evict: cache.evict,
         cas: cache.cas,
         guarantee: guarantee(config),
-        weigh_cost: cache.eviction == Eviction::Cost,
-        preserve: if cache.eviction == Eviction::Cost { cache.preserve } else { 0 },
+        weigh_cost: cache.eviction == EvictionGoal::Cost,
+        preserve: if cache.eviction == EvictionGoal::Cost { cache.preserve } else { 0 },
         preserve_outranks_guarantee: cache.is_preserve_given,
         keep: cache.keep.clone(),
         keep_share: f64::from(cache.keep_share_percent) / 100.0,

@@ -30,12 +30,12 @@ impl Boot {
 
 /// The time on every clock. They are read in the order that errs towards a longer downtime.
 #[derive(Clone, Copy, Debug)]
-pub struct Moment {
+pub struct ClockReading {
     pub now: Now,
     pub boot: Boot,
 }
 
-impl Moment {
+impl ClockReading {
     pub(super) fn at_stop(clock: impl Fn() -> Now) -> Self {
         Self { boot: Boot::read().unwrap_or_default(), now: clock() }
     }
@@ -60,7 +60,7 @@ mod tests {
     fn wall_seconds(wall: u64, saved_id: u128, id: u128) -> Option<u64> {
         let boot = |id, seconds| Boot { id, uptime: Duration::from_secs(seconds) };
         let now = Now { wall: Duration::from_secs(wall), ..Now::default() };
-        let start = Moment { now, boot: boot(id, 80) };
+        let start = ClockReading { now, boot: boot(id, 80) };
         Some(start.wall_time_after(Duration::from_secs(1000), boot(saved_id, 50))?.as_secs())
     }
 

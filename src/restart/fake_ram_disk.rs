@@ -4,18 +4,22 @@ use std::io::{self, Cursor, Read, Seek, SeekFrom};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use super::downtime::Moment;
+use super::downtime::ClockReading;
 use super::failure::Failure;
-use super::load::{Loaded, load_consuming};
+use super::load::{LoadSummary, load_consuming};
 use crate::flash::Layout;
 use crate::stats::Sources;
 
 /// The cache is of no more use afterwards.
 #[cfg(test)]
-pub fn save_to_ram_disk(cache: &crate::cache::Cache, flash: &Layout, stop: Moment) -> Vec<u8> {
-    use super::save::{Aftermath, save_leaving};
+pub fn save_to_ram_disk(
+    cache: &crate::cache::Cache,
+    flash: &Layout,
+    stop: ClockReading,
+) -> Vec<u8> {
+    use super::save::{SaveMode, save_with_mode};
     let mut file = Cursor::new(Vec::new());
-    save_leaving(Aftermath::Drained, cache, flash, stop, &mut file, || Ok(())).unwrap();
+    save_with_mode(SaveMode::DrainItems, cache, flash, stop, &mut file, || Ok(())).unwrap();
     file.into_inner()
 }
 
@@ -24,21 +28,21 @@ pub fn load_from_ram_disk(
     file: &[u8],
     server: &Sources,
     flash: &Layout,
-    start: Moment,
-) -> Result<Loaded, Failure> {
-    let (is_used_up, released_bytes) = (AtomicBool::new(false), AtomicU64::new(0));
+    start: ClockReading,
+) -> Result<LoadSummary, Failure> {
+    let (is_consumed, released_bytes) = (AtomicBool::new(false), AtomicU64::new(0));
     let commit = || {
-        is_used_up.store(true, Relaxed);
+        is_consumed.store(true, Relaxed);
         Ok(())
     };
     let release = |bytes| {
-        assert!(is_used_up.load(Relaxed), "a file that still has its name was released");
+        assert!(is_consumed.load(Relaxed), "a file that still has its name was released");
         released_bytes.store(bytes, Relaxed);
     };
     let file = ShrinkingFile { bytes: Cursor::new(file), released_bytes: &released_bytes };
     let loaded =
         load_consuming(file, server, flash, start, &AtomicBool::new(false), commit, release);
-    assert_eq!(loaded.is_ok(), is_used_up.into_inner(), "{loaded:?}");
+    assert_eq!(loaded.is_ok(), is_consumed.into_inner(), "{loaded:?}");
     loaded
 }
 

@@ -24,19 +24,19 @@ use crate::sys::owner;
 const PRIVATE: u32 = 0o600;
 const SET_ASIDE_NAMES: usize = 100;
 
-pub(super) struct Place {
+pub(super) struct RestartPath {
     path: PathBuf,
-    draft: Mutex<Draft>,
+    temp_file: Mutex<TempFile>,
 }
 
-impl Place {
+impl RestartPath {
     pub(super) fn claim(path: &Path) -> anyhow::Result<Self> {
         // Before anything is made beside a file that is not ours.
         open_ours(path)?;
         let names_a_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
         ensure!(path.file_name().is_some() && !names_a_folder, "it does not name a file");
-        let draft = Draft::claim(path.with_added_extension("saving"))?;
-        Ok(Self { path: path.into(), draft: draft.into() })
+        let temp_file = TempFile::claim(path.with_added_extension("saving"))?;
+        Ok(Self { path: path.into(), temp_file: temp_file.into() })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -83,28 +83,28 @@ impl Place {
         write: impl FnOnce(&File) -> io::Result<R>,
     ) -> anyhow::Result<R> {
         self.open()?;
-        let mut draft = self.draft.lock();
-        if !draft.is_in_place() {
+        let mut temp_file = self.temp_file.lock();
+        if !temp_file.is_in_place() {
             // Something has tidied up the folder while the server ran.
-            *draft = Draft::claim(draft.path.clone())?;
+            *temp_file = TempFile::claim(temp_file.path.clone())?;
         }
-        let written = write(&draft.file)?;
-        draft.file.sync_all()?;
+        let written = write(&temp_file.file)?;
+        temp_file.file.sync_all()?;
         self.open()?;
-        ensure!(draft.is_in_place(), "{} has been removed", draft.path.display());
-        fs::rename(&draft.path, &self.path)?;
+        ensure!(temp_file.is_in_place(), "{} has been removed", temp_file.path.display());
+        fs::rename(&temp_file.path, &self.path)?;
         sync_folder(&self.path)?;
         Ok(written)
     }
 }
 
 /// Removed when dropped, unless it has been renamed.
-struct Draft {
+struct TempFile {
     path: PathBuf,
     file: File,
 }
 
-impl Draft {
+impl TempFile {
     fn claim(path: PathBuf) -> anyhow::Result<Self> {
         let name = path.display();
         let mut file = open(&path, options().write(true).create(true).mode(PRIVATE))
@@ -136,7 +136,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for TempFile {
     fn drop(&mut self) {
         if self.is_in_place()
             && let Err(error) = fs::remove_file(&self.path)

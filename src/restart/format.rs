@@ -34,7 +34,7 @@ use std::time::Duration;
 use super::downtime::Boot;
 use super::failure::Failure;
 use crate::cache::MAX_KEY_BYTES;
-use crate::flash::Whereabouts;
+use crate::flash::FlashLocation;
 
 const MAGIC: &[u8; 12] = b"\x89ebbcache\r\n\x1a";
 const VERSION: u32 = 2;
@@ -67,7 +67,7 @@ fn has_header_checksum(start: &[u8]) -> bool {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) struct Header {
+pub(super) struct RestartHeader {
     /// Without it the file is of version 1, which earlier releases can load too.
     pub(super) has_flash: bool,
     pub(super) saved_at: Duration,
@@ -80,7 +80,7 @@ pub(super) struct Header {
     pub(super) body_checksum: u32,
 }
 
-impl Header {
+impl RestartHeader {
     /// Holds the header's place during a save. It shows whose file this is, and never loads.
     pub(super) fn placeholder() -> Vec<u8> {
         [MAGIC.as_slice(), &[0; HEADER_BYTES - MAGIC.len()]].concat()
@@ -147,7 +147,7 @@ pub(super) struct Record<'a> {
     pub(super) weight_micros: u32,
     pub(super) uses: u8,
     pub(super) chosen_cas: Option<u64>,
-    pub(super) on_flash: Option<Whereabouts>,
+    pub(super) on_flash: Option<FlashLocation>,
     pub(super) binary_key: bool,
     pub(super) fetched: bool,
     pub(super) stale: bool,
@@ -191,7 +191,7 @@ impl<'a> Record<'a> {
         let chosen_cas = if marks & CHOSEN_CAS != 0 { Some(fields.u64()?) } else { None };
         let on_flash = match (marks & ON_FLASH, value_bytes) {
             (0, _) => None,
-            (_, 0) => Some(fields.whereabouts()?),
+            (_, 0) => Some(fields.flash_location()?),
             _ => return None,
         };
         let (key, rest) = fields.0.split_at_checked(key_bytes.into())?;
@@ -232,9 +232,9 @@ impl Fields<'_> {
         self.take().map(u64::from_le_bytes)
     }
 
-    fn whereabouts(&mut self) -> Option<Whereabouts> {
+    fn flash_location(&mut self) -> Option<FlashLocation> {
         let (run, offset, generation) = (self.u64()?, self.u64()?, self.u64()?);
-        Some(Whereabouts { run, offset, generation, value_bytes: self.u32()? })
+        Some(FlashLocation { run, offset, generation, value_bytes: self.u32()? })
     }
 }
 
@@ -260,27 +260,27 @@ mod tests {
 
     #[test]
     fn a_header_with_any_bit_flipped_is_still_ours_and_is_refused() {
-        let header = Header { items: 3, latest_cas: 99, ..Header::default() };
-        assert_eq!(Header::read(&header.to_bytes()).unwrap(), header);
+        let header = RestartHeader { items: 3, latest_cas: 99, ..RestartHeader::default() };
+        assert_eq!(RestartHeader::read(&header.to_bytes()).unwrap(), header);
         for bit in 0..HEADER_BYTES * 8 {
             let mut bytes = header.to_bytes();
             bytes[bit / 8] ^= 1 << (bit % 8);
-            assert!(is_ours(&bytes) && Header::read(&bytes).is_err(), "bit {bit}");
+            assert!(is_ours(&bytes) && RestartHeader::read(&bytes).is_err(), "bit {bit}");
         }
     }
 
     #[test]
     fn an_unfinished_save_is_ours_and_is_refused() {
-        let start = Header::placeholder();
+        let start = RestartHeader::placeholder();
         for length in 0..=HEADER_BYTES {
-            assert!(is_ours(&start[..length]) && Header::read(&start[..length]).is_err());
+            assert!(is_ours(&start[..length]) && RestartHeader::read(&start[..length]).is_err());
         }
         assert!(!is_ours(&[0; HEADER_BYTES]) && !is_ours(b"ebbcache"));
     }
 
     #[test]
     fn a_header_that_leaves_no_tokens_to_issue_is_refused() {
-        let header = Header { latest_cas: u64::MAX, ..Header::default() };
-        assert!(matches!(Header::read(&header.to_bytes()), Err(Failure::Damaged(_))));
+        let header = RestartHeader { latest_cas: u64::MAX, ..RestartHeader::default() };
+        assert!(matches!(RestartHeader::read(&header.to_bytes()), Err(Failure::Damaged(_))));
     }
 }

@@ -14,11 +14,11 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::cutoff::Cutoff;
-use super::downtime::Moment;
+use super::downtime::ClockReading;
 use super::failure::Failure;
 use super::format::Record;
-use super::rank::{Load, Ranker, Survey};
-use super::reader::{BATCH, LargeValue, Reader, Visitor};
+use super::rank::{Footprint, RankHistogram, Ranker};
+use super::reader::{BATCH, LargeValue, RecordReader, Visitor};
 use crate::cache::{Cache, Deadline, Handle, Key, Lookahead, Restored, Time, Value, Weight};
 use crate::flash::Layout;
 use crate::protocol::Now;
@@ -30,11 +30,11 @@ const MOST_RANKED_PASSES: usize = 4;
 /// Part-filled pages take at most this much of each 16 MiB, or of a smaller cache.
 const SLACK_BYTES: usize = 1 << 20;
 /// A value is put together before the cache is asked for room. Above this, that would show.
-const UNASKED_VALUE_BYTES: usize = 1 << 20;
+const UNCHECKED_VALUE_BYTES: usize = 1 << 20;
 
 /// What became of a file's items.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Loaded {
+pub struct LoadSummary {
     pub saved: u64,
     pub restored: u64,
     /// Or flushed.
@@ -44,14 +44,14 @@ pub struct Loaded {
     pub without_flash: u64,
 }
 
-impl Loaded {
+impl LoadSummary {
     fn without_room(&self) -> u64 {
         self.saved
             .saturating_sub(self.restored + self.expired + self.too_large + self.without_flash)
     }
 }
 
-impl fmt::Display for Loaded {
+impl fmt::Display for LoadSummary {
     fn fmt(&self, text: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(text, "{} of {} items", self.restored, self.saved)?;
         let losses = [
@@ -70,9 +70,9 @@ pub fn load(
     file: impl Read + Seek + Send,
     server: &Sources,
     flash: &Layout,
-    start: Moment,
+    start: ClockReading,
     stop: &AtomicBool,
-) -> Result<Loaded, Failure> {
+) -> Result<LoadSummary, Failure> {
     load_with(file, server, flash, start, stop, Loader::run)
 }
 
@@ -82,11 +82,11 @@ pub(super) fn load_consuming(
     file: impl Read + Seek + Send,
     server: &Sources,
     flash: &Layout,
-    start: Moment,
+    start: ClockReading,
     stop: &AtomicBool,
     commit: impl FnOnce() -> io::Result<()>,
     release: impl FnMut(u64) + Send,
-) -> Result<Loaded, Failure> {
+) -> Result<LoadSummary, Failure> {
     load_with(file, server, flash, start, stop, |loader| loader.consume(commit, release))
 }
 
@@ -94,11 +94,11 @@ fn load_with<'a, F: Read + Seek + Send>(
     file: F,
     server: &'a Sources,
     flash: &'a Layout,
-    start: Moment,
+    start: ClockReading,
     stop: &'a AtomicBool,
-    run: impl FnOnce(Loader<'a, F>) -> Result<Loaded, Failure>,
-) -> Result<Loaded, Failure> {
-    let reader = Reader::open(file, stop)?;
+    run: impl FnOnce(Loader<'a, F>) -> Result<LoadSummary, Failure>,
+) -> Result<LoadSummary, Failure> {
+    let reader = RecordReader::open(file, stop)?;
     let (header, cache, time) = (reader.header, &server.cache, start.now.time);
     let wall = start.wall_time_after(header.saved_at, header.boot).unwrap_or_else(|| {
         log::warn!("the clock has gone back since the save, so every deadline counts as passed");
@@ -124,7 +124,7 @@ fn clear(cache: &Cache, now: Time) {
 }
 
 struct Loader<'a, F> {
-    reader: Reader<'a, F>,
+    reader: RecordReader<'a, F>,
     server: &'a Sources,
     flash: &'a Layout,
     /// It stands still, so that every pass finds the same items alive.
@@ -133,7 +133,7 @@ struct Loader<'a, F> {
 }
 
 impl<'a, F: Read + Seek + Send> Loader<'a, F> {
-    fn run(mut self) -> Result<Loaded, Failure> {
+    fn run(mut self) -> Result<LoadSummary, Failure> {
         let (header, cache) = (self.reader.header, &self.server.cache);
         let options = &self.server.config.cache;
         if header.memory_bytes <= options.memory_bytes as u64
@@ -143,7 +143,7 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
                 // Page faults are a quarter of the work. Without the thread they are taken here.
                 let warm_up = || cache.warm_up(header.body_bytes as usize);
                 thread::Builder::new().spawn_scoped(scope, warm_up).ok();
-                self.restore(Choice::All)
+                self.restore(Selection::All)
             })?;
             if loaded.without_room() == 0 {
                 return Ok(loaded);
@@ -157,27 +157,28 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         mut self,
         commit: impl FnOnce() -> io::Result<()>,
         release: impl FnMut(u64) + Send,
-    ) -> Result<Loaded, Failure> {
+    ) -> Result<LoadSummary, Failure> {
         let (server, header) = (self.server, self.reader.header);
         let options = &server.config.cache;
-        let surveyor = self.survey()?;
+        let ranking = self.rank_items()?;
         commit()?;
-        let (ranker, bands) = surveyor.survey.finish();
+        let (ranker, ranges) = ranking.histogram.finish();
         let memory_bytes = options.memory_bytes as u64;
         let cutoff =
-            Cutoff::new(bands.loads, surveyor.file_bytes, header.memory_bytes, memory_bytes);
+            Cutoff::new(ranges.footprints, ranking.file_bytes, header.memory_bytes, memory_bytes);
         let may_all_fit = cutoff.may_all_fit;
-        let mut restorer = self.restorer(Choice::Best(ranker, cutoff.into()));
+        let mut restorer = self.restorer(Selection::Best(ranker, cutoff.into()));
         let restore = || self.reader.consume(&mut restorer, release);
         let scanned = if may_all_fit { restore() } else { leaving_reserve(server, restore) };
         let loaded = restorer.finish();
         scanned.map(|()| loaded)
     }
 
-    fn restore_the_best(&mut self) -> Result<Loaded, Failure> {
+    fn restore_the_best(&mut self) -> Result<LoadSummary, Failure> {
         let options = &self.server.config.cache;
-        let surveyor = self.survey()?;
-        let (mut loaded, (ranker, mut bands)) = (surveyor.sieve.tally, surveyor.survey.finish());
+        let ranking = self.rank_items()?;
+        let (mut loaded, (ranker, mut ranges)) =
+            (ranking.filter.summary, ranking.histogram.finish());
         for pass in 1..=MOST_RANKED_PASSES {
             let free_bytes = self.server.cache.free_bytes();
             let items = options.max_items.unwrap_or(u64::MAX) - loaded.restored;
@@ -185,42 +186,42 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
                 break;
             }
             let slack_bytes = if pass == 1 { SLACK_BYTES.max(free_bytes / 16) } else { 0 };
-            let room = Load { items, bytes: free_bytes.saturating_sub(slack_bytes) as u64 };
-            let Some(mut band) = bands.next(room) else { break };
+            let room = Footprint { items, bytes: free_bytes.saturating_sub(slack_bytes) as u64 };
+            let Some(mut ranks) = ranges.next(room) else { break };
             if pass == MOST_RANKED_PASSES {
-                band.start = 0;
+                ranks.start = 0;
             }
-            loaded.restored += self.restore(Choice::Band(ranker.clone(), band))?.restored;
+            loaded.restored += self.restore(Selection::Ranks(ranker.clone(), ranks))?.restored;
         }
         Ok(loaded)
     }
 
-    fn survey(&mut self) -> Result<Surveyor<'a>, Failure> {
-        let survey = Survey::new(&self.server.config.cache);
-        let mut surveyor = Surveyor { sieve: self.sieve(), survey, file_bytes: 0 };
-        self.reader.scan("ranking", &mut surveyor).map(|()| surveyor)
+    fn rank_items(&mut self) -> Result<RankingPass<'a>, Failure> {
+        let histogram = RankHistogram::new(&self.server.config.cache);
+        let mut ranking = RankingPass { filter: self.filter(), histogram, file_bytes: 0 };
+        self.reader.scan("ranking", &mut ranking).map(|()| ranking)
     }
 
-    fn restore(&mut self, choice: Choice<'a>) -> Result<Loaded, Failure> {
+    fn restore(&mut self, choice: Selection<'a>) -> Result<LoadSummary, Failure> {
         let mut restorer = self.restorer(choice);
         let scanned = self.reader.scan("loading", &mut restorer);
         let loaded = restorer.finish();
         scanned.map(|()| loaded)
     }
 
-    fn restorer(&self, choice: Choice<'a>) -> Restorer<'a> {
-        let (cache, sieve) = (&self.server.cache, self.sieve());
+    fn restorer(&self, choice: Selection<'a>) -> Restorer<'a> {
+        let (cache, filter) = (&self.server.cache, self.filter());
         let most_items = self.server.config.cache.max_items.unwrap_or(u64::MAX);
-        Restorer { sieve, choice, most_items, cache, handle: Handle::new(cache, 0) }
+        Restorer { filter, choice, most_items, cache, handle: Handle::new(cache, 0) }
     }
 
-    fn sieve(&self) -> Sieve<'a> {
-        Sieve {
+    fn filter(&self) -> RecordFilter<'a> {
+        RecordFilter {
             flash: self.flash,
             now: self.now,
             is_flushed: self.flush_at.has_passed(self.now.time),
             max_item_bytes: self.server.config.cache.max_item_bytes,
-            tally: Loaded { saved: self.reader.header.items, ..Loaded::default() },
+            summary: LoadSummary { saved: self.reader.header.items, ..LoadSummary::default() },
         }
     }
 }
@@ -239,26 +240,26 @@ fn leaving_reserve<R>(server: &Sources, restore: impl FnOnce() -> R) -> R {
 }
 
 /// Sorts out the items that could not come back however much room there were.
-struct Sieve<'a> {
+struct RecordFilter<'a> {
     flash: &'a Layout,
     now: Now,
     is_flushed: bool,
     max_item_bytes: usize,
-    tally: Loaded,
+    summary: LoadSummary,
 }
 
-impl Sieve<'_> {
+impl RecordFilter<'_> {
     /// Gives the deadline of an item that passes.
     #[inline]
-    fn sift(&mut self, record: &Record<'_>) -> Option<Deadline> {
+    fn check(&mut self, record: &Record<'_>) -> Option<Deadline> {
         let deadline = record.deadline.map_or(Deadline::NEVER, |at| self.now.deadline_at(at));
         let value_bytes = record.on_flash.map_or(record.value_bytes, |at| at.value_bytes as usize);
         if self.is_flushed || deadline.has_passed(self.now.time) {
-            self.tally.expired += 1;
+            self.summary.expired += 1;
         } else if value_bytes > self.max_item_bytes - record.key.len() {
-            self.tally.too_large += 1;
+            self.summary.too_large += 1;
         } else if record.on_flash.is_some_and(|at| self.flash.address_of(at).is_none()) {
-            self.tally.without_flash += 1;
+            self.summary.without_flash += 1;
         } else {
             return Some(deadline);
         }
@@ -266,24 +267,24 @@ impl Sieve<'_> {
     }
 }
 
-struct Surveyor<'a> {
-    sieve: Sieve<'a>,
-    survey: Survey<'a>,
+struct RankingPass<'a> {
+    filter: RecordFilter<'a>,
+    histogram: RankHistogram<'a>,
     /// The footprints of all the items, whether or not they pass the sieve.
     file_bytes: u64,
 }
 
-impl Surveyor<'_> {
+impl RankingPass<'_> {
     #[inline]
     fn add(&mut self, record: &Record<'_>) {
-        self.file_bytes += Load::of(record).bytes;
-        if self.sieve.sift(record).is_some() {
-            self.survey.add(record);
+        self.file_bytes += Footprint::of(record).bytes;
+        if self.filter.check(record).is_some() {
+            self.histogram.add(record);
         }
     }
 }
 
-impl Visitor for Surveyor<'_> {
+impl Visitor for RankingPass<'_> {
     fn small(&mut self, batch: &[(Record<'_>, &[u8])]) {
         batch.iter().for_each(|(record, _)| self.add(record));
     }
@@ -294,24 +295,24 @@ impl Visitor for Surveyor<'_> {
 }
 
 /// Which items a pass takes.
-enum Choice<'a> {
+enum Selection<'a> {
     All,
-    Band(Ranker<'a>, Range<usize>),
+    Ranks(Ranker<'a>, Range<usize>),
     Best(Ranker<'a>, Box<Cutoff>),
 }
 
 struct Restorer<'a> {
-    sieve: Sieve<'a>,
-    choice: Choice<'a>,
+    filter: RecordFilter<'a>,
+    choice: Selection<'a>,
     most_items: u64,
     cache: &'a Cache,
     handle: Handle,
 }
 
 impl Restorer<'_> {
-    fn finish(mut self) -> Loaded {
-        self.handle.submit_queued(self.sieve.now.time);
-        self.sieve.tally
+    fn finish(mut self) -> LoadSummary {
+        self.handle.submit_queued(self.filter.now.time);
+        self.filter.summary
     }
 
     /// `chosen` is what has been chosen before this and is not in the cache yet.
@@ -319,18 +320,19 @@ impl Restorer<'_> {
     fn choose<'k>(
         &mut self,
         record: &Record<'k>,
-        chosen: &mut Load,
+        chosen: &mut Footprint,
     ) -> Option<(Key<'k>, Deadline)> {
-        let deadline = self.sieve.sift(record)?;
+        let deadline = self.filter.check(record)?;
         let is_due = match &mut self.choice {
-            Choice::All => true,
-            Choice::Band(ranker, band) => band.contains(&ranker.rank(record)),
-            Choice::Best(ranker, cutoff) => {
-                let items = self.most_items - self.sieve.tally.restored;
-                let mut room = Load { items, bytes: self.cache.free_bytes() as u64 };
+            Selection::All => true,
+            Selection::Ranks(ranker, ranks) => ranks.contains(&ranker.rank(record)),
+            Selection::Best(ranker, cutoff) => {
+                let items = self.most_items - self.filter.summary.restored;
+                let mut room = Footprint { items, bytes: self.cache.free_bytes() as u64 };
                 room -= *chosen;
-                let is_taken = cutoff.takes(ranker.rank(record), Load::of(record), room);
-                *chosen = *chosen + if is_taken { Load::of(record) } else { Load::default() };
+                let is_taken = cutoff.takes(ranker.rank(record), Footprint::of(record), room);
+                *chosen =
+                    *chosen + if is_taken { Footprint::of(record) } else { Footprint::default() };
                 is_taken
             }
         };
@@ -341,7 +343,7 @@ impl Restorer<'_> {
     fn put(&mut self, (key, deadline): (Key<'_>, Deadline), record: &Record<'_>, value: Value<'_>) {
         let item = Restored {
             value,
-            address: record.on_flash.and_then(|at| self.sieve.flash.address_of(at)),
+            address: record.on_flash.and_then(|at| self.filter.flash.address_of(at)),
             flags: record.flags,
             deadline,
             chosen_cas: record.chosen_cas,
@@ -351,14 +353,14 @@ impl Restorer<'_> {
             fetched: record.fetched,
             stale: record.stale,
         };
-        let is_restored = self.handle.restore(key, &item, self.sieve.now.time);
-        self.sieve.tally.restored += u64::from(is_restored);
+        let is_restored = self.handle.restore(key, &item, self.filter.now.time);
+        self.filter.summary.restored += u64::from(is_restored);
     }
 }
 
 impl Visitor for Restorer<'_> {
     fn small(&mut self, batch: &[(Record<'_>, &[u8])]) {
-        let mut load = Load::default();
+        let mut load = Footprint::default();
         let chosen: ArrayVec<_, BATCH> = batch
             .iter()
             .filter_map(|item| Some((self.choose(&item.0, &mut load)?, item)))
@@ -371,8 +373,9 @@ impl Visitor for Restorer<'_> {
     }
 
     fn large(&mut self, record: &Record<'_>, value: &mut LargeValue<'_, '_>) {
-        let Some(choice) = self.choose(record, &mut Load::default()) else { return };
-        if record.value_bytes > UNASKED_VALUE_BYTES && record.value_bytes > self.cache.free_bytes()
+        let Some(choice) = self.choose(record, &mut Footprint::default()) else { return };
+        if record.value_bytes > UNCHECKED_VALUE_BYTES
+            && record.value_bytes > self.cache.free_bytes()
         {
             return;
         }

@@ -32,27 +32,27 @@ use crate::stats::Sources;
 use crate::sys::disk;
 #[cfg(any(test, feature = "internals"))]
 pub use downtime::Boot;
-pub use downtime::Moment;
+pub use downtime::ClockReading;
 pub use failure::Failure;
 #[cfg(any(test, feature = "internals"))]
 pub use fake_ram_disk::load_from_ram_disk;
 #[cfg(test)]
 pub use fake_ram_disk::save_to_ram_disk;
-use file::Place;
+use file::RestartPath;
 pub use load::load;
-use load::{Loaded, load_consuming};
+use load::{LoadSummary, load_consuming};
 pub(crate) use progress::on_progress;
 #[cfg(any(test, feature = "internals"))]
 pub use save::save;
-use save::{Aftermath, save_leaving};
+use save::{SaveMode, save_with_mode};
 
 /// The file of `-e`. No other server can have it for as long as this lasts.
-pub(crate) struct RestartFile(Place);
+pub(crate) struct RestartFile(RestartPath);
 
 impl RestartFile {
     /// Fails now if the file could not be saved later.
     pub(crate) fn claim(path: &Path) -> anyhow::Result<Self> {
-        let place = Place::claim(path);
+        let place = RestartPath::claim(path);
         place.map(Self).with_context(|| format!("cannot use -e {}", path.display()))
     }
 
@@ -71,12 +71,12 @@ impl RestartFile {
             return Ok(());
         };
         log::info!("loading {name}");
-        let start = Moment::at_start(&clock);
-        let mut is_used_up = false;
+        let start = ClockReading::at_start(&clock);
+        let mut is_consumed = false;
         let outcome = if !disk::is_in_memory(&file) {
             load(&mut file, server, flash, start, stop)
         } else if let Some(file) = self.0.reopen_for_writing(&file) {
-            self.consume(&file, server, flash, start, stop, &mut is_used_up)
+            self.consume(&file, server, flash, start, stop, &mut is_consumed)
         } else {
             log::warn!("{name} is read-only or has a second name, so it takes memory until loaded");
             load(&mut file, server, flash, start, stop)
@@ -85,11 +85,11 @@ impl RestartFile {
             Ok(loaded) => {
                 let seconds = clock().time.since(start.now.time).as_secs_f64();
                 log::info!("loaded {name} in {seconds:.2} s: {loaded}");
-                if is_used_up && stop.load(Relaxed) {
+                if is_consumed && stop.load(Relaxed) {
                     self.save(server, flash, clock)?;
                 }
             }
-            Err(failure) if is_used_up => {
+            Err(failure) if is_consumed => {
                 log::warn!("the restart file {name} {failure}; the cache starts empty")
             }
             Err(Failure::Stopped) => log::info!("stopped while loading; {name} is left as it was"),
@@ -112,12 +112,12 @@ impl RestartFile {
         file: &File,
         server: &Sources,
         flash: &Layout,
-        start: Moment,
+        start: ClockReading,
         stop: &AtomicBool,
-        is_used_up: &mut bool,
-    ) -> Result<Loaded, Failure> {
+        is_consumed: &mut bool,
+    ) -> Result<LoadSummary, Failure> {
         // With its name gone first, no crash can leave a file that is partly released.
-        let commit = || self.0.remove().map(|()| *is_used_up = true).map_err(io::Error::other);
+        let commit = || self.0.remove().map(|()| *is_consumed = true).map_err(io::Error::other);
         load_consuming(file, server, flash, start, stop, commit, ram_disk::releaser(file))
     }
 
@@ -136,11 +136,11 @@ impl RestartFile {
     ) -> anyhow::Result<()> {
         let name = self.0.path().display().to_string();
         log::info!("saving to {name}");
-        let stop = Moment::at_stop(&clock);
+        let stop = ClockReading::at_stop(&clock);
         let saved = self.0.replace(|file| {
-            let aftermath =
-                if disk::is_in_memory(file) { Aftermath::Drained } else { Aftermath::Intact };
-            save_leaving(aftermath, &server.cache, flash, stop, file, || file.sync_data())
+            let mode =
+                if disk::is_in_memory(file) { SaveMode::DrainItems } else { SaveMode::KeepItems };
+            save_with_mode(mode, &server.cache, flash, stop, file, || file.sync_data())
         });
         let items = saved.with_context(|| format!("cannot save to {name}"))?;
         let seconds = clock().time.since(stop.now.time).as_secs_f64();

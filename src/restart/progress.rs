@@ -18,13 +18,13 @@ fn tell_observer() {
     OBSERVER.get().inspect(|observer| observer());
 }
 
-pub(super) struct Progress {
+pub(super) struct ProgressLog {
     activity: &'static str,
     total: u64,
     last_line_at: Instant,
 }
 
-impl Progress {
+impl ProgressLog {
     pub(super) fn start(activity: &'static str, total: u64) -> Self {
         tell_observer();
         Self { activity, total, last_line_at: Instant::now() }
@@ -51,7 +51,7 @@ mod tests {
 
     #[test]
     fn there_is_one_line_a_second() {
-        let mut progress = Progress::start("saving", 50);
+        let mut progress = ProgressLog::start("saving", 50);
         let start = progress.last_line_at;
         let lines =
             (0..25).filter_map(|done| progress.line(done.into(), start + INTERVAL * done / 10));

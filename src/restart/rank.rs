@@ -6,7 +6,7 @@ use std::ops::{Add, Range, SubAssign};
 
 use super::format::Record;
 use crate::cache::{self, EXPIRY_BYTES, Stub};
-use crate::config::{CacheOptions, Eviction};
+use crate::config::{CacheOptions, EvictionGoal};
 
 pub(super) const RANKS: usize = 256;
 const PRESERVED: usize = RANKS - 1;
@@ -20,19 +20,19 @@ const NOISE_MICROS: u32 = 1000;
 
 /// Some items, or the room for them.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Load {
+pub(super) struct Footprint {
     pub(super) items: u64,
     pub(super) bytes: u64,
 }
 
-impl Load {
+impl Footprint {
     #[inline]
     pub(super) fn of(record: &Record<'_>) -> Self {
         Self { items: 1, bytes: footprint_bytes(record) }
     }
 }
 
-impl Add for Load {
+impl Add for Footprint {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
@@ -41,7 +41,7 @@ impl Add for Load {
 }
 
 /// Stops at zero, since a file may change between two passes.
-impl SubAssign for Load {
+impl SubAssign for Footprint {
     fn sub_assign(&mut self, other: Self) {
         self.items = self.items.saturating_sub(other.items);
         self.bytes = self.bytes.saturating_sub(other.bytes);
@@ -64,7 +64,7 @@ pub(super) struct Ranker<'a> {
     /// What is left of `--keep-share`.
     keepable_bytes: u64,
     ranked: u64,
-    /// The positions of the `--preserve` heaviest, last first, once a survey has found them.
+    /// The positions of the `--preserve` costliest, last first, once a survey has found them.
     preserved: Vec<u64>,
 }
 
@@ -99,12 +99,12 @@ impl<'a> Ranker<'a> {
 
     #[inline]
     fn weight_micros(&self, record: &Record<'_>) -> u32 {
-        if self.options.eviction == Eviction::Cost { record.weight_micros } else { 0 }
+        if self.options.eviction == EvictionGoal::Cost { record.weight_micros } else { 0 }
     }
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Heavy {
+struct CostlyItem {
     weight_micros: u32,
     position: u64,
     rank: usize,
@@ -112,62 +112,66 @@ struct Heavy {
 }
 
 /// Finds out how much there is of each rank.
-pub(super) struct Survey<'a> {
+pub(super) struct RankHistogram<'a> {
     ranker: Ranker<'a>,
-    loads: [Load; RANKS],
-    heaviest: BinaryHeap<Reverse<Heavy>>,
+    footprints: [Footprint; RANKS],
+    costliest: BinaryHeap<Reverse<CostlyItem>>,
 }
 
-impl<'a> Survey<'a> {
+impl<'a> RankHistogram<'a> {
     pub(super) fn new(options: &'a CacheOptions) -> Self {
         let ranker = Ranker::new(options, Vec::new());
-        Self { ranker, loads: [Load::default(); _], heaviest: BinaryHeap::new() }
+        Self { ranker, footprints: [Footprint::default(); _], costliest: BinaryHeap::new() }
     }
 
     #[inline]
     pub(super) fn add(&mut self, record: &Record<'_>) {
         let (rank, bytes) = (self.ranker.rank(record), footprint_bytes(record));
-        self.loads[rank].items += 1;
-        self.loads[rank].bytes += bytes;
+        self.footprints[rank].items += 1;
+        self.footprints[rank].bytes += bytes;
         let weight_micros = self.ranker.weight_micros(record);
-        let is_full = self.heaviest.len() >= self.ranker.options.preserve;
-        let to_beat = self.heaviest.peek().map_or(u32::MAX, |lightest| lightest.0.weight_micros);
+        let is_full = self.costliest.len() >= self.ranker.options.preserve;
+        let to_beat = self.costliest.peek().map_or(u32::MAX, |lightest| lightest.0.weight_micros);
         if weight_micros >= NOISE_MICROS && (!is_full || weight_micros > to_beat) {
             if is_full {
-                self.heaviest.pop();
+                self.costliest.pop();
             }
             let position = self.ranker.ranked;
-            self.heaviest.push(Reverse(Heavy { weight_micros, position, rank, bytes }));
+            self.costliest.push(Reverse(CostlyItem { weight_micros, position, rank, bytes }));
         }
     }
 
-    pub(super) fn finish(mut self) -> (Ranker<'a>, Bands) {
+    pub(super) fn finish(mut self) -> (Ranker<'a>, RankRanges) {
         let mut preserved = Vec::new();
-        for Reverse(heavy) in self.heaviest {
-            self.loads[heavy.rank].items -= 1;
-            self.loads[heavy.rank].bytes -= heavy.bytes;
-            self.loads[PRESERVED].items += 1;
-            self.loads[PRESERVED].bytes += heavy.bytes;
-            preserved.push(heavy.position);
+        for Reverse(costly) in self.costliest {
+            self.footprints[costly.rank].items -= 1;
+            self.footprints[costly.rank].bytes -= costly.bytes;
+            self.footprints[PRESERVED].items += 1;
+            self.footprints[PRESERVED].bytes += costly.bytes;
+            preserved.push(costly.position);
         }
         preserved.sort_unstable_by_key(|&position| Reverse(position));
-        (Ranker::new(self.ranker.options, preserved), Bands { loads: self.loads, end: RANKS })
+        (
+            Ranker::new(self.ranker.options, preserved),
+            RankRanges { footprints: self.footprints, end: RANKS },
+        )
     }
 }
 
 /// Hands out the ranks from the top down.
-pub(super) struct Bands {
-    pub(super) loads: [Load; RANKS],
+pub(super) struct RankRanges {
+    pub(super) footprints: [Footprint; RANKS],
     end: usize,
 }
 
-impl Bands {
+impl RankRanges {
     /// As many ranks as are sure to fit in `room`, and at least one that has items.
-    pub(super) fn next(&mut self, room: Load) -> Option<Range<usize>> {
-        let end = self.loads[..self.end].iter().rposition(|load| load.items > 0)? + 1;
-        let mut sum = Load::default();
-        let fitting = self.loads[..end].iter().rev().take_while(|load| {
-            sum = sum + **load;
+    pub(super) fn next(&mut self, room: Footprint) -> Option<Range<usize>> {
+        let end =
+            self.footprints[..self.end].iter().rposition(|footprint| footprint.items > 0)? + 1;
+        let mut sum = Footprint::default();
+        let fitting = self.footprints[..end].iter().rev().take_while(|footprint| {
+            sum = sum + **footprint;
             sum.items <= room.items && sum.bytes <= room.bytes
         });
         self.end = end - fitting.count().max(1);

@@ -11,8 +11,8 @@ use std::{mem, thread};
 use arrayvec::ArrayVec;
 
 use super::failure::Failure;
-use super::format::{HEADER_BYTES, Header, MAX_HEAD_BYTES, Record};
-use super::progress::Progress;
+use super::format::{HEADER_BYTES, MAX_HEAD_BYTES, Record, RestartHeader};
+use super::progress::ProgressLog;
 use crate::sys::memory::PAGE_BYTES;
 
 const BLOCK_BYTES: usize = 256 << 10;
@@ -50,18 +50,18 @@ impl LargeValue<'_, '_> {
 }
 
 /// A file whose header is valid, and which is as long as that says.
-pub(super) struct Reader<'a, F> {
+pub(super) struct RecordReader<'a, F> {
     file: F,
-    pub(super) header: Header,
+    pub(super) header: RestartHeader,
     stop: &'a AtomicBool,
 }
 
-impl<'a, F: Read + Seek + Send> Reader<'a, F> {
+impl<'a, F: Read + Seek + Send> RecordReader<'a, F> {
     pub(super) fn open(mut file: F, stop: &'a AtomicBool) -> Result<Self, Failure> {
         let mut start = Vec::new();
         file.rewind()?;
         file.by_ref().take(HEADER_BYTES as u64).read_to_end(&mut start)?;
-        let header = Header::read(&start)?;
+        let header = RestartHeader::read(&start)?;
         match file.seek(SeekFrom::End(0))?.saturating_sub(HEADER_BYTES as u64) {
             bytes if bytes < header.body_bytes => Err(Failure::Truncated),
             bytes if bytes > header.body_bytes => Err(Failure::Damaged("it goes on past its end")),
@@ -103,7 +103,7 @@ impl<'a, F: Read + Seek + Send> Reader<'a, F> {
             let reader = thread::Builder::new().spawn_scoped(scope, || {
                 read_blocks(file, header.body_bytes, to_fill, filled, release)
             })?;
-            let progress = Progress::start(activity, header.body_bytes);
+            let progress = ProgressLog::start(activity, header.body_bytes);
             let blocks =
                 Blocks { block: Vec::new(), position: 0, full, empty, bytes: 0, progress, stop };
             let items = blocks.visit(visitor);
@@ -153,7 +153,7 @@ struct Blocks<'a> {
     empty: Sender<Vec<u8>>,
     /// In the blocks so far.
     bytes: u64,
-    progress: Progress,
+    progress: ProgressLog,
     stop: &'a AtomicBool,
 }
 

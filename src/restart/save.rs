@@ -5,9 +5,9 @@ use std::io::{self, Seek, Write};
 use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 use std::{mem, thread};
 
-use super::downtime::Moment;
-use super::format::{Header, Record};
-use super::progress::Progress;
+use super::downtime::ClockReading;
+use super::format::{Record, RestartHeader};
+use super::progress::ProgressLog;
 use crate::cache::{Cache, Exported};
 use crate::flash::Layout;
 use crate::protocol::Now;
@@ -19,10 +19,10 @@ const BLOCKS_PER_SYNC: usize = 128;
 
 /// What a save leaves of the cache.
 #[derive(Clone, Copy)]
-pub(super) enum Aftermath {
-    Intact,
+pub(super) enum SaveMode {
+    KeepItems,
     /// Slower, but the cache shrinks as the file grows.
-    Drained,
+    DrainItems,
 }
 
 /// Writes the live items of a cache that stands still, and returns how many there were. `sync`
@@ -31,18 +31,18 @@ pub(super) enum Aftermath {
 pub fn save(
     cache: &Cache,
     flash: &Layout,
-    stop: Moment,
+    stop: ClockReading,
     file: impl Write + Seek + Send,
     sync: impl Fn() -> io::Result<()> + Sync,
 ) -> io::Result<u64> {
-    save_leaving(Aftermath::Intact, cache, flash, stop, file, sync)
+    save_with_mode(SaveMode::KeepItems, cache, flash, stop, file, sync)
 }
 
-pub(super) fn save_leaving(
-    aftermath: Aftermath,
+pub(super) fn save_with_mode(
+    mode: SaveMode,
     cache: &Cache,
     flash: &Layout,
-    stop: Moment,
+    stop: ClockReading,
     mut file: impl Write + Seek + Send,
     sync: impl Fn() -> io::Result<()> + Sync,
 ) -> io::Result<u64> {
@@ -50,7 +50,7 @@ pub(super) fn save_leaving(
     let report = cache.report(now.time);
     let flush_at = cache.pending_flush(now.time).and_then(|at| now.wall_time_of(at));
     // Whatever a power cut leaves is then known to be ours.
-    file.write_all(&Header::placeholder())?;
+    file.write_all(&RestartHeader::placeholder())?;
     sync()?;
     let (items, (body_bytes, body_checksum)) = thread::scope(|scope| {
         let (full, to_write) = mpsc::channel();
@@ -60,14 +60,14 @@ pub(super) fn save_leaving(
             .spawn_scoped(scope, || syncs.into_iter().try_for_each(|()| sync()))?;
         let writer = thread::Builder::new()
             .spawn_scoped(scope, || write_blocks(&mut file, to_write, written, ask_for_sync))?;
-        let progress = Progress::start("saving", report.holdings.amount.items);
-        let gatherer = Gatherer { flash, block: Vec::new(), full, empty, items: 0, progress };
-        let items = gatherer.run(aftermath, cache, now);
+        let progress = ProgressLog::start("saving", report.holdings.amount.items);
+        let encoder = RecordEncoder { flash, block: Vec::new(), full, empty, items: 0, progress };
+        let items = encoder.run(mode, cache, now);
         let body = writer.join().expect("a panic ends the process")?;
         syncer.join().expect("a panic ends the process")?;
-        io::Result::Ok((items.expect("only a failed writer stops the gatherer"), body))
+        io::Result::Ok((items.expect("only a failed writer stops the encoder"), body))
     })?;
-    let header = Header {
+    let header = RestartHeader {
         has_flash: !flash.0.is_empty(),
         saved_at: now.wall,
         boot: stop.boot,
@@ -111,20 +111,20 @@ fn write_blocks(
 #[derive(Debug)]
 struct WriterGone;
 
-struct Gatherer<'a> {
+struct RecordEncoder<'a> {
     flash: &'a Layout,
     block: Vec<u8>,
     full: Sender<Vec<u8>>,
     empty: Receiver<Vec<u8>>,
     items: u64,
-    progress: Progress,
+    progress: ProgressLog,
 }
 
-impl Gatherer<'_> {
-    fn run(mut self, aftermath: Aftermath, cache: &Cache, now: Now) -> Result<u64, WriterGone> {
-        match aftermath {
-            Aftermath::Intact => cache.export(now.time, |item| self.add(item, now))?,
-            Aftermath::Drained => cache.drain(now.time, |item| self.add(item, now))?,
+impl RecordEncoder<'_> {
+    fn run(mut self, mode: SaveMode, cache: &Cache, now: Now) -> Result<u64, WriterGone> {
+        match mode {
+            SaveMode::KeepItems => cache.export(now.time, |item| self.add(item, now))?,
+            SaveMode::DrainItems => cache.drain(now.time, |item| self.add(item, now))?,
         }
         self.full.send(self.block).map_err(|_| WriterGone)?;
         Ok(self.items)
@@ -134,7 +134,7 @@ impl Gatherer<'_> {
     fn add(&mut self, exported: Exported<'_>, now: Now) -> Result<(), WriterGone> {
         let Exported { found, uses, .. } = exported;
         let item = found.facts(now.time);
-        let on_flash = found.address().map(|address| self.flash.whereabouts_of(address));
+        let on_flash = found.address().map(|address| self.flash.location_of(address));
         // Leases are not saved, and without its lease a placeholder would pass for an empty value.
         if (item.leased && item.value_bytes == 0) || on_flash == Some(None) {
             return Ok(());

@@ -10,7 +10,7 @@ use nix::unistd::{AccessFlags, access};
 
 use super::tls::Tls;
 use super::{logging, process};
-use crate::config::{Config, Place};
+use crate::config::{Config, ListenAddress};
 use crate::flash;
 use crate::restart::RestartFile;
 
@@ -39,11 +39,11 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
     config.cache.restart_file.as_deref().map_or(Ok(()), can_save)
 }
 
-fn can_listen(place: &Place, http: Option<SocketAddr>) -> anyhow::Result<()> {
+fn can_listen(place: &ListenAddress, http: Option<SocketAddr>) -> anyhow::Result<()> {
     match place {
-        Place::Tcp { host, port } => can_bind(host, *port, http)
+        ListenAddress::Tcp { host, port } => can_bind(host, *port, http)
             .with_context(|| format!("cannot listen on {host}, port {port}")),
-        Place::Unix(path) => {
+        ListenAddress::Unix(path) => {
             can_hold_socket(path).with_context(|| format!("cannot listen on {}", path.display()))
         }
     }

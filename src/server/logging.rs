@@ -33,9 +33,9 @@ pub(crate) fn start(verbosity: u32, file: Option<&Path>) -> anyhow::Result<()> {
     let (queue, failure) = match opened.transpose() {
         Ok(Some(opened)) => {
             IS_IN_FILE.store(true, Relaxed);
-            (Queue::start(opened), None)
+            (LogQueue::start(opened), None)
         }
-        other => (Queue::start(io::stderr()), other.err()),
+        other => (LogQueue::start(io::stderr()), other.err()),
     };
     let queue = queue.context("cannot start the log's thread")?;
     log::set_logger(LOGGER.get_or_init(|| Logger::new(queue)))?;
@@ -82,11 +82,11 @@ pub(crate) fn report_fatal(error: &anyhow::Error) {
 
 struct Logger {
     formatter: env_logger::Logger,
-    queue: Arc<Queue>,
+    queue: Arc<LogQueue>,
 }
 
 impl Logger {
-    fn new(queue: Arc<Queue>) -> Self {
+    fn new(queue: Arc<LogQueue>) -> Self {
         let formatter = env_logger::Builder::new()
             .filter_level(LevelFilter::Warn)
             .filter_module(env!("CARGO_CRATE_NAME"), LevelFilter::Trace)
@@ -94,7 +94,7 @@ impl Logger {
                 let message = escape_controls(&record.args().to_string());
                 writeln!(line, "{} {:<5} {message}", line.timestamp_millis(), record.level())
             })
-            .target(Target::Pipe(Box::new(Inlet(Arc::clone(&queue)))))
+            .target(Target::Pipe(Box::new(QueueWriter(Arc::clone(&queue)))))
             .build();
         Self { formatter, queue }
     }
@@ -128,9 +128,9 @@ fn escape_controls(message: &str) -> String {
 }
 
 /// The queue as the formatter sees it. Each write is one whole line.
-struct Inlet(Arc<Queue>);
+struct QueueWriter(Arc<LogQueue>);
 
-impl Write for Inlet {
+impl Write for QueueWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         self.0.push(line);
         Ok(line.len())
@@ -142,20 +142,20 @@ impl Write for Inlet {
 }
 
 #[derive(Default)]
-struct Queue {
-    state: Mutex<State>,
+struct LogQueue {
+    state: Mutex<LogQueueState>,
     filled: Condvar,
     written: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct LogQueueState {
     lines: Vec<u8>,
     dropped_lines: usize,
     writing: bool,
 }
 
-impl Queue {
+impl LogQueue {
     fn start(sink: impl Write + Send + 'static) -> io::Result<Arc<Self>> {
         let queue = Arc::new(Self::default());
         let outlet = Arc::clone(&queue);
@@ -190,7 +190,7 @@ impl Queue {
     }
 
     fn wait_until_written(&self, patience: Duration) {
-        let busy = |state: &mut State| state.writing || !state.lines.is_empty();
+        let busy = |state: &mut LogQueueState| state.writing || !state.lines.is_empty();
         self.written.wait_while_for(&mut self.state.lock(), busy, patience);
     }
 }
@@ -221,7 +221,7 @@ mod tests {
     fn a_full_pipe_costs_lines_and_every_lost_line_is_counted() {
         const LINES: usize = 4 * QUEUE_BYTES / LINE.len();
         let (reader, writer) = io::pipe().unwrap();
-        let queue = Queue::start(writer).unwrap();
+        let queue = LogQueue::start(writer).unwrap();
         (0..LINES).for_each(|_| queue.push(LINE));
         queue.wait_until_written(Duration::from_millis(10));
 
@@ -239,7 +239,7 @@ mod tests {
 
     #[test]
     fn a_sink_that_fails_is_survived() {
-        let queue = Queue::start(io::Cursor::new([0; 0])).unwrap();
+        let queue = LogQueue::start(io::Cursor::new([0; 0])).unwrap();
         for lost in 1..=3 {
             queue.push(LINE);
             queue.wait_until_written(Duration::from_secs(60));

@@ -4,7 +4,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use crate::cache::{Event, Facts, Observer, Reason, Time};
+use crate::cache::{Event, ItemInfo, Observer, Reason, Time};
 
 pub(super) const CLIENTS: usize = 3;
 pub(super) const KEYS_PER_CLIENT: usize = 10_000;
@@ -70,7 +70,7 @@ impl Observer for LossTracker {
         true
     }
 
-    fn observe(&self, event: Event, item: &Facts<'_>, _: Time) {
+    fn observe(&self, event: Event, item: &ItemInfo<'_>, _: Time) {
         let number = item.key[..DIGITS]
             .iter()
             .fold(0, |number, digit| 10 * number + usize::from(digit - b'0'));

@@ -19,7 +19,7 @@ use crate::cache::{
 use crate::config::Config;
 use crate::flash::Layout;
 use crate::protocol::{Now, cache_options};
-use crate::restart::{self, Boot, Moment};
+use crate::restart::{self, Boot, ClockReading};
 use crate::stats::{Sources, Traffic};
 
 const OPERATIONS_PER_ROUND: u64 = 2000;
@@ -307,7 +307,7 @@ impl World {
         let whole = self.server.cache.tier().map(|tier| (1, 0..tier.geometry.total_bytes()));
         let layout = Layout(whole.into_iter().collect());
         let wall = FIRST_WALL_TIME + self.now.since(Time::default());
-        let moment = Moment { now: Now { time: self.now, wall }, boot: Boot::default() };
+        let moment = ClockReading { now: Now { time: self.now, wall }, boot: Boot::default() };
         let stopped = mem::replace(&mut self.server, self.setup.start(self.now)).cache;
         let used_bytes = stopped.report(self.now).memory_used_bytes;
         self.restarts += 1;

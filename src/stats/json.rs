@@ -1,7 +1,7 @@
 //! The figures as JSON, for the status page: an object for each group, named as in `stats`.
 
 use super::Snapshot;
-use super::figures::{GROUPS, Reading, Value};
+use super::figures::{GROUPS, Reading, StatValue};
 use super::groups::{WITH_KEYS, group};
 
 pub(crate) fn render(snapshot: &Snapshot<'_>) -> String {
@@ -30,8 +30,8 @@ fn string(word: &str) -> String {
 fn member(reading: Reading) -> Option<String> {
     let name = reading.stat_name()?;
     Some(match reading.value {
-        Value::Text(text) => format!(r#""{name}":"{text}""#),
-        Value::Ratio(ratio) if !ratio.is_finite() => format!(r#""{name}":null"#),
+        StatValue::Text(text) => format!(r#""{name}":"{text}""#),
+        StatValue::Ratio(ratio) if !ratio.is_finite() => format!(r#""{name}":null"#),
         number => format!(r#""{name}":{number}"#),
     })
 }

@@ -18,7 +18,7 @@ mod word;
 
 pub(crate) use counters::{ClassCounters, SharedCounters, WorkerCounters};
 pub(crate) use groups::{group, shows_keys};
-pub(crate) use keys::{Request, Sampler, Traffic};
+pub(crate) use keys::{RequestKind, Sampler, Traffic};
 pub(crate) use prefixes::PrefixEvent;
 pub(crate) use snapshot::Snapshot;
 pub(crate) use sources::Sources;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Snapshot;
-use super::figures::{GROUPS, Reading, Value};
+use super::figures::{GROUPS, Reading, StatValue};
 
 pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -32,13 +32,13 @@ fn sample(family: &str, fixed_labels: &str, reading: &Reading) -> String {
         labels.push(format!(r#"{label}="{row}""#));
     }
     let number = match reading.value {
-        Value::Absent => return String::new(),
-        Value::Count(count) => count.to_string(),
-        Value::Ratio(ratio) => ratio.to_string(),
-        Value::Seconds(time) | Value::Millis(time) | Value::Micros(time) => {
-            Value::Seconds(time).to_string()
+        StatValue::Absent => return String::new(),
+        StatValue::Count(count) => count.to_string(),
+        StatValue::Ratio(ratio) => ratio.to_string(),
+        StatValue::Seconds(time) | StatValue::Millis(time) | StatValue::Micros(time) => {
+            StatValue::Seconds(time).to_string()
         }
-        Value::Text(text) => {
+        StatValue::Text(text) => {
             let last_word = family.rsplit('_').next().unwrap_or(family);
             labels.push(format!(r#"{last_word}="{text}""#));
             "1".into()

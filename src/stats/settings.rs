@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::sources::Sources;
 use super::word::one_word;
 use crate::cache::Time;
-use crate::config::{AuthScheme, ClientCertificates, Eviction, Protocol};
+use crate::config::{AuthScheme, ClientCertificates, EvictionGoal, Protocol};
 
 fn yes_no(is_so: bool) -> &'static str {
     if is_so { "yes" } else { "no" }
@@ -94,7 +94,7 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
         ),
         ("memory_file", &path(cache.restart_file.as_deref())),
         ("client_flags_size", &size_of::<u32>()),
-        ("eviction", &if cache.eviction == Eviction::Cost { "cost" } else { "hits" }),
+        ("eviction", &if cache.eviction == EvictionGoal::Cost { "cost" } else { "hits" }),
         ("guarantee", &cache.guarantee_percent),
         ("preserve", &cache.preserve),
         ("keep_patterns", &cache.keep.as_ref().map_or(0, |patterns| patterns.len())),

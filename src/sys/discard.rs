@@ -19,18 +19,18 @@ fn unit_bytes() -> usize {
 }
 
 /// Free pages that share one of the system's with pages that are still in use.
-pub(crate) struct Stragglers {
+pub(crate) struct PartlyFreePages {
     unit_bytes: usize,
     by_address: BTreeMap<usize, Page>,
 }
 
-impl Default for Stragglers {
+impl Default for PartlyFreePages {
     fn default() -> Self {
         Self { unit_bytes: unit_bytes(), by_address: BTreeMap::new() }
     }
 }
 
-impl Stragglers {
+impl PartlyFreePages {
     pub(crate) fn len(&self) -> usize {
         self.by_address.len()
     }
@@ -143,15 +143,16 @@ mod tests {
 
     #[test]
     fn a_system_page_of_64_kib_goes_back_once_all_of_it_is_free() {
-        let mut stragglers = Stragglers { unit_bytes: UNIT_BYTES, by_address: BTreeMap::new() };
+        let mut partly_free =
+            PartlyFreePages { unit_bytes: UNIT_BYTES, by_address: BTreeMap::new() };
         let mut free = pages_of_ones();
         let (late, in_use) = (free.remove(9), free.remove(2));
-        let mut whole = stragglers.complete(free);
-        assert_eq!((whole.len(), stragglers.len()), (4, 6));
-        whole.extend(stragglers.complete(vec![late]));
+        let mut whole = partly_free.complete(free);
+        assert_eq!((whole.len(), partly_free.len()), (4, 6));
+        whole.extend(partly_free.complete(vec![late]));
         pages_in_units(&mut whole, UNIT_BYTES).unwrap();
         assert_eq!(first_bytes(&whole), [0; 8]);
-        let left: Vec<_> = std::iter::from_fn(|| stragglers.pop()).chain([in_use]).collect();
+        let left: Vec<_> = std::iter::from_fn(|| partly_free.pop()).chain([in_use]).collect();
         assert_eq!(first_bytes(&left), [1; 4]);
     }
 

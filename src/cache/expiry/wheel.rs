@@ -14,7 +14,7 @@ const LEVEL_BITS: usize = 6;
 const BUCKETS: usize = 2 << LEVEL_BITS;
 
 #[derive(Clone, Copy, Default)]
-struct Bucket {
+struct ExpiryBucket {
     list: List,
     amount: Amount,
 }
@@ -30,7 +30,7 @@ pub enum Step {
 pub struct Wheel {
     /// Every second before this one has been emptied.
     cursor: u64,
-    levels: Box<[[Bucket; BUCKETS]; LEVELS]>,
+    levels: Box<[[ExpiryBucket; BUCKETS]; LEVELS]>,
     items_by_level: [u64; LEVELS],
 }
 
@@ -41,10 +41,10 @@ fn span(second: u64, level: usize) -> u64 {
 }
 
 impl Wheel {
-    pub const BYTES: usize = size_of::<[[Bucket; BUCKETS]; LEVELS]>();
+    pub const BYTES: usize = size_of::<[[ExpiryBucket; BUCKETS]; LEVELS]>();
 
     pub fn new(now: Time) -> Self {
-        let levels = Box::new([[Bucket::default(); BUCKETS]; LEVELS]);
+        let levels = Box::new([[ExpiryBucket::default(); BUCKETS]; LEVELS]);
         Self { cursor: now.second().into(), levels, items_by_level: [0; LEVELS] }
     }
 
@@ -129,7 +129,7 @@ impl Wheel {
         expired
     }
 
-    fn buckets(&self) -> impl Iterator<Item = (Range<u64>, &Bucket)> {
+    fn buckets(&self) -> impl Iterator<Item = (Range<u64>, &ExpiryBucket)> {
         (0..LEVELS).filter(|&level| self.items_by_level[level] > 0).flat_map(move |level| {
             let (first, bits) = (span(self.cursor, level), LEVEL_BITS * level);
             (first..first + BUCKETS as u64)
@@ -166,7 +166,7 @@ impl Wheel {
     }
 
     #[inline]
-    fn bucket_of(&mut self, item: Item<'_>) -> Option<(usize, &mut Bucket)> {
+    fn bucket_of(&mut self, item: Item<'_>) -> Option<(usize, &mut ExpiryBucket)> {
         let (second, level) = (self.second_of(item)?, item.expiry_level());
         Some((level, &mut self.levels[level][span(second, level) as usize % BUCKETS]))
     }

@@ -5,4 +5,4 @@
 mod bucket;
 mod table;
 
-pub use table::{Index, Lead};
+pub use table::{Index, PrefetchTarget};

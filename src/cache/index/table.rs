@@ -14,7 +14,7 @@ use crate::sys::cpu::{self, Lines};
 const MOST_PER_TWO_BUCKETS: usize = 17;
 const FEWEST_PER_TWO_BUCKETS: usize = 11;
 
-pub enum Lead {
+pub enum PrefetchTarget {
     Bucket(Lines),
     Item(SlotRef),
 }
@@ -87,15 +87,15 @@ impl Index {
 
     /// What a search for `hash` will need next, going by the first `known` buckets of its chain.
     #[inline(always)]
-    pub fn lead(&self, hash: KeyHash, known: usize) -> Option<Lead> {
+    pub fn lead(&self, hash: KeyHash, known: usize) -> Option<PrefetchTarget> {
         let mut bucket = self.first.get(self.home(hash.bucket())?);
         for _ in 0..known {
             if let Some(place) = set_bits(places_with(bucket, hash.tag())).next() {
-                return reference(bucket, place).map(Lead::Item);
+                return reference(bucket, place).map(PrefetchTarget::Item);
             }
             bucket = self.bucket(next(bucket)?);
         }
-        Some(Lead::Bucket(Lines { start: bucket.as_ptr(), bytes: bucket.len() }))
+        Some(PrefetchTarget::Bucket(Lines { start: bucket.as_ptr(), bytes: bucket.len() }))
     }
 
     /// Makes sure that one `insert` can follow. False only if the system refuses memory.

@@ -4,9 +4,9 @@
 //!
 //! May import `item` and `memory`.
 
+mod boundaries;
 mod filter;
-mod moments;
 mod rules;
 
-pub use moments::Moments;
+pub use boundaries::RuleBoundaries;
 pub use rules::{RuleNumber, Rules};

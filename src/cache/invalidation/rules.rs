@@ -21,12 +21,12 @@ const RULE_COST_BYTES: usize = 96;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RuleNumber(u64);
 
-type Table = foldhash::HashMap<Box<[u8]>, RuleNumber>;
+type RuleTable = foldhash::HashMap<Box<[u8]>, RuleNumber>;
 
 pub struct Rules {
     newest: AtomicU64,
     filter: Filter,
-    stripes: Box<[CachePadded<RwLock<[Table; 2]>>]>,
+    stripes: Box<[CachePadded<RwLock<[RuleTable; 2]>>]>,
     /// The half that new rules go to. Its lock comes before a stripe's.
     filling: CachePadded<Mutex<usize>>,
     count: CachePadded<AtomicUsize>,
@@ -127,7 +127,7 @@ impl Rules {
         self.pool.note_freed_heap(bytes);
     }
 
-    fn stripe(&self, hash: u64) -> &RwLock<[Table; 2]> {
+    fn stripe(&self, hash: u64) -> &RwLock<[RuleTable; 2]> {
         &self.stripes[(hash >> 16) as usize % STRIPES]
     }
 }

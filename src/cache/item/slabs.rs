@@ -22,7 +22,7 @@ const CANDIDATE_PAGES: usize = 16;
 const NO_SLOT: u16 = u16::MAX;
 
 #[derive(Clone, Copy)]
-struct Usage {
+struct PageUsage {
     class: ClassId,
     used: u16,
     /// Slots from here on have never been handed out.
@@ -34,7 +34,7 @@ struct Usage {
 }
 
 #[derive(Default)]
-struct Class {
+struct SlabClass {
     /// The pages that have a free slot.
     open: Vec<u32>,
     pages: usize,
@@ -45,9 +45,9 @@ pub struct Slabs {
     pool: Arc<Pool>,
     /// By page number. Apart from `usage` to keep what readers need dense.
     pages: Vec<Option<SlottedPage>>,
-    usage: Vec<Usage>,
+    usage: Vec<PageUsage>,
     vacant_numbers: Vec<u32>,
-    classes: [Class; ClassId::COUNT],
+    classes: [SlabClass; ClassId::COUNT],
     /// The classes whose free slots add up to a page.
     loose: ClassSet,
 }
@@ -57,9 +57,9 @@ impl Slabs {
         Self {
             pool,
             pages: vec![None],
-            usage: vec![Usage::empty(ClassId::LARGE)],
+            usage: vec![PageUsage::empty(ClassId::LARGE)],
             vacant_numbers: Vec::new(),
-            classes: std::array::from_fn(|_| Class::default()),
+            classes: std::array::from_fn(|_| SlabClass::default()),
             loose: ClassSet::default(),
         }
     }
@@ -144,7 +144,7 @@ impl Slabs {
     pub fn free(&mut self, at: SlotRef) {
         let (page, usage) = (at.page(), self.usage[at.page()]);
         self.slot(at).0.word.store(usage.first_free.into(), Relaxed);
-        self.usage[page] = Usage { used: usage.used - 1, first_free: at.slot(), ..usage };
+        self.usage[page] = PageUsage { used: usage.used - 1, first_free: at.slot(), ..usage };
         self.count_free_slots(usage.class, 1);
         if usage.used == 1 {
             self.remove_page(page);
@@ -277,10 +277,10 @@ impl Slabs {
         let page = self.vacant_numbers.pop().map_or(self.pages.len(), |page| page as usize);
         if page == self.pages.len() {
             self.pages.push(Some(memory));
-            self.usage.push(Usage::empty(class));
+            self.usage.push(PageUsage::empty(class));
         } else {
             self.pages[page] = Some(memory);
-            self.usage[page] = Usage::empty(class);
+            self.usage[page] = PageUsage::empty(class);
         }
         self.open(page);
         self.classes[class.index()].pages += 1;
@@ -325,7 +325,7 @@ impl Slabs {
         for class in ClassId::all() {
             let (mut pages, mut free_slots, mut open) = (0, 0, 0);
             for page in numbers().filter(|&page| self.usage[page].class == class) {
-                let Usage { used, open_at, .. } = self.usage[page];
+                let PageUsage { used, open_at, .. } = self.usage[page];
                 let free = class.slots_per_page() - usize::from(used);
                 assert!(used > 0 && self.slots_in_use(page).len() == used.into());
                 let listed =
@@ -345,7 +345,7 @@ impl Slabs {
     }
 }
 
-impl Usage {
+impl PageUsage {
     fn empty(class: ClassId) -> Self {
         Self { class, used: 0, untouched: 0, first_free: NO_SLOT, open_at: None }
     }

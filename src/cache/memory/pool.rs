@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::limit::Account;
 use super::transfers::TransferBudget;
-use crate::sys::discard::{self, Stragglers};
+use crate::sys::discard::{self, PartlyFreePages};
 use crate::sys::memory::{self, HUGE_PAGE_BYTES, PAGE_BYTES, Page, Region};
 
 /// A page and its entries in the tables that track it, with room for those tables to double.
@@ -42,7 +42,7 @@ struct Supply {
     /// Free and resident.
     warm: Vec<Page>,
     /// Free, and resident until their neighbours are free too.
-    stragglers: Stragglers,
+    stragglers: PartlyFreePages,
     /// Free and given back to the system.
     cold: Vec<Page>,
     /// What is left of the newest region.

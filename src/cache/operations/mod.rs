@@ -8,7 +8,6 @@
 
 mod adjust;
 mod cache;
-mod census;
 mod clean;
 mod delete;
 mod dump;
@@ -18,6 +17,7 @@ mod flash_reads;
 mod for_tests;
 mod handle;
 mod invalidate;
+mod keyspace_sample;
 #[cfg(test)]
 mod model;
 mod prefetch;

@@ -4,7 +4,7 @@
 use arrayvec::ArrayVec;
 
 use super::handle::Handle;
-use crate::cache::index::Lead;
+use crate::cache::index::PrefetchTarget;
 use crate::cache::item::{KeyHash, set_bits};
 use crate::sys::cpu::Lines;
 
@@ -98,8 +98,8 @@ impl Handle {
             hash,
             #[inline(always)]
             |shard| match shard.index().lead(hash, known)? {
-                Lead::Item(at) => Some((shard.slabs().lines(at, usize::MAX), false)),
-                Lead::Bucket(lines) => Some((lines, true)),
+                PrefetchTarget::Item(at) => Some((shard.slabs().lines(at, usize::MAX), false)),
+                PrefetchTarget::Bucket(lines) => Some((lines, true)),
             },
         )
     }
@@ -107,7 +107,7 @@ impl Handle {
     #[inline(never)]
     fn load_neighbours(&self, hash: KeyHash) {
         self.read_shard(hash, |shard| {
-            if let Some(Lead::Item(at)) = shard.index().lead(hash, 2) {
+            if let Some(PrefetchTarget::Item(at)) = shard.index().lead(hash, 2) {
                 shard.prefetch_neighbours(at);
             }
         });

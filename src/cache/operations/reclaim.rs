@@ -7,7 +7,7 @@ use std::thread::Thread;
 
 use super::cache::Cache;
 use super::evict::Demand;
-use super::invalidate::Progress;
+use super::invalidate::WalkProgress;
 use crate::cache::item::Amount;
 use crate::cache::shard::{Expirer, Need};
 use crate::cache::time::{Deadline, Time};
@@ -33,7 +33,7 @@ impl Cache {
     /// if not, there is none before the next second starts or the sweeper is unparked.
     pub fn sweep(&self, now: Time) -> bool {
         let walk = self.free_invalidated(now);
-        if self.expire_everywhere(now) || walk == Progress::FreedBatch {
+        if self.expire_everywhere(now) || walk == WalkProgress::FreedBatch {
             // Compacting now may move items that are about to leave too, so only if need be.
             if self.common.is_below_low_watermark() {
                 self.tidy(0, now);
@@ -49,7 +49,7 @@ impl Cache {
             || has_freed
             || has_trimmed
             || self.move_down_early(now)
-            || walk != Progress::Idle
+            || walk != WalkProgress::Idle
     }
 
     /// For a further sweeper: a batch of expiry in each of every `step`th shard from `first`.

@@ -7,7 +7,7 @@ use super::cache::Cache;
 use super::read_counters::PROBE_LENGTHS;
 use crate::cache::eviction::{BandReport, LruTuning};
 use crate::cache::item::{Amount, ClassId, EXPIRY_BYTES, HEADER_BYTES};
-use crate::cache::shard::{Counts, Flow, Holdings, Shard};
+use crate::cache::shard::{EventCounts, Flow, Holdings, Shard};
 use crate::cache::sizing::SizingReport;
 use crate::cache::tier::TierReport;
 use crate::cache::time::Time;
@@ -19,7 +19,7 @@ pub const HORIZON_SECONDS: [u64; 6] = [1, 10, 60, 600, 3600, 86_400];
 #[derive(Clone, Default)]
 pub struct ClassReport {
     pub holdings: Holdings,
-    pub counts: Counts,
+    pub counts: EventCounts,
     pub pages: usize,
     pub free_slots: usize,
     /// How long the items that are next in line have been idle.
@@ -39,7 +39,7 @@ pub struct ShardReport {
 pub struct Report {
     pub holdings: Holdings,
     pub flow: Flow,
-    pub counts: Counts,
+    pub counts: EventCounts,
     pub classes: Vec<ClassReport>,
     pub shards: Vec<ShardReport>,
     pub forecast: [Amount; HORIZON_SECONDS.len() + 2],

@@ -6,7 +6,7 @@ use super::flash_reads::Later;
 use super::handle::{Handle, RETRIES_WHEN_EMPTY};
 use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Stamp, Weight};
 use crate::cache::memory::{OwnedValue, Value};
-use crate::cache::shard::{Draft, Facts, Found, Need, Origin, Reason, Shard};
+use crate::cache::shard::{Draft, Found, ItemInfo, Need, Origin, Reason, Shard};
 use crate::cache::sizing::{Access, Sampled};
 use crate::cache::tier::FlashAddress;
 use crate::cache::time::{Deadline, Time};
@@ -339,7 +339,7 @@ fn commit(
     if let Some(at) = old {
         shard.remove(key.hash, at, Reason::Replaced, now);
     }
-    let facts = Facts::of_draft(draft);
+    let facts = ItemInfo::of_draft(draft);
     let issued = shard.pass_through(&facts, now);
     // Zero means that tokens are turned off.
     let cas = draft.content.chosen_cas.filter(|_| issued != 0).unwrap_or(issued);

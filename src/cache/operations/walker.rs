@@ -15,7 +15,7 @@ pub(super) struct Walker {
     /// The first second in which another walk may start. Many rules then share one.
     pub(super) next_second: AtomicU32,
     /// Set while the walk frees as much as eviction would.
-    pub(super) is_fruitful: AtomicBool,
+    pub(super) is_freeing_batches: AtomicBool,
 }
 
 pub(super) struct Walk {

@@ -75,9 +75,9 @@ pub enum Count {
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Counts([u64; Count::OutOfMemory as usize + 1]);
+pub struct EventCounts([u64; Count::OutOfMemory as usize + 1]);
 
-impl Counts {
+impl EventCounts {
     pub fn get(&self, count: Count) -> u64 {
         self.0[count as usize]
     }
@@ -111,16 +111,16 @@ impl Flow {
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct ClassCounters {
+pub struct ShardClassCounters {
     pub holdings: Holdings,
-    pub counts: Counts,
+    pub counts: EventCounts,
     /// How long the last item to be evicted had been idle.
     pub evicted_idle_seconds: u32,
 }
 
 pub struct Counters {
     pub flow: Flow,
-    pub classes: [ClassCounters; ClassId::COUNT],
+    pub classes: [ShardClassCounters; ClassId::COUNT],
     pub value_pages: usize,
     pub stubs: Amount,
     pub compacted_pages: u64,
@@ -132,7 +132,7 @@ impl Counters {
     pub fn new(track_sizes: bool) -> Self {
         Self {
             flow: Flow::default(),
-            classes: [ClassCounters::default(); _],
+            classes: [ShardClassCounters::default(); _],
             value_pages: 0,
             stubs: Amount::default(),
             compacted_pages: 0,
@@ -218,7 +218,8 @@ impl Counters {
     pub fn reset(&mut self) {
         (self.flow, self.compacted_pages) = (Flow::default(), 0);
         for class in &mut self.classes {
-            *class = ClassCounters { holdings: class.holdings, ..ClassCounters::default() };
+            *class =
+                ShardClassCounters { holdings: class.holdings, ..ShardClassCounters::default() };
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::cache::time::{Deadline, Time};
 
 /// Everything about an item but its value and CAS token.
 #[derive(Clone, Copy, Debug)]
-pub struct Facts<'a> {
+pub struct ItemInfo<'a> {
     pub key: &'a [u8],
     /// The client that stored the key sent it in base64.
     pub binary_key: bool,
@@ -25,7 +25,7 @@ pub struct Facts<'a> {
     pub weight: Weight,
 }
 
-impl<'a> Facts<'a> {
+impl<'a> ItemInfo<'a> {
     #[inline(always)]
     pub(in crate::cache) fn of(item: Item<'a>, now: Time) -> Self {
         let marks = item.marks();
@@ -74,7 +74,7 @@ pub enum Event {
 /// must not call the cache.
 pub trait Observer: Send + Sync {
     fn is_listening(&self) -> bool;
-    fn observe(&self, event: Event, item: &Facts<'_>, now: Time);
+    fn observe(&self, event: Event, item: &ItemInfo<'_>, now: Time);
     /// One of a sample, which stands for `weight` evictions. It comes whether or not this listens.
     fn note_eviction(&self, _key: &[u8], _weight: u64) {}
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::BufMut;
 
-use super::events::Facts;
+use super::events::ItemInfo;
 use super::state::Shard;
 use crate::cache::item::{CHUNK_BYTES, Chunks, ClassId, Extent, Item, SlotRef};
 use crate::cache::memory::{OwnedValue, Pages};
@@ -38,8 +38,8 @@ impl Shard {
 
 impl<'a> Found<'a> {
     #[inline(always)]
-    pub fn facts(self, now: Time) -> Facts<'a> {
-        Facts::of(self.item, now)
+    pub fn facts(self, now: Time) -> ItemInfo<'a> {
+        ItemInfo::of(self.item, now)
     }
 
     #[inline]

@@ -9,59 +9,59 @@ use crate::cache::invalidation::RuleNumber;
 use crate::cache::item::{Field, Item, KeyHash};
 use crate::cache::time::Time;
 
-const ANCIENT_WRITES: u64 = Field::SERIAL.max / 2;
+const RENEWAL_AGE_WRITES: u64 = Field::SERIAL.max / 2;
 const MOST_WRITES_BETWEEN_WALKS: u64 = Field::SERIAL.max / 4;
 /// The header, and enough of the key for most prefixes.
-const JUDGED_BYTES: usize = 64;
+const PREFETCH_BYTES: usize = 64;
 
 impl Shard {
     #[inline(always)]
     pub(super) fn is_invalidated(&self, item: Item<'_>) -> bool {
-        self.moments.are_pending(&self.common.rules)
-            && self.is_condemned(item.key(), self.serial_of(item))
+        self.rule_boundaries.are_pending(&self.common.rules)
+            && self.matches_a_rule(item.key(), self.serial_of(item))
     }
 
     #[inline(never)]
-    fn is_condemned(&self, key: &[u8], serial: u64) -> bool {
-        self.moments.condemn(&self.common.rules, key, serial)
+    fn matches_a_rule(&self, key: &[u8], serial: u64) -> bool {
+        self.rule_boundaries.invalidates(&self.common.rules, key, serial)
     }
 
     /// What is written from here on outlives every rule so far. So this must not come between
     /// judging an item live and writing something that is made from it.
     #[inline]
     pub(super) fn catch_up_with_rules(&mut self) {
-        self.moments.catch_up(&self.common.rules, self.serial);
+        self.rule_boundaries.catch_up(&self.common.rules, self.serial);
     }
 
     pub fn is_due_a_walk(&self) -> bool {
         self.serial - self.walked_serial > MOST_WRITES_BETWEEN_WALKS
     }
 
-    fn needs_attention(&self, item: Item<'_>) -> bool {
-        self.serial - self.serial_of(item) > ANCIENT_WRITES || self.is_invalidated(item)
+    fn needs_removal_or_renewal(&self, item: Item<'_>) -> bool {
+        self.serial - self.serial_of(item) > RENEWAL_AGE_WRITES || self.is_invalidated(item)
     }
 
     /// Looks at about `budget` items from `position` in the index. Returns those that
-    /// [`attend_to`](Self::attend_to) is to be given, and the position to go on from.
-    pub fn survey(&self, position: u32, budget: usize) -> (Vec<KeyHash>, Option<u32>) {
+    /// [`remove_or_renew`](Self::remove_or_renew) is to be given, and the position to go on from.
+    pub fn find_pending(&self, position: u32, budget: usize) -> (Vec<KeyHash>, Option<u32>) {
         let (mut items, mut next) = (Vec::with_capacity(budget + 32), Some(position));
         while let Some(position) = next.filter(|_| items.len() < budget) {
             let (chain, after) = self.index().scan(position);
             chain.for_each(|at| {
-                self.slabs().prefetch(at, JUDGED_BYTES);
+                self.slabs().prefetch(at, PREFETCH_BYTES);
                 items.push(at);
             });
             next = after;
         }
-        items.retain(|&at| self.needs_attention(self.item(at)));
+        items.retain(|&at| self.needs_removal_or_renewal(self.item(at)));
         items.iter().for_each(|&at| self.prefetch_neighbours(at));
         (items.into_iter().map(|at| self.hash_of(at)).collect(), next)
     }
 
     /// Removes or renews the item, unless it has been replaced since the survey. Returns whether
     /// it left as invalidated.
-    pub fn attend_to(&mut self, hash: KeyHash, now: Time) -> bool {
-        let is_it = |at| self.hash_of(at) == hash && self.needs_attention(self.item(at));
+    pub fn remove_or_renew(&mut self, hash: KeyHash, now: Time) -> bool {
+        let is_it = |at| self.hash_of(at) == hash && self.needs_removal_or_renewal(self.item(at));
         let Some(at) = self.index().find(hash, |at| is_it(at).then_some(at)).0 else {
             return false;
         };
@@ -75,7 +75,7 @@ impl Shard {
 
     /// For once a walk has ended, and the rules up to `rule` are gone.
     pub fn end_walk(&mut self, rule: RuleNumber) {
-        self.moments.retire(&self.common.rules, rule);
+        self.rule_boundaries.retire(&self.common.rules, rule);
         self.walked_serial = self.serial;
     }
 }

@@ -5,9 +5,7 @@
 
 #[cfg(test)]
 mod audit;
-mod census;
 mod common;
-mod count;
 mod counters;
 mod draft;
 mod drain;
@@ -15,21 +13,23 @@ mod events;
 mod evict;
 mod found;
 mod invalidate;
+mod keyspace_sample;
 mod options;
 mod prefetch;
 mod reclaim;
+mod sharding;
 mod spill;
 mod state;
 mod write;
 
-pub use census::{Specimen, Stratum};
 pub use common::Common;
-pub use count::{shard_bits, sparse_bytes};
-pub use counters::{Count, Counts, Flow, Holdings, Reason};
+pub use counters::{Count, EventCounts, Flow, Holdings, Reason};
 pub use draft::{Draft, Need, Origin};
-pub use events::{Event, Facts, Observer};
+pub use events::{Event, ItemInfo, Observer};
 pub use evict::{Eviction, LEAST_FREED_BYTES};
 pub use found::Found;
+pub use keyspace_sample::{SampledItem, StorageKind};
 pub use options::Options;
 pub use reclaim::Expirer;
+pub use sharding::{shard_bits, sparse_bytes};
 pub use state::{Lookup, Shard};

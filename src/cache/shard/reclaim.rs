@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::counters::{Count, Reason};
-use super::events::{Event, Facts};
+use super::events::{Event, ItemInfo};
 use super::state::{Generation, Shard};
 use crate::cache::expiry::{Step, Wheel};
 use crate::cache::item::{ClassId, Item, Links, SlotRef};
@@ -91,7 +91,7 @@ impl Shard {
             if let Some(observer) = common.listener() {
                 let expired = item.deadline().has_passed(*flushed_at);
                 let reason = if expired { Reason::Expired } else { Reason::Flushed };
-                observer.observe(Event::Left(reason), &Facts::of(item, now), now);
+                observer.observe(Event::Left(reason), &ItemInfo::of(item, now), now);
             }
         });
         if let Some(pages) = generation.pages.pop() {

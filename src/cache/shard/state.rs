@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::common::Common;
 use super::counters::{Counters, Reason};
-use super::events::{Event, Facts, Observer};
+use super::events::{Event, ItemInfo, Observer};
 use crate::cache::eviction::Queues;
 use crate::cache::expiry::Wheel;
 use crate::cache::index::Index;
-use crate::cache::invalidation::Moments;
+use crate::cache::invalidation::RuleBoundaries;
 use crate::cache::item::{Field, Item, Key, KeyHash, Slabs, SlotRef};
 use crate::cache::memory::{Pages, ValueTable};
 use crate::cache::time::{Deadline, Time};
@@ -47,7 +47,7 @@ pub struct Shard {
     pub(super) serial: u64,
     /// What that was at the end of the last walk.
     pub(super) walked_serial: u64,
-    pub(super) moments: Moments,
+    pub(super) rule_boundaries: RuleBoundaries,
     pub(super) number: usize,
     pub(super) common: Arc<Common>,
     pub queues: Queues,
@@ -66,7 +66,7 @@ impl Shard {
             flush_at: Deadline::NEVER,
             serial: 0,
             walked_serial: 0,
-            moments: Moments::default(),
+            rule_boundaries: RuleBoundaries::default(),
             number,
             common: Arc::clone(common),
             queues: Queues::new(&common.policy, number),
@@ -179,6 +179,6 @@ impl Shard {
 
     #[cold]
     fn tell(&self, observer: &dyn Observer, event: Event, at: SlotRef, now: Time) {
-        observer.observe(event, &Facts::of(self.item(at), now), now);
+        observer.observe(event, &ItemInfo::of(self.item(at), now), now);
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::counters::{Count, Reason};
 use super::draft::{Draft, Need, Origin};
-use super::events::{Event, Facts};
+use super::events::{Event, ItemInfo};
 use super::state::{Lookup, Shard};
 use crate::cache::item::{
     CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Marks, Queue, Shape,
@@ -234,7 +234,7 @@ impl Shard {
     }
 
     /// Counts an item as stored and expired without giving it room, and returns its token.
-    pub fn pass_through(&mut self, item: &Facts<'_>, now: Time) -> u64 {
+    pub fn pass_through(&mut self, item: &ItemInfo<'_>, now: Time) -> u64 {
         self.counters.pass_through(item.size_bytes);
         if let Some(observer) = self.common.listener() {
             observer.observe(Event::Stored, item, now);

@@ -32,24 +32,24 @@ pub struct Passwords {
     scheme: AuthScheme,
     /// As in memcached, SASL reads the file at each login. A pipe can be read only once.
     is_followed: bool,
-    latest: Mutex<Reading>,
+    latest: Mutex<LoadedFile>,
 }
 
-struct Reading {
+struct LoadedFile {
     /// `None` while the file cannot be read.
     bytes: Option<Vec<u8>>,
-    stamp: Option<Stamp>,
+    version: Option<FileVersion>,
     logins: Arc<[Login]>,
 }
 
 /// Differs once a file has been written to or replaced.
 #[derive(Clone, Copy, PartialEq)]
-struct Stamp {
+struct FileVersion {
     inode: u64,
     changed: (i64, i64),
 }
 
-impl Stamp {
+impl FileVersion {
     fn of(path: &Path) -> io::Result<Self> {
         let file = fs::metadata(path)?;
         Ok(Self { inode: file.ino(), changed: (file.ctime(), file.ctime_nsec()) })
@@ -62,7 +62,7 @@ impl Passwords {
             path: path.into(),
             scheme,
             is_followed: scheme == AuthScheme::Sasl && path.is_file(),
-            latest: Mutex::new(Reading::of_faultless(path, scheme)?),
+            latest: Mutex::new(LoadedFile::read_strictly(path, scheme)?),
         })
     }
 
@@ -72,8 +72,8 @@ impl Passwords {
 
     /// Reads the file again. On an error the old logins stay, unless the file is being followed.
     pub fn reload(&self) -> anyhow::Result<()> {
-        let reading = Reading::of_faultless(&self.path, self.scheme)?;
-        *self.latest.lock() = reading;
+        let loaded = LoadedFile::read_strictly(&self.path, self.scheme)?;
+        *self.latest.lock() = loaded;
         self.warning().inspect(|warning| log::warn!("{warning}"));
         Ok(())
     }
@@ -95,22 +95,23 @@ impl Passwords {
     }
 
     /// Whatever else is wrong with the file, a password that has left it must stop working.
-    fn follow(&self, latest: &mut Reading) {
-        let (name, stamp) = (self.path.display(), Stamp::of(&self.path));
+    fn follow(&self, latest: &mut LoadedFile) {
+        let (name, version) = (self.path.display(), FileVersion::of(&self.path));
         match read(&self.path) {
-            Ok(bytes) if latest.bytes.as_ref() == Some(&bytes) => latest.stamp = stamp.ok(),
+            Ok(bytes) if latest.bytes.as_ref() == Some(&bytes) => latest.version = version.ok(),
             Ok(bytes) => {
                 let (logins, outcome) = logins::parse(&bytes, self.scheme);
                 if let Err(error) = outcome {
                     log::warn!("only the good lines of the password file {name} count: {error:#}");
                 }
-                *latest = Reading { bytes: Some(bytes), stamp: stamp.ok(), logins: logins.into() };
+                *latest =
+                    LoadedFile { bytes: Some(bytes), version: version.ok(), logins: logins.into() };
                 latest.warning(&self.path).inspect(|warning| log::warn!("{warning}"));
             }
             // A file that only root can read, and did before `-u`, serves until it is seen to change.
             Err(error) => {
-                let seems_unchanged = match stamp {
-                    Ok(stamp) => latest.stamp == Some(stamp),
+                let seems_unchanged = match version {
+                    Ok(version) => latest.version == Some(version),
                     Err(error) => error.kind() == ErrorKind::PermissionDenied,
                 };
                 if !seems_unchanged && !latest.logins.is_empty() {
@@ -125,7 +126,7 @@ impl Passwords {
     }
 }
 
-impl Reading {
+impl LoadedFile {
     fn warning(&self, path: &Path) -> Option<String> {
         self.logins.iter().any(Login::looks_commented_out).then(|| {
             format!(
@@ -136,13 +137,13 @@ impl Reading {
         })
     }
 
-    fn of_faultless(path: &Path, scheme: AuthScheme) -> anyhow::Result<Self> {
+    fn read_strictly(path: &Path, scheme: AuthScheme) -> anyhow::Result<Self> {
         let context = || format!("cannot use the password file {}", path.display());
-        let stamp = Stamp::of(path).ok();
+        let version = FileVersion::of(path).ok();
         let bytes = read(path).with_context(context)?;
         let (logins, outcome) = logins::parse(&bytes, scheme);
         outcome.with_context(context)?;
-        Ok(Self { bytes: Some(bytes), stamp, logins: logins.into() })
+        Ok(Self { bytes: Some(bytes), version, logins: logins.into() })
     }
 }
 

@@ -20,7 +20,7 @@ use mio::{Interest, Registry, Token};
 use socket2::{Domain, SockAddr, Type};
 
 use super::process::publish_file;
-use crate::config::{ClientCertificates, Config, Endpoint, Network, Place, Protocol};
+use crate::config::{ClientCertificates, Config, Endpoint, ListenAddress, Network, Protocol};
 pub(crate) use socket::Socket;
 
 /// One end of a connection. Both ends of a unix connection go by the socket's path.
@@ -120,12 +120,12 @@ pub(crate) fn bind_all(network: &Network) -> anyhow::Result<Vec<Listener>> {
     let mut listeners = Vec::new();
     for endpoint in &network.endpoints {
         match &endpoint.place {
-            Place::Tcp { host, port } => {
+            ListenAddress::Tcp { host, port } => {
                 let addresses = resolve(host, *port)
                     .with_context(|| format!("cannot listen on {host}, port {port}"))?;
                 bind_host(&addresses, endpoint, network.backlog, &mut listeners)?;
             }
-            Place::Unix(path) => {
+            ListenAddress::Unix(path) => {
                 let socket = bind_unix(path, network.unix_mode, network.backlog)
                     .with_context(|| format!("cannot listen on {}", path.display()))?;
                 listeners.push(Listener::new(

@@ -82,12 +82,12 @@ impl Authority {
 
 /// Why an authority does not vouch for a certificate that it signed.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Unfit {
+pub(super) enum AuthorityError {
     OutOfDate,
     MayNotSign,
 }
 
-impl fmt::Display for Unfit {
+impl fmt::Display for AuthorityError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Self::OutOfDate => "its authority in ssl_ca_cert has expired or is not valid yet",
@@ -96,7 +96,7 @@ impl fmt::Display for Unfit {
     }
 }
 
-impl error::Error for Unfit {}
+impl error::Error for AuthorityError {}
 
 #[derive(Clone, Debug)]
 pub(super) struct Verifier {
@@ -128,12 +128,17 @@ impl Verifier {
 
     /// How many intermediates a client of `authority` may bring. An intermediate is as good as the
     /// best of its own issuers that are listed too.
-    fn fitness(&self, authority: &Authority, now: UnixTime, depth: usize) -> Result<usize, Unfit> {
+    fn fitness(
+        &self,
+        authority: &Authority,
+        now: UnixTime,
+        depth: usize,
+    ) -> Result<usize, AuthorityError> {
         if !authority.is_in_date(now) {
-            return Err(Unfit::OutOfDate);
+            return Err(AuthorityError::OutOfDate);
         }
         let own = authority.most_intermediates.checked_sub(depth).filter(|_| authority.may_sign);
-        let own = own.ok_or(Unfit::MayNotSign)?;
+        let own = own.ok_or(AuthorityError::MayNotSign)?;
         if authority.is_self_issued() || depth == LONGEST_CHAIN {
             return Ok(own);
         }
@@ -180,7 +185,7 @@ impl ClientCertVerifier for Verifier {
         if self.authorities.iter().all(|authority| fitness(authority) == Ok(brought)) {
             return Ok(verified);
         }
-        let is_vouched_for_by = |wanted: Result<usize, Unfit>| {
+        let is_vouched_for_by = |wanted: Result<usize, AuthorityError>| {
             let chosen = self.authorities.iter().filter(|authority| fitness(authority) == wanted);
             let allowed = &intermediates[..wanted.unwrap_or(brought)];
             trusting(chosen, &self.provider).is_ok_and(|verifier| {
@@ -189,10 +194,10 @@ impl ClientCertVerifier for Verifier {
         };
         let unfit = if (0..=brought).any(|most| is_vouched_for_by(Ok(most))) {
             return Ok(verified);
-        } else if is_vouched_for_by(Err(Unfit::OutOfDate)) {
-            Unfit::OutOfDate
+        } else if is_vouched_for_by(Err(AuthorityError::OutOfDate)) {
+            AuthorityError::OutOfDate
         } else {
-            Unfit::MayNotSign
+            AuthorityError::MayNotSign
         };
         Err(CertificateError::Other(OtherError(Arc::new(unfit))).into())
     }

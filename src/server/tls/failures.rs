@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustls::{CertificateError, Error, PeerIncompatible, PeerMisbehaved};
 
-use super::clients::Unfit;
+use super::clients::AuthorityError;
 
 /// A cause is logged once in this time, so that a scanner's failures do not hide a client's.
 const PERIOD: Duration = Duration::from_secs(60);
@@ -16,10 +16,10 @@ const CAUSES_PER_PERIOD: usize = 10;
 const LONGEST_CAUSE_CHARS: usize = 200;
 
 #[derive(Default)]
-pub(super) struct Failures(Mutex<Recent>);
+pub(super) struct Failures(Mutex<RecentFailures>);
 
 #[derive(Default)]
-struct Recent {
+struct RecentFailures {
     /// Each with the time when it was logged.
     causes: Vec<(String, Duration)>,
     unlogged: u64,
@@ -39,7 +39,7 @@ impl Failures {
     }
 }
 
-impl Recent {
+impl RecentFailures {
     /// If `cause` may be logged now, returns how many failures were not since the last line.
     fn admit(&mut self, cause: &str, now: Duration) -> Option<u64> {
         self.causes.retain(|&(_, logged_at)| now < logged_at + PERIOD);
@@ -102,7 +102,7 @@ fn certificate_fault(error: &CertificateError) -> String {
             "it uses an unsupported algorithm, such as SHA-1, or RSA-PSS with a salt that is not \
              as long as the hash"
         }
-        Other(other) if other.0.is::<Unfit>() => return other.0.to_string(),
+        Other(other) if other.0.is::<AuthorityError>() => return other.0.to_string(),
         // rustls does not export the type of these.
         Other(other) => match other.0.to_string().as_str() {
             "UnsupportedCertVersion" => "it is not X.509 version 3; issue it with an extension",
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn each_cause_is_logged_once_a_period_and_the_rest_are_counted() {
-        let mut recent = Recent::default();
+        let mut recent = RecentFailures::default();
         let start = Duration::ZERO;
         let admitted = ["a", "a", "a", "b"].map(|cause| recent.admit(cause, start));
         assert_eq!(admitted, [Some(0), None, None, Some(2)]);

@@ -37,13 +37,13 @@ const CACHED_SESSIONS: usize = 4096;
 
 pub(crate) struct Tls {
     options: TlsOptions,
-    loaded: RwLock<Loaded>,
+    loaded: RwLock<ServerConfigs>,
     failures: Failures,
 }
 
 /// One configuration for each way of treating clients. Each has its own session cache, so a
 /// session begun without a certificate cannot be resumed where one is required.
-struct Loaded {
+struct ServerConfigs {
     ignoring: Arc<ServerConfig>,
     asking: Arc<ServerConfig>,
     requiring: Arc<ServerConfig>,
@@ -52,7 +52,7 @@ struct Loaded {
 impl Tls {
     pub(crate) fn load(options: &TlsOptions) -> anyhow::Result<Self> {
         warn_of_security_level(options);
-        let loaded = RwLock::new(Loaded::read(options)?);
+        let loaded = RwLock::new(ServerConfigs::read(options)?);
         Ok(Self { options: options.clone(), loaded, failures: Failures::default() })
     }
 
@@ -73,13 +73,13 @@ impl Tls {
 
     /// Reads the files again for the connections to come. On an error the old ones stay in use.
     pub(crate) fn refresh(&self) -> anyhow::Result<()> {
-        let loaded = Loaded::read(&self.options)?;
+        let loaded = ServerConfigs::read(&self.options)?;
         *self.loaded.write() = loaded;
         Ok(())
     }
 }
 
-impl Loaded {
+impl ServerConfigs {
     fn read(options: &TlsOptions) -> anyhow::Result<Self> {
         let provider = Arc::new(provider(options)?);
         let identity = Arc::new(SingleCertAndKey::from(identity(options, &provider)?));

@@ -22,7 +22,7 @@ type Algorithm = &'static dyn SignatureVerificationAlgorithm;
 const ANY_HASH: AlgorithmIdentifier =
     AlgorithmIdentifier::from_slice(b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0a");
 
-/// Each of RFC 8446's `rsa_pss_pss` schemes, after its twin for a plain key.
+/// Each of RFC 8446's `rsa_pss_pss` schemes, after its plain_rsa for a plain key.
 const SCHEMES: [(SignatureScheme, SignatureScheme); 3] = [
     (SignatureScheme::RSA_PSS_SHA256, SignatureScheme::Unknown(0x0809)),
     (SignatureScheme::RSA_PSS_SHA384, SignatureScheme::Unknown(0x080a)),
@@ -34,10 +34,12 @@ pub(super) static ALGORITHMS: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::ne
     let own = aws_lc_rs::default_provider().signature_verification_algorithms;
     let (mut all, mut mapping) = (own.all.to_vec(), own.mapping.to_vec());
     for (plain, scheme) in SCHEMES {
-        for twin in own.mapping.iter().filter(|(own, _)| *own == plain).map(|(_, all)| all[0]) {
+        for plain_rsa in own.mapping.iter().filter(|(own, _)| *own == plain).map(|(_, all)| all[0])
+        {
             // A key may also be bound to one hash, and then has the signature's identifier.
-            let for_key = |key| -> Algorithm { Box::leak(Box::new(Verification { twin, key })) };
-            let added = [ANY_HASH, twin.signature_alg_id()].map(for_key);
+            let for_key =
+                |key| -> Algorithm { Box::leak(Box::new(PssVerifier { plain_rsa, key })) };
+            let added = [ANY_HASH, plain_rsa.signature_alg_id()].map(for_key);
             all.extend(added);
             mapping.push((scheme, added.to_vec().leak()));
         }
@@ -68,19 +70,19 @@ pub(super) fn verify_tls13_signature(
 }
 
 #[derive(Debug)]
-struct Verification {
-    twin: Algorithm,
+struct PssVerifier {
+    plain_rsa: Algorithm,
     key: AlgorithmIdentifier,
 }
 
-impl SignatureVerificationAlgorithm for Verification {
+impl SignatureVerificationAlgorithm for PssVerifier {
     fn verify_signature(
         &self,
         public_key: &[u8],
         message: &[u8],
         signature: &[u8],
     ) -> Result<(), InvalidSignature> {
-        self.twin.verify_signature(public_key, message, signature)
+        self.plain_rsa.verify_signature(public_key, message, signature)
     }
 
     fn public_key_alg_id(&self) -> AlgorithmIdentifier {
@@ -88,7 +90,7 @@ impl SignatureVerificationAlgorithm for Verification {
     }
 
     fn signature_alg_id(&self) -> AlgorithmIdentifier {
-        self.twin.signature_alg_id()
+        self.plain_rsa.signature_alg_id()
     }
 }
 
@@ -110,25 +112,25 @@ pub(super) fn signing_key(
         return Some(Err(Error::General(why.into())));
     }
     let plain = PrivateKeyDer::Pkcs1(pkcs1.value().to_vec().into());
-    let twin = provider.key_provider.load_private_key(plain);
-    Some(twin.map(|twin| Arc::new(Key { twin, schemes }) as _))
+    let plain_rsa = provider.key_provider.load_private_key(plain);
+    Some(plain_rsa.map(|plain_rsa| Arc::new(PssSigningKey { plain_rsa, schemes }) as _))
 }
 
 #[derive(Debug)]
-struct Key {
-    twin: Arc<dyn SigningKey>,
+struct PssSigningKey {
+    plain_rsa: Arc<dyn SigningKey>,
     /// Those of [`SCHEMES`] that the key allows.
     schemes: Vec<(SignatureScheme, SignatureScheme)>,
 }
 
-impl SigningKey for Key {
+impl SigningKey for PssSigningKey {
     fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn Signer>> {
         let &(plain, scheme) = self.schemes.iter().find(|(_, scheme)| offered.contains(scheme))?;
-        Some(Box::new(Signing { twin: self.twin.choose_scheme(&[plain])?, scheme }))
+        Some(Box::new(PssSigner { plain_rsa: self.plain_rsa.choose_scheme(&[plain])?, scheme }))
     }
 
     fn public_key(&self) -> Option<SubjectPublicKeyInfoDer<'_>> {
-        self.twin.public_key()
+        self.plain_rsa.public_key()
     }
 
     fn algorithm(&self) -> SignatureAlgorithm {
@@ -137,14 +139,14 @@ impl SigningKey for Key {
 }
 
 #[derive(Debug)]
-struct Signing {
-    twin: Box<dyn Signer>,
+struct PssSigner {
+    plain_rsa: Box<dyn Signer>,
     scheme: SignatureScheme,
 }
 
-impl Signer for Signing {
+impl Signer for PssSigner {
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Error> {
-        self.twin.sign(message)
+        self.plain_rsa.sign(message)
     }
 
     fn scheme(&self) -> SignatureScheme {

@@ -1,6 +1,6 @@
 //! `stats eviction`: the guarantee of each size band, which is one of memcached's classes.
 
-use super::table::{Table, Value, count, figure};
+use super::table::{StatValue, Table, count, figure};
 use crate::cache::HEADER_BYTES;
 use crate::stats::Snapshot;
 
@@ -17,7 +17,7 @@ pub(super) const BANDS: Table = Table {
             "Where the band ends, with key and a header of 34 bytes. Absent for the last, which has no end.",
             |now, row| {
                 let largest = now.cache.bands[row].largest_payload_bytes;
-                largest.map_or(Value::Absent, |bytes| count(bytes + HEADER_BYTES))
+                largest.map_or(StatValue::Absent, |bytes| count(bytes + HEADER_BYTES))
             },
         ),
         figure(
@@ -65,12 +65,12 @@ pub(super) const BANDS: Table = Table {
     ],
 };
 
-pub(super) fn new_item_share(now: &Snapshot<'_>) -> Value {
+pub(super) fn new_item_share(now: &Snapshot<'_>) -> StatValue {
     let lru = now.cache.lru;
-    Value::Ratio(if lru.is_segmented { f64::from(100 - lru.warm_percent) / 100.0 } else { 1.0 })
+    StatValue::Ratio(if lru.is_segmented { f64::from(100 - lru.warm_percent) / 100.0 } else { 1.0 })
 }
 
 /// The size of the items of all bands that are in these of their queues.
-pub(super) fn bytes_in(now: &Snapshot<'_>, queues: std::ops::Range<usize>) -> Value {
+pub(super) fn bytes_in(now: &Snapshot<'_>, queues: std::ops::Range<usize>) -> StatValue {
     count(now.cache.bands.iter().flat_map(|band| &band.bytes[queues.clone()]).sum::<u64>())
 }

@@ -1,22 +1,22 @@
 //! The flash tier's figures, which are absent without one. To memcached, a segment is a page.
 
-use super::table::{Table, Value, count, figure, micros};
+use super::table::{StatValue, Table, count, figure, micros};
 use crate::cache::{Limit, Reason, Tier, TierCounters, TierReport};
 use crate::counter::Counter;
 use crate::stats::Snapshot;
 
 const DAY_SECONDS: u128 = 86_400;
 
-fn of_tier(now: &Snapshot<'_>, read: impl FnOnce(&Tier) -> Value) -> Value {
-    now.sources.cache.tier().map_or(Value::Absent, |tier| read(tier))
+fn of_tier(now: &Snapshot<'_>, read: impl FnOnce(&Tier) -> StatValue) -> StatValue {
+    now.sources.cache.tier().map_or(StatValue::Absent, |tier| read(tier))
 }
 
-fn counted(now: &Snapshot<'_>, counter: fn(&TierCounters) -> &Counter) -> Value {
+fn counted(now: &Snapshot<'_>, counter: fn(&TierCounters) -> &Counter) -> StatValue {
     of_tier(now, |tier| count(counter(&tier.counters).get()))
 }
 
-fn reported(now: &Snapshot<'_>, read: impl FnOnce(TierReport) -> u64) -> Value {
-    now.cache.flash.map(read).map_or(Value::Absent, count)
+fn reported(now: &Snapshot<'_>, read: impl FnOnce(TierReport) -> u64) -> StatValue {
+    now.cache.flash.map(read).map_or(StatValue::Absent, count)
 }
 
 fn name_of(limit: Limit) -> &'static str {
@@ -282,6 +282,10 @@ pub(super) const TIERS: Table = Table::single(&[
         "flash_limit",
         "ebbcache_flash_limit_info",
         "What most evictions of the last minutes were for the lack of: none, keys (RAM for them), file (its size) or disk (its speed).",
-        |now, _| now.cache.flash.map_or(Value::Absent, |report| Value::Text(name_of(report.limit))),
+        |now, _| {
+            now.cache
+                .flash
+                .map_or(StatValue::Absent, |report| StatValue::Text(name_of(report.limit)))
+        },
     ),
 ]);

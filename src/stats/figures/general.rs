@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::eviction::{bytes_in, new_item_share};
-use super::table::{Table, Value, count, figure, micros};
+use super::table::{StatValue, Table, count, figure, micros};
 use crate::cache::{Count, Reason};
 use crate::stats::{PROTOCOL_VERSION, Snapshot};
 
@@ -18,23 +18,25 @@ pub(super) const PROCESS: Table = Table::single(&[
         "version",
         "memcached_version",
         "The release of memcached whose protocol is served.",
-        |_, _| Value::Text(PROTOCOL_VERSION),
+        |_, _| StatValue::Text(PROTOCOL_VERSION),
     ),
     figure("ebbcache_version", "ebbcache_version", "The release of ebbcache.", |_, _| {
-        Value::Text(env!("CARGO_PKG_VERSION"))
+        StatValue::Text(env!("CARGO_PKG_VERSION"))
     }),
     figure("pointer_size", "", "Bits in a pointer.", |_, _| count(usize::BITS)),
     figure(
         "rusage_user",
         "memcached_process_user_cpu_seconds_total",
         "Processor time in user mode.",
-        |now, _| now.processor_time.map_or(Value::Absent, |[user, _]| Value::Seconds(user)),
+        |now, _| now.processor_time.map_or(StatValue::Absent, |[user, _]| StatValue::Seconds(user)),
     ),
     figure(
         "rusage_system",
         "memcached_process_system_cpu_seconds_total",
         "Processor time in the kernel.",
-        |now, _| now.processor_time.map_or(Value::Absent, |[_, system]| Value::Seconds(system)),
+        |now, _| {
+            now.processor_time.map_or(StatValue::Absent, |[_, system]| StatValue::Seconds(system))
+        },
     ),
     figure("threads", "ebbcache_threads", "Worker threads.", |now, _| {
         count(now.sources.workers.len())
@@ -357,7 +359,7 @@ pub(super) const MEMORY: Table = Table::single(&[
         "expiry_lag_ms",
         "ebbcache_expiry_lag_seconds",
         "How long the oldest second that still holds items has been over.",
-        |now, _| Value::Millis(now.cache.expiry_lag),
+        |now, _| StatValue::Millis(now.cache.expiry_lag),
     ),
     figure(
         "expired_unfetched",
@@ -440,7 +442,7 @@ pub(super) const MEMORY: Table = Table::single(&[
         "load_time_trust",
         "ebbcache_load_time_trust_ratio",
         "How well a key's load time predicts its next one, from 0 to 1.",
-        |now, _| Value::Ratio(now.cache.cost_trust.into()),
+        |now, _| StatValue::Ratio(now.cache.cost_trust.into()),
     ),
     figure(
         "load_time_payoff",
@@ -448,7 +450,7 @@ pub(super) const MEMORY: Table = Table::single(&[
         "The share of the costly items in spare memory that were read during their longer stay, from 0 to 1.",
         |now, _| {
             let [turns, read] = now.cache.costly_turns;
-            Value::Ratio(read as f64 / turns.max(1) as f64)
+            StatValue::Ratio(read as f64 / turns.max(1) as f64)
         },
     ),
     figure(
@@ -483,8 +485,8 @@ pub(super) const MEMORY: Table = Table::single(&[
     ),
 ]);
 
-fn with_tls(now: &Snapshot<'_>, number: u64) -> Value {
-    if now.sources.config.tls.is_some() { count(number) } else { Value::Absent }
+fn with_tls(now: &Snapshot<'_>, number: u64) -> StatValue {
+    if now.sources.config.tls.is_some() { count(number) } else { StatValue::Absent }
 }
 
 fn cas_commands(now: &Snapshot<'_>) -> u64 {

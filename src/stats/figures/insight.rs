@@ -1,6 +1,6 @@
 //! The groups that memcached does not have: `stats sizing`, `stats expiry` and `stats shards`.
 
-use super::table::{Table, Value, count, figure};
+use super::table::{StatValue, Table, count, figure};
 use crate::cache::{
     HORIZON_SECONDS, LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction,
     SCALES_PERCENT, SizingReport,
@@ -15,7 +15,7 @@ pub(super) const SIZING: Table = Table::single(&[
         "status",
         "",
         "ok, too_little_traffic while there are no predictions yet, or off.",
-        |now, _| Value::Text(status(now)),
+        |now, _| StatValue::Text(status(now)),
     ),
     figure("limit_megabytes", "", "What 100% stands for.", |now, _| {
         count(now.sources.cache.memory_limit() >> 20)
@@ -24,7 +24,7 @@ pub(super) const SIZING: Table = Table::single(&[
         "limit_items",
         "",
         "With --max-items: that limit, which the estimates ignore.",
-        |now, _| now.sources.config.cache.max_items.map_or(Value::Absent, count),
+        |now, _| now.sources.config.cache.max_items.map_or(StatValue::Absent, count),
     ),
     figure(
         "no_eviction_megabytes",
@@ -34,7 +34,7 @@ pub(super) const SIZING: Table = Table::single(&[
             sized(now, |sizing| {
                 sizing
                     .enough_bytes
-                    .map_or(Value::Text("beyond_range"), |bytes| count(bytes.div_ceil(1 << 20)))
+                    .map_or(StatValue::Text("beyond_range"), |bytes| count(bytes.div_ceil(1 << 20)))
             })
         },
     ),
@@ -42,10 +42,10 @@ pub(super) const SIZING: Table = Table::single(&[
         "",
         "ebbcache_sizing_no_eviction_bytes",
         "The smallest memory at which nothing would have been evicted lately. Absent if that is over 400%.",
-        |now, _| sized(now, |sizing| sizing.enough_bytes.map_or(Value::Absent, count)),
+        |now, _| sized(now, |sizing| sizing.enough_bytes.map_or(StatValue::Absent, count)),
     ),
     figure("seconds_since_eviction", "", "Absent if nothing has been evicted.", |now, _| {
-        sized(now, |sizing| sizing.seconds_since_eviction.map_or(Value::Absent, count))
+        sized(now, |sizing| sizing.seconds_since_eviction.map_or(StatValue::Absent, count))
     }),
     figure("seconds_watched", "", "Since the start, a reset or a resize.", |now, _| {
         sized(now, |sizing| count(sizing.seconds_watched))
@@ -96,19 +96,19 @@ pub(super) const SIZING: Table = Table::single(&[
         "lower_guarantee_hit_ratio",
         "ebbcache_sizing_lower_guarantee_hit_ratio",
         "The predicted hit ratio with --guarantee 20 and today's memory.",
-        |now, _| lower(now, |lower| Value::Ratio(lower.hit_ratio)),
+        |now, _| lower(now, |lower| StatValue::Ratio(lower.hit_ratio)),
     ),
     figure(
         "lower_guarantee_load_time",
         "ebbcache_sizing_lower_guarantee_load_time_ratio",
         "The time that clients would then spend on loading missed keys, as a multiple of today's.",
-        |now, _| lower(now, |lower| Value::Ratio(lower.load_time_ratio)),
+        |now, _| lower(now, |lower| StatValue::Ratio(lower.load_time_ratio)),
     ),
     figure(
         "lower_guarantee_lost_hits",
         "ebbcache_sizing_lower_guarantee_lost_hits_ratio",
         "The risk: the share of all reads that hit today and would then miss. They may be for sessions or locks.",
-        |now, _| lower(now, |lower| Value::Ratio(lower.lost_hit_ratio)),
+        |now, _| lower(now, |lower| StatValue::Ratio(lower.lost_hit_ratio)),
     ),
 ]);
 
@@ -153,7 +153,7 @@ pub(super) const SHARDS: Table = Table {
             count(now.cache.shards[shard].tries)
         }),
         figure("{}:hit_ratio", "", "Hits over tries.", |now, shard| {
-            Value::Ratio(
+            StatValue::Ratio(
                 now.cache.shards[shard].hits as f64 / now.cache.shards[shard].tries.max(1) as f64,
             )
         }),
@@ -204,19 +204,21 @@ fn status(now: &Snapshot<'_>) -> &'static str {
     }
 }
 
-fn sized(now: &Snapshot<'_>, read: impl FnOnce(&SizingReport) -> Value) -> Value {
-    now.sizing.as_ref().map_or(Value::Absent, read)
+fn sized(now: &Snapshot<'_>, read: impl FnOnce(&SizingReport) -> StatValue) -> StatValue {
+    now.sizing.as_ref().map_or(StatValue::Absent, read)
 }
 
-fn predicted(now: &Snapshot<'_>, read: impl FnOnce(&Prediction) -> f64) -> Value {
-    sized(now, |sizing| sizing.prediction.as_ref().map(read).map_or(Value::Absent, Value::Ratio))
+fn predicted(now: &Snapshot<'_>, read: impl FnOnce(&Prediction) -> f64) -> StatValue {
+    sized(now, |sizing| {
+        sizing.prediction.as_ref().map(read).map_or(StatValue::Absent, StatValue::Ratio)
+    })
 }
 
-fn miss_share(now: &Snapshot<'_>, cause: MissCause) -> Value {
+fn miss_share(now: &Snapshot<'_>, cause: MissCause) -> StatValue {
     predicted(now, |prediction| prediction.miss_shares[cause as usize])
 }
 
-fn lower(now: &Snapshot<'_>, read: impl FnOnce(&LowerGuarantee) -> Value) -> Value {
+fn lower(now: &Snapshot<'_>, read: impl FnOnce(&LowerGuarantee) -> StatValue) -> StatValue {
     let prediction = now.sizing.as_ref().and_then(|sizing| sizing.prediction.as_ref());
-    prediction.and_then(|all| all.lower_guarantee.as_ref()).map_or(Value::Absent, read)
+    prediction.and_then(|all| all.lower_guarantee.as_ref()).map_or(StatValue::Absent, read)
 }

@@ -12,7 +12,7 @@ mod invalidation;
 mod table;
 
 use super::Snapshot;
-pub(crate) use table::Value;
+pub(crate) use table::StatValue;
 use table::{Figure, Table};
 
 pub(crate) const GROUPS: &[Group] = &[
@@ -46,7 +46,7 @@ pub(crate) struct Reading {
     pub(crate) figure: &'static Figure,
     /// The label's name and value. Both are empty in a table of one row.
     pub(crate) row: (&'static str, String),
-    pub(crate) value: Value,
+    pub(crate) value: StatValue,
 }
 
 impl Reading {
@@ -68,7 +68,7 @@ impl Group {
                 value: (figure.read)(snapshot, index),
             })
         });
-        readings.filter(|reading| reading.value != Value::Absent)
+        readings.filter(|reading| reading.value != StatValue::Absent)
     }
 }
 

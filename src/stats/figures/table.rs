@@ -41,7 +41,7 @@ pub(crate) struct Figure {
     /// Empty for a figure that is only a stat.
     pub(super) metric: &'static str,
     pub(super) help: &'static str,
-    pub(super) read: fn(&Snapshot<'_>, usize) -> Value,
+    pub(super) read: fn(&Snapshot<'_>, usize) -> StatValue,
 }
 
 impl Figure {
@@ -62,13 +62,13 @@ pub(super) const fn figure(
     stat: &'static str,
     metric: &'static str,
     help: &'static str,
-    read: fn(&Snapshot<'_>, usize) -> Value,
+    read: fn(&Snapshot<'_>, usize) -> StatValue,
 ) -> Figure {
     Figure { stat, metric, help, read }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Value {
+pub(crate) enum StatValue {
     /// The figure does not apply, and is left out.
     Absent,
     Count(u64),
@@ -82,7 +82,7 @@ pub(crate) enum Value {
 }
 
 /// As `stats` shows it.
-impl fmt::Display for Value {
+impl fmt::Display for StatValue {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Absent => Ok(()),
@@ -98,10 +98,10 @@ impl fmt::Display for Value {
     }
 }
 
-pub(super) fn count(count: impl TryInto<u64>) -> Value {
-    count.try_into().map_or(Value::Absent, Value::Count)
+pub(super) fn count(count: impl TryInto<u64>) -> StatValue {
+    count.try_into().map_or(StatValue::Absent, StatValue::Count)
 }
 
-pub(super) fn micros(micros: u64) -> Value {
-    Value::Micros(Duration::from_micros(micros))
+pub(super) fn micros(micros: u64) -> StatValue {
+    StatValue::Micros(Duration::from_micros(micros))
 }

@@ -6,7 +6,7 @@ const PREFIXES: usize = 256;
 const RECENT_TTLS: usize = 15;
 
 #[derive(Clone, Default)]
-pub(super) struct Activity {
+pub(super) struct PrefixActivity {
     pub(super) hits: f32,
     pub(super) misses: f32,
     pub(super) evictions: u64,
@@ -18,7 +18,7 @@ pub(super) struct Activity {
     is_listed: bool,
 }
 
-impl Activity {
+impl PrefixActivity {
     pub(super) fn add_ttl(&mut self, seconds: u32) {
         if self.ttls.is_full() {
             self.ttls.remove(0);
@@ -35,10 +35,10 @@ impl Activity {
 
 /// By the prefix's hash.
 #[derive(Default)]
-pub(super) struct Activities(foldhash::HashMap<u64, Activity>);
+pub(super) struct PrefixActivities(foldhash::HashMap<u64, PrefixActivity>);
 
-impl Activities {
-    pub(super) fn of(&mut self, prefix: u64) -> &mut Activity {
+impl PrefixActivities {
+    pub(super) fn of(&mut self, prefix: u64) -> &mut PrefixActivity {
         if self.0.len() >= PREFIXES {
             self.drop_the_quieter_half();
         }
@@ -49,8 +49,9 @@ impl Activities {
 
     #[cold]
     fn drop_the_quieter_half(&mut self) {
-        let standing =
-            |activity: &Activity| if activity.is_listed { f32::MAX } else { activity.samples };
+        let standing = |activity: &PrefixActivity| {
+            if activity.is_listed { f32::MAX } else { activity.samples }
+        };
         let mut ranks: Vec<_> =
             self.0.iter().map(|(&prefix, activity)| (standing(activity), prefix)).collect();
         let (quieter, ..) =
@@ -69,7 +70,7 @@ impl Activities {
     }
 
     /// `prefixes` are few, and are followed from now on whatever others there are.
-    pub(super) fn list(&mut self, prefixes: &[u64]) -> Vec<Activity> {
+    pub(super) fn list(&mut self, prefixes: &[u64]) -> Vec<PrefixActivity> {
         self.0
             .iter_mut()
             .for_each(|(prefix, activity)| activity.is_listed = prefixes.contains(prefix));

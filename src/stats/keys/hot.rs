@@ -42,7 +42,7 @@ impl Sketch {
 }
 
 #[derive(Default)]
-pub(super) struct Hot {
+pub(super) struct HotKeys {
     newer: Sketch,
     older: Sketch,
     hashes: Vec<u64>,
@@ -51,7 +51,7 @@ pub(super) struct Hot {
     floor: f32,
 }
 
-impl Hot {
+impl HotKeys {
     pub(super) fn add(&mut self, key: &[u8], hash: u64, amount: f32) {
         let newer = self.newer.add(hash, amount);
         // Judged by the newer counts, so that a key is not held back by a busier past.

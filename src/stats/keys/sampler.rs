@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::traffic::{BYTES, Request, Strides, Traffic};
+use super::traffic::{BYTES, RequestKind, Strides, Traffic};
 use crate::cache::Time;
 
 pub(crate) struct Sampler {
@@ -23,7 +23,7 @@ impl Sampler {
     }
 
     #[inline(always)]
-    pub(crate) fn note(&mut self, key: &[u8], request: Request, value_bytes: usize, now: Time) {
+    pub(crate) fn note(&mut self, key: &[u8], request: RequestKind, value_bytes: usize, now: Time) {
         self.gaps[request.measure()] -= 1;
         self.gaps[BYTES] -= value_bytes as i64;
         if (self.gaps[request.measure()] | self.gaps[BYTES]) < 0 {
@@ -32,7 +32,7 @@ impl Sampler {
     }
 
     #[cold]
-    fn take(&mut self, key: &[u8], request: Request, now: Time) {
+    fn take(&mut self, key: &[u8], request: RequestKind, now: Time) {
         // A large value may cover several strides.
         let crossed = self.gaps.map(|gap| gap.min(0).unsigned_abs());
         let amounts = [0, 1, BYTES].map(|nth| crossed[nth].next_multiple_of(self.strides[nth]));
@@ -88,7 +88,7 @@ mod tests {
                 _ if is_skewed => 10 + (1 << random.u32(..20)) + random.u64(..4),
                 _ => number + 10,
             };
-            sampler.note(&key.to_le_bytes(), Request::Hit, 100, now);
+            sampler.note(&key.to_le_bytes(), RequestKind::Hit, 100, now);
             sampler.settle(now);
         }
         let (_, [reads, _, bytes]) = traffic.rankings(now);
@@ -117,9 +117,9 @@ mod tests {
         let (traffic, mut sampler) = seeded();
         let now = Time::default();
         for write in 0..2000_u32 {
-            (0..500).for_each(|_| sampler.note(b"read", Request::Hit, 0, now));
+            (0..500).for_each(|_| sampler.note(b"read", RequestKind::Hit, 0, now));
             let key = if write % 100 == 0 { 0 } else { write };
-            sampler.note(&key.to_le_bytes(), Request::Change, 0, now);
+            sampler.note(&key.to_le_bytes(), RequestKind::Change, 0, now);
         }
         let (_, [_, writes, _]) = traffic.rankings(now);
         assert_eq!(writes.total, 2000.0);
@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn one_huge_store_among_many_gives_its_prefix_a_ttl() {
         let (traffic, mut sampler) = seeded();
-        let (now, store) = (Time::default(), Request::Store(Deadline::NEVER));
+        let (now, store) = (Time::default(), RequestKind::Store(Deadline::NEVER));
         let prefixes: Vec<_> = (0..20).map(|number| format!("{number}:")).collect();
         for prefix in &prefixes {
             (0..50_000).for_each(|_| sampler.note(b"tiny:", store, 10, now));
@@ -148,7 +148,7 @@ mod tests {
         for store in 0..2_000_000 {
             let (deadline, bytes) =
                 if store % 20 == 0 { (Deadline::NEVER, 20_000) } else { (soon, 10) };
-            sampler.note(b"a:key", Request::Store(deadline), bytes, now);
+            sampler.note(b"a:key", RequestKind::Store(deadline), bytes, now);
             if store % 100_000 == 99_999 {
                 assert_eq!(traffic.activities([&b"a:"[..]].into_iter())[0].median_ttl(), Some(60));
             }

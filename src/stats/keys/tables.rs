@@ -23,9 +23,9 @@ pub(crate) fn hot_keys(traffic: &Traffic, now: Time) -> Vec<(String, String)> {
 
 type Prefix = Box<[u8]>;
 /// Items and bytes.
-type Held = [f64; 2];
+type ItemsAndBytes = [f64; 2];
 
-fn add(held: &mut Held, [items, bytes]: Held) {
+fn add(held: &mut ItemsAndBytes, [items, bytes]: ItemsAndBytes) {
     *held = [held[0] + items, held[1] + bytes];
 }
 
@@ -34,14 +34,14 @@ fn largest_prefixes(
     traffic: &Traffic,
     cache: &Cache,
     item_bytes: usize,
-) -> (Vec<(Prefix, Held)>, Held) {
-    let (mut prefixes, mut total) = (foldhash::HashMap::<Prefix, Held>::default(), [0.0; 2]);
-    cache.census(
+) -> (Vec<(Prefix, ItemsAndBytes)>, ItemsAndBytes) {
+    let (mut prefixes, mut total) =
+        (foldhash::HashMap::<Prefix, ItemsAndBytes>::default(), [0.0; 2]);
+    cache.sample_items(
         item_bytes,
         || fastrand::usize(..),
-        |specimen| {
-            let (prefix, held) =
-                (traffic.prefix_of(specimen.key), [specimen.items, specimen.bytes]);
+        |item| {
+            let (prefix, held) = (traffic.prefix_of(item.key), [item.items, item.bytes]);
             add(&mut total, held);
             match prefixes.get_mut(prefix) {
                 Some(sum) => add(sum, held),
@@ -62,7 +62,7 @@ pub(crate) fn keyspace(traffic: &Traffic, cache: &Cache, now: Time) -> Vec<(Stri
     let (largest, total) = largest_prefixes(traffic, cache, present.bytes as usize);
     let activities = traffic.activities(largest.iter().map(|(prefix, _)| &**prefix));
     // The sample gives the shares, and the counters the whole.
-    let amounts = |[items, bytes]: Held| {
+    let amounts = |[items, bytes]: ItemsAndBytes| {
         let shares = [items / total[0], bytes / total[1]].map(|share| share.max(0.0));
         [
             ("items", format!("{:.0}", shares[0] * present.items as f64)),

@@ -4,8 +4,8 @@ use std::hash::BuildHasher;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::activity::{Activities, Activity};
-use super::hot::Hot;
+use super::activity::{PrefixActivities, PrefixActivity};
+use super::hot::HotKeys;
 use crate::cache::{Deadline, Time};
 
 /// The two generations cover from once to twice as long.
@@ -15,7 +15,7 @@ const GENERATION_MICROS: u64 = GENERATION_SECONDS * 1_000_000;
 const SAMPLES: f32 = 50_000.0;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Request {
+pub(crate) enum RequestKind {
     Hit,
     Miss,
     Store(Deadline),
@@ -23,7 +23,7 @@ pub(crate) enum Request {
     Change,
 }
 
-impl Request {
+impl RequestKind {
     /// Its place among the measures.
     #[inline(always)]
     pub(super) fn measure(self) -> usize {
@@ -36,16 +36,16 @@ pub(super) type Strides = [u64; 3];
 pub(super) const BYTES: usize = 2;
 
 #[derive(Default)]
-struct Counts {
+struct TrafficCounts {
     /// Reads, writes and bytes.
-    hot: [Hot; 3],
-    activities: Activities,
+    hot: [HotKeys; 3],
+    activities: PrefixActivities,
     /// When the newer generation began, and the older. `None` until there is a request.
     began: Option<[Time; 2]>,
 }
 
 pub(crate) struct Traffic {
-    counts: Mutex<Counts>,
+    counts: Mutex<TrafficCounts>,
     hasher: foldhash::quality::RandomState,
     delimiter: u8,
 }
@@ -67,7 +67,13 @@ impl Traffic {
     }
 
     /// A request that stands for so much of each measure, which may be nothing.
-    pub(super) fn add(&self, key: &[u8], request: Request, amounts: Strides, now: Time) -> Strides {
+    pub(super) fn add(
+        &self,
+        key: &[u8],
+        request: RequestKind,
+        amounts: Strides,
+        now: Time,
+    ) -> Strides {
         let (hash, prefix) = (self.hasher.hash_one(key), self.hasher.hash_one(self.prefix_of(key)));
         let mut counts = self.at(now);
         counts.began.get_or_insert([now; 2]);
@@ -77,10 +83,10 @@ impl Traffic {
         let requests = amounts[request.measure()] as f32;
         match request {
             // One that was picked for its bytes alone would tilt the figures towards large values.
-            Request::Hit | Request::Miss if requests == 0.0 => {}
-            Request::Hit => counts.activities.of(prefix).hits += requests,
-            Request::Miss => counts.activities.of(prefix).misses += requests,
-            Request::Store(deadline) if !deadline.has_passed(now) => {
+            RequestKind::Hit | RequestKind::Miss if requests == 0.0 => {}
+            RequestKind::Hit => counts.activities.of(prefix).hits += requests,
+            RequestKind::Miss => counts.activities.of(prefix).misses += requests,
+            RequestKind::Store(deadline) if !deadline.has_passed(now) => {
                 let seconds = deadline.remaining(now).map(|left| left.as_secs_f64().round() as u32);
                 let activity = counts.activities.of(prefix);
                 // A prefix of a few huge values may have no other sample.
@@ -88,7 +94,7 @@ impl Traffic {
                     activity.add_ttl(seconds.unwrap_or(u32::MAX));
                 }
             }
-            Request::Store(_) | Request::Change => {}
+            RequestKind::Store(_) | RequestKind::Change => {}
         }
         counts.strides()
     }
@@ -109,28 +115,31 @@ impl Traffic {
         // A first request is not a million a second.
         let seconds = span.max(1.0);
         let rate = |count: f32| f64::from(count) / seconds;
-        let rank = |hot: &Hot| Ranking {
+        let rank = |hot: &HotKeys| Ranking {
             total: rate(hot.total()),
             keys: hot.list().into_iter().map(|(key, count)| (key, rate(count))).collect(),
         };
         (seconds, counts.hot.each_ref().map(rank))
     }
 
-    pub(super) fn activities<'a>(&self, prefixes: impl Iterator<Item = &'a [u8]>) -> Vec<Activity> {
+    pub(super) fn activities<'a>(
+        &self,
+        prefixes: impl Iterator<Item = &'a [u8]>,
+    ) -> Vec<PrefixActivity> {
         let hashes: Vec<_> = prefixes.map(|prefix| self.hasher.hash_one(prefix)).collect();
         self.counts.lock().activities.list(&hashes)
     }
 
     pub(crate) fn reset(&self) {
-        *self.counts.lock() = Counts::default();
+        *self.counts.lock() = TrafficCounts::default();
     }
 
-    fn at(&self, now: Time) -> MutexGuard<'_, Counts> {
+    fn at(&self, now: Time) -> MutexGuard<'_, TrafficCounts> {
         let mut counts = self.counts.lock();
         while let Some([newer, _]) = counts.began
             && now.micros() >= newer.micros() + GENERATION_MICROS
         {
-            counts.hot.iter_mut().for_each(Hot::begin_generation);
+            counts.hot.iter_mut().for_each(HotKeys::begin_generation);
             counts.activities.fade();
             let is_silent = counts.hot.iter().all(|hot| hot.total() == 0.0);
             counts.began = (!is_silent)
@@ -140,7 +149,7 @@ impl Traffic {
     }
 }
 
-impl Counts {
+impl TrafficCounts {
     fn strides(&self) -> Strides {
         self.hot.each_ref().map(|hot| (hot.greater_total() / SAMPLES) as u64 + 1)
     }

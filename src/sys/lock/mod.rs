@@ -4,7 +4,7 @@
 
 #![allow(unsafe_code)]
 
-mod gate;
+mod raw;
 mod sync;
 
 use std::cell::UnsafeCell;
@@ -12,10 +12,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
 
-use gate::Gate;
+use raw::RawLock;
 
 pub(crate) struct ReadMostlyLock<T> {
-    gate: CachePadded<Gate>,
+    raw: CachePadded<RawLock>,
     value: UnsafeCell<T>,
 }
 
@@ -24,29 +24,29 @@ unsafe impl<T: Send + Sync> Sync for ReadMostlyLock<T> {}
 
 impl<T> ReadMostlyLock<T> {
     pub(crate) fn new(value: T, threads: usize) -> Self {
-        Self { gate: CachePadded::new(Gate::new(threads)), value: UnsafeCell::new(value) }
+        Self { raw: CachePadded::new(RawLock::new(threads)), value: UnsafeCell::new(value) }
     }
 
     /// Threads that give different numbers do not slow one another. Not reentrant.
     #[inline(always)]
     pub(crate) fn read<R>(&self, thread: usize, look: impl FnOnce(&T) -> R) -> R {
-        let _reading = self.gate.read(thread);
+        let _reading = self.raw.read(thread);
         // SAFETY: no writer is inside until `_reading` drops, and the borrow ends before that.
         look(unsafe { &*self.value.get() })
     }
 
     #[inline(always)]
     pub(crate) fn write<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
-        let _writing = self.gate.write();
+        let _writing = self.raw.write();
         // SAFETY: no one else is inside until `_writing` drops, and the borrow ends before that.
         change(unsafe { &mut *self.value.get() })
     }
 
     pub(crate) fn waits(&self) -> u64 {
-        self.gate.waits.load(Relaxed)
+        self.raw.waits.load(Relaxed)
     }
 
     pub(crate) fn reset_waits(&self) {
-        self.gate.waits.store(0, Relaxed);
+        self.raw.waits.store(0, Relaxed);
     }
 }

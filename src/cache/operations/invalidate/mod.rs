@@ -27,7 +27,7 @@ pub enum Invalidated {
 
 /// What came of a step.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Progress {
+pub(super) enum WalkProgress {
     Idle,
     Looked,
     FreedSome,
@@ -68,7 +68,7 @@ impl Cache {
     }
 
     /// The sweeper's step.
-    pub(super) fn free_invalidated(&self, now: Time) -> Progress {
+    pub(super) fn free_invalidated(&self, now: Time) -> WalkProgress {
         let mut walk = self.walker.walk.lock();
         if let Some(Walk { rule, .. }) = walk.take_if(|walk| walk.shard == self.shards.len()) {
             self.common.rules.retire();
@@ -84,17 +84,17 @@ impl Cache {
     /// Returns whether it freed anything.
     pub(super) fn help_to_free_invalidated(&self, now: Time) -> bool {
         let walk = match self.common.options.evict {
-            true if self.walker.is_fruitful.load(Relaxed) => self.walker.walk.try_lock(),
+            true if self.walker.is_freeing_batches.load(Relaxed) => self.walker.walk.try_lock(),
             false if self.common.rules.count() > 0 => Some(self.walker.walk.lock()),
             _ => None,
         };
         let Some(mut walk) = walk else { return false };
         let progress = self.step(&mut walk, !self.common.options.evict, now);
         self.wake_sweeper();
-        matches!(progress, Progress::FreedSome | Progress::FreedBatch)
+        matches!(progress, WalkProgress::FreedSome | WalkProgress::FreedBatch)
     }
 
-    fn step(&self, walk: &mut Option<Walk>, may_start: bool, now: Time) -> Progress {
+    fn step(&self, walk: &mut Option<Walk>, may_start: bool, now: Time) -> WalkProgress {
         let walker = &self.walker;
         if walk.is_none() && may_start && walker.is_wanted.swap(false, Relaxed) {
             walker.next_second.store(now.second() + 1, Relaxed);
@@ -103,12 +103,12 @@ impl Cache {
         let batch = self.common.options.sweep_batch;
         let unfinished = walk.as_mut().filter(|walk| walk.shard < self.shards.len());
         let progress = match unfinished.map(|walk| self.advance(walk, now)) {
-            None => Progress::Idle,
-            Some(0) => Progress::Looked,
-            Some(freed) if freed < batch => Progress::FreedSome,
-            Some(_) => Progress::FreedBatch,
+            None => WalkProgress::Idle,
+            Some(0) => WalkProgress::Looked,
+            Some(freed) if freed < batch => WalkProgress::FreedSome,
+            Some(_) => WalkProgress::FreedBatch,
         };
-        walker.is_fruitful.store(progress == Progress::FreedBatch, Relaxed);
+        walker.is_freeing_batches.store(progress == WalkProgress::FreedBatch, Relaxed);
         progress
     }
 
@@ -116,13 +116,14 @@ impl Cache {
     /// many items it freed.
     fn advance(&self, walk: &mut Walk, now: Time) -> usize {
         let (number, batch) = (walk.shard, self.common.options.sweep_batch);
-        let survey = |shard: &Shard| shard.survey(walk.position, LOOKS_PER_REMOVAL * batch);
-        let (found, next) = self.shards[number].lock.read(0, survey);
+        let find_pending =
+            |shard: &Shard| shard.find_pending(walk.position, LOOKS_PER_REMOVAL * batch);
+        let (found, next) = self.shards[number].lock.read(0, find_pending);
         (walk.shard, walk.position) = next.map_or((number + 1, 0), |position| (number, position));
         let mut freed = Vec::new();
         for hashes in found.chunks(batch) {
             self.change(number, now, |shard| {
-                freed.extend(hashes.iter().filter(|&&hash| shard.attend_to(hash, now)));
+                freed.extend(hashes.iter().filter(|&&hash| shard.remove_or_renew(hash, now)));
             });
         }
         self.tell_sample(&freed, now);

@@ -14,7 +14,7 @@ use regex::bytes::RegexSet;
 
 use crate::cache::shard::Shard;
 use crate::cache::{
-    Cache, Cursor, Deadline, Event, Facts, FakeDisk, Handle, Observer, Options, Reason, Time,
+    Cache, Cursor, Deadline, Event, FakeDisk, Handle, ItemInfo, Observer, Options, Reason, Time,
     Weight,
 };
 
@@ -37,7 +37,7 @@ impl Observer for Events {
         true
     }
 
-    fn observe(&self, event: Event, item: &Facts<'_>, _: Time) {
+    fn observe(&self, event: Event, item: &ItemInfo<'_>, _: Time) {
         self.0.lock().push((event, item.key.into(), item.weight));
     }
 }

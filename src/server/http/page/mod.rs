@@ -11,15 +11,15 @@ use base64::engine::general_purpose::STANDARD;
 const STYLE: &str = include_str!("page.css");
 const SCRIPT: &str = include_str!("page.js");
 
-pub(super) struct Page {
+pub(super) struct StatusPage {
     pub(super) html: String,
     /// The Content-Security-Policy.
     pub(super) policy: String,
 }
 
-pub(super) static PAGE: LazyLock<Page> = LazyLock::new(|| {
+pub(super) static PAGE: LazyLock<StatusPage> = LazyLock::new(|| {
     let hash = |text: &str| STANDARD.encode(digest(&SHA256, text.as_bytes()));
-    Page {
+    StatusPage {
         html: include_str!("page.html")
             .replace("<!-- page.css -->", &format!("<style>{STYLE}</style>"))
             .replace("<!-- page.js -->", &format!(r#"<script type="module">{SCRIPT}</script>"#)),

@@ -11,14 +11,14 @@ use crossbeam_utils::CachePadded;
 use super::sync::{self, AtomicBool, AtomicU32, AtomicU64, Mutex, MutexGuard};
 
 /// A writer reads every seat, so past this many threads share them.
-const MAX_SEATS: usize = 16;
+const MAX_READER_SLOTS: usize = 16;
 
-pub(super) struct Gate {
+pub(super) struct RawLock {
     /// The length is a power of two.
-    seats: Box<[CachePadded<Seat>]>,
+    slots: Box<[CachePadded<ReaderSlot>]>,
     writing: AtomicBool,
     /// Orders the writers, and lets readers sleep while one is inside.
-    turn: Mutex<()>,
+    writer_lock: Mutex<()>,
     /// How often a reader or writer could not enter at once.
     pub(super) waits: AtomicU64,
 }
@@ -26,25 +26,25 @@ pub(super) struct Gate {
 /// The readers that are inside. The first one leaves with a plain store, which unlike a decrement
 /// does not wait for the loads and stores before it.
 #[derive(Default)]
-struct Seat {
+struct ReaderSlot {
     is_taken: AtomicBool,
     others: AtomicU32,
 }
 
-pub(super) struct Reading<'a> {
-    seat: &'a Seat,
+pub(super) struct ReadGuard<'a> {
+    slot: &'a ReaderSlot,
     is_first: bool,
 }
 
-impl Seat {
+impl ReaderSlot {
     #[inline(always)]
-    fn enter(&self) -> Reading<'_> {
+    fn enter(&self) -> ReadGuard<'_> {
         let is_first = self.is_taken.compare_exchange(false, true, SeqCst, Relaxed).is_ok();
         if !is_first {
             cold_path();
             self.others.fetch_add(1, SeqCst);
         }
-        Reading { seat: self, is_first }
+        ReadGuard { slot: self, is_first }
     }
 
     #[inline]
@@ -53,48 +53,48 @@ impl Seat {
     }
 }
 
-pub(super) struct Writing<'a> {
+pub(super) struct WriteGuard<'a> {
     writing: &'a AtomicBool,
-    _turn: MutexGuard<'a, ()>,
+    _writer_lock: MutexGuard<'a, ()>,
 }
 
-impl Gate {
+impl RawLock {
     pub(super) fn new(threads: usize) -> Self {
-        let seats = threads.next_power_of_two().min(MAX_SEATS);
+        let slots = threads.next_power_of_two().min(MAX_READER_SLOTS);
         Self {
-            seats: (0..seats).map(|_| CachePadded::default()).collect(),
+            slots: (0..slots).map(|_| CachePadded::default()).collect(),
             writing: AtomicBool::new(false),
-            turn: Mutex::new(()),
+            writer_lock: Mutex::new(()),
             waits: AtomicU64::new(0),
         }
     }
 
     #[inline(always)]
-    pub(super) fn read(&self, thread: usize) -> Reading<'_> {
-        let reading = self.seats[thread & (self.seats.len() - 1)].enter();
+    pub(super) fn read(&self, thread: usize) -> ReadGuard<'_> {
+        let reading = self.slots[thread & (self.slots.len() - 1)].enter();
         sync::order_store_before_load();
         if self.writing.load(SeqCst) { self.read_after_writer(reading) } else { reading }
     }
 
     #[cold]
-    fn read_after_writer<'a>(&self, early: Reading<'a>) -> Reading<'a> {
-        let seat = early.seat;
+    fn read_after_writer<'a>(&self, early: ReadGuard<'a>) -> ReadGuard<'a> {
+        let slot = early.slot;
         drop(early);
         self.waits.fetch_add(1, Relaxed);
-        let _turn = sync::lock(&self.turn);
-        seat.enter()
+        let _writer_lock = sync::lock(&self.writer_lock);
+        slot.enter()
     }
 
     #[inline]
-    pub(super) fn write(&self) -> Writing<'_> {
-        let turn = sync::try_lock(&self.turn);
-        let mut waited = turn.is_none();
-        let turn = turn.unwrap_or_else(|| sync::lock(&self.turn));
+    pub(super) fn write(&self) -> WriteGuard<'_> {
+        let writer_lock = sync::try_lock(&self.writer_lock);
+        let mut waited = writer_lock.is_none();
+        let writer_lock = writer_lock.unwrap_or_else(|| sync::lock(&self.writer_lock));
         self.writing.store(true, SeqCst);
         sync::order_store_before_load();
-        for seat in &self.seats {
+        for slot in &self.slots {
             let mut attempts = 0_u32;
-            while !seat.is_empty() {
+            while !slot.is_empty() {
                 sync::pause(attempts);
                 attempts = attempts.saturating_add(1);
                 waited = true;
@@ -103,23 +103,23 @@ impl Gate {
         if waited {
             self.waits.fetch_add(1, Relaxed);
         }
-        Writing { writing: &self.writing, _turn: turn }
+        WriteGuard { writing: &self.writing, _writer_lock: writer_lock }
     }
 }
 
-impl Drop for Reading<'_> {
+impl Drop for ReadGuard<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.is_first {
-            self.seat.is_taken.store(false, Release);
+            self.slot.is_taken.store(false, Release);
         } else {
             cold_path();
-            self.seat.others.fetch_sub(1, Release);
+            self.slot.others.fetch_sub(1, Release);
         }
     }
 }
 
-impl Drop for Writing<'_> {
+impl Drop for WriteGuard<'_> {
     #[inline]
     fn drop(&mut self) {
         self.writing.store(false, Release);

@@ -8,25 +8,25 @@ use std::collections::VecDeque;
 use super::rules::{RuleNumber, Rules};
 
 /// With room for the queue to double.
-const MOMENT_COST_BYTES: usize = 2 * size_of::<Moment>();
+const BOUNDARY_COST_BYTES: usize = 2 * size_of::<RuleBoundary>();
 
-/// The writes up to `serial` came before `rule`, and before the others since the previous moment.
+/// The writes up to `serial` came before `rule`, and before the others since the previous boundary.
 #[derive(Clone, Copy)]
-struct Moment {
+struct RuleBoundary {
     rule: RuleNumber,
     serial: u64,
 }
 
 #[derive(Default)]
-pub struct Moments {
+pub struct RuleBoundaries {
     /// No item here is dead by this rule or an earlier one.
     retired: RuleNumber,
     latest_known: RuleNumber,
     /// In ascending order.
-    queue: VecDeque<Moment>,
+    queue: VecDeque<RuleBoundary>,
 }
 
-impl Moments {
+impl RuleBoundaries {
     #[inline]
     pub fn are_pending(&self, rules: &Rules) -> bool {
         rules.newest() != self.retired
@@ -34,15 +34,15 @@ impl Moments {
 
     /// Whether a rule has ended the item that was written as number `serial`.
     #[inline]
-    pub fn condemn(&self, rules: &Rules, key: &[u8], serial: u64) -> bool {
+    pub fn invalidates(&self, rules: &Rules, key: &[u8], serial: u64) -> bool {
         let is_after_all = self.latest_known == rules.newest()
             && self.queue.back().is_none_or(|last| last.serial < serial);
         !is_after_all && rules.any_for(key, |rule| self.is_before(serial, rule))
     }
 
     fn is_before(&self, serial: u64, rule: RuleNumber) -> bool {
-        let nth = self.queue.partition_point(|moment| moment.rule < rule);
-        self.queue.get(nth).is_none_or(|moment| serial <= moment.serial)
+        let nth = self.queue.partition_point(|boundary| boundary.rule < rule);
+        self.queue.get(nth).is_none_or(|boundary| serial <= boundary.serial)
     }
 
     /// Puts the writes that follow number `serial` after every rule so far.
@@ -50,25 +50,25 @@ impl Moments {
     pub fn catch_up(&mut self, rules: &Rules, serial: u64) {
         let rule = rules.newest();
         if rule != self.latest_known {
-            self.add(rules, Moment { rule, serial });
+            self.add(rules, RuleBoundary { rule, serial });
         }
     }
 
     #[cold]
-    fn add(&mut self, rules: &Rules, moment: Moment) {
-        self.latest_known = moment.rule;
-        if self.queue.pop_back_if(|last| last.serial == moment.serial).is_none() {
-            rules.charge(MOMENT_COST_BYTES);
+    fn add(&mut self, rules: &Rules, boundary: RuleBoundary) {
+        self.latest_known = boundary.rule;
+        if self.queue.pop_back_if(|last| last.serial == boundary.serial).is_none() {
+            rules.charge(BOUNDARY_COST_BYTES);
         }
-        self.queue.push_back(moment);
+        self.queue.push_back(boundary);
     }
 
     /// For once `rule` and those before it have left `rules`.
     pub fn retire(&mut self, rules: &Rules, rule: RuleNumber) {
-        let count = self.queue.partition_point(|moment| moment.rule <= rule);
+        let count = self.queue.partition_point(|boundary| boundary.rule <= rule);
         self.queue.drain(..count);
         self.queue.shrink_to(2 * self.queue.len());
-        rules.refund(count * MOMENT_COST_BYTES);
+        rules.refund(count * BOUNDARY_COST_BYTES);
         (self.retired, self.latest_known) = (rule, self.latest_known.max(rule));
     }
 }

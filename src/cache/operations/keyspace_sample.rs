@@ -1,41 +1,41 @@
 //! A sample of all the items in proportion to their memory, in a bounded time.
 
 use super::cache::Cache;
-use crate::cache::shard::{Shard, Specimen, Stratum};
+use crate::cache::shard::{SampledItem, Shard, StorageKind};
 use crate::sys::memory::PAGE_BYTES;
 
 /// About as many of each stratum. A smaller cache is counted exactly.
-const SPECIMENS: usize = 8192;
+const SAMPLED_ITEMS: usize = 8192;
 /// Items in one page are often alike, so the sample is spread over this many.
 const PAGES: usize = 2048;
 /// Of each stratum. A place's size is far quicker to learn than what it holds.
 const MOST_PLACES_MEASURED: usize = 1 << 18;
 const PLACES_PER_LOCK: usize = 256;
 
-/// Picks one byte at random out of each `quantum`, and with it the place that it lies in.
-struct Draw {
-    quantum: usize,
+/// Picks one byte at random out of each `interval`, and with it the place that it lies in.
+struct SizeWeightedSampler {
+    interval: usize,
     /// The bytes before the next pick, and those of its quantum that follow it.
     before: usize,
     after: usize,
 }
 
-impl Draw {
-    fn new(quantum: usize, luck: usize) -> Self {
-        let quantum = quantum.max(1);
-        Self { quantum, before: luck % quantum, after: quantum - luck % quantum }
+impl SizeWeightedSampler {
+    fn new(interval: usize, random: usize) -> Self {
+        let interval = interval.max(1);
+        Self { interval, before: random % interval, after: interval - random % interval }
     }
 
     /// How many places like itself the next place stands for. Zero if it is passed over.
-    fn weight(&mut self, bytes: usize, mut luck: impl FnMut() -> usize) -> f64 {
-        if bytes >= self.quantum {
+    fn weight(&mut self, bytes: usize, mut random: impl FnMut() -> usize) -> f64 {
+        if bytes >= self.interval {
             return 1.0;
         }
         let mut weight = 0.0;
         while self.before < bytes {
-            let next = Self::new(self.quantum, luck());
+            let next = Self::new(self.interval, random());
             *self = Self { before: self.before + self.after + next.before, ..next };
-            weight += self.quantum as f64 / bytes as f64;
+            weight += self.interval as f64 / bytes as f64;
         }
         self.before -= bytes;
         weight
@@ -43,27 +43,29 @@ impl Draw {
 }
 
 impl Cache {
-    /// `visit` is called under a shard's shared lock. `luck` gives random numbers, and `item_bytes`
+    /// `visit` is called under a shard's shared lock. `random` gives random numbers, and `item_bytes`
     /// is about what all the items take.
-    pub fn census(
+    pub fn sample_items(
         &self,
         item_bytes: usize,
-        mut luck: impl FnMut() -> usize,
-        mut visit: impl FnMut(Specimen<'_>),
+        mut random: impl FnMut() -> usize,
+        mut visit: impl FnMut(SampledItem<'_>),
     ) {
         let pages: usize = self.of_each_shard(Shard::slab_pages).sum();
-        let most = SPECIMENS.div_ceil(pages.clamp(1, PAGES));
-        let quanta = [pages * PAGE_BYTES / PAGES, item_bytes / SPECIMENS];
-        for (stratum, quantum) in [Stratum::Slabs, Stratum::Paged].into_iter().zip(quanta) {
-            let places: Vec<_> = self.of_each_shard(|shard| shard.places(stratum)).collect();
+        let most = SAMPLED_ITEMS.div_ceil(pages.clamp(1, PAGES));
+        let intervals = [pages * PAGE_BYTES / PAGES, item_bytes / SAMPLED_ITEMS];
+        for (kind, interval) in
+            [StorageKind::Slabs, StorageKind::ValuePages].into_iter().zip(intervals)
+        {
+            let places: Vec<_> = self.of_each_shard(|shard| shard.places(kind)).collect();
             let step = places.iter().sum::<usize>().div_ceil(MOST_PLACES_MEASURED).max(1);
-            let mut draw = Draw::new(quantum / step, luck());
+            let mut sampler = SizeWeightedSampler::new(interval / step, random());
             let mut look_at = |shard: &Shard, first: usize| {
-                let place = if step == 1 { first } else { first + luck() % step };
-                let weight = draw.weight(shard.bytes_in(stratum, place), &mut luck) * step as f64;
+                let place = if step == 1 { first } else { first + random() % step };
+                let weight = sampler.weight(shard.bytes_in(kind, place), &mut random) * step as f64;
                 if weight > 0.0 {
-                    let specimens = shard.specimens(stratum, place, most, luck());
-                    specimens.into_iter().for_each(|specimen| visit(specimen.times(weight)));
+                    let sampled_items = shard.sampled_items(kind, place, most, random());
+                    sampled_items.into_iter().for_each(|item| visit(item.times(weight)));
                 }
             };
             for (member, places) in self.shards.iter().zip(places) {

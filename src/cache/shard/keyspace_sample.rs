@@ -13,21 +13,21 @@ const MOST_EVICTION_WEIGHT: u64 = 256;
 
 /// The two kinds of place where items lie.
 #[derive(Clone, Copy)]
-pub enum Stratum {
+pub enum StorageKind {
     /// Pages of slots. They stand for the items that have no whole page.
     Slabs,
     /// The values that do.
-    Paged,
+    ValuePages,
 }
 
 /// A key, and how much it stands for.
-pub struct Specimen<'a> {
+pub struct SampledItem<'a> {
     pub key: &'a [u8],
     pub items: f64,
     pub bytes: f64,
 }
 
-impl<'a> Specimen<'a> {
+impl<'a> SampledItem<'a> {
     fn of(item: Item<'a>, items: f64) -> Self {
         Self { key: item.key(), items, bytes: items * item.size_bytes() as f64 }
     }
@@ -43,49 +43,49 @@ impl Shard {
     }
 
     /// Zero for a vacant place.
-    pub fn bytes_in(&self, stratum: Stratum, place: usize) -> usize {
-        match stratum {
-            Stratum::Slabs => usize::from(self.live.slabs.is_in_use(place)) * PAGE_BYTES,
-            Stratum::Paged => {
+    pub fn bytes_in(&self, kind: StorageKind, place: usize) -> usize {
+        match kind {
+            StorageKind::Slabs => usize::from(self.live.slabs.is_in_use(place)) * PAGE_BYTES,
+            StorageKind::ValuePages => {
                 let value = self.live.pages.places().get(place).and_then(Option::as_ref);
                 value.map_or(0, |(pages, _)| pages.bytes())
             }
         }
     }
 
-    pub fn places(&self, stratum: Stratum) -> usize {
-        match stratum {
-            Stratum::Slabs => self.live.slabs.page_numbers(),
-            Stratum::Paged => self.live.pages.places().len(),
+    pub fn places(&self, kind: StorageKind) -> usize {
+        match kind {
+            StorageKind::Slabs => self.live.slabs.page_numbers(),
+            StorageKind::ValuePages => self.live.pages.places().len(),
         }
     }
 
-    /// About `most` specimens that stand for all that is in one place. `luck` picks them.
-    pub fn specimens(
+    /// About `most` sampled_items that stand for all that is in one place. `random` picks them.
+    pub fn sampled_items(
         &self,
-        stratum: Stratum,
+        kind: StorageKind,
         place: usize,
         most: usize,
-        luck: usize,
-    ) -> Vec<Specimen<'_>> {
-        if let Stratum::Paged = stratum {
+        random: usize,
+    ) -> Vec<SampledItem<'_>> {
+        if let StorageKind::ValuePages = kind {
             return self
                 .owner_of_pages(place)
-                .map(|at| Specimen::of(self.item(at), 1.0))
+                .map(|at| SampledItem::of(self.item(at), 1.0))
                 .into_iter()
                 .collect();
         }
         let slabs = &self.live.slabs;
         let (items, chunks) = (slabs.items_in(place).unwrap_or_default(), slabs.chunks_in(place));
         let step = (items.len() + chunks.len()).div_ceil(most).max(1);
-        let pick = |slots: Vec<SlotRef>| slots.into_iter().skip(luck % step).step_by(step);
+        let pick = |slots: Vec<SlotRef>| slots.into_iter().skip(random % step).step_by(step);
         let small = pick(items).map(|at| self.item(at)).filter(|item| !item.is_large());
         let chunked = pick(chunks).filter_map(|chunk| {
             let item = self.item(slabs.owner(chunk));
             let extent = item.extent().filter(|extent| extent.pages.is_none())?;
-            Some(Specimen::of(item, step as f64 / extent.chunks().count() as f64))
+            Some(SampledItem::of(item, step as f64 / extent.chunks().count() as f64))
         });
-        small.map(|item| Specimen::of(item, step as f64)).chain(chunked).collect()
+        small.map(|item| SampledItem::of(item, step as f64)).chain(chunked).collect()
     }
 
     fn owner_of_pages(&self, number: usize) -> Option<SlotRef> {
