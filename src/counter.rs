@@ -1,4 +1,5 @@
-//! A count that one thread adds to and any thread reads, with no locked instruction.
+//! A statistics counter that one thread increments and any thread reads. Incrementing needs no
+//! atomic read-modify-write instruction.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,28 +7,30 @@ use std::sync::atomic::Ordering::Relaxed;
 #[derive(Default)]
 pub(crate) struct Counter {
     total: AtomicU64,
-    /// The total at the last reset. Zeroing the total itself would race with its owner.
+    /// The total at the last reset. A reset cannot zero `total`, because that would race with the
+    /// owning thread's `add`.
     start: AtomicU64,
 }
 
 impl Counter {
-    /// For the owning thread only.
+    /// Only the thread that owns the counter may call this, or additions are lost.
     #[inline]
     pub(crate) fn add(&self, amount: u64) {
         self.total.store(self.total.load(Relaxed).wrapping_add(amount), Relaxed);
     }
 
-    /// For a rare event that any thread may count.
+    /// A slower `add` that any thread may call.
     pub(crate) fn add_shared(&self, amount: u64) {
         self.total.fetch_add(amount, Relaxed);
     }
 
+    /// The count since the last reset.
     pub(crate) fn get(&self) -> u64 {
         let start = self.start.load(Relaxed);
         self.total.load(Relaxed).saturating_sub(start)
     }
 
-    /// Whatever resets there have been.
+    /// The count since start-up, ignoring resets.
     pub(crate) fn total(&self) -> u64 {
         self.total.load(Relaxed)
     }

@@ -131,7 +131,7 @@ impl Extended {
     fn read_idle_timeout(&mut self, value: &str) -> Result<(), String> {
         let parse = number(0..=u64::from(u32::MAX));
         let seconds = parse(value).or_else(|why| {
-            // Another option or a flag is not text to drop.
+            // Refuse if the dropped text looks like another option or a flag.
             let fits =
                 |&(start, rest): &(&str, &str)| parse(start).is_ok() && !rest.contains(['-', '_']);
             let (start, dropped) = numeric_starts(value).find(fits).ok_or(why)?;
@@ -151,7 +151,7 @@ impl Extended {
         }
     }
 
-    /// What `-Z` will use.
+    /// The TLS settings, for use with `-Z`.
     pub(super) fn tls_options(&self) -> anyhow::Result<TlsOptions> {
         let tls = &self.tls;
         let chain_file = tls.chain_file.clone().context("-Z needs -o ssl_chain_cert=FILE")?;

@@ -1,7 +1,7 @@
 //! `--config`: Debian's `/etc/memcached.conf`.
 //!
-//! Debian's start script strips the comments and hands the other lines to a shell, so quotes and
-//! backslashes mean here what they mean there.
+//! Debian's start script strips the comments and passes the other lines to a shell, so quotes and
+//! backslashes follow the shell's rules.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -18,11 +18,11 @@ use super::text::text_lines;
 use super::{validate, values};
 
 const MAX_FILE_BYTES: usize = values::MIB;
-/// With one of these in the file, a service would never serve.
+/// Flags that the file may not contain. Most of them make the process exit instead of serving.
 const ONLY_ON_THE_COMMAND_LINE: [&str; 6] =
     ["--config", "--check", "--help", "--version", "--license", "--generate"];
 
-/// A launch line with the flags of each file in the place of its `--config`.
+/// A command line in which each `--config` has been replaced by the flags of its file.
 #[derive(Default)]
 pub(super) struct Expanded {
     pub(super) words: Vec<OsString>,
@@ -39,7 +39,8 @@ pub(super) fn expand(command: &Command, line: Repaired) -> anyhow::Result<Expand
         };
         let mut file = read(command, &path)
             .with_context(|| format!("cannot use --config {}", path.display()))?;
-        // Addresses add up, so a later `-l` could otherwise never narrow the file's.
+        // `-l` is cumulative, so drop the file's addresses if a later `-l` is given. Otherwise the
+        // command line could never narrow them.
         let is_listen = |word: &OsString| value_of("--listen", word).is_some();
         if line.words[at..].iter().any(is_listen) {
             file.words.retain(|word| !is_listen(word));
@@ -92,9 +93,10 @@ fn log_file(text: &[u8]) -> anyhow::Result<PathBuf> {
     values::path(OsStr::from_bytes(rest)).map_err(|why| anyhow!("logfile: {why}"))
 }
 
-/// Checks the line by itself, while its number is known.
+/// Parses and validates one line of the file on its own, so that an error can name the line's
+/// number.
 fn options(command: &Command, text: &[u8]) -> anyhow::Result<Repaired> {
-    // Debian passes over the whole of such a line.
+    // Debian's script skips the whole of a line that starts with `-d` or `-h`.
     if let [b'-', b'd' | b'h', rest @ ..] = text {
         let warning = || format!("ignoring all of {:?}", String::from_utf8_lossy(text));
         let warnings = (!rest.is_empty()).then(warning).into_iter().collect();
@@ -122,7 +124,7 @@ fn shell_words(text: &[u8]) -> anyhow::Result<Vec<OsString>> {
     Ok(words.into_iter().map(OsString::from_vec).collect())
 }
 
-/// Whether a shell would put something else in the place of a part of `text`.
+/// Whether `text` has a variable or a command that a shell would expand.
 fn has_substitution(text: &[u8]) -> bool {
     let (mut rest, mut quote) = (text, None);
     while let [byte, after @ ..] = rest {
@@ -142,7 +144,8 @@ fn has_substitution(text: &[u8]) -> bool {
     false
 }
 
-/// clap's first paragraph, without its advice about the command line.
+/// The first paragraph of clap's error, without its usage hints, which apply only to the command
+/// line.
 fn cause(error: clap::Error) -> anyhow::Error {
     let text = error.to_string();
     let lines = text.trim_start_matches("error: ").lines().take_while(|line| !line.is_empty());

@@ -9,16 +9,17 @@ use super::settings::{FlashFile, FlashOptions};
 use super::values::{self, GIB, MIB, number, size, size_text};
 
 const LEAST_FILE_BYTES: usize = 8 * MIB;
-/// All that a stub can point into.
+/// The largest total size that a stub can address.
 const MOST_BYTES: usize = 65_536 * GIB;
 const LEAST_MEMORY_BYTES: usize = 8 * MIB;
 /// Each reader has a buffer, and together they get an eighth of the memory at most.
 const MEMORY_BYTES_PER_READER: usize = MIB;
-/// What memcached keeps a file for. Here every file takes every kind of value.
+/// The purposes that memcached's `ext_path` accepts. ebbcache ignores them, and stores any value in
+/// any file.
 const PURPOSES: [&str; 6] = ["default", "compact", "lowttl", "chunked", "coldcompact", "old"];
 const EXPECTED_FILE: &str = "expected FILE:SIZE, such as /data/cache:100g";
 
-/// They tune what ebbcache works out for itself.
+/// Options that are accepted and ignored, because ebbcache chooses these settings itself.
 pub(super) const WITHOUT_EFFECT: &[&str] = &[
     "ext_compact_under",
     "ext_drop_under",
@@ -101,7 +102,7 @@ pub(super) struct FlashChoices {
 }
 
 impl FlashChoices {
-    /// False for an unknown name.
+    /// Applies one `-o` option. Returns false if it is not a flash option.
     pub(super) fn apply(&mut self, name: &str, value: &str) -> Result<bool, String> {
         match name {
             "ext_path" => {
@@ -156,7 +157,7 @@ impl FlashChoices {
             files,
             least_item_bytes: self.least_item_bytes,
             readers: self.readers.unwrap_or(usual_readers).min(most_readers),
-            // Compacting a full segment would never end.
+            // Capped, because compacting a full segment frees nothing and would repeat for ever.
             most_compacted_share: self.most_compacted_share.unwrap_or(0.8).min(0.95),
             returns_to_ram: !self.stays_on_flash,
         }))

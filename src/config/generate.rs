@@ -1,4 +1,5 @@
-//! The documents that the binary prints about itself.
+//! Text that the binary prints about itself: the licence, the man page, shell completions, and help
+//! under the name `memcached`.
 
 use std::io;
 use std::path::Path;
@@ -14,7 +15,8 @@ pub(super) const LICENSE: &str = concat!(
     include_str!("../../LICENSE-MIT"),
 );
 
-/// Under the name `memcached`, `-h` and `-V` begin with its version, which tools read from there.
+/// When the program is run as `memcached`, `-h` and `-V` start with memcached's name and version,
+/// because tools parse those. Returns `None` in every other case.
 pub(super) fn in_memcacheds_name(
     program: &Path,
     answer: &clap::Error,
@@ -24,7 +26,7 @@ pub(super) fn in_memcacheds_name(
     match answer.kind() {
         _ if !program.ends_with("memcached") => None,
         ErrorKind::DisplayHelp => Some(format!("memcached {protocol_version}\n{own}\n{answer}")),
-        // On one line, since scripts take its second word.
+        // Keep this on one line, because scripts read its second word.
         ErrorKind::DisplayVersion => Some(format!("memcached {protocol_version} ({own})\n")),
         _ => None,
     }

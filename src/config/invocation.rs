@@ -22,7 +22,7 @@ pub(crate) enum Invocation {
 }
 
 impl Invocation {
-    /// Exits by itself after `--help`, `--version` or a flag that does not parse.
+    /// Exits the process after `--help`, `--version` or a flag that does not parse.
     ///
     /// `protocol_version` is the release of memcached that ebbcache answers as.
     pub(crate) fn from_command_line(protocol_version: &str) -> anyhow::Result<Self> {
@@ -51,7 +51,7 @@ impl Invocation {
 
 #[cfg(any(test, feature = "internals"))]
 impl Config {
-    /// From flags alone, whatever the environment says.
+    /// Builds a configuration from these flags, ignoring the environment.
     pub fn from_flags(flags: &[&str]) -> anyhow::Result<Self> {
         let line = read(flags.iter().map(OsString::from))?;
         configure(parse(Path::new("ebbcache"), &line.words)?, line, &Environment::default())
@@ -60,8 +60,8 @@ impl Config {
 
 #[cfg(feature = "internals")]
 impl Config {
-    /// For fuzzing: reads `file` as `--config` does, but reaches for nothing that it names. `--http`
-    /// takes only numbers, so no name is looked up, and `passwords` stands in for any password file.
+    /// For fuzzing: reads `file` as `--config` does, but opens no file and resolves no host that it
+    /// names. `--http` accepts only numeric addresses, and `passwords` replaces any password file.
     pub fn from_untrusted_file(file: &Path, passwords: &Path) -> anyhow::Result<Self> {
         let numeric = clap::value_parser!(std::net::SocketAddr);
         let command = CommandLine::command().mut_arg("http", |flag| flag.value_parser(numeric));

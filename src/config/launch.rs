@@ -1,8 +1,8 @@
-//! Turns a launch line, as scripts and templates write it, into one that clap parses.
+//! Repairs a command line that memcached would accept, so that clap can parse it.
 //!
-//! memcached skips stray words and reads numbers with `atoi`, so working launch lines hold many
-//! slips. Each is repaired or skipped here, with a warning wherever text is dropped. What cannot
-//! be repaired goes on to clap, which refuses it.
+//! memcached skips stray words and reads numbers with `atoi`, so command lines in production
+//! contain many mistakes. Each mistake is repaired or skipped here, with a warning whenever text is
+//! dropped. Anything else is passed on for clap to refuse.
 
 use std::collections::VecDeque;
 use std::ffi::{OsStr, OsString};
@@ -13,24 +13,26 @@ use clap::{Arg, Command};
 
 use super::values::{self, MIB, MOST_MEMORY_BYTES};
 
-/// The flags, by their letters, that limit who may connect or what a client may do.
+/// The letters of the flags that control who may connect or what a client may do. Text that looks
+/// like one of these is never dropped.
 const GUARDS: &str = "aBFlsSuWXYZ";
-/// The flags whose number memcached reads as far as it can.
+/// The flags whose value memcached reads up to the first character that is not part of a number.
 const NUMBERS: &str = "bcfImnNpRtU";
 /// The flags with which memcached starts when their value is empty, and that are safe to skip.
 const MAY_BE_EMPTY: &str = "abpPU";
 /// The flags with which memcached starts whatever their value, and that are safe to skip.
 const MAY_BE_ANYTHING: &str = "bU";
+/// The flags whose value is a path, which may contain spaces and dashes.
 const PATHS: &str = "ePsY";
 
-/// The flags, each in one word with its value.
+/// A repaired command line. Each word is one flag, with its value attached.
 #[derive(Default)]
 pub(super) struct Repaired {
     pub(super) words: Vec<OsString>,
     pub(super) warnings: Vec<String>,
 }
 
-/// `words` leaves out the program's name.
+/// `words` must not include the program's name.
 pub(super) fn repair(
     command: &Command,
     words: impl IntoIterator<Item = OsString>,
@@ -100,7 +102,7 @@ impl<'a> LineRepairer<'a> {
         Ok(())
     }
 
-    /// A value in the flag's own word, which may go on with more flags: `"-m 128 -I 4m"`.
+    /// Reads a value from a word that may continue with more flags, as in `"-m 128 -I 4m"`.
     fn read_attached(&mut self, flag: &Arg, text: &[u8]) {
         let begins_flag = |&at: &usize| {
             text[at].is_ascii_whitespace()
@@ -115,12 +117,14 @@ impl<'a> LineRepairer<'a> {
         }
     }
 
+    /// Whether `word` starts another flag, rather than continuing the value of `flag`.
     fn ends_value_of(&self, flag: &Arg, word: &[u8]) -> bool {
-        // The value of a flag of ebbcache's own, such as a pattern, is never cut.
+        // Never split the value of a flag that only ebbcache has, because it may be a pattern.
         let Some(next) = self.named_by(word).filter(|_| flag.get_short().is_some()) else {
             return false;
         };
-        // A file may well be called `a -backup`, and a list of ciphers be `ALL -aNULL`.
+        // Split paths and `-o` more cautiously: `a -backup` is a valid file name, and `ALL -aNULL`
+        // a valid cipher list.
         let is_switch = |&letter: &u8| self.short(letter).is_some_and(|flag| !takes_value(flag));
         !is_one_of(flag, PATHS) && !is_one_of(flag, "o")
             || word.len() == 2
@@ -129,10 +133,12 @@ impl<'a> LineRepairer<'a> {
             || is_one_of(next, "Y")
     }
 
+    /// Reads the flag's value from the next word.
     fn read_detached(&mut self, flag: &Arg) {
         match self.unread.pop_front() {
             None => self.pass(spelling(flag)),
-            // A variable that was unset and unquoted has left no word behind.
+            // The next word is a flag, so the value is missing, as when an unquoted shell variable
+            // is unset.
             Some(word) if self.named_by(&word).is_some() => {
                 self.unread.push_front(word);
                 if is_one_of(flag, MAY_BE_EMPTY) {
@@ -184,8 +190,10 @@ impl<'a> LineRepairer<'a> {
         }
     }
 
+    /// Whether it is safe to drop `text` from the value of `flag`, with a warning.
     fn may_drop(&self, flag: &Arg, text: &str) -> bool {
-        // memcached heeds the unit of this one flag, so `-I 1025m` is not 1025 bytes.
+        // `-I` is the one flag whose unit memcached reads, so `-I 1025m` must not become 1025
+        // bytes.
         let letters =
             text.trim_start_matches(|letter: char| !letter.is_alphabetic() && letter != '#');
         let is_unit = is_one_of(flag, "I") && letters.starts_with(['k', 'm', 'g', 'K', 'M', 'G']);
@@ -213,9 +221,10 @@ impl<'a> LineRepairer<'a> {
         Ok(())
     }
 
-    /// Whether a word that is not read as a flag was meant to guard access.
+    /// Whether a stray word looks like an access-control flag or a TLS option. Ignoring it could
+    /// leave the server more open than intended.
     fn would_guard(&self, word: &str) -> bool {
-        // Text that has been through a word processor has dashes for hyphens.
+        // A word processor may have replaced the hyphens with dashes.
         let name = word.trim_start_matches(['-', '\u{2010}', '\u{2011}', '–', '—', '−']).as_bytes();
         let mut group = name.iter().map_while(|&letter| self.short(letter));
         let short = group.find(|flag| takes_value(flag) || is_one_of(flag, GUARDS));
@@ -237,8 +246,8 @@ impl<'a> LineRepairer<'a> {
         self.command.get_arguments().find(|flag| flag.get_short() == Some(letter.into()))
     }
 
-    /// A name that is cut short means what it means to memcached, whose flags all have a letter,
-    /// whatever flags ebbcache adds.
+    /// Finds a flag by its long name or an abbreviation. memcached's flags, which are those with a
+    /// letter, take precedence, so that ebbcache's own flags never make an abbreviation ambiguous.
     fn long(&self, name: &[u8]) -> Option<&'a Arg> {
         let only = |matches: &dyn Fn(&Arg, &[u8]) -> bool| {
             let mut found = self.command.get_arguments().filter(|flag| {
@@ -255,12 +264,14 @@ impl<'a> LineRepairer<'a> {
             .or_else(|| only(&|_, long| long.starts_with(name)))
     }
 
+    /// Queues `text` to be read as the next word.
     fn put_back(&mut self, text: &[u8]) {
         if !text.trim_ascii().is_empty() {
             self.unread.push_front(text.trim_ascii_start().into());
         }
     }
 
+    /// Adds a word to the repaired command line.
     fn pass(&mut self, word: impl AsRef<[u8]>) {
         self.repaired.words.push(OsStr::from_bytes(word.as_ref()).into());
     }
@@ -270,7 +281,7 @@ impl<'a> LineRepairer<'a> {
     }
 }
 
-/// memcached takes any number, and then in effect has no limit.
+/// Whether `-m` is above the cap. memcached accepts such a number, and then in effect has no limit.
 fn is_too_many_megabytes(megabytes: usize) -> bool {
     megabytes > MOST_MEMORY_BYTES / MIB
 }
@@ -300,7 +311,7 @@ fn takes_value(flag: &Arg) -> bool {
     flag.get_action().takes_values()
 }
 
-/// Asks the flag's own parser.
+/// Whether the flag's own parser accepts `value`.
 fn accepts(flag: &Arg, value: &str) -> bool {
     let alone = Command::new("").no_binary_name(true).disable_help_flag(true).arg(flag);
     alone.try_get_matches_from([format!("{}={value}", spelling(flag))]).is_ok()

@@ -4,11 +4,11 @@ use anyhow::{Context, bail, ensure};
 
 use super::settings::{ClientCertificates, Endpoint, ListenAddress, Protocol};
 
-/// What an entry means where it does not say otherwise.
+/// The settings of an `-l` entry that has no prefix or port of its own.
 pub(super) struct Defaults {
     pub(super) port: u16,
     pub(super) protocol: Protocol,
-    /// Authentication exists in one protocol, so no entry may open another.
+    /// Set with `-Y` or `-S`. Each works in only one protocol, so no entry may enable another.
     pub(super) protocol_is_fixed: bool,
     pub(super) tls: Option<ClientCertificates>,
 }
@@ -51,7 +51,7 @@ fn tls_prefix(prefix: &str) -> Option<Option<ClientCertificates>> {
     }
 }
 
-/// A tag only steers memcached's proxy, so it is read and dropped.
+/// Tags matter only to memcached's proxy, so they are parsed and ignored.
 fn is_tag(prefix: &str) -> bool {
     between(prefix, "tag[", "]").or_else(|| between(prefix, "tag_", "_")).is_some()
 }

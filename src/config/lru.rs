@@ -10,7 +10,7 @@ const MOST_HOT_AND_WARM_PERCENT: u32 = 80;
 const POSITIVE: RangeInclusive<f64> = 0.000_001..=1_000_000.0;
 
 impl LruOptions {
-    /// Returns whether the option is one of these.
+    /// Applies one `-o` option. Returns false if it is not an LRU or slab option.
     pub(super) fn apply(&mut self, name: &str, value: &str) -> Result<bool, String> {
         match name {
             "hot_lru_pct" => self.hot_percent = number(1..=79)(value)?,
@@ -35,7 +35,7 @@ impl LruOptions {
         Ok(true)
     }
 
-    /// Undoes a choice that memcached would not start with, and says so.
+    /// Resets a combination that memcached would refuse to its defaults, and returns a warning.
     pub(super) fn check(&mut self) -> Option<String> {
         (self.hot_percent + self.warm_percent > MOST_HOT_AND_WARM_PERCENT).then(|| {
             let default = Self::default();

@@ -21,11 +21,12 @@ const USUAL_TRANSFER_BYTES: usize = 32 * MIB;
 /// The value of `-m`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum MemoryLimit {
-    /// For the cache alone. The transfer budget and the program come on top.
+    /// A size for the cache alone. The transfer budget and the program are extra.
     Bytes(usize),
-    /// Of the cgroup's limit, or else of the machine's RAM, for the whole process.
+    /// A share for the whole process: of the cgroup's limit if there is one, or else of the
+    /// machine's RAM.
     Percent(f64),
-    /// All that the cgroup's limit leaves after the kernel's share, for the whole process.
+    /// The whole process gets the cgroup's limit, minus an allowance for the kernel.
     Auto,
 }
 
@@ -65,7 +66,7 @@ pub(super) struct MemoryPlan {
     pub(super) transfer_bytes: usize,
     /// For the log: how a share or `auto` was divided.
     pub(super) summary: Option<String>,
-    /// For the log: the process may outgrow its cgroup's limit.
+    /// A warning for the log, if the process may outgrow its cgroup's limit.
     pub(super) warning: Option<String>,
 }
 
@@ -167,7 +168,8 @@ fn divide(process_bytes: usize, needs: &ProcessNeeds, origin: &str) -> anyhow::R
 impl ProcessNeeds {
     /// `--transfer-budget` or else `default_bytes`, raised to what `-I` needs.
     fn transfer_budget(&self, default_bytes: usize) -> usize {
-        // Two of the largest items at once, and the eighth that those must leave to small requests.
+        // Room for two of the largest items at once, plus the eighth of the budget that is reserved
+        // for small requests.
         let least_bytes = (2 * self.max_item_bytes + 2 * MIB) / 7 * 8;
         self.transfer_bytes.unwrap_or(default_bytes).max(least_bytes)
     }

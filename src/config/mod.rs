@@ -1,4 +1,4 @@
-//! CommandLine, environment and files in; one validated [`Config`] out.
+//! Turns flags, environment variables and files into one validated [`Config`].
 //!
 //! It imports no other folder. Inside, imports point one way: `invocation`, `file`, `validate`, the
 //! parsers, `settings`.

@@ -1,4 +1,4 @@
-//! What the server has been told to do, once it is validated.
+//! The validated configuration.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -31,7 +31,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// Logs what reading the flags brought up. The log is not open yet when they are read.
+    /// Logs the notes and warnings from parsing the flags, which happens before the log is open.
     pub(crate) fn log_remarks(&self) {
         self.memory_summary.iter().for_each(|summary| log::info!("{summary}"));
         self.warnings.iter().for_each(|warning| log::warn!("{warning}"));
@@ -64,7 +64,7 @@ pub(crate) struct Network {
 pub(crate) struct Endpoint {
     pub(crate) place: ListenAddress,
     pub(crate) protocol: Protocol,
-    /// `None` is plain text.
+    /// The endpoint's rule for client certificates, or `None` if it does not use TLS.
     pub(crate) tls: Option<ClientCertificates>,
 }
 
@@ -85,7 +85,7 @@ pub enum Protocol {
     Binary,
 }
 
-/// Whether a TLS listener asks its clients to prove who they are.
+/// Whether a TLS listener asks clients for a certificate.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum ClientCertificates {
     #[default]
@@ -131,7 +131,7 @@ pub(crate) struct CacheOptions {
     pub(crate) guarantee_percent: u8,
     /// `--preserve`.
     pub(crate) preserve: usize,
-    /// At its default, `--preserve` takes only spare memory.
+    /// Whether `--preserve` was given. If not, the preserved items may use only spare memory.
     pub(crate) is_preserve_given: bool,
     /// `--keep`.
     pub(crate) keep: Option<RegexSet>,
@@ -218,7 +218,7 @@ pub(crate) struct FlashFile {
     pub(crate) is_buffered: bool,
 }
 
-/// What makes an item worth keeping.
+/// `--eviction`: what makes an item worth keeping in spare memory.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub(crate) enum EvictionGoal {
     Cost,
@@ -287,9 +287,10 @@ pub(crate) struct TlsOptions {
     /// The chain's own file unless `ssl_key` names another.
     pub(crate) key_file: PathBuf,
     pub(crate) key_format: KeyFormat,
-    /// The authorities that vouch for clients. Without any, no client certificate is valid.
+    /// The CA certificates for verifying clients. Without this file, no client certificate is
+    /// valid.
     pub(crate) ca_file: Option<PathBuf>,
-    /// `ssl_verify_mode`. Each endpoint has its own, already worked out.
+    /// `ssl_verify_mode`. This is only the default: each endpoint has its own resolved value.
     pub(crate) client_certificates: ClientCertificates,
     /// An OpenSSL cipher list, which governs TLS 1.2 only.
     pub(crate) ciphers: Option<String>,
@@ -299,7 +300,7 @@ pub(crate) struct TlsOptions {
     pub(crate) write_buffer_bytes: usize,
 }
 
-/// Numbered as `ssl_keyformat` numbers them.
+/// The discriminants are the values of `ssl_keyformat`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum KeyFormat {
     #[default]

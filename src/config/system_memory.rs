@@ -45,7 +45,8 @@ fn cgroup_limit(memberships: &str, mount: &Path) -> Option<usize> {
     limits.min()
 }
 
-/// Above `memory.high` the process is not killed, but it is throttled until it is of no use.
+/// `memory.high` counts as a limit too: above it the process is not killed, but is throttled until
+/// it is unusable.
 fn v2_limit(group: &Path) -> Option<usize> {
     ["memory.max", "memory.high"].iter().filter_map(|name| number_in(&group.join(name))).min()
 }

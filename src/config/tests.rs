@@ -74,7 +74,8 @@ fn without_an_authority_a_warning_says_which_clients_are_refused() {
 
 #[test]
 fn a_share_or_auto_is_never_read_as_megabytes() {
-    // The tests have no system whose memory could be shared, so each is refused as what it is.
+    // The tests know no memory limit to take a share of, so each value is refused. The error shows
+    // how the value was read.
     for (word, cause) in [
         ("-m 75%", "-m 75% needs /proc"),
         ("-m 62.5 % -t 2", "-m 62.5% needs /proc"),

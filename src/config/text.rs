@@ -1,4 +1,5 @@
-//! Reads the text of a file however an editor saved it, and however `cat` joined it to others.
+//! Splits a text file into lines. It accepts UTF-8 and UTF-16, any line ending, and files of
+//! different encodings joined with `cat`.
 
 use anyhow::{bail, ensure};
 
@@ -17,12 +18,13 @@ const MARKS: [(&[u8], Encoding); 3] = [
 
 /// A line without its ending. It is UTF-8 unless the file is in a legacy code page.
 pub(crate) struct TextLine {
-    /// From 1, counting line feeds as editors do.
+    /// The line number, from 1. Only line feeds count, as in editors.
     pub(crate) number: usize,
     pub(crate) bytes: Vec<u8>,
 }
 
-/// The lines that are not blank. A byte-order mark begins a file, so it also begins a line.
+/// Returns the lines that are not blank. A byte-order mark starts a new line, because it is where a
+/// joined file began.
 pub(crate) fn text_lines(mut bytes: &[u8]) -> anyhow::Result<Vec<TextLine>> {
     let (mut text, mut encoding) = (Vec::new(), Encoding::Utf8);
     loop {
@@ -48,7 +50,8 @@ pub(crate) fn text_lines(mut bytes: &[u8]) -> anyhow::Result<Vec<TextLine>> {
 }
 
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> anyhow::Result<Vec<u8>> {
-    // A PEM file with no mark of its own would decode to nonsense, which PEM allows, and be lost.
+    // An ASCII PEM file appended to a UTF-16 one would decode to garbage. PEM parsers skip garbage,
+    // so its certificates would be lost silently.
     let has_plain_pem = memchr::memmem::find(bytes, b"-----").is_some();
     ensure!(!has_plain_pem, "only a part of it is UTF-16; save it as UTF-8");
     let (pairs, odd_byte) = bytes.as_chunks();

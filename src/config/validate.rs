@@ -23,7 +23,7 @@ use super::values::{KIB, size_text};
 const DEFAULT_PORT: i32 = 11211;
 const LOOPBACK: &str = "127.0.0.1";
 
-/// What counts besides the flags. An environment variable that is empty is as good as unset.
+/// The inputs other than the flags. An empty environment variable counts as unset.
 #[derive(Default)]
 pub(super) struct Environment {
     pub(super) listen: Option<String>,
@@ -47,7 +47,7 @@ impl Environment {
     }
 }
 
-/// `repairs` are the warnings about the launch line so far.
+/// `repairs` are the warnings from repairing the command line.
 pub(super) fn config(
     flags: CommandLine,
     repairs: Vec<String>,
@@ -78,7 +78,8 @@ pub(super) fn config(
     })
 }
 
-/// Finds the values that are wrong whatever other flags may join them.
+/// Rejects the values that are invalid whatever other flags are given. This is for checking one
+/// line of a configuration file.
 pub(super) fn each_alone(flags: &CommandLine) -> anyhow::Result<()> {
     Extended::parse(&flags.compatibility.extended, false)?;
     key_patterns(&flags.reclaiming.keep).context("--keep")?;
@@ -107,7 +108,7 @@ fn network(
     let interfaces = if listening.listen.is_empty() {
         environment.listen.as_deref().unwrap_or(LOOPBACK).replace(' ', "")
     } else if has_empty_listen(flags) {
-        // The address that went missing may be narrower than the environment's.
+        // Ignore `EBBCACHE_LISTEN` here: the missing address may have been meant to be narrower.
         LOOPBACK.into()
     } else {
         listening.listen.join(",").replace(' ', "")
@@ -335,7 +336,7 @@ fn monitoring(flags: &CommandLine, extended: &Extended) -> anyhow::Result<Monito
 }
 
 fn process(flags: &CommandLine) -> ProcessOptions {
-    // An unset variable must not undo an earlier `-u`.
+    // An empty `-u`, as from an unset shell variable, must not override an earlier one.
     let user = flags.process.user.iter().map(|user| user.trim()).rfind(|user| !user.is_empty());
     ProcessOptions {
         daemon: flags.process.daemon,

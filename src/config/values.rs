@@ -18,7 +18,8 @@ pub(super) const MIB: usize = 1 << 20;
 pub(super) const GIB: usize = 1 << 30;
 pub(super) const MOST_MEMORY_BYTES: usize = 4096 * GIB;
 
-/// A whole number may be written with a fraction of zero or an exponent, as templates do.
+/// Parses a number in `range`. An integer may be written as `1024.0` or `2e6`, as templates often
+/// produce.
 pub(super) fn number<T>(range: RangeInclusive<T>) -> impl Fn(&str) -> Result<T, String> + Clone
 where
     T: FromStr + PartialOrd + Display + Clone,
@@ -43,7 +44,8 @@ fn ungrouped(text: &str) -> String {
     if is_grouped { text.replace([',', '_'], "") } else { text.into() }
 }
 
-/// The ways to cut `text` after a number, with or without its unit or fraction, longest first.
+/// Each way to split `text` into a leading number, with or without its unit or fraction, and the
+/// rest. The longest number comes first.
 pub(super) fn numeric_starts(text: &str) -> impl Iterator<Item = (&str, &str)> {
     let cuts = text.char_indices().rev().map(|(at, _)| text.split_at(at));
     cuts.filter(|(start, rest)| {
@@ -56,7 +58,8 @@ pub(super) fn numeric_starts(text: &str) -> impl Iterator<Item = (&str, &str)> {
     })
 }
 
-/// A count of bytes with a unit such as k, MB or Gi, all in powers of two. A bare number counts `bare_unit`s.
+/// Parses a size with a unit such as k, MB or Gi, all of them powers of two. A number without a
+/// unit is multiplied by `bare_unit`.
 pub(super) fn size(
     bare_unit: usize,
     range: RangeInclusive<usize>,
@@ -81,7 +84,7 @@ fn bytes(text: &str, bare_unit: usize) -> Option<usize> {
         "p" | "pb" | "pi" | "pib" => MIB * GIB,
         _ => return None,
     };
-    // The cast saturates, and every range leaves out both ends.
+    // The cast saturates to 0 or `usize::MAX`. The caller checks the range.
     Some((decimal(&ungrouped(digits.trim_end()))? * unit as f64) as usize)
 }
 
@@ -101,7 +104,7 @@ pub(super) fn path(text: impl AsRef<OsStr>) -> Result<PathBuf, String> {
     }
 }
 
-/// For a flag, whose [`path`] need not be UTF-8.
+/// [`path`] as a clap parser, which also accepts names that are not UTF-8.
 pub(super) fn file() -> impl TypedValueParser<Value = PathBuf> {
     OsStringValueParser::new().try_map(path)
 }

@@ -1,4 +1,4 @@
-//! The log's account of the disk's faults, at a limited rate.
+//! Logs the disk's faults, at a limited rate.
 
 use std::time::Duration;
 
@@ -10,15 +10,16 @@ const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct FaultLog {
-    /// The counters as of the last line.
+    /// The fault counters at the previous check.
     totals: [u64; 5],
-    /// Doubles with each line, and halves with each check that finds nothing to report.
+    /// The pause after a log line. It doubles with each line, and halves with each check that finds
+    /// no fault.
     interval: Duration,
 }
 
 impl FaultLog {
-    /// Reports what has gone wrong since the last line, and returns when to call again. Over all
-    /// lines, the items lost add up to the `lost_items` stat.
+    /// Logs the faults since the previous call, and returns how long to wait before the next call.
+    /// The lost items in all the lines add up to the `lost_items` stat.
     pub(super) fn write(&mut self, cache: &Cache, volume: &Volume) -> Duration {
         let Some(tier) = cache.tier() else { return LONGEST_INTERVAL };
         let counters = &tier.counters;

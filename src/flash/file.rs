@@ -1,4 +1,5 @@
-//! One flash file, and the rules that keep other people's files safe from it.
+//! Opens one flash file and reserves its space, without overwriting a foreign file unless
+//! `ext_path` names it.
 
 use std::fs::{self, Metadata, Permissions};
 use std::hash::{BuildHasher, RandomState};
@@ -18,11 +19,11 @@ pub(super) const MIB: u64 = 1 << 20;
 /// The smallest file that the flags allow.
 pub(super) const LEAST_BYTES: u64 = 8 * MIB;
 const PRIVATE: u32 = 0o600;
-/// The finest alignment that direct I/O has on any disk.
+/// The smallest alignment that direct I/O allows on any disk.
 const SECTOR_BYTES: usize = 512;
 
-/// If this is dropped before [`begin_run`](Self::begin_run), the start has failed, and the space
-/// that the file has taken is given back.
+/// An open, locked flash file. Dropping it before [`begin_run`](Self::begin_run) means that
+/// start-up has failed, and frees the disk space that was reserved for it.
 pub(super) struct File {
     file: fs::File,
     pub(super) path: PathBuf,
@@ -39,6 +40,7 @@ enum Rollback {
     Truncate { bytes: u64 },
 }
 
+/// The start of an error message about this file.
 pub(super) fn refusal(given: &FlashFile) -> String {
     let flag = if given.is_ext_path { "-o ext_path=" } else { "--flash " };
     format!("cannot use {flag}{}", given.path.display())
@@ -48,7 +50,7 @@ pub(super) fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// Whether the file may be used. Whether it has room is for `room` to say.
+/// Checks the file's kind, owner and header, and changes nothing. `room` checks the free space.
 pub(super) fn check(given: &FlashFile) -> anyhow::Result<()> {
     check_quietly(given).with_context(|| refusal(given))
 }
@@ -61,7 +63,7 @@ fn check_quietly(given: &FlashFile) -> anyhow::Result<()> {
                 .with_context(|| format!("no file can be made in {}", folder.display()))
         }
         metadata => {
-            // Merely opening a device can have effects.
+            // Check the kind first, because opening a device can have side effects.
             check_kind_and_owner(given, &metadata?)?;
             read_header(&options().open(&given.path)?, given).map(drop)
         }
@@ -147,8 +149,9 @@ impl File {
         }
     }
 
-    /// Gives the file a header, and turns copy-on-write off. With copy-on-write, each rewrite takes
-    /// new blocks until the volume is full. It can be turned off only while the file is empty.
+    /// Writes a header if the file has no usable one, and turns copy-on-write off. With
+    /// copy-on-write, each rewrite takes new blocks until the volume is full. It can be turned off
+    /// only while the file is empty, so it stays on if a restart file may need the contents.
     fn prepare(&self, may_be_restored: bool) -> io::Result<()> {
         let name = self.path.display();
         let header = self.header();
@@ -167,12 +170,13 @@ impl File {
         if is_copied && let Err(error) = disk::disable_copy_on_write(&self.file) {
             log::warn!("{name} stays copy-on-write, so it may fill its volume: {error}");
         }
-        // However the start ends, the next one knows the file as ours.
+        // Even if start-up fails from here, the next start recognises the file as ebbcache's.
         self.file.write_all_at(&FlashHeader::default().to_page().0, 0)
     }
 
-    /// A quota or a limit on file sizes does not show in the free space. If `may_shrink`, the file
-    /// gets smaller until it is accepted.
+    /// Allocates the file's blocks. A quota or a file size limit can refuse this although the
+    /// volume has free space. If `may_shrink` is set, smaller sizes are then tried until one is
+    /// accepted.
     fn reserve(&mut self, may_shrink: bool, bytes_before: u64) -> io::Result<()> {
         use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         let (wanted_bytes, mut first_error) = (self.bytes, None);
@@ -212,11 +216,12 @@ impl File {
         *self.header.lock()
     }
 
-    /// What is left for segments.
+    /// The file's size without its header.
     pub(super) fn log_bytes(&self) -> u64 {
         self.bytes - HEADER_BYTES as u64
     }
 
+    /// Writes a header with a new run id, so that no earlier restart file matches this file.
     pub(super) fn begin_run(&self, segment_bytes: usize) -> io::Result<()> {
         let header = FlashHeader { run: RandomState::new().hash_one(&self.path), segment_bytes };
         self.file.write_all_at(&header.to_page().0, 0)?;
@@ -253,7 +258,7 @@ impl Drop for File {
     }
 }
 
-/// Turns direct I/O on, and finds the finest alignment at which it reads. `None` if the file
+/// Turns direct I/O on, and finds the smallest alignment at which reads succeed. `None` if the file
 /// system refuses direct I/O, or would accept it and use the page cache anyway.
 fn direct_alignment(file: &fs::File) -> Option<usize> {
     let least_bytes = disk::least_direct_alignment(file)?;

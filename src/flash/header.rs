@@ -1,5 +1,5 @@
-//! Version 1 of a flash file: this header, in 4 KiB of its own, and then the segments. Every later
-//! release must read it. `cache/tier/record.rs` has what a segment holds.
+//! Version 1 of the flash file: this header, padded to 4 KiB, and then the segments. Every later
+//! release must be able to read it. `cache/tier/record.rs` describes the records in a segment.
 //!
 //! ```text
 //!  0  magic (12)
@@ -46,7 +46,7 @@ impl FlashHeader {
         page
     }
 
-    /// `None` if it is damaged, or of another version.
+    /// `None` if the header is damaged or has another version.
     pub(super) fn read(page: &HeaderPage) -> Option<Self> {
         let number = |at: usize| page.0[at..].first_chunk().copied().map(u64::from_le_bytes);
         let header = Self { run: number(16)?, segment_bytes: number(24)?.try_into().ok()? };

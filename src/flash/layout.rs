@@ -1,21 +1,23 @@
-//! How a restart file names a value on flash, in terms that hold when files are added, resized,
-//! renamed or given in another order.
+//! Converts between a value's address in the running cache and the location that a restart file
+//! stores. A location stays valid when flash files are added, resized, renamed or reordered.
 
 use std::ops::Range;
 
 use crate::cache::{FlashAddress, Place, Stub};
 
+/// Where a value is on flash, as a restart file stores it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct FlashLocation {
-    /// As in the file's header. It tells the file, and that no server has written to it since.
+    /// The run id in the flash file's header. A match identifies the file, and proves that no
+    /// server has written to it since.
     pub run: u64,
-    /// From the file's first segment.
+    /// In bytes from the start of the file's first segment.
     pub offset: u64,
     pub generation: u64,
     pub value_bytes: u32,
 }
 
-/// Each file's run, and the part of the log that it holds.
+/// For each flash file: its run id, and the range of log offsets that it holds.
 #[derive(Clone, Default)]
 pub struct Layout(pub Vec<(u64, Range<u64>)>);
 
@@ -29,7 +31,7 @@ impl Layout {
         Some(FlashLocation { run: *run, offset, generation, value_bytes })
     }
 
-    /// `None` if that part of that file is gone.
+    /// `None` if the file is gone or no longer reaches that offset, or if the location is invalid.
     pub(crate) fn address_of(&self, at: FlashLocation) -> Option<FlashAddress> {
         let (_, part) = self.0.iter().find(|(run, _)| *run == at.run)?;
         let place = part.start.checked_add(at.offset).filter(|place| part.contains(place))?;

@@ -1,8 +1,9 @@
 //! The flash tier's files, and the threads that read and write them. `cache/tier` decides what goes
 //! where, and docs/flash.md explains it to users.
 //!
-//! A `volume` strings each `file` into one log, which `threads` work on. A restart file finds its
-//! values through the `layout`. It may import `config`, `cache` and `sys`.
+//! `file` opens one file, `volume` joins the files into one log, and `threads` reads, writes and
+//! compacts that log. `layout` maps the locations in a restart file to log addresses. This module
+//! may import `config`, `cache` and `sys`.
 
 mod faults;
 mod file;
@@ -26,10 +27,11 @@ pub use layout::{FlashLocation, Layout};
 use threads::FlashThreads;
 use volume::Volume;
 
-/// How long a stop waits for a disk that makes no progress.
+/// How long shutdown waits for a disk that makes no progress.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// No other server can have the files for as long as this lasts.
+/// The open flash files and their threads. While this value exists, locks keep other servers from
+/// using the files.
 pub struct Flash {
     volume: Arc<Volume>,
     threads: FlashThreads,
@@ -37,8 +39,8 @@ pub struct Flash {
     max_item_bytes: usize,
 }
 
-/// Fails where [`Flash::open`] would, unless for a running server's lock, and changes nothing.
-/// Returns the files with the sizes that they have room for.
+/// Makes the checks of [`Flash::open`], except for the lock, and changes nothing on disk. Returns
+/// the files with the sizes that fit on their volumes.
 pub(crate) fn check(config: &Config) -> anyhow::Result<Vec<FlashFile>> {
     let mut paths = HashSet::new();
     config.flash.iter().flat_map(|flash| &flash.files).try_for_each(|given| {
@@ -56,13 +58,15 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<Vec<FlashFile>> {
 }
 
 impl Flash {
-    /// `None` without the flag. No value in a file is harmed before [`start`](Self::start).
+    /// Opens and locks the files, or returns `None` if none is configured. The values in them stay
+    /// intact until [`start`](Self::start).
     pub fn open(config: &Config, may_be_restored: bool) -> anyhow::Result<Option<Self>> {
         let Some(options) = config.flash.clone() else { return Ok(None) };
         let files = check(config)?.into_iter().map(|file| File::open(&file, may_be_restored));
         let files = files.collect::<anyhow::Result<Vec<_>>>()?;
         let sizes: Vec<_> = files.iter().map(|file| file.bytes).collect();
-        // What a restart file refers to lies in segments of the size that the last run chose.
+        // A restart file's locations assume the previous run's segment size, so keep that size if
+        // possible.
         let kept = files.iter().filter_map(|file| file.header()).map(|header| header.segment_bytes);
         let kept = kept
             .filter(|_| may_be_restored)
@@ -91,12 +95,13 @@ impl Flash {
         }
     }
 
-    /// Until the start it is that of the last run.
+    /// Before [`start`](Self::start), the layout has the previous run's ids.
     pub fn layout(&self) -> Layout {
         self.volume.layout()
     }
 
-    /// From here on, no earlier restart file can find its values.
+    /// Gives the files new run ids and starts the threads. Earlier restart files no longer match
+    /// the files after this.
     pub(crate) fn start(
         &self,
         cache: &Arc<Cache>,
@@ -116,7 +121,8 @@ impl Flash {
             .context("cannot start the threads for flash: too little memory, or too many threads")
     }
 
-    /// For once the workers have stopped. Returns whether every value is now on the disk.
+    /// Writes out the buffers and syncs the files. Call after the workers have stopped. Returns
+    /// whether every value reached the disk.
     pub(crate) fn finish(&self, cache: &Cache, now: Time) -> bool {
         let is_written = self.threads.stop_cleaner(PATIENCE)
             && cache.tier().is_some_and(|tier| tier.write_out(PATIENCE, now));

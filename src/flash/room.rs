@@ -1,7 +1,7 @@
 //! Fits the flash files into the free space of their volumes.
 //!
-//! The files on one volume are judged together. A `--flash` file must fit. An `ext_path` file
-//! shrinks to what is left, because memcached starts whatever its size.
+//! The files on one volume are checked together. A `--flash` file must fit. An `ext_path` file
+//! shrinks to the space that is left, because memcached starts with any size.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -15,19 +15,20 @@ use super::file::{LEAST_BYTES, MIB, folder_of, refusal};
 use crate::config::{Config, FlashFile};
 use crate::sys::disk;
 
-/// A shrunken file leaves this fraction of the space to the file system and to other programs.
+/// A file that has to shrink leaves the space divided by this free, for the file system and other
+/// programs.
 const HEADROOM_DIVISOR: u64 = 20;
 
-/// What a file takes now, and where.
+/// A file's volume, and the space that the file takes there now.
 struct DiskUsage {
     device: u64,
     allocated_bytes: u64,
-    /// On its volume. `None` if the file system gives no figures.
+    /// The free space on the volume. `None` if the file system does not report it.
     free_bytes: Option<u64>,
 }
 
 impl DiskUsage {
-    /// A file that does not exist yet has its folder's volume.
+    /// A file that does not exist yet is on its folder's volume and takes no space.
     fn of(path: &Path) -> anyhow::Result<Self> {
         let (place, allocated_bytes) = match fs::metadata(path) {
             Ok(metadata) => (path, disk::allocated_bytes(&metadata)),
@@ -52,7 +53,8 @@ impl PlannedFile<'_> {
     }
 }
 
-/// The restart file, if it is on the same volume. It takes up to `-m` at each stop.
+/// The space to leave for the restart file, if it is on the same volume. It takes up to `-m` at
+/// each shutdown.
 #[derive(Clone, Copy, Default)]
 struct RestartShare {
     held_bytes: u64,
@@ -107,7 +109,8 @@ fn fit_on_volume(
         );
     }
 
-    // Counting what the server's own files hold gives the same sizes at the next start.
+    // Count the space that the server's own files already take, so that the next start arrives at
+    // the same sizes.
     let held_bytes: u64 = planned.iter().map(|entry| entry.held_bytes).sum();
     let room_bytes = free_bytes + held_bytes + restart.held_bytes;
     let left_free_bytes = room_bytes / HEADROOM_DIVISOR
@@ -134,7 +137,7 @@ fn fit_on_volume(
 mod tests {
     use super::*;
 
-    /// Each file is whether it is an `ext_path`, its size and what it holds. All are in MiB.
+    /// Each file is (is an `ext_path`, requested size, allocated size). All sizes are in MiB.
     fn sizes(
         files: &[(bool, u64, u64)],
         free: u64,

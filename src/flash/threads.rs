@@ -1,4 +1,5 @@
-//! The only threads that wait for the disk. None is ever joined, since it may wait for good.
+//! The threads that read, write and compact the flash files. Only these threads wait for the disk.
+//! They are never joined, because a disk call may never return.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -12,12 +13,14 @@ use super::faults;
 use super::volume::Volume;
 use crate::cache::{Cache, ReadBuffer, Scan, Time};
 
-/// While one waits for the disk, the other hands it the next blocks.
+/// Two, so that one can submit the next blocks while the other waits for the disk.
 const WRITERS: usize = 2;
-/// Readers and writers are woken for their work.
+/// How long an idle reader or writer sleeps. New work wakes it, so this can be long.
 const IDLE: Duration = Duration::from_secs(3600);
-/// The cleaner may also be waiting for the sweeper, which does not wake it.
+/// How long the idle cleaner sleeps. It has to poll, because the sweeper frees records without
+/// waking it.
 const CLEANER_IDLE: Duration = Duration::from_secs(1);
+/// How long the cleaner sleeps while too few segments are free.
 const CLEANER_BEHIND: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
@@ -26,6 +29,7 @@ pub(super) struct FlashThreads {
     pub(super) faults: Arc<Mutex<faults::FaultLog>>,
 }
 
+/// The state of the thread that frees segments by compacting or evicting them.
 #[derive(Default)]
 struct Cleaner {
     is_stopping: AtomicBool,
@@ -63,7 +67,7 @@ impl FlashThreads {
         })
     }
 
-    /// False if it is stuck in the middle of a segment.
+    /// Stops the cleaner. Returns false if it is still working on a segment after `patience`.
     pub(super) fn stop_cleaner(&self, patience: Duration) -> bool {
         self.cleaner.is_stopping.store(true, Relaxed);
         self.cleaner.is_at_work.try_lock_for(patience).is_some()

@@ -1,4 +1,4 @@
-//! The files, end to end, as one log.
+//! Joins the flash files end to end into one log.
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
@@ -10,10 +10,11 @@ use super::file::File;
 use super::layout::Layout;
 use crate::cache::{Disk, SEGMENT_BYTES};
 
-/// Fewer leave no room to clean, and more take too long to choose among.
+/// The usable numbers of segments. With fewer there is no room to compact, and with more the search
+/// for a segment to clean takes too long.
 const SEGMENTS: Range<u64> = 16..1 << 21;
 
-/// Whether files of these sizes can work with segments that were chosen for others.
+/// Whether files of these sizes can keep a segment size that an earlier run chose.
 pub(super) fn can_use_segment_size(file_bytes: &[u64], segment_bytes: usize) -> bool {
     segment_bytes.is_power_of_two()
         && SEGMENT_BYTES.contains(&(segment_bytes as u64))
@@ -23,10 +24,10 @@ pub(super) fn can_use_segment_size(file_bytes: &[u64], segment_bytes: usize) -> 
 }
 
 pub(super) struct Volume {
-    /// Each with its part of the log, which is whole segments.
+    /// Each file with its range of log offsets, which is a whole number of segments.
     files: Vec<(File, Range<u64>)>,
     pub(super) segment_bytes: usize,
-    /// For the log, which is not written to for each one.
+    /// The latest I/O error, kept for the next line of the rate-limited fault log.
     pub(super) last_error: Mutex<Option<String>>,
 }
 
@@ -68,6 +69,8 @@ impl Volume {
         })
     }
 
+    /// Calls `act` with the file that holds the log offset, and the offset within that file.
+    /// Records any error.
     fn at(&self, offset: u64, act: impl FnOnce(&File, u64) -> io::Result<()>) -> io::Result<()> {
         let (file, part) = &self.files[self.files.partition_point(|(_, part)| part.end <= offset)];
         act(file, offset - part.start).inspect_err(|error| {

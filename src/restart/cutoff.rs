@@ -1,34 +1,36 @@
-//! Which items to take when a file can be read only once more.
+//! Chooses which items to load when the file can be read only once more, as on a RAM disk.
 //!
-//! An item is taken if the room that is really left would still hold every better one to come.
+//! An item is loaded if the cache's free memory would still hold every higher-ranked item that
+//! comes later in the file.
 
 use super::rank::{Footprint, KEPT, RANKS};
 use crate::sys::memory::PAGE_BYTES;
 
-/// Footprints overstate what items take, but never by this much.
+/// The lowest plausible ratio of the memory that items really take to their estimated footprints.
 const LEAST_SCALE: f64 = 0.6;
-/// What better items may need for pages that they do not fill.
+/// The most memory that is held back for the partly filled pages of higher-ranked items.
 const MOST_SLACK_BYTES: u64 = 1 << 20;
-/// A small cache holds back no more than this part of itself for that.
+/// A small cache holds back at most its size divided by this.
 const SLACK_SHARE: u64 = 12;
 
 pub(super) struct Cutoff {
-    /// What is still to come of each rank.
+    /// For each rank, the items that the load has not reached yet.
     ahead: [Footprint; RANKS],
-    /// Better items all fit, worse ones do not, and those of this rank fit in part.
+    /// The cutoff rank. All items above it fit, none below it do, and some at it do.
     rank: usize,
-    /// The sum of what is ahead above that rank.
+    /// The sum of `ahead` over the ranks above `rank`.
     better: Footprint,
-    /// From footprints to memory.
+    /// Converts estimated footprints to real memory.
     scale: f64,
     most_slack_bytes: u64,
-    /// The items would fit if they took what they did before the save.
+    /// All live items fit, if they take as much memory as they did before the save.
     pub(super) may_all_fit: bool,
 }
 
 impl Cutoff {
-    /// All of the file's items, dead ones too, have footprints of `file_bytes`, and took
-    /// `saved_bytes` before the save. The living may now have `memory_bytes`.
+    /// `file_bytes` is the footprint of all the file's items, including the expired ones, and
+    /// `saved_bytes` is the memory that they really took before the save. `memory_bytes` is the
+    /// memory available now.
     pub(super) fn new(
         ahead: [Footprint; RANKS],
         file_bytes: u64,
@@ -39,7 +41,7 @@ impl Cutoff {
         let scale = if (LEAST_SCALE..1.0).contains(&scale) { scale } else { 1.0 };
         let living_bytes: u64 = ahead.iter().map(|footprint| footprint.bytes).sum();
         let may_all_fit = living_bytes as f64 * scale <= memory_bytes as f64;
-        // What fitted before usually fits again, so a doubt must not cost any of it.
+        // Items that fitted before usually fit again, so estimate low rather than drop any of them.
         let scale = if may_all_fit { scale * 7.0 / 8.0 } else { scale };
         let most_slack_bytes = MOST_SLACK_BYTES.min(memory_bytes / SLACK_SHARE);
         Self {
@@ -52,7 +54,8 @@ impl Cutoff {
         }
     }
 
-    /// Must be asked of every item that was surveyed, in turn.
+    /// Whether to load the next item. Call once for each ranked item, in file order. `room` is what
+    /// the cache has free.
     pub(super) fn takes(&mut self, rank: usize, item: Footprint, room: Footprint) -> bool {
         self.ahead[rank] -= item;
         if rank > self.rank {
@@ -66,7 +69,8 @@ impl Cutoff {
             self.better = self.better + self.ahead[self.rank];
             self.rank -= 1;
         }
-        // With nothing better to come, the cache may still have a slot where it has no page.
+        // If no higher-ranked item is left, try anyway: the cache may have a free slot even when it
+        // has no free page.
         let is_affordable = self.better.items == 0 || self.fits(self.better + item, room);
         rank > self.rank || (rank == self.rank && is_affordable)
     }
@@ -77,8 +81,8 @@ impl Cutoff {
         self.fits_beside(footprint, room, slack_bytes(wary_items, self.most_slack_bytes))
     }
 
-    /// For items that have been counted in. They may use the slack that was held back for them,
-    /// or each page that they begin would cost the worst of them their place.
+    /// Like `fits`, for items that are already above the cutoff. They may use the slack that was
+    /// held back for them. Otherwise each page that they start would push the lowest of them out.
     fn still_fits(&self, footprint: Footprint, room: Footprint) -> bool {
         let most_bytes = self.most_slack_bytes / 4 * 3;
         self.fits_beside(footprint, room, slack_bytes(self.protected_among(footprint), most_bytes))
@@ -89,12 +93,13 @@ impl Cutoff {
         footprint.items <= room.items && bytes <= room.bytes
     }
 
+    /// How many of these items may be protected by `--keep` or `--preserve`.
     fn protected_among(&self, footprint: Footprint) -> u64 {
         self.ahead[KEPT..].iter().map(|footprint| footprint.items).sum::<u64>().min(footprint.items)
     }
 }
 
-/// Each item may have to begin a page.
+/// The memory to hold back, given that each item may have to start a new page.
 fn slack_bytes(items: u64, most_bytes: u64) -> u64 {
     (items * PAGE_BYTES as u64).min(most_bytes)
 }

@@ -1,13 +1,15 @@
-//! How long the server was away, which the wall clock alone cannot be trusted to say.
+//! Measures how long the server was down. The wall clock alone is not enough, because it can be set
+//! back.
 
 use std::time::Duration;
 
 use crate::protocol::Now;
 
-/// A reading of the system's steady clock, which means something only within one boot.
+/// A reading of the system's monotonic clock. Two readings are comparable only if their boot ids
+/// match.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Boot {
-    /// Zero where the system does not tell.
+    /// The kernel's boot id, or zero if it is unavailable.
     pub id: u128,
     pub uptime: Duration,
 }
@@ -28,7 +30,8 @@ impl Boot {
     }
 }
 
-/// The time on every clock. They are read in the order that errs towards a longer downtime.
+/// A reading of all the clocks. They are read in the order that overestimates the downtime, so that
+/// no item outlives its TTL.
 #[derive(Clone, Copy, Debug)]
 pub struct ClockReading {
     pub now: Now,
@@ -44,8 +47,9 @@ impl ClockReading {
         Self { now: clock(), boot: Boot::read().unwrap_or_default() }
     }
 
-    /// The latest that it may be on the wall clock that a file was saved by. `None` if that clock
-    /// has gone back and nothing else tells how much time has passed.
+    /// The time to compare a file's deadlines with: its save time, plus the longer of the downtimes
+    /// that the two clocks show. `None` if the wall clock has gone back and the machine has
+    /// rebooted, so that the downtime is unknown.
     pub(super) fn wall_time_after(self, saved_at: Duration, boot: Boot) -> Option<Duration> {
         let is_same_boot = boot.id != 0 && boot.id == self.boot.id;
         let steady = self.boot.uptime.checked_sub(boot.uptime).filter(|_| is_same_boot);

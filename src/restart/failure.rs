@@ -7,7 +7,7 @@ use std::{fmt, io};
 pub enum Failure {
     Truncated,
     Damaged(&'static str),
-    /// It has this version.
+    /// The file has this format version, which is newer than this release can read.
     Newer(u32),
     Unreadable(io::Error),
     /// The server was told to stop. Nothing is known to be wrong with the file.
@@ -20,7 +20,7 @@ impl From<io::Error> for Failure {
     }
 }
 
-/// Follows the file's name.
+/// Worded to follow the file's name in a log line.
 impl fmt::Display for Failure {
     fn fmt(&self, text: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -10,7 +10,7 @@ use super::load::{LoadSummary, load_consuming};
 use crate::flash::Layout;
 use crate::stats::Sources;
 
-/// The cache is of no more use afterwards.
+/// Saves the cache and empties it. The cache cannot be used afterwards.
 #[cfg(test)]
 pub fn save_to_ram_disk(
     cache: &crate::cache::Cache,
@@ -23,7 +23,7 @@ pub fn save_to_ram_disk(
     file.into_inner()
 }
 
-/// Panics if the load releases a part too early, or finds fault with a file that it has used up.
+/// Panics if the load frees a part of the file too early, or rejects the file after unlinking it.
 pub fn load_from_ram_disk(
     file: &[u8],
     server: &Sources,

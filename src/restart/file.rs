@@ -1,4 +1,5 @@
-//! Where the file lives, and the rules that keep other people's files safe from it.
+//! Creates, locks and replaces the restart file, without ever overwriting a file that is not
+//! ebbcache's.
 //!
 //! ```text
 //! FILE           exists only between a save and the next start
@@ -6,8 +7,8 @@
 //! FILE.rejected  the last FILE that could not be loaded
 //! ```
 //!
-//! Making `FILE.saving` at the start shows that the folder can be written to, and its lock keeps a
-//! second server away.
+//! Creating `FILE.saving` at start-up proves that the folder is writable, and its lock keeps a
+//! second server from using the same path.
 
 use std::fs::{self, File, Metadata, OpenOptions, Permissions, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek};
@@ -24,6 +25,7 @@ use crate::sys::owner;
 const PRIVATE: u32 = 0o600;
 const SET_ASIDE_NAMES: usize = 100;
 
+/// The restart file's path, with the locked `FILE.saving` beside it.
 pub(super) struct RestartPath {
     path: PathBuf,
     temp_file: Mutex<TempFile>,
@@ -31,7 +33,7 @@ pub(super) struct RestartPath {
 
 impl RestartPath {
     pub(super) fn claim(path: &Path) -> anyhow::Result<Self> {
-        // Before anything is made beside a file that is not ours.
+        // Refuse a foreign file before creating anything beside it.
         open_ours(path)?;
         let names_a_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
         ensure!(path.file_name().is_some() && !names_a_folder, "it does not name a file");
@@ -47,7 +49,7 @@ impl RestartPath {
         open_ours(&self.path)
     }
 
-    /// `None` if it may not be written to, or has another name that would lose the contents too.
+    /// `None` if the file is read-only, or has a second hard link that would lose its contents too.
     pub(super) fn reopen_for_writing(&self, file: &File) -> Option<File> {
         let writable = options().write(true).open(&self.path).ok()?;
         let is_same = is_at(&writable, &self.path) && is_at(file, &self.path);
@@ -58,14 +60,15 @@ impl RestartPath {
         if let Some(file) = self.open()? {
             fs::remove_file(&self.path)?;
             sync_folder(&self.path)?;
-            // The last close frees the blocks, which can take as long as a copy. Without a thread
-            // to spare, it happens here.
+            // Closing the last descriptor frees the file's blocks, which can take as long as
+            // copying them. So another thread closes it, or this one if no thread can be started.
             let _ = thread::Builder::new().spawn(move || drop(file));
         }
         Ok(())
     }
 
-    /// Replaces an earlier file that was set aside, so that they do not fill the disk.
+    /// Renames the file to `FILE.rejected`. An earlier rejected file is replaced, so that they do
+    /// not fill the disk.
     pub(super) fn set_aside(&self) -> anyhow::Result<PathBuf> {
         let first = self.path.with_added_extension("rejected");
         let others =
@@ -77,7 +80,7 @@ impl RestartPath {
         Ok(aside)
     }
 
-    /// The file appears whole and durable, or not at all.
+    /// Replaces the file atomically with what `write` writes, and syncs it to disk.
     pub(super) fn replace<R>(
         &self,
         write: impl FnOnce(&File) -> io::Result<R>,
@@ -85,7 +88,7 @@ impl RestartPath {
         self.open()?;
         let mut temp_file = self.temp_file.lock();
         if !temp_file.is_in_place() {
-            // Something has tidied up the folder while the server ran.
+            // Another program removed `FILE.saving` while the server ran.
             *temp_file = TempFile::claim(temp_file.path.clone())?;
         }
         let written = write(&temp_file.file)?;
@@ -98,7 +101,7 @@ impl RestartPath {
     }
 }
 
-/// Removed when dropped, unless it has been renamed.
+/// `FILE.saving`, open and locked. It is removed on drop, unless a save has renamed it.
 struct TempFile {
     path: PathBuf,
     file: File,
@@ -110,7 +113,7 @@ impl TempFile {
         let mut file = open(&path, options().write(true).create(true).mode(PRIVATE))
             .with_context(|| format!("cannot create {name}"))?;
         match file.try_lock() {
-            // Its last holder may have renamed it between the opening and the locking.
+            // The previous holder of the lock may have renamed the file after it was opened here.
             Ok(()) if is_at(&file, &path) => {}
             Ok(()) | Err(TryLockError::WouldBlock) => bail!("another server is using it"),
             Err(TryLockError::Error(error)) => bail!("cannot lock {name}: {error}"),
@@ -146,14 +149,14 @@ impl Drop for TempFile {
     }
 }
 
-/// Neither follows a link nor waits for a pipe.
+/// Options that refuse a symbolic link and do not block on a FIFO.
 fn options() -> OpenOptions {
     let mut options = File::options();
     options.read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
     options
 }
 
-/// A refusal names the file's owner, where that is the cause.
+/// Opens the file. If permission is denied because another user owns it, the error says so.
 fn open(path: &Path, options: &OpenOptions) -> anyhow::Result<File> {
     options.open(path).or_else(|error| {
         if let Ok(metadata) = fs::symlink_metadata(path)
@@ -165,11 +168,12 @@ fn open(path: &Path, options: &OpenOptions) -> anyhow::Result<File> {
     })
 }
 
-/// `None` if nothing is there. Fails for anything that a save must not replace.
+/// Opens a restart file, or returns `None` if the path does not exist. Fails if the path holds
+/// anything else, which a save must not replace.
 fn open_ours(path: &Path) -> anyhow::Result<Option<File>> {
     match fs::symlink_metadata(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        // Merely opening a device can have effects.
+        // Check the kind first, because opening a device can have side effects.
         metadata => check_kind(&metadata?)?,
     }
     let mut file = open(path, &options())?;
@@ -198,20 +202,22 @@ fn check_ours(path: &Path, file: &mut File) -> anyhow::Result<()> {
     Ok(file.rewind()?)
 }
 
-/// In a shared folder, anyone could otherwise choose what the cache holds.
+/// Refuses another user's file. In a shared folder, that user could otherwise choose what the cache
+/// holds.
 fn check_owner(path: &Path, metadata: &Metadata) -> anyhow::Result<()> {
     let user = metadata.uid();
     ensure!(user == 0 || owner::is_own(path, metadata), "it belongs to another user ({user})");
     Ok(())
 }
 
+/// Whether `path` still names this open file.
 fn is_at(file: &File, path: &Path) -> bool {
     let identity = |metadata: Metadata| (metadata.dev(), metadata.ino());
     let there = fs::symlink_metadata(path).map(identity);
     file.metadata().is_ok_and(|own| there.is_ok_and(|there| there == identity(own)))
 }
 
-/// Makes a rename or a removal outlast a power cut.
+/// Syncs the folder that holds `path`, so that a rename or a removal survives a power cut.
 fn sync_folder(path: &Path) -> io::Result<()> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
     File::open(folder.unwrap_or(Path::new(".")))?.sync_all()

@@ -19,8 +19,9 @@
 //!
 //! Numbers are little-endian and times are in microseconds. A deadline or flush of zero is none.
 //!
-//! Version 2 is written only with a flash file. It adds one mark, for a record whose value is there.
-//! Such a record has a value length of zero, and this before its key:
+//! Version 2 is written only by a server that has a flash file. It adds one mark, for a record
+//! whose value is on flash. Such a record has a value length of zero, and these fields before its
+//! key:
 //!
 //! ```text
 //!  0  the run in the flash file's header (8)
@@ -40,11 +41,12 @@ const MAGIC: &[u8; 12] = b"\x89ebbcache\r\n\x1a";
 const VERSION: u32 = 2;
 pub(super) const HEADER_BYTES: usize = 96;
 const HEADER_CHECKSUM_AT: usize = HEADER_BYTES - 4;
-/// No cache gets this far, and one that started from here could run out of tokens.
+/// A header with a higher CAS token is invalid. No real cache reaches this, and one that started
+/// above it could run out of tokens.
 const MAX_CAS: u64 = 1 << 63;
 
 const FIXED_RECORD_BYTES: usize = 23;
-/// The most that can come before a value.
+/// The longest that a record can be without its value.
 pub(super) const MAX_HEAD_BYTES: usize = FIXED_RECORD_BYTES + 8 + 28 + MAX_KEY_BYTES;
 const MAX_USES: u8 = 4;
 const BINARY_KEY: u8 = 1;
@@ -53,13 +55,13 @@ const STALE: u8 = 4;
 const CHOSEN_CAS: u8 = 8;
 const ON_FLASH: u8 = 16;
 
-/// Whether a file that starts like this is a restart file, or what is left of one. `start` is a
-/// header's worth of it, or all.
+/// Whether the file is a restart file, even a damaged or unfinished one. `start` is its first
+/// [`HEADER_BYTES`], or all of a shorter file.
 pub(super) fn is_ours(start: &[u8]) -> bool {
     start.iter().zip(MAGIC).all(|(byte, magic)| byte == magic) || has_header_checksum(start)
 }
 
-/// It leaves out the magic, so that a file with a damaged magic is still known.
+/// The checksum does not cover the magic, so that a file with a damaged magic is still recognised.
 fn has_header_checksum(start: &[u8]) -> bool {
     start.get(HEADER_CHECKSUM_AT..HEADER_BYTES).is_some_and(|checksum| {
         checksum == crc32fast::hash(&start[MAGIC.len()..HEADER_CHECKSUM_AT]).to_le_bytes()
@@ -68,7 +70,7 @@ fn has_header_checksum(start: &[u8]) -> bool {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct RestartHeader {
-    /// Without it the file is of version 1, which earlier releases can load too.
+    /// Selects version 2. Otherwise the file is version 1, which earlier releases can load too.
     pub(super) has_flash: bool,
     pub(super) saved_at: Duration,
     pub(super) boot: Boot,
@@ -81,7 +83,8 @@ pub(super) struct RestartHeader {
 }
 
 impl RestartHeader {
-    /// Holds the header's place during a save. It shows whose file this is, and never loads.
+    /// Written in place of the header until the save is complete. It identifies the file as
+    /// ebbcache's, but never loads.
     pub(super) fn placeholder() -> Vec<u8> {
         [MAGIC.as_slice(), &[0; HEADER_BYTES - MAGIC.len()]].concat()
     }
@@ -178,7 +181,8 @@ impl<'a> Record<'a> {
         to.extend_from_slice(self.key);
     }
 
-    /// Also returns what follows the key. `None` if the record is cut short or not valid.
+    /// Parses a record, and returns it with the bytes after its key. `None` if the record is
+    /// truncated or invalid.
     #[inline]
     pub(super) fn read(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let mut fields = Fields(bytes);
@@ -212,6 +216,7 @@ impl<'a> Record<'a> {
     }
 }
 
+/// A cursor that reads little-endian fields.
 struct Fields<'a>(&'a [u8]);
 
 impl Fields<'_> {
@@ -238,7 +243,7 @@ impl Fields<'_> {
     }
 }
 
-/// Rounds down, so that nothing is served late.
+/// Rounds down, so that no item is served after its deadline.
 #[inline]
 fn micros(time: Duration) -> u64 {
     time.as_micros().try_into().unwrap_or(u64::MAX)

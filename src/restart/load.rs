@@ -1,8 +1,9 @@
-//! From a file to a cache.
+//! Loads a restart file into the cache.
 //!
-//! What fitted before usually fits again, in one pass. Otherwise a survey ranks the items, and a
-//! few more passes each take the best of those that are left, until the cache is full. A file that
-//! is used up as it is read gets the survey and just one pass.
+//! If the cache is at least as large as before, one pass usually loads everything. Otherwise a
+//! first pass ranks the items, and each further pass loads the best ranks that are left, until the
+//! cache is full. A file on a RAM disk is freed as it is read, so it gets the ranking pass and only
+//! one loading pass.
 
 use std::fmt;
 use std::io::{self, Read, Seek};
@@ -18,18 +19,20 @@ use super::downtime::ClockReading;
 use super::failure::Failure;
 use super::format::Record;
 use super::rank::{Footprint, RankHistogram, Ranker};
-use super::reader::{BATCH, LargeValue, RecordReader, Visitor};
+use super::reader::{BATCH, LargeValue, RestartReader, Visitor};
 use crate::cache::{Cache, Deadline, Handle, Key, Lookahead, Restored, Time, Value, Weight};
 use crate::flash::Layout;
 use crate::protocol::Now;
 use crate::stats::Sources;
 use crate::sys::memory::PAGE_BYTES;
 
-/// The last of these takes whatever is left, in the file's order.
+/// The last pass loads whatever is left, in file order.
 const MOST_RANKED_PASSES: usize = 4;
-/// Part-filled pages take at most this much of each 16 MiB, or of a smaller cache.
+/// The first ranked pass holds back this much, or a sixteenth of the free memory if that is more,
+/// for partly filled pages.
 const SLACK_BYTES: usize = 1 << 20;
-/// A value is put together before the cache is asked for room. Above this, that would show.
+/// A value is assembled in memory before the cache checks that it has room. A value larger than
+/// this is checked first, so that it cannot take the process noticeably past `-m`.
 const UNCHECKED_VALUE_BYTES: usize = 1 << 20;
 
 /// What became of a file's items.
@@ -37,10 +40,10 @@ const UNCHECKED_VALUE_BYTES: usize = 1 << 20;
 pub struct LoadSummary {
     pub saved: u64,
     pub restored: u64,
-    /// Or flushed.
+    /// Includes the items that a delayed `flush_all` has removed.
     pub expired: u64,
     pub too_large: u64,
-    /// Their flash file is missing, has shrunk or has been used since.
+    /// Items whose flash file is missing, has shrunk or has been written to since the save.
     pub without_flash: u64,
 }
 
@@ -65,7 +68,8 @@ impl fmt::Display for LoadSummary {
     }
 }
 
-/// Fills an empty cache that nothing else is using. After a failure it is as good as new.
+/// Loads the file into an empty cache that no other thread is using. After a failure the cache is
+/// empty again, with its counters reset.
 pub fn load(
     file: impl Read + Seek + Send,
     server: &Sources,
@@ -76,8 +80,9 @@ pub fn load(
     load_with(file, server, flash, start, stop, Loader::run)
 }
 
-/// A [`load`] during which the file shrinks as the cache grows. Once the file is known to be sound,
-/// `commit` is called. After that `release` hears how much of the file is done with.
+/// Like [`load`], but the file can be freed as the cache grows. `commit` is called once the file's
+/// checksum has been verified. After that, `release` is called with each offset up to which the
+/// file is no longer needed.
 pub(super) fn load_consuming(
     file: impl Read + Seek + Send,
     server: &Sources,
@@ -98,7 +103,7 @@ fn load_with<'a, F: Read + Seek + Send>(
     stop: &'a AtomicBool,
     run: impl FnOnce(Loader<'a, F>) -> Result<LoadSummary, Failure>,
 ) -> Result<LoadSummary, Failure> {
-    let reader = RecordReader::open(file, stop)?;
+    let reader = RestartReader::open(file, stop)?;
     let (header, cache, time) = (reader.header, &server.cache, start.now.time);
     let wall = start.wall_time_after(header.saved_at, header.boot).unwrap_or_else(|| {
         log::warn!("the clock has gone back since the save, so every deadline counts as passed");
@@ -124,10 +129,10 @@ fn clear(cache: &Cache, now: Time) {
 }
 
 struct Loader<'a, F> {
-    reader: RecordReader<'a, F>,
+    reader: RestartReader<'a, F>,
     server: &'a Sources,
     flash: &'a Layout,
-    /// It stands still, so that every pass finds the same items alive.
+    /// Fixed for the whole load, so that every pass finds the same items alive.
     now: Now,
     flush_at: Deadline,
 }
@@ -140,7 +145,8 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
             && options.max_items.is_none_or(|most| header.items <= most)
         {
             let loaded = thread::scope(|scope| {
-                // Page faults are a quarter of the work. Without the thread they are taken here.
+                // Page faults are a quarter of the work, so a second thread touches the pages ahead
+                // of the load. If that thread cannot start, the load is only slower.
                 let warm_up = || cache.warm_up(header.body_bytes as usize);
                 thread::Builder::new().spawn_scoped(scope, warm_up).ok();
                 self.restore(Selection::All)
@@ -226,7 +232,8 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
     }
 }
 
-/// The sweeper would make its reserve at once, and out of the items that came in first.
+/// Runs `restore` with the memory limit lowered by the sweeper's free reserve. Otherwise the
+/// sweeper would make that reserve at once, by evicting the items that were loaded first.
 fn leaving_reserve<R>(server: &Sources, restore: impl FnOnce() -> R) -> R {
     let (cache, options) = (&server.cache, &server.config.cache);
     let share = options.high_watermark_percent / 100.0;
@@ -239,7 +246,7 @@ fn leaving_reserve<R>(server: &Sources, restore: impl FnOnce() -> R) -> R {
     outcome
 }
 
-/// Sorts out the items that could not come back however much room there were.
+/// Rejects and counts the records that cannot be loaded however much memory is free.
 struct RecordFilter<'a> {
     flash: &'a Layout,
     now: Now,
@@ -249,7 +256,7 @@ struct RecordFilter<'a> {
 }
 
 impl RecordFilter<'_> {
-    /// Gives the deadline of an item that passes.
+    /// Returns the record's deadline, or `None` if the record is rejected.
     #[inline]
     fn check(&mut self, record: &Record<'_>) -> Option<Deadline> {
         let deadline = record.deadline.map_or(Deadline::NEVER, |at| self.now.deadline_at(at));
@@ -267,10 +274,11 @@ impl RecordFilter<'_> {
     }
 }
 
+/// The first pass over a file, which ranks the items and loads none.
 struct RankingPass<'a> {
     filter: RecordFilter<'a>,
     histogram: RankHistogram<'a>,
-    /// The footprints of all the items, whether or not they pass the sieve.
+    /// The footprints of all the items, including those that the filter rejects.
     file_bytes: u64,
 }
 
@@ -294,13 +302,14 @@ impl Visitor for RankingPass<'_> {
     }
 }
 
-/// Which items a pass takes.
+/// Which items a pass loads.
 enum Selection<'a> {
     All,
     Ranks(Ranker<'a>, Range<usize>),
     Best(Ranker<'a>, Box<Cutoff>),
 }
 
+/// A pass that stores the selected items in the cache.
 struct Restorer<'a> {
     filter: RecordFilter<'a>,
     choice: Selection<'a>,
@@ -315,7 +324,8 @@ impl Restorer<'_> {
         self.filter.summary
     }
 
-    /// `chosen` is what has been chosen before this and is not in the cache yet.
+    /// Returns the key and deadline if this pass is to load the record. `chosen` adds up the
+    /// records of the current batch that have been selected but not yet stored.
     #[inline]
     fn choose<'k>(
         &mut self,

@@ -1,8 +1,9 @@
 //! Warm restart: the live items go into a file at a stop, and come back from it at the next start.
 //! docs/restart.md gives the promises and the format.
 //!
-//! `save` and `load` turn a cache into bytes and back, and `file` decides where those may go.
-//! It may import `flash`, `protocol`, `stats`, `config`, `cache` and `sys`, and knows nothing of sockets.
+//! `save` writes a cache as bytes, `load` reads them back, and `file` creates, locks and replaces
+//! the file itself. This module may import `flash`, `protocol`, `stats`, `config`, `cache` and
+//! `sys`, and knows nothing of sockets.
 
 mod cutoff;
 mod downtime;
@@ -46,18 +47,22 @@ pub(crate) use progress::on_progress;
 pub use save::save;
 use save::{SaveMode, save_with_mode};
 
-/// The file of `-e`. No other server can have it for as long as this lasts.
+/// The restart file that `-e` names. While this value exists, a lock keeps other servers from using
+/// the file.
 pub(crate) struct RestartFile(RestartPath);
 
 impl RestartFile {
-    /// Fails now if the file could not be saved later.
+    /// Locks the path. Fails at start-up if a later save would be refused.
     pub(crate) fn claim(path: &Path) -> anyhow::Result<Self> {
         let place = RestartPath::claim(path);
         place.map(Self).with_context(|| format!("cannot use -e {}", path.display()))
     }
 
-    /// Fills a cache that is not being served yet. Once `stop` is set it gives up and leaves the
-    /// file, or finishes and saves again if it has begun to use the file up.
+    /// Loads the file into a cache that is not serving clients yet.
+    ///
+    /// If `stop` is set meanwhile, the load ends early and leaves the file as it was. A file on a
+    /// RAM disk may already be partly freed by then, so that load finishes and the cache is saved
+    /// again.
     pub(crate) fn load(
         &self,
         server: &Sources,
@@ -106,7 +111,7 @@ impl RestartFile {
         Ok(())
     }
 
-    /// Loads a file on a RAM disk, and frees its memory on the way.
+    /// Loads a file on a RAM disk, and frees each part of the file once it has been read.
     fn consume(
         &self,
         file: &File,
@@ -116,18 +121,19 @@ impl RestartFile {
         stop: &AtomicBool,
         is_consumed: &mut bool,
     ) -> Result<LoadSummary, Failure> {
-        // With its name gone first, no crash can leave a file that is partly released.
+        // The file is unlinked first, so that a crash cannot leave a partly freed file behind.
         let commit = || self.0.remove().map(|()| *is_consumed = true).map_err(io::Error::other);
         load_consuming(file, server, flash, start, stop, commit, ram_disk::releaser(file))
     }
 
-    /// Must come before the first write, or a crash would bring back what has since been deleted.
+    /// Removes the file. Call this before serving any write: otherwise a start after a crash would
+    /// load the file again and bring back deleted items.
     pub(crate) fn use_up(&self) -> anyhow::Result<()> {
         let name = self.0.path().display();
         self.0.remove().with_context(|| format!("cannot remove {name}, which may load only once"))
     }
 
-    /// For a cache that stands still.
+    /// Saves the cache. No other thread may change the cache meanwhile.
     pub(crate) fn save(
         &self,
         server: &Sources,

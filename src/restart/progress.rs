@@ -1,15 +1,16 @@
-//! Reports that a save or a load is advancing: to the log, and to whoever has asked to hear.
+//! Reports the progress of a save or a load to the log, and to an observer such as the systemd
+//! notifier.
 
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Like the log, there is one for the whole process.
+/// The observer is global to the process, as the log is.
 static OBSERVER: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
 
-/// Has `observer` called as each pass of a save or a load begins, and then once a second for as
-/// long as it advances. Only the first observer counts.
+/// Registers `observer`. It is called at the start of each pass of a save or a load, and then once
+/// a second while the pass makes progress. Later registrations are ignored.
 pub(crate) fn on_progress(observer: impl Fn() + Send + Sync + 'static) {
     OBSERVER.get_or_init(|| Box::new(observer));
 }

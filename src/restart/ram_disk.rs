@@ -1,12 +1,14 @@
-//! Files that take memory, where a whole file beside a whole cache would need twice `-m`.
+//! Frees a restart file on a RAM disk while it is being loaded. Otherwise the whole file and the
+//! whole cache together would need twice `-m`.
 
 use std::fs::File;
 use std::io;
 
-/// A multiple of any system's page size, since only whole pages come free.
+/// The file is freed in steps of this size. Only whole pages can be freed, and this is a multiple
+/// of every system's page size.
 const STEP_BYTES: u64 = 256 << 10;
 
-/// Frees the file's memory up to each offset that it is given in turn.
+/// Returns a function that frees the file's memory up to a given offset. Offsets must not decrease.
 pub(super) fn releaser(file: &File) -> impl FnMut(u64) {
     let mut released = 0;
     move |offset| {

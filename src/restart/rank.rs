@@ -1,4 +1,5 @@
-//! Which items stay when not all of them fit. The flags of the server that loads them decide.
+//! Ranks a file's items, for when not all of them fit. The ranking follows the flags of the server
+//! that loads the file.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -13,12 +14,12 @@ const PRESERVED: usize = RANKS - 1;
 pub(super) const KEPT: usize = RANKS - 2;
 const RANKS_PER_DOUBLING: f32 = 4.0;
 const DOUBLINGS_PER_USE: f32 = 2.0;
-/// Lifts the largest of the cheap, unread items to the lowest rank.
+/// Added to every score, so that the largest cheap item that was never read gets rank 0.
 const OFFSET_DOUBLINGS: f32 = 21.0;
-/// As in eviction, shorter load times count alike.
+/// Load times below this count as equal, as they do in eviction.
 const NOISE_MICROS: u32 = 1000;
 
-/// Some items, or the room for them.
+/// A number of items and their estimated memory, or the room that is available for them.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Footprint {
     pub(super) items: u64,
@@ -48,7 +49,8 @@ impl SubAssign for Footprint {
     }
 }
 
-/// A little more than an item takes, with its header, its index entry and the slack in its slot.
+/// A slight overestimate of an item's memory, including its header, its index entry and the unused
+/// end of its slot.
 #[inline]
 fn footprint_bytes(record: &Record<'_>) -> u64 {
     let stub_bytes = record.on_flash.map_or(0, |_| Stub::BYTES);
@@ -57,14 +59,15 @@ fn footprint_bytes(record: &Record<'_>) -> u64 {
     bytes + bytes / 20 + 64 - spared_bytes
 }
 
-/// Ranks the candidates of one pass. Every pass shows it the same ones in the same order.
+/// Ranks the records of one pass. Every pass must give it the same records in the same order.
 #[derive(Clone)]
 pub(super) struct Ranker<'a> {
     options: &'a CacheOptions,
     /// What is left of `--keep-share`.
     keepable_bytes: u64,
     ranked: u64,
-    /// The positions of the `--preserve` costliest, last first, once a survey has found them.
+    /// The positions in the pass of the items that `--preserve` protects, in descending order.
+    /// Empty during the ranking pass, which finds them.
     preserved: Vec<u64>,
 }
 
@@ -75,7 +78,8 @@ impl<'a> Ranker<'a> {
         Self { options, keepable_bytes, ranked: 0, preserved }
     }
 
-    /// A higher rank is worth more: it saves more load time for each byte.
+    /// Items of a higher rank are loaded first. The rank rises with the load time saved per byte,
+    /// and with the item's uses.
     #[inline]
     pub(super) fn rank(&mut self, record: &Record<'_>) -> usize {
         let bytes = footprint_bytes(record);
@@ -103,6 +107,7 @@ impl<'a> Ranker<'a> {
     }
 }
 
+/// A candidate for `--preserve`. The derived order compares weights first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct CostlyItem {
     weight_micros: u32,
@@ -111,7 +116,7 @@ struct CostlyItem {
     bytes: u64,
 }
 
-/// Finds out how much there is of each rank.
+/// Adds up the footprint of each rank, and finds the items that `--preserve` protects.
 pub(super) struct RankHistogram<'a> {
     ranker: Ranker<'a>,
     footprints: [Footprint; RANKS],
@@ -158,14 +163,15 @@ impl<'a> RankHistogram<'a> {
     }
 }
 
-/// Hands out the ranks from the top down.
+/// Hands out ranges of ranks, one for each loading pass, from the highest down.
 pub(super) struct RankRanges {
     pub(super) footprints: [Footprint; RANKS],
     end: usize,
 }
 
 impl RankRanges {
-    /// As many ranks as are sure to fit in `room`, and at least one that has items.
+    /// The next range: as many ranks as are sure to fit in `room`, and at least one rank that has
+    /// items.
     pub(super) fn next(&mut self, room: Footprint) -> Option<Range<usize>> {
         let end =
             self.footprints[..self.end].iter().rposition(|footprint| footprint.items > 0)? + 1;

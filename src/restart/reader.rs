@@ -1,6 +1,7 @@
-//! One pass over a file's records. A second thread reads and sums the blocks ahead of it.
+//! One pass over a file's records. A second thread reads the blocks ahead and computes their
+//! checksum.
 //!
-//! The checksum is known only at the end, so a record may hold anything until then.
+//! The checksum can be verified only at the end, so until then a record may hold any bytes.
 
 use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::atomic::AtomicBool;
@@ -17,27 +18,27 @@ use crate::sys::memory::PAGE_BYTES;
 
 const BLOCK_BYTES: usize = 256 << 10;
 const BLOCKS: usize = 4;
-/// Each block has this much room before it for the end of the last one, so that a record with a
-/// small value is always seen in one piece.
+/// Free space at the start of each block, into which the unread end of the previous block is
+/// copied. So a record with a small value is always contiguous.
 const CARRY_BYTES: usize = MAX_HEAD_BYTES + PAGE_BYTES;
 pub(super) const BATCH: usize = crate::cache::Lookahead::KEYS;
 const BAD_RECORD: Failure = Failure::Damaged("a record is not valid");
 
-/// Is shown every record, in the file's order.
+/// Receives every record, in file order.
 pub(super) trait Visitor {
-    /// Records with their values, each of which is shorter than a page.
+    /// A batch of records with their values, each shorter than a page.
     fn small(&mut self, batch: &[(Record<'_>, &[u8])]);
     fn large(&mut self, record: &Record<'_>, value: &mut LargeValue<'_, '_>);
 }
 
-/// A value that is still to be read. It is skipped unless it is asked for.
+/// A value that has not been read from the file yet. It is skipped unless the visitor calls `read`.
 pub(super) struct LargeValue<'a, 'b> {
     blocks: &'a mut Blocks<'b>,
     missing_bytes: usize,
 }
 
 impl LargeValue<'_, '_> {
-    /// Ends early if the file does.
+    /// Passes the value to `take` in pieces. Stops early if the file is truncated.
     pub(super) fn read(&mut self, mut take: impl FnMut(&[u8])) {
         while self.missing_bytes > 0 && (!self.blocks.rest().is_empty() || self.blocks.advance()) {
             let rest = self.blocks.rest();
@@ -49,14 +50,14 @@ impl LargeValue<'_, '_> {
     }
 }
 
-/// A file whose header is valid, and which is as long as that says.
-pub(super) struct RecordReader<'a, F> {
+/// A file whose header is valid and whose length matches the header.
+pub(super) struct RestartReader<'a, F> {
     file: F,
     pub(super) header: RestartHeader,
     stop: &'a AtomicBool,
 }
 
-impl<'a, F: Read + Seek + Send> RecordReader<'a, F> {
+impl<'a, F: Read + Seek + Send> RestartReader<'a, F> {
     pub(super) fn open(mut file: F, stop: &'a AtomicBool) -> Result<Self, Failure> {
         let mut start = Vec::new();
         file.rewind()?;
@@ -69,7 +70,7 @@ impl<'a, F: Read + Seek + Send> RecordReader<'a, F> {
         }
     }
 
-    /// After a failure, nothing that `visitor` was shown can be trusted.
+    /// Passes every record to `visitor`. After a failure, none of those records can be trusted.
     pub(super) fn scan(
         &mut self,
         activity: &'static str,
@@ -78,8 +79,8 @@ impl<'a, F: Read + Seek + Send> RecordReader<'a, F> {
         self.pass(activity, visitor, self.stop, |_| ())
     }
 
-    /// A scan that tells `release` how much of the file is done with. There is then no way back,
-    /// so it does not heed a stop.
+    /// Like `scan`, but calls `release` with each offset up to which the file has been read. A
+    /// freed file cannot be read again, so this pass ignores a request to stop.
     pub(super) fn consume(
         mut self,
         visitor: &mut impl Visitor,
@@ -120,7 +121,8 @@ impl<'a, F: Read + Seek + Send> RecordReader<'a, F> {
     }
 }
 
-/// Returns the checksum of what it has read, which is everything unless it is no longer wanted.
+/// Reads the file into blocks and returns their checksum. Stops early if the receiving thread has
+/// hung up.
 fn read_blocks(
     file: &mut impl Read,
     body_bytes: u64,
@@ -151,7 +153,7 @@ struct Blocks<'a> {
     position: usize,
     full: Receiver<Vec<u8>>,
     empty: Sender<Vec<u8>>,
-    /// In the blocks so far.
+    /// The bytes received so far, for progress reports.
     bytes: u64,
     progress: ProgressLog,
     stop: &'a AtomicBool,
@@ -191,7 +193,7 @@ impl Blocks<'_> {
     }
 
     fn visit_large(&mut self, visitor: &mut impl Visitor) -> Result<(), Failure> {
-        // The key has to outlast its block.
+        // Copy the record's head, because the block is reused while the value is read.
         let head: ArrayVec<u8, MAX_HEAD_BYTES> =
             self.rest().iter().copied().take(MAX_HEAD_BYTES).collect();
         let (record, rest) = Record::read(&head).ok_or(BAD_RECORD)?;
@@ -207,7 +209,8 @@ impl Blocks<'_> {
         &self.block[self.position..]
     }
 
-    /// Moves on to the next block, if there is one. At most [`CARRY_BYTES`] are left of this one.
+    /// Moves to the next block, or returns false at the end or on a request to stop. At most
+    /// [`CARRY_BYTES`] of the current block may be unread.
     fn advance(&mut self) -> bool {
         if self.stop.load(Relaxed) {
             return false;
@@ -218,7 +221,7 @@ impl Blocks<'_> {
         let position = CARRY_BYTES - self.rest().len();
         next[position..CARRY_BYTES].copy_from_slice(self.rest());
         self.position = position;
-        // The reader wants no more once it has finished.
+        // The send fails once the reading thread has finished, which is harmless.
         let _ = self.empty.send(mem::replace(&mut self.block, next));
         true
     }

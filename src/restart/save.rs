@@ -1,5 +1,5 @@
-//! From a cache to a file. One thread gathers the items into blocks, a second sums and writes
-//! those, and a third keeps the disk busy meanwhile, so that little is left for the last sync.
+//! Saves the cache to a restart file. One thread encodes the items into blocks, a second checksums
+//! and writes the blocks, and a third syncs the file meanwhile, so that the final sync is short.
 
 use std::io::{self, Seek, Write};
 use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
@@ -12,21 +12,23 @@ use crate::cache::{Cache, Exported};
 use crate::flash::Layout;
 use crate::protocol::Now;
 
-/// Together the blocks stay in the processor's cache, and far within the memory that `-m` allows.
+/// Small enough that all the blocks stay in the processor's cache and add little to the resident
+/// size.
 const BLOCK_BYTES: usize = 256 << 10;
 const BLOCKS: usize = 4;
 const BLOCKS_PER_SYNC: usize = 128;
 
-/// What a save leaves of the cache.
+/// Whether the cache keeps its items during a save.
 #[derive(Clone, Copy)]
 pub(super) enum SaveMode {
     KeepItems,
-    /// Slower, but the cache shrinks as the file grows.
+    /// Frees each item once it is written. This is slower, but needs no extra memory when the file
+    /// is on a RAM disk.
     DrainItems,
 }
 
-/// Writes the live items of a cache that stands still, and returns how many there were. `sync`
-/// puts what has been written so far on the disk.
+/// Writes the live items and returns their number. No other thread may change the cache meanwhile.
+/// `sync` flushes what has been written so far to the disk.
 #[cfg(any(test, feature = "internals"))]
 pub fn save(
     cache: &Cache,
@@ -49,7 +51,8 @@ pub(super) fn save_with_mode(
     let now = stop.now;
     let report = cache.report(now.time);
     let flush_at = cache.pending_flush(now.time).and_then(|at| now.wall_time_of(at));
-    // Whatever a power cut leaves is then known to be ours.
+    // The placeholder goes to disk first, so that a file left by a power cut is recognised as
+    // ebbcache's.
     file.write_all(&RestartHeader::placeholder())?;
     sync()?;
     let (items, (body_bytes, body_checksum)) = thread::scope(|scope| {
@@ -91,7 +94,8 @@ fn write_blocks(
     ask_for_sync: SyncSender<()>,
 ) -> io::Result<(u64, u32)> {
     let (mut bytes, mut checksum) = (0, crc32fast::Hasher::new());
-    // The gatherer starts with one, and wants no more once it has finished.
+    // The encoder starts with one block of its own. A send fails once the encoder has finished,
+    // which is harmless.
     (1..BLOCKS).for_each(|_| drop(empty.send(Vec::new())));
     for (number, mut block) in (1_usize..).zip(full) {
         checksum.update(&block);
@@ -100,14 +104,14 @@ fn write_blocks(
         block.clear();
         let _ = empty.send(block);
         if number.is_multiple_of(BLOCKS_PER_SYNC) {
-            // If a request is waiting already, it covers these blocks too.
+            // If a sync is already queued, it will cover these blocks too.
             let _ = ask_for_sync.try_send(());
         }
     }
     Ok((bytes, checksum.finalize()))
 }
 
-/// The writer has failed, and will say why.
+/// The writing thread has failed. Joining it gives the error.
 #[derive(Debug)]
 struct WriterGone;
 
@@ -135,7 +139,8 @@ impl RecordEncoder<'_> {
         let Exported { found, uses, .. } = exported;
         let item = found.facts(now.time);
         let on_flash = found.address().map(|address| self.flash.location_of(address));
-        // Leases are not saved, and without its lease a placeholder would pass for an empty value.
+        // Skip the empty placeholder of a lease: leases are not saved, so it would load as a real
+        // empty value. Also skip a value on flash that has no location to save.
         if (item.leased && item.value_bytes == 0) || on_flash == Some(None) {
             return Ok(());
         }

@@ -1,4 +1,5 @@
-//! The only place where time is read.
+//! The server's clock. The cache and the protocols read no clock themselves, and get the time from
+//! here as an argument.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,21 +10,22 @@ use nix::time::ClockId;
 use crate::cache::Time;
 use crate::protocol::Now;
 
-/// Counts suspend, so that an item's TTL runs while the machine sleeps.
+/// A monotonic clock that includes suspend, so that TTLs keep running while the machine sleeps.
 #[cfg(target_os = "linux")]
 const STEADY: ClockId = ClockId::CLOCK_BOOTTIME;
 #[cfg(not(target_os = "linux"))]
 const STEADY: ClockId = ClockId::CLOCK_MONOTONIC;
 
-/// Items are freed when their second ends. The cache's seconds end this long after the calendar's,
-/// so that those with a Unix time as their expiry, which fall due together, go at once.
+/// The cache's seconds end this long after the wall clock's. Expired items are freed at the end of
+/// a cache second, so items with a Unix-time expiry are freed just after they expire, not up to a
+/// second later.
 const LAG: Duration = Duration::from_millis(10);
 
 pub(super) struct Clock {
     start: Duration,
-    /// What the cache's clock read at the start.
+    /// The cache's time at start-up: the fraction of a second that aligns it with the wall clock.
     phase: Duration,
-    /// What `debugtime` has added.
+    /// The time that `debugtime` has added.
     skipped_micros: AtomicU64,
 }
 

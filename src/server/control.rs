@@ -1,4 +1,5 @@
-//! What the server's threads share, and what commands may ask of the process.
+//! State that the server's threads share, and the process-level actions that commands can request,
+//! such as `shutdown`.
 
 use std::io;
 use std::sync::atomic::AtomicBool;
@@ -19,11 +20,12 @@ pub(super) struct Control {
     pub(super) clock: Clock,
     pub(super) peers: PeerTable,
     pub(super) tls: Option<Tls>,
-    /// Closing it ends the main thread's wait for a signal.
+    /// Closing this handle wakes the main thread, which then shuts the server down.
     pub(super) signals: signal_hook::iterator::Handle,
     /// Set once the restart file is loaded and the workers run.
     pub(super) has_started: AtomicBool,
     pub(super) is_stopping: AtomicBool,
+    /// Set by a `shutdown` command without `graceful`: the restart file is not saved.
     pub(super) skips_save: AtomicBool,
 }
 

@@ -1,5 +1,5 @@
-//! The log. Lines wait in a bounded queue for one writer thread, so a full or closed stderr costs
-//! lines and never holds up a worker.
+//! The log. Lines wait in a bounded queue for one writer thread. If stderr is full or closed, lines
+//! are dropped and no worker blocks.
 
 use std::fmt::Display;
 use std::fs::File;
@@ -25,8 +25,8 @@ static IS_IN_FILE: AtomicBool = AtomicBool::new(false);
 
 /// Installs the log and starts its thread, so it must come after any fork.
 ///
-/// As on Debian, `file` takes the place of stderr unless that is systemd's journal, and a file that
-/// cannot be opened does not stop the server.
+/// As with Debian's memcached, `file` replaces stderr unless stderr is systemd's journal, and a
+/// file that cannot be opened does not stop the server.
 pub(crate) fn start(verbosity: u32, file: Option<&Path>) -> anyhow::Result<()> {
     let file = file.filter(|_| !is_stderr_the_journal());
     let opened = file.map(|path| File::options().append(true).create(true).mode(0o640).open(path));
@@ -46,21 +46,22 @@ pub(crate) fn start(verbosity: u32, file: Option<&Path>) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// The variable is inherited by processes whose stderr leads elsewhere, so it names the stream.
+/// Compares stderr's device and inode with `JOURNAL_STREAM`. The variable's presence is not enough,
+/// because a process with a redirected stderr inherits it too.
 fn is_stderr_the_journal() -> bool {
     let own =
         nix::sys::stat::fstat(io::stderr()).map(|own| format!("{}:{}", own.st_dev, own.st_ino));
     env::var("JOURNAL_STREAM").is_ok_and(|journal| own == Ok(journal))
 }
 
-/// For last words that are written to stderr, which a logfile would miss.
+/// Copies a fatal message to the logfile, if there is one. The caller writes the message to stderr.
 pub(crate) fn copy_to_file(message: &dyn Display) {
     if IS_IN_FILE.load(Relaxed) {
         log::error!("{message:#}");
     }
 }
 
-/// Follows `-v` and the `verbosity` command.
+/// Sets the log level, for `-v` and the `verbosity` command.
 pub(crate) fn set_verbosity(verbosity: u32) {
     log::set_max_level(match verbosity {
         0 => LevelFilter::Info,
@@ -75,7 +76,7 @@ pub(crate) fn report_fatal(error: &anyhow::Error) {
         log::error!("{error:#}");
     } else {
         copy_to_file(error);
-        // If stderr is closed, the exit code is all that can be told.
+        // If stderr is closed, only the exit code reports the failure.
         let _ = writeln!(io::stderr(), "error: {error:#}");
     }
 }
@@ -114,7 +115,8 @@ impl Log for Logger {
     }
 }
 
-/// Keeps a client's text from forging a line or steering a terminal.
+/// Escapes control characters, so that a client's text cannot forge a log line or send terminal
+/// escape codes.
 fn escape_controls(message: &str) -> String {
     let mut escaped = String::with_capacity(message.len());
     for character in message.chars() {
@@ -127,7 +129,7 @@ fn escape_controls(message: &str) -> String {
     escaped
 }
 
-/// The queue as the formatter sees it. Each write is one whole line.
+/// Lets the formatter write to the queue. Each write is one whole line.
 struct QueueWriter(Arc<LogQueue>);
 
 impl Write for QueueWriter {
@@ -195,7 +197,8 @@ impl LogQueue {
     }
 }
 
-/// Returns how many lost lines the reader has still not been told of.
+/// Writes the lines, and then a notice of any dropped lines. Returns the number of dropped lines
+/// that are still unreported.
 fn write_batch(sink: &mut impl Write, lines: &[u8], dropped: usize) -> usize {
     if sink.write_all(lines).is_err() {
         return dropped + memchr::memchr_iter(b'\n', lines).count();

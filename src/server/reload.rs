@@ -1,4 +1,4 @@
-//! What SIGHUP does.
+//! Reloads the password file and the TLS files on SIGHUP.
 
 use std::env;
 use std::path::Path;

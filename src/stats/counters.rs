@@ -1,4 +1,4 @@
-//! What the protocols and the server count.
+//! Counters of requests and connections. The cache keeps its own counters of items.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
@@ -28,7 +28,8 @@ counters! {
 }
 
 counters! {
-    /// Written by one worker only, so that no request touches a shared line.
+    /// One worker's counters. Only that worker writes them, so no request touches a shared cache
+    /// line.
     #[repr(align(128))]
     WorkerCounters {
         bytes_read, bytes_written, get_misses, touch_misses, delete_misses, incr_misses,
@@ -40,7 +41,7 @@ counters! {
 }
 
 counters! {
-    /// What is too rare to count by worker.
+    /// Counters of events that are rare enough for all threads to share.
     SharedCounters { connections_accepted, connections_rejected, listen_pauses, listen_paused_micros, watcher_sent, watcher_skipped }
     connections: AtomicUsize,
     is_listen_paused: AtomicBool,

@@ -1,7 +1,8 @@
-//! One list of figures, and the sources that they are read from. No sockets, no clock.
+//! The server's statistics. No sockets, no clock.
 //!
-//! `groups`, `prometheus` and `json` each render `figures`, which reads a `snapshot` of the
-//! `sources`. It may import `config`, `cache`, `sys` and `counter`.
+//! `figures` lists each statistic once, with a function that reads it from a `snapshot` of the
+//! `sources`. `groups` renders that list for the `stats` command, `prometheus` for `/metrics` and
+//! `json` for the status page. This module may import `config`, `cache`, `sys` and `counter`.
 
 mod counters;
 mod figures;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::word::one_word;
 
-/// Clients choose the prefixes, so later ones are not counted.
+/// Clients control the number of prefixes, so it is capped. Further prefixes are not counted.
 const MAX_PREFIXES: usize = 4096;
 
 #[derive(Clone, Copy)]

@@ -7,9 +7,10 @@ use super::figures::{GROUPS, Reading, StatValue};
 
 pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// Names, labels and help all come from the list of figures, where nothing needs escaping.
+/// Nothing is escaped, because all names, labels and help texts come from the list of figures.
 pub(crate) fn render(snapshot: &Snapshot<'_>) -> String {
-    // The figures come a row at a time, but a family's lines must stand together.
+    // The figures arrive row by row, but Prometheus needs all the lines of a metric family
+    // together.
     let mut families = BTreeMap::new();
     for reading in GROUPS.iter().flat_map(|group| group.read(snapshot)) {
         let Some((family, fixed_labels)) = reading.figure.family() else { continue };

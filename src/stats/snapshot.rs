@@ -19,7 +19,7 @@ pub(crate) struct Snapshot<'a> {
     /// `None` with `--no-sizing`.
     pub(super) sizing:
         LazyCell<Option<SizingReport>, Box<dyn FnOnce() -> Option<SizingReport> + 'a>>,
-    /// In user mode and in the kernel.
+    /// Processor time in user mode, and in the kernel.
     pub(super) processor_time: Option<[Duration; 2]>,
 }
 

@@ -1,4 +1,4 @@
-//! Everything that figures are read from.
+//! The server's shared state, from which the statistics are read.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

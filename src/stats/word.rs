@@ -1,11 +1,12 @@
-//! Text from outside, made fit for a `STAT` line.
+//! Percent-encodes untrusted text for a `STAT` line.
 
-/// Keeps users' text from splitting a line, or the three words of a `STAT` line.
+/// Encodes spaces, line endings and other unprintable bytes, so that the text stays one word on one
+/// line.
 pub(crate) fn one_word(text: &[u8]) -> String {
     escaped(text, u8::is_ascii_graphic)
 }
 
-/// For a key, which the reader has to be able to decode.
+/// Like [`one_word`], but also encodes `%`, so that a client can decode a key exactly.
 pub(super) fn reversible_word(text: &[u8]) -> String {
     escaped(text, |byte| byte.is_ascii_graphic() && *byte != b'%')
 }

@@ -4,8 +4,8 @@
 
 use nix::errno::Errno;
 
-/// Runs `change_user`, and leaves this thread and its later ones CAP_IPC_LOCK if it had that, and
-/// no other capability.
+/// Runs `change_user`. Afterwards this thread, and the threads that it starts, keep CAP_IPC_LOCK if
+/// it was held before, and no other capability.
 #[cfg(target_os = "linux")]
 pub(crate) fn keep_locking_across<E: From<Errno>>(
     change_user: impl FnOnce() -> Result<(), E>,
@@ -13,7 +13,8 @@ pub(crate) fn keep_locking_across<E: From<Errno>>(
     use nix::sys::prctl::set_keepcaps;
     const IPC_LOCK: u32 = 1 << 14;
 
-    // Where that is forbidden, the change of user clears them all, and `-k` says so.
+    // If keeping capabilities is forbidden, changing the user clears them all, and `-k` later
+    // reports that it cannot lock memory.
     if set_keepcaps(true).is_err() {
         return change_user();
     }
@@ -26,7 +27,7 @@ pub(crate) fn keep_locking_across<E: From<Errno>>(
     Ok(())
 }
 
-/// Makes `mask`, of the first 32 capabilities, all that this thread has or can get back.
+/// Limits this thread's effective and permitted capabilities to `mask`, which covers the first 32.
 #[cfg(target_os = "linux")]
 fn set_capabilities(mask: u32) -> nix::Result<()> {
     const VERSION_3: u32 = 0x2008_0522;

@@ -17,7 +17,7 @@ pub(crate) fn prefetch(address: *const u8) {
     let _ = address;
 }
 
-/// Some memory that is worth loading. It grants no access, and may be out of date.
+/// A range of memory to prefetch. It is never dereferenced, so it may point to freed memory.
 #[derive(Clone, Copy)]
 pub(crate) struct Lines {
     pub(crate) start: *const u8,
@@ -26,8 +26,8 @@ pub(crate) struct Lines {
 }
 
 impl Lines {
-    /// At most the first four lines, with no branch to mispredict. The processor follows on by
-    /// itself from there.
+    /// Prefetches at most the first four cache lines, without a branch that could be mispredicted.
+    /// The hardware prefetcher continues from there.
     #[inline(always)]
     pub(crate) fn prefetch_start(self) {
         for nth in 0..4 {

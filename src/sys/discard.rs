@@ -11,14 +11,16 @@ fn address(page: &Page) -> usize {
     page.as_ptr().addr()
 }
 
-/// The least that the system takes back: one of its pages or one of ours, whichever is larger.
+/// The smallest amount that can be returned to the system: a system page or a cache page, whichever
+/// is larger.
 fn unit_bytes() -> usize {
     // SAFETY: sysconf has no preconditions.
     let bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) };
     usize::try_from(bytes).expect("the system has a page size").max(PAGE_BYTES)
 }
 
-/// Free pages that share one of the system's with pages that are still in use.
+/// Free cache pages that cannot be returned yet, because another part of their system page is still
+/// in use. Always empty unless system pages are larger than cache pages.
 pub(crate) struct PartlyFreePages {
     unit_bytes: usize,
     by_address: BTreeMap<usize, Page>,
@@ -39,7 +41,8 @@ impl PartlyFreePages {
         self.by_address.pop_first().map(|(_, page)| page)
     }
 
-    /// Adds `pages`, and takes out all that now make up whole pages of the system's.
+    /// Adds `pages`, then removes and returns all the cache pages whose system page is now entirely
+    /// free.
     pub(crate) fn complete(&mut self, pages: Vec<Page>) -> Vec<Page> {
         if self.unit_bytes == PAGE_BYTES {
             return pages;
@@ -57,8 +60,8 @@ impl PartlyFreePages {
     }
 }
 
-/// Gives back the memory of those of the system's pages that `pages` cover whole. They stay usable,
-/// with unspecified contents, and end up in the order of their addresses.
+/// Returns to the system each system page that `pages` cover entirely. The pages stay usable, with
+/// unspecified contents. Sorts `pages` by address.
 pub(crate) fn pages(pages: &mut [Page]) -> io::Result<()> {
     pages_in_units(pages, unit_bytes())
 }
@@ -66,7 +69,7 @@ pub(crate) fn pages(pages: &mut [Page]) -> io::Result<()> {
 fn pages_in_units(pages: &mut [Page], unit_bytes: usize) -> io::Result<()> {
     pages.sort_unstable_by_key(address);
     for run in pages.chunk_by_mut(|page, next| address(page) + PAGE_BYTES == address(next)) {
-        // The system is about to change them behind these references.
+        // `madvise` changes the pages through their addresses, so their provenance must be exposed.
         run.iter_mut().for_each(|page| _ = page.as_mut_ptr().expose_provenance());
         let start = address(&run[0]).next_multiple_of(unit_bytes);
         let end = (address(&run[0]) + run.len() * PAGE_BYTES) / unit_bytes * unit_bytes;
@@ -81,14 +84,16 @@ fn pages_in_units(pages: &mut [Page], unit_bytes: usize) -> io::Result<()> {
 
 /// # Safety
 ///
-/// The range is whole pages of the system's, holds plain bytes, and is the caller's alone.
+/// The range must consist of whole system pages that hold only plain bytes, and the caller must
+/// have exclusive access to it.
 #[cfg(target_os = "linux")]
 unsafe fn range(start: *mut libc::c_void, bytes: usize) -> io::Result<()> {
     use nix::errno::Errno;
 
     // SAFETY: the caller allows the contents to be lost.
     let discard = || unsafe {
-        // This splits a huge page. Otherwise it would look smaller, but stay allocated whole.
+        // `MADV_COLD` splits a huge page. Otherwise the resident size would fall, but the whole
+        // huge page would stay allocated.
         libc::madvise(start, bytes, libc::MADV_COLD);
         Errno::result(libc::madvise(start, bytes, libc::MADV_DONTNEED))
     };
@@ -96,11 +101,12 @@ unsafe fn range(start: *mut libc::c_void, bytes: usize) -> io::Result<()> {
         Err(Errno::EINVAL) => {}
         discarded => return Ok(discarded.map(drop)?),
     }
-    // The pages are locked, for `-k`. They must be so again when they are next used.
+    // `-k` has locked the pages. Unlock and discard them, then have them locked again when they are
+    // next used.
     // SAFETY: unlocking changes no contents.
     Errno::result(unsafe { libc::munlock(start, bytes) })?;
     let discarded = discard();
-    // SAFETY: nor does locking.
+    // SAFETY: locking changes no contents.
     Errno::result(unsafe { libc::mlock2(start, bytes, libc::MLOCK_ONFAULT) })?;
     Ok(discarded.map(drop)?)
 }
@@ -115,7 +121,7 @@ unsafe fn range(start: *mut libc::c_void, bytes: usize) -> io::Result<()> {
     Ok(nix::errno::Errno::result(outcome).map(drop)?)
 }
 
-/// Has the allocator give back the free memory that lies between its live blocks.
+/// Asks the heap allocator to return its free memory to the system.
 pub(crate) fn trim_heap() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     // SAFETY: it has no preconditions, and touches only free blocks.

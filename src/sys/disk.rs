@@ -1,4 +1,4 @@
-//! What flash files and restart files need of the system, beyond the standard library.
+//! File operations that the flash and restart files need and the standard library lacks.
 
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, IoSlice};
@@ -14,7 +14,8 @@ use rustix::fs::{AtFlags, IFlags, StatxFlags, ioctl_getflags, ioctl_setflags, st
 /// How much of a file with holes is allocated in one call.
 const HOLE_STEP_BYTES: u64 = 8 << 20;
 
-/// False if anyone else has a lock. It is of the kind that memcached takes on its own file.
+/// Takes a write lock on the file, or returns false if another holder has one. memcached takes the
+/// same kind of lock on its extstore file, so the two exclude each other.
 pub(crate) fn try_lock(file: &File) -> io::Result<bool> {
     let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
     let lock = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
@@ -28,7 +29,7 @@ pub(crate) fn allocated_bytes(metadata: &Metadata) -> u64 {
     metadata.blocks() * 512
 }
 
-/// Makes the file at least this long, with its blocks set aside where the file system can do that.
+/// Makes the file at least this long, and preallocates its blocks if the file system can.
 ///
 /// It asks only for what is missing, because XFS and ZFS want the whole of a requested range to be
 /// free, even the part that the file already has.
@@ -80,8 +81,9 @@ pub(crate) fn disable_copy_on_write(file: &File) -> io::Result<()> {
     if is_copy_on_write(file) { Err(ErrorKind::Unsupported.into()) } else { Ok(()) }
 }
 
-/// The alignment that direct I/O needs to bypass the page cache, or 1 if only a trial can tell.
-/// `None` if it never does: tmpfs, btrfs and ext4 with `data=journal` accept `O_DIRECT` regardless.
+/// The alignment that direct I/O needs to bypass the page cache, or 1 if only a test read can tell.
+/// `None` if the page cache cannot be bypassed: tmpfs, copy-on-write btrfs and ext4 with
+/// `data=journal` accept `O_DIRECT` but still buffer.
 pub(crate) fn least_direct_alignment(file: &File) -> Option<usize> {
     let answer = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok();
     match answer.filter(|answer| answer.stx_mask & StatxFlags::DIOALIGN.bits() != 0) {
@@ -94,7 +96,7 @@ pub(crate) fn least_direct_alignment(file: &File) -> Option<usize> {
     }
 }
 
-/// Either way, nothing is read ahead.
+/// Turns direct I/O on or off. In both cases it turns the kernel's read-ahead off.
 pub(crate) fn set_direct(file: &File, is_direct: bool) -> io::Result<()> {
     fcntl(file, FcntlArg::F_SETFL(if is_direct { OFlag::O_DIRECT } else { OFlag::empty() }))?;
     Ok(posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM)?)

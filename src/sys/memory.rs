@@ -1,4 +1,4 @@
-//! Pages straight from the system.
+//! Maps the cache's pages from the system, and divides a page into slots.
 //!
 //! A mapping is never unmapped, so a page is a plain `&'static mut` with one owner at a time.
 //! Memory goes back to the system through `discard.rs`.
@@ -16,14 +16,15 @@ pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 pub(crate) type Page = &'static mut [u8; PAGE_BYTES];
 
-/// Where a mapping lies. Grants no access to it.
+/// The address range of a mapping, for `madvise`. It gives no access to the memory.
 #[derive(Clone, Copy)]
 pub(crate) struct Region {
     address: usize,
     bytes: usize,
 }
 
-/// Maps `count` huge pages' worth of zeros, but only if `headroom_bytes` more could be mapped too.
+/// Maps zeroed memory the size of `count` huge pages. Fails unless a further `headroom_bytes` could
+/// be mapped too.
 pub(crate) fn map(
     count: usize,
     headroom_bytes: usize,
@@ -36,7 +37,8 @@ pub(crate) fn map(
     if start == libc::MAP_FAILED {
         return Err(io::Error::last_os_error());
     }
-    // The top is kept: mappings grow downwards, so the next one joins this one.
+    // Keep the upper part: new mappings are placed downwards, so the next one will be adjacent to
+    // this one.
     let skipped_bytes =
         (start.addr() + asked_bytes - bytes) / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES - start.addr();
     let kept = start.wrapping_byte_add(skipped_bytes);
@@ -51,7 +53,7 @@ pub(crate) fn map(
 }
 
 impl Region {
-    /// A hint: where the system has no huge pages, nothing changes.
+    /// Advises the system for or against huge pages. Does nothing if the system has none.
     pub(crate) fn use_huge_pages(self, wanted: bool) {
         #[cfg(target_os = "linux")]
         // SAFETY: the range is mapped for good, and this advice leaves its contents alone.
@@ -64,7 +66,7 @@ impl Region {
     }
 }
 
-/// The start of a slot, which sharers may change.
+/// The first bytes of a slot. They are atomic, so that readers can update them under a shared lock.
 #[derive(Clone, Copy)]
 pub(crate) struct Atomics<'a> {
     pub(crate) word: &'a AtomicU32,
@@ -75,10 +77,11 @@ impl Atomics<'_> {
     pub(crate) const BYTES: usize = size_of::<AtomicU32>() + size_of::<AtomicU16>();
 }
 
-/// A page cut into equal slots. Each is its [`Atomics`] and then bytes.
+/// A page divided into slots of equal size. Each slot starts with its [`Atomics`], and the rest is
+/// plain bytes.
 pub(crate) struct SlottedPage {
     /// The page's address, with the slot size in the low bits that alignment leaves free. Every
-    /// read goes through a table of these, so halving it saves cache misses.
+    /// read goes through a table of these, and one word instead of two saves cache misses.
     tagged: NonNull<u8>,
 }
 
@@ -117,7 +120,7 @@ impl SlottedPage {
         (atomics, unsafe { &mut *bytes })
     }
 
-    /// At most the first `most_bytes` of a slot.
+    /// The range to prefetch for at most the first `most_bytes` of a slot.
     #[inline]
     pub(crate) fn lines(&self, index: u16, most_bytes: usize) -> Lines {
         let start = self.start().wrapping_add(usize::from(index) * self.slot_bytes());

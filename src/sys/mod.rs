@@ -1,4 +1,4 @@
-//! Everything that needs `unsafe`, each piece under a safe surface.
+//! System calls and all the `unsafe` code, each piece behind a safe interface.
 //!
 //! It imports nothing from the rest of the crate.
 

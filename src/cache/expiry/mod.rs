@@ -1,4 +1,5 @@
-//! Which items are due: each is linked into the bucket of its deadline.
+//! Finds expired items without scanning: each item with a TTL is linked into the bucket of its
+//! deadline.
 //!
 //! May import `item` and `time`.
 

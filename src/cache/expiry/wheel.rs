@@ -1,8 +1,10 @@
-//! Buckets of items by deadline: one for each second near now, and coarser ones beyond.
+//! A hierarchical timing wheel. It has one bucket for each second in the near future, and coarser
+//! buckets for later deadlines.
 //!
-//! A bucket of level `n` spans 64^n seconds. Each level has room for two buckets of the level
-//! above: the one that is running and the next. So a coarse bucket is moved down, in bounded
-//! steps, during the whole span before it starts, and an item moves at most five times.
+//! A bucket of level `n` spans 64^n seconds. Each level covers the time of two buckets of the level
+//! above: the current one and the next. So the items of a coarse bucket can be moved down a level
+//! in small steps, during the whole span before the bucket is due. An item moves at most five
+//! times.
 
 use std::ops::Range;
 
@@ -19,7 +21,7 @@ struct ExpiryBucket {
     amount: Amount,
 }
 
-/// What one step of the wheel came to.
+/// The result of [`Wheel::step`].
 pub enum Step {
     /// This item's second has passed. The caller removes it.
     Due(SlotRef),
@@ -34,7 +36,7 @@ pub struct Wheel {
     items_by_level: [u64; LEVELS],
 }
 
-/// Which span of `level` a second lies in.
+/// The number of the span at `level` that contains `second`.
 #[inline]
 fn span(second: u64, level: usize) -> u64 {
     second >> (LEVEL_BITS * level)
@@ -70,22 +72,23 @@ impl Wheel {
         self.items_by_level[level] -= 1;
     }
 
-    /// Follows an item that was copied to `at`.
+    /// Repairs the links after an item has been copied to `at`.
     pub fn adopt(&mut self, slabs: &mut Slabs, at: SlotRef) {
         if let Some((_, bucket)) = self.bucket_of(slabs.item(at)) {
             bucket.list.adopt(slabs, Links::EXPIRY, at);
         }
     }
 
-    /// Finds an item whose second has passed. When there is none and `ahead` is set, moves an
-    /// item down a level before that becomes urgent.
+    /// Finds an item whose second has passed. If there is none and `ahead` is set, moves one item
+    /// down a level early.
     pub fn step(&mut self, slabs: &mut Slabs, now: Time, ahead: bool) -> Step {
         let now = u64::from(now.second());
         while self.cursor < now {
             if let Some(at) = self.oldest_in(0, self.cursor) {
                 return Step::Due(at);
             }
-            // With the lower levels empty, nothing happens before the next span of this one.
+            // The levels below the lowest occupied one are empty, so skip to the start of that
+            // level's next span.
             let lowest = self.items_by_level.iter().position(|&items| items > 0);
             let next =
                 lowest.map_or(now, |level| (span(self.cursor, level) + 1) << (LEVEL_BITS * level));
@@ -102,13 +105,13 @@ impl Wheel {
         (1..LEVELS).any(|level| self.oldest_in(level, span(self.cursor, level) + 1).is_some())
     }
 
-    /// The seconds that each bucket with items spans, and what it holds.
+    /// For each non-empty bucket: the seconds that it spans, and the number and size of its items.
     pub fn amounts(&self) -> impl Iterator<Item = (Range<u64>, Amount)> {
         self.buckets().map(|(seconds, bucket)| (seconds, bucket.amount))
     }
 
-    /// The items whose deadline has passed. To keep this step short, it misses those that lie
-    /// deep in a crowded bucket whose span is not over.
+    /// The number and size of the items that have expired by `time`. In a bucket whose span is not
+    /// over, only the first items are checked, so the result may be too low.
     pub fn expired_by(&self, slabs: &Slabs, time: Time) -> Amount {
         const LOOKS_PER_BUCKET: usize = 256;
         let mut expired = Amount::default();
@@ -140,7 +143,8 @@ impl Wheel {
         })
     }
 
-    /// Moves one item out of a bucket whose span comes next and which `is_wanted`.
+    /// Moves one item down from the next bucket of some level. `is_wanted` gets the level and the
+    /// span, and can veto that bucket. Returns whether an item moved.
     fn move_down(&mut self, slabs: &mut Slabs, is_wanted: impl Fn(usize, u64) -> bool) -> bool {
         let found = (1..LEVELS).find_map(|level| {
             let coming = span(self.cursor, level) + 1;
@@ -158,7 +162,8 @@ impl Wheel {
         self.levels[level][span as usize % BUCKETS].list.oldest()
     }
 
-    /// An item that arrives for a second already emptied goes with the cursor's.
+    /// The second under which an item is filed, or `None` if it has no TTL. A deadline before the
+    /// cursor is filed under the cursor's second.
     #[inline]
     fn second_of(&self, item: Item<'_>) -> Option<u64> {
         let deadline = item.deadline();

@@ -1,4 +1,4 @@
-//! One cache line of the index.
+//! One bucket of the index, which fills one cache line.
 //!
 //! ```text
 //! byte  0  11 tags
@@ -7,8 +7,11 @@
 //!      60  the next overflow bucket, counted from 1
 //! ```
 //!
-//! Every bucket of a chain but the last is full. A ghost is a one-byte trace of an evicted key;
-//! here it costs no memory access of its own, and the history grows with the cache.
+//! An entry is a *tag*, one byte of the key's hash, and a reference to the item's slot. Every
+//! bucket of a chain but the last is full.
+//!
+//! A *ghost* is a one-byte fingerprint of a key that was evicted. Keeping ghosts in the bucket
+//! costs no extra memory access, and lets their number grow with the cache.
 
 use crate::cache::item::{KeyHash, SlotRef};
 use crate::cache::memory::Pool;
@@ -34,7 +37,7 @@ pub(super) fn set_word(bucket: &mut Bucket, at: usize, word: [u8; 4]) {
     bucket[at..at + 4].copy_from_slice(&word);
 }
 
-/// The places that have this tag, as a mask. Tag 0 finds the empty ones.
+/// A bit mask of the entries that have this tag. Tag 0 finds the empty entries.
 #[inline]
 pub(super) fn places_with(bucket: &Bucket, tag: u8) -> u64 {
     let tags = bucket.first_chunk().expect("a bucket starts with its tags");
@@ -65,7 +68,7 @@ pub(super) fn set_next(bucket: &mut Bucket, overflow: Option<usize>) {
     set_word(bucket, NEXT_AT, overflow.map_or(0, |number| number as u32 + 1).to_ne_bytes());
 }
 
-/// Where a key's ghost goes in its bucket, and what it looks like.
+/// The offset of a key's ghost in its bucket, and the ghost's value.
 pub(super) fn ghost(hash: KeyHash) -> (usize, u8) {
     let history = hash.history();
     (GHOSTS_AT + usize::from(history >> 8) % GHOSTS, (history as u8).max(1))
@@ -95,7 +98,7 @@ impl Buckets {
         &mut self.pages[number / BUCKETS_PER_PAGE].as_chunks_mut().0[number % BUCKETS_PER_PAGE]
     }
 
-    /// Makes sure that one more bucket fits. False only if the system refuses memory.
+    /// Makes room for one more bucket. Returns false only if the system refuses memory.
     #[inline]
     pub(super) fn reserve(&mut self, pool: &Pool) -> bool {
         self.len < self.pages.len() * BUCKETS_PER_PAGE
@@ -108,7 +111,8 @@ impl Buckets {
         self.len - 1
     }
 
-    /// Waits for half a page more than it returns, so that a steady size trades no pages.
+    /// Returns a page to the pool once one and a half pages are unused. The margin keeps an index
+    /// of steady size from freeing and allocating the same page repeatedly.
     pub(super) fn shrink(&mut self, pool: &Pool) {
         let is_roomy = self.len + BUCKETS_PER_PAGE * 3 / 2 <= self.pages.len() * BUCKETS_PER_PAGE;
         if let Some(page) = self.pages.pop_if(|_| is_roomy) {

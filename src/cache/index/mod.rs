@@ -1,4 +1,4 @@
-//! From a key to its item, within one shard.
+//! The hash table that finds an item by its key, within one shard.
 //!
 //! May import `item` and `memory`.
 

@@ -1,4 +1,5 @@
-//! From a key's hash to its item: linear hashing over cache-line buckets, one split at a time.
+//! The hash table. It uses linear hashing: it grows by splitting one bucket at a time, so it never
+//! pauses to rehash.
 
 use std::sync::Arc;
 
@@ -10,10 +11,12 @@ use crate::cache::item::{KeyHash, SlotRef, set_bits};
 use crate::cache::memory::Pool;
 use crate::sys::cpu::{self, Lines};
 
-/// Items in two buckets, on average. Beyond this, overflow buckets cost more than splits do.
+/// The load limits, as items per two buckets. Above the first a bucket is split, and below the
+/// second two are merged. At a higher load, overflow buckets would cost more than splits do.
 const MOST_PER_TWO_BUCKETS: usize = 17;
 const FEWEST_PER_TWO_BUCKETS: usize = 11;
 
+/// The memory that a lookup will read next.
 pub enum PrefetchTarget {
     Bucket(Lines),
     Item(SlotRef),
@@ -21,12 +24,12 @@ pub enum PrefetchTarget {
 
 pub struct Index {
     first: Buckets,
-    /// The fewest low bits that can number the first buckets.
+    /// Masks a hash to the fewest low bits that can number all the buckets in `first`.
     mask: usize,
     overflow: Buckets,
     len: usize,
     pool: Arc<Pool>,
-    /// The entries of a chain that is being split or merged.
+    /// A reusable buffer for the entries of a chain that is being split or merged.
     moving: Vec<(u8, SlotRef)>,
 }
 
@@ -55,8 +58,8 @@ impl Index {
         self.first.pages.len() + self.overflow.pages.len()
     }
 
-    /// The first entry for `hash` that `accept` makes something of, and the number of buckets
-    /// looked at.
+    /// Calls `accept` on each entry whose tag matches `hash`, until it returns `Some`. Returns that
+    /// result and the number of buckets that were read.
     #[inline(always)]
     pub fn find<T>(
         &self,
@@ -85,7 +88,8 @@ impl Index {
         }
     }
 
-    /// What a search for `hash` will need next, going by the first `known` buckets of its chain.
+    /// What a lookup of `hash` will read next, given that the first `known` buckets of its chain
+    /// have been prefetched.
     #[inline(always)]
     pub fn lead(&self, hash: KeyHash, known: usize) -> Option<PrefetchTarget> {
         let mut bucket = self.first.get(self.home(hash.bucket())?);
@@ -98,7 +102,7 @@ impl Index {
         Some(PrefetchTarget::Bucket(Lines { start: bucket.as_ptr(), bytes: bucket.len() }))
     }
 
-    /// Makes sure that one `insert` can follow. False only if the system refuses memory.
+    /// Makes room for one `insert`. Returns false only if the system refuses memory.
     #[inline]
     pub fn reserve(&mut self) -> bool {
         if self.first.len == 0 && self.first.reserve(&self.pool) {
@@ -122,7 +126,8 @@ impl Index {
         let old = sibling(self.first.len);
         let moving = self.drain(old);
         moving.iter().for_each(|&(_, at)| prefetch(at));
-        // The copy carries the ghosts, since there is no telling which side each belongs to.
+        // Both buckets keep the ghosts, because a ghost does not say which of the two its key
+        // belongs to.
         self.first.push(*self.first.get(old));
         self.mask = self.first.len.next_power_of_two() - 1;
         for &(tag, at) in &moving {
@@ -172,7 +177,7 @@ impl Index {
         self.home(hash.bucket()).is_some_and(|home| self.first.get(home)[at] == trace)
     }
 
-    /// Like [`has_ghost`](Self::has_ghost), but forgets that it was.
+    /// Like [`has_ghost`](Self::has_ghost), but also erases the ghost.
     pub fn take_ghost(&mut self, hash: KeyHash) -> bool {
         let found = self.has_ghost(hash);
         if let Some(home) = self.home(hash.bucket()).filter(|_| found) {
@@ -197,12 +202,15 @@ impl Index {
         (items, (position | u32::MAX >> depth).checked_add(1))
     }
 
-    /// Returns a page to the pool. For an index that is no longer used. False when none is left.
+    /// Returns one page to the pool, to dismantle an index that is no longer used. Returns false
+    /// when no page is left.
     pub fn abandon_page(&mut self) -> bool {
         let page = self.first.pages.pop().or_else(|| self.overflow.pages.pop());
         page.map(|page| self.pool.sell(page)).is_some()
     }
 
+    /// The number of the first bucket in the chain for these hash bits. `None` while the index has
+    /// no buckets.
     #[inline]
     fn home(&self, bits: u32) -> Option<usize> {
         let number = bits as usize & self.mask;

@@ -1,16 +1,17 @@
-//! Where the rules fall among one shard's writes.
+//! Records which of a shard's writes came before each rule.
 //!
-//! A shard learns of new rules just before it writes, so adding a rule visits no shard. A rule that
-//! it has yet to learn of is later than all its items.
+//! A shard checks for new rules just before it writes, so adding a rule locks no shard. A rule that
+//! the shard has not seen yet is newer than all of the shard's items.
 
 use std::collections::VecDeque;
 
 use super::rules::{RuleNumber, Rules};
 
-/// With room for the queue to double.
+/// Doubled, because the queue's capacity may be twice its length.
 const BOUNDARY_COST_BYTES: usize = 2 * size_of::<RuleBoundary>();
 
-/// The writes up to `serial` came before `rule`, and before the others since the previous boundary.
+/// The shard's writes up to number `serial` came before `rule`, and before every other rule since
+/// the previous boundary.
 #[derive(Clone, Copy)]
 struct RuleBoundary {
     rule: RuleNumber,
@@ -19,7 +20,7 @@ struct RuleBoundary {
 
 #[derive(Default)]
 pub struct RuleBoundaries {
-    /// No item here is dead by this rule or an earlier one.
+    /// The newest rule whose matching items have all been removed from this shard.
     retired: RuleNumber,
     latest_known: RuleNumber,
     /// In ascending order.
@@ -32,7 +33,8 @@ impl RuleBoundaries {
         rules.newest() != self.retired
     }
 
-    /// Whether a rule has ended the item that was written as number `serial`.
+    /// Whether a rule invalidates the item with this key, which was the shard's write number
+    /// `serial`.
     #[inline]
     pub fn invalidates(&self, rules: &Rules, key: &[u8], serial: u64) -> bool {
         let is_after_all = self.latest_known == rules.newest()
@@ -45,7 +47,7 @@ impl RuleBoundaries {
         self.queue.get(nth).is_none_or(|boundary| serial <= boundary.serial)
     }
 
-    /// Puts the writes that follow number `serial` after every rule so far.
+    /// Records that the writes after number `serial` are newer than every existing rule.
     #[inline]
     pub fn catch_up(&mut self, rules: &Rules, serial: u64) {
         let rule = rules.newest();
@@ -63,7 +65,7 @@ impl RuleBoundaries {
         self.queue.push_back(boundary);
     }
 
-    /// For once `rule` and those before it have left `rules`.
+    /// Drops the boundaries up to `rule`. Call after those rules have been removed from `rules`.
     pub fn retire(&mut self, rules: &Rules, rule: RuleNumber) {
         let count = self.queue.partition_point(|boundary| boundary.rule <= rule);
         self.queue.drain(..count);

@@ -1,8 +1,9 @@
-//! Tells without a lock which of a key's prefixes may have a rule. It is a Bloom filter in two
-//! halves, so that one half can be cleared while the other fills.
+//! A lock-free Bloom filter that tells which prefixes of a key may have a rule. It has two halves,
+//! so that one can be cleared while the other takes new rules.
 //!
-//! A key is taken eight bytes at a time. Where prefixes of several lengths end within those, its
-//! *stem*, which reaches just into them, tells which lengths are worth a look.
+//! A key is processed in words of eight bytes. If rules of several lengths end within one word, a
+//! second filter narrows down the lengths to try. That filter is indexed by the *stem*: the key up
+//! to and including the first byte of that word.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -13,17 +14,19 @@ const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 pub(super) struct Filter {
     seed: u64,
-    /// A bit for each length that a prefix has, less one.
+    /// Bit `n` is set if some rule's prefix is `n + 1` bytes long.
     lengths: [[AtomicU64; 2]; MAX_KEY_BYTES.div_ceil(64)],
-    /// A prefix sets three bits of one cell. The length is a power of two.
+    /// The Bloom filter itself. A prefix sets three bits of one cell. The number of cells is a
+    /// power of two.
     cells: Box<[[AtomicU32; 2]]>,
-    /// As many, by a prefix's stem. It sets the bit for its length twice in one cell.
+    /// The second filter, of the same size. A prefix sets the bit for its length at two positions
+    /// in the cell of its stem.
     endings: Box<[[AtomicU32; 2]]>,
 }
 
 impl Filter {
     pub(super) fn new(memory_bytes: usize, seed: u64) -> Self {
-        // Beyond this it would not stay in the processor's cache.
+        // A larger filter would not stay in the processor's cache.
         let cells = (memory_bytes >> 14).clamp(64, 16_384).next_power_of_two();
         let table = || (0..cells).map(|_| Default::default()).collect();
         Self { seed, lengths: Default::default(), cells: table(), endings: table() }
@@ -43,7 +46,7 @@ impl Filter {
         let (cell, bits) = self.place(hash);
         cell[half].fetch_or(bits, Relaxed);
         let (lengths, length) = (&self.lengths[last / 64][half], 1 << (last % 64));
-        // Every read looks at this line, so it is left shared if it can be.
+        // Every read loads this cache line, so write to it only if the bit is new.
         if lengths.load(Relaxed) & length == 0 {
             lengths.fetch_or(length, Relaxed);
         }
@@ -55,8 +58,8 @@ impl Filter {
         self.cells.iter().chain(&self.endings).for_each(|cell| cell[half].store(0, Relaxed));
     }
 
-    /// Whether `accepts` holds for one of the prefixes of `key` that may have been inserted. It is
-    /// given each with its hash.
+    /// Calls `accepts` with each prefix of `key` that may have been inserted, and with its hash.
+    /// Returns true as soon as `accepts` does.
     #[inline]
     pub(super) fn any(&self, key: &[u8], mut accepts: impl FnMut(&[u8], u64) -> bool) -> bool {
         let mut hasher = PrefixHasher::new(self.seed, key);
@@ -87,6 +90,7 @@ impl Filter {
         false
     }
 
+    /// A bit mask of the positions in the stem's word at which a prefix may end.
     #[inline]
     fn endings_of(&self, stem: u64) -> u8 {
         let (cell, [one, other]) = self.place_of_endings(stem);
@@ -94,7 +98,7 @@ impl Filter {
         (bits.rotate_right(one) & bits.rotate_right(other)) as u8
     }
 
-    /// A cell, and the two places in it where the stem's eight bits begin.
+    /// The stem's cell, and the two bit positions in it at which the stem's eight-bit mask starts.
     #[inline]
     fn place_of_endings(&self, stem: u64) -> (&[AtomicU32; 2], [u32; 2]) {
         let cell = &self.endings[(stem >> 32) as usize & (self.endings.len() - 1)];
@@ -133,7 +137,7 @@ impl<'a> PrefixHasher<'a> {
         fold(fold(self.state ^ self.word_before(length)) ^ length as u64)
     }
 
-    /// Of the whole words before `start`, and the byte there.
+    /// Hashes the whole words before `start`, and the byte at `start`.
     #[inline]
     fn hash_stem(&mut self, start: usize) -> u64 {
         self.absorb_words_before(start);

@@ -1,6 +1,6 @@
-//! Invalidation by prefix. A rule is a prefix and a number, and all shards share the rules. Each
-//! shard notes how many writes it had had when it learnt of a rule, and what it wrote until then
-//! is dead if its key starts with the prefix.
+//! Invalidation by prefix, for `flush_prefix`. A *rule* is a prefix with a sequence number, and all
+//! shards share the rules. Each shard records its write count at the time it first sees a rule. An
+//! item that was written before then is dead if its key starts with the rule's prefix.
 //!
 //! May import `item` and `memory`.
 

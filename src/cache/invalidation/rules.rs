@@ -1,5 +1,6 @@
-//! The pending rules, in two halves: those that the running walk will retire, and those that have
-//! come since it began.
+//! The pending rules. A *walk* is the sweeper's scan of the index for items that match a rule. The
+//! rules are kept in two halves: those that the current walk will retire, and those added since it
+//! began.
 
 use std::mem;
 use std::sync::Arc;
@@ -12,9 +13,11 @@ use parking_lot::{Mutex, RwLock};
 use super::filter::Filter;
 use crate::cache::memory::Pool;
 
-/// Many small tables keep readers apart, and none takes long to grow.
+/// The rules are spread over this many tables, so that readers rarely share a lock and no table
+/// takes long to grow.
 const STRIPES: usize = 32;
-/// Besides its prefix: an entry in a table that has just doubled, and the heap's rounding.
+/// A rule's memory apart from its prefix: an entry in a table that has just doubled, and the
+/// allocator's rounding.
 const RULE_COST_BYTES: usize = 96;
 
 /// Later rules have higher numbers. The first is 1.
@@ -27,7 +30,7 @@ pub struct Rules {
     newest: AtomicU64,
     filter: Filter,
     stripes: Box<[CachePadded<RwLock<[RuleTable; 2]>>]>,
-    /// The half that new rules go to. Its lock comes before a stripe's.
+    /// The half that takes new rules. Lock this before any stripe.
     filling: CachePadded<Mutex<usize>>,
     count: CachePadded<AtomicUsize>,
     bytes: CachePadded<AtomicUsize>,
@@ -51,7 +54,7 @@ impl Rules {
         self.filter.bytes() + size_of_val(&*self.stripes)
     }
 
-    /// What the pending rules take, with the shards' moments for them.
+    /// The memory of the pending rules, including the shards' boundaries for them.
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
@@ -65,8 +68,8 @@ impl Rules {
         RuleNumber(self.newest.load(Acquire))
     }
 
-    /// False, with nothing changed, if the rules would take more than `limit_bytes`. The prefix is
-    /// neither empty nor longer than a key.
+    /// Adds a rule, or returns false if the rules would then exceed `limit_bytes`. The prefix must
+    /// be non-empty and no longer than a key.
     pub fn add(&self, prefix: &[u8], limit_bytes: usize) -> bool {
         let half = self.filling.lock();
         if self.bytes() + cost_bytes(prefix) > limit_bytes {
@@ -78,8 +81,8 @@ impl Rules {
             self.count.fetch_add(1, Relaxed);
             self.charge(cost_bytes(prefix));
         }
-        // Under the stripe's lock, so that whoever has seen either the rule or its number will see
-        // the other too.
+        // Publish the number under the stripe's lock, so that a thread that sees either the rule or
+        // its number also sees the other.
         self.newest.store(number, Release);
         true
     }
@@ -95,8 +98,8 @@ impl Rules {
         self.stripe(hash).read().iter().filter_map(|table| table.get(prefix)).max().copied()
     }
 
-    /// Sets the rules so far aside for a walk, and returns the newest. The walk before it must have
-    /// [retired](Self::retire) its own.
+    /// Hands the existing rules to a new walk, and returns the newest of them. The previous walk
+    /// must have [retired](Self::retire) its rules.
     pub fn set_aside(&self) -> RuleNumber {
         let mut half = self.filling.lock();
         *half ^= 1;
@@ -115,7 +118,7 @@ impl Rules {
         }
     }
 
-    /// On credit, which eviction pays back.
+    /// Charges the cache's memory, even past its limit. Eviction frees the excess afterwards.
     pub(super) fn charge(&self, bytes: usize) {
         self.bytes.fetch_add(bytes, Relaxed);
         self.pool.memory.charge(bytes);

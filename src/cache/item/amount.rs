@@ -4,7 +4,7 @@ use std::ops::{AddAssign, SubAssign};
 
 use super::header::Item;
 
-/// Some items and their size.
+/// A number of items, and their total size.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Amount {
     pub items: u64,

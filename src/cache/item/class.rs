@@ -2,7 +2,8 @@
 
 use crate::sys::memory::PAGE_BYTES;
 
-/// An item that does not fit in this keeps part of its value in chunks of this size.
+/// The largest slot. A *large* item, one that does not fit in it, keeps part of its value in
+/// further slots of this size, called chunks.
 pub const MAX_SLOT_BYTES: usize = 1024;
 const MIN_SLOT_BYTES: usize = 40;
 const STEP_BYTES: usize = 8;
@@ -12,7 +13,7 @@ const SIZES: ([u16; 64], usize) = {
     let mut sizes = [MAX_SLOT_BYTES as u16; 64];
     let (mut count, mut size) = (0, MIN_SLOT_BYTES);
     while size < MAX_SLOT_BYTES {
-        // Widened as far as the same number of slots still fits in a page.
+        // Widen the slot as far as possible without fitting fewer slots in a page.
         size = PAGE_BYTES / (PAGE_BYTES / size) / STEP_BYTES * STEP_BYTES;
         sizes[count] = size as u16;
         count += 1;
@@ -43,14 +44,15 @@ pub struct ClassId(u8);
 
 impl ClassId {
     pub const COUNT: usize = SIZES.1 + 1;
-    /// Its slots are the chunks of large items, and those items are counted under it.
+    /// The class whose slots are the chunks of large items. Statistics count large items under this
+    /// class.
     pub const LARGE: Self = Self(SIZES.1 as u8);
 
     pub fn all() -> impl Iterator<Item = Self> {
         (0..Self::COUNT as u8).map(Self)
     }
 
-    /// `bytes` is at most [`MAX_SLOT_BYTES`].
+    /// The smallest class that holds `bytes`, which must be at most [`MAX_SLOT_BYTES`].
     #[inline]
     pub(in crate::cache) fn holding(bytes: usize) -> Self {
         Self(BY_STEPS[bytes.div_ceil(STEP_BYTES)])
@@ -61,7 +63,7 @@ impl ClassId {
         self.0.into()
     }
 
-    /// As `stats` numbers it, from 1.
+    /// The class's number in `stats`, which counts from 1.
     pub fn number(self) -> usize {
         self.index() + 1
     }
@@ -96,7 +98,7 @@ impl ClassSet {
     }
 }
 
-/// The positions of a mask's ones, lowest first.
+/// The positions of the set bits in `mask`, lowest first.
 #[inline]
 pub fn set_bits(mut mask: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {

@@ -1,4 +1,4 @@
-//! What is to be stored, and the slots that it will take.
+//! The content of an item that is about to be stored, and the slots that it needs.
 
 use super::class::{ClassId, MAX_SLOT_BYTES};
 use super::header::{CHUNK_BYTES, EXPIRY_BYTES, EXTENT_BYTES, HEADER_BYTES};
@@ -12,11 +12,11 @@ pub struct Content<'a> {
     pub flags: u32,
     pub chosen_cas: Option<u64>,
     pub value: Value<'a>,
-    /// The item is to have room for a deadline.
+    /// Whether the item's header gets the fields for a deadline.
     pub may_expire: bool,
 }
 
-/// An item whose value is on flash.
+/// The content of an item whose value is on flash.
 pub struct StubContent<'a> {
     pub key: &'a [u8],
     pub flags: u32,
@@ -41,7 +41,7 @@ impl StubContent<'_> {
     }
 }
 
-/// How some content is spread over slots.
+/// The slots that an item needs: one for its header and key, and any chunks.
 #[derive(Clone, Copy)]
 pub struct Shape {
     pub slot_class: ClassId,
@@ -67,12 +67,13 @@ impl Content<'_> {
         self.key.len() + 4 * usize::from(self.flags != 0) + self.value.bytes()
     }
 
+    /// The header bytes that an item without a TTL omits.
     #[inline]
     fn spared_bytes(&self) -> usize {
         if self.may_expire { 0 } else { EXPIRY_BYTES }
     }
 
-    /// With a full header.
+    /// The size without the value, assuming a header with expiry fields.
     #[inline]
     fn fixed_bytes(&self) -> usize {
         let optional_bytes =

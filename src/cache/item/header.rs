@@ -15,7 +15,8 @@
 //!          the value, or what of it is in neither pages nor chunks
 //! ```
 //!
-//! A chunk's slot is its item's reference and then [`CHUNK_BYTES`] of the value.
+//! A chunk's slot holds a reference to the item that owns it, and then [`CHUNK_BYTES`] of the
+//! value.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -27,22 +28,23 @@ use super::weight::Weight;
 use crate::cache::time::Deadline;
 use crate::sys::memory::{Atomics, PAGE_BYTES};
 
-/// A *full* header. The limit of a slot goes by it, so that a TTL cannot make an item large.
+/// The size of a *full* header, one with the expiry fields. Whether an item is large is decided
+/// with this size, so that adding a TTL never makes an item large.
 pub const HEADER_BYTES: usize = 34;
-/// The part of that which an item without a TTL can do without.
+/// The size of the expiry fields, which an item without a TTL omits.
 pub const EXPIRY_BYTES: usize = 12;
 pub const CHUNK_BYTES: usize = MAX_SLOT_BYTES - WORD;
 const MAX_CHUNKS: usize = PAGE_BYTES.div_ceil(CHUNK_BYTES);
 pub type Chunks = arrayvec::ArrayVec<SlotRef, MAX_CHUNKS>;
 pub(super) const EXTENT_BYTES: usize = 9;
-/// Offsets below leave out the atomics.
+/// The size of the atomic fields at the start of a slot. The offsets below count from their end.
 const WORD: usize = Atomics::BYTES;
 pub(super) const FIELDS_AT: usize = 8;
 pub(super) const EXPIRY_AT: usize = 16;
 pub(super) const DEADLINE_AT: usize = EXPIRY_AT + 8;
 const _: () = assert!(WORD + EXPIRY_AT + EXPIRY_BYTES == HEADER_BYTES);
 
-/// Some bits of the eight bytes at [`FIELDS_AT`].
+/// A bit field within the eight bytes at [`FIELDS_AT`].
 #[derive(Clone, Copy)]
 pub struct Field {
     pub(super) shift: u32,
@@ -51,7 +53,8 @@ pub struct Field {
 
 impl Field {
     pub(super) const KEY_BYTES: Self = Self::new(0, 8);
-    /// The unused end of the slot, which gives the value's length in fewer bits.
+    /// The unused bytes at the end of the slot. The value's length follows from this, and would
+    /// take more bits to store.
     pub(super) const SLACK: Self = Self::new(8, 6);
     pub(super) const WEIGHT: Self = Self::new(14, 6);
     pub(super) const MAY_EXPIRE: Self = Self::new(20, 1);
@@ -76,7 +79,7 @@ impl Field {
 #[derive(Clone, Copy, PartialEq)]
 pub struct Link(pub(super) usize);
 
-/// The pair of links that threads one kind of list.
+/// The pair of links that one kind of list uses.
 #[derive(Clone, Copy)]
 pub struct Links {
     pub newer: Link,
@@ -91,7 +94,8 @@ impl Links {
 /// Where the rest of a large item's value is.
 pub struct Extent<'a> {
     pub value_bytes: usize,
-    /// The shard's number for the value's whole pages, if it has any.
+    /// The value's index in the shard's table of whole pages. `None` if the value is smaller than a
+    /// page.
     pub pages: Option<usize>,
     chunks: &'a [[u8; 4]],
 }
@@ -115,11 +119,12 @@ impl<'a> Extent<'a> {
     }
 }
 
+/// A read-only view of an item in its slot. Only the atomic fields can be changed through it.
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
     atomics: Atomics<'a>,
     bytes: &'a [u8],
-    /// The compiler would read these again for each field.
+    /// A copy of the bit fields. Without it, the compiler reloads them for each access.
     pub(super) fields: u64,
 }
 
@@ -177,7 +182,7 @@ impl<'a> Item<'a> {
         (self.atomics.half.load(Relaxed) >> Stamp::BITS).into()
     }
 
-    /// Whether it has room for a deadline.
+    /// Whether the header has the expiry fields.
     #[inline(always)]
     pub fn may_expire(self) -> bool {
         self.get(Field::MAY_EXPIRE) == 1
@@ -195,7 +200,7 @@ impl<'a> Item<'a> {
         Weight::from_level(self.get(Field::WEIGHT) as u8)
     }
 
-    /// Whether all of its value is in its slot.
+    /// Whether the whole value is in the item's own slot.
     #[inline(always)]
     pub fn is_small(self) -> bool {
         self.get(Field::IS_LARGE) == 0
@@ -216,7 +221,7 @@ impl<'a> Item<'a> {
         if self.is_stub() { Some(Stub::from_bytes(self.array(self.extent_at()))) } else { None }
     }
 
-    /// Its size if its value were on flash.
+    /// The size that the item would have with its value on flash.
     #[inline]
     pub fn stub_bytes(self) -> usize {
         WORD + self.extent_at() + Stub::BYTES
@@ -227,7 +232,7 @@ impl<'a> Item<'a> {
         ClassId::holding(WORD + self.bytes.len())
     }
 
-    /// The class whose figures the item belongs to.
+    /// The class that statistics count the item under.
     #[inline(always)]
     pub fn class(self) -> ClassId {
         if self.is_large() { ClassId::LARGE } else { self.slot_class() }
@@ -256,7 +261,8 @@ impl<'a> Item<'a> {
         if self.is_large() { Some(Extent::read(&self.bytes[self.extent_at()..])) } else { None }
     }
 
-    /// The end of the value, which for all but large items is the whole of it. Not for a stub.
+    /// The part of the value that is in the item's own slot: all of a small value, or the end of a
+    /// large one. Do not call this on a stub.
     #[inline(always)]
     pub fn inline_value(self) -> &'a [u8] {
         let rest = &self.bytes[self.extent_at()..self.end()];
@@ -268,7 +274,7 @@ impl<'a> Item<'a> {
         if let Some(stub) = self.stub() { stub.value_bytes } else { self.held_value_bytes() }
     }
 
-    /// What RAM holds for the value.
+    /// The bytes in RAM for the value: its length, or the stub's length if the value is on flash.
     #[inline(always)]
     pub fn held_value_bytes(self) -> usize {
         match self.is_large() {
@@ -277,13 +283,13 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// The header, the key and the value or its stub, without rounding.
+    /// The size of the header, the key and the value or its stub, not rounded up to a slot.
     #[inline(always)]
     pub fn size_bytes(self) -> usize {
         WORD + if self.is_small() { self.end() } else { self.extent_at() + self.held_value_bytes() }
     }
 
-    /// What the client stored: the key, the flags unless they are zero, and the value.
+    /// The size of what the client stored: the key, the flags unless they are zero, and the value.
     #[inline(always)]
     pub fn payload_bytes(self) -> usize {
         let value_bytes =
@@ -291,19 +297,19 @@ impl<'a> Item<'a> {
         self.cas_at() - self.key_at() + value_bytes
     }
 
-    /// The memory that it takes.
+    /// The memory that the item takes, including the unused end of a small item's slot.
     #[inline(always)]
     pub fn footprint(self) -> u64 {
         (if self.is_large() { self.size_bytes() } else { WORD + self.bytes.len() }) as u64
     }
 
-    /// Its size with its value, wherever that lies.
+    /// The item's size including its value, even if the value is on flash.
     #[inline(always)]
     pub fn whole_bytes(self) -> usize {
         WORD + if self.is_small() { self.end() } else { self.extent_at() + self.value_bytes() }
     }
 
-    /// The class that it has with its value.
+    /// The item's class with its value in RAM, even if the value is on flash.
     #[inline(always)]
     pub fn whole_class(self) -> ClassId {
         match self.is_stub().then(|| self.whole_bytes()) {
@@ -313,11 +319,12 @@ impl<'a> Item<'a> {
         }
     }
 
-    /// What it uses of its slot, from the key on.
+    /// The used part of the slot, from the key onwards.
     pub(super) fn after_header(self) -> &'a [u8] {
         &self.bytes[self.key_at()..self.end()]
     }
 
+    /// The header bytes that an item without a TTL omits.
     #[inline(always)]
     fn spared_bytes(self) -> usize {
         if self.may_expire() { 0 } else { EXPIRY_BYTES }

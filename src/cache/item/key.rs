@@ -10,7 +10,7 @@ use std::hash::{BuildHasher, Hasher};
 pub const MAX_KEY_BYTES: usize = 250;
 pub const MAX_SHARDS: usize = 1 << 10;
 
-/// At most [`MAX_KEY_BYTES`] bytes, with their hash.
+/// A key of at most [`MAX_KEY_BYTES`], with its hash.
 #[derive(Clone, Copy)]
 pub struct Key<'a> {
     pub(in crate::cache) bytes: &'a [u8],
@@ -28,7 +28,8 @@ impl<'a> Key<'a> {
         self.hash
     }
 
-    /// Compares a word at a time, since keys are too short to repay a call to `memcmp`.
+    /// Whether the key equals `other`. It compares eight bytes at a time, because keys are too
+    /// short for a call to `memcmp` to pay off.
     #[inline(always)]
     pub(in crate::cache) fn is(self, other: &[u8]) -> bool {
         let (Some(our_last), Some(their_last)) =
@@ -52,12 +53,14 @@ impl KeyHash {
         (self.0 >> 54) as usize
     }
 
+    /// The bits from which the index makes the fingerprint (ghost) of an evicted key.
     #[inline]
     pub(in crate::cache) fn history(self) -> u16 {
         (self.0 >> 40) as u16 & 0x3fff
     }
 
-    /// Never zero, which marks an empty place in the index.
+    /// The byte that the index stores with each entry. Never zero, because zero marks an empty
+    /// entry.
     #[inline]
     pub(in crate::cache) fn tag(self) -> u8 {
         ((self.0 >> 32) as u8).max(1)
@@ -68,7 +71,7 @@ impl KeyHash {
         self.0 as u32
     }
 
-    /// Bits for tables and samples that must not line up with shards or buckets.
+    /// A second hash, for tables and samples that must not correlate with the shard or the bucket.
     #[inline]
     pub(in crate::cache) fn remixed(self) -> u64 {
         let product = self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -76,7 +79,7 @@ impl KeyHash {
     }
 }
 
-/// Seeded at random, so that no client can prepare keys that collide.
+/// Hashes keys with a random seed, so that a client cannot prepare keys that collide.
 #[derive(Clone)]
 pub struct KeyHasher(foldhash::quality::SeedableRandomState);
 
@@ -84,7 +87,8 @@ impl KeyHasher {
     /// A fixed seed lets a test replay a failure.
     pub fn new(fixed_seed: Option<u64>) -> Self {
         use foldhash::SharedSeed;
-        // std's seed comes from the system's generator; foldhash's own only from addresses.
+        // Take the seed from std, which uses the system's random generator. foldhash's own seed
+        // comes only from memory addresses.
         let (seed, shared) = match fixed_seed {
             Some(seed) => (seed, SharedSeed::global_fixed()),
             None => (std::hash::RandomState::new().hash_one(0), SharedSeed::global_random()),

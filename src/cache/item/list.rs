@@ -1,10 +1,10 @@
-//! A doubly linked list of items, threaded through their headers.
+//! An intrusive doubly linked list: the links are stored in the items' headers.
 
 use super::header::{Link, Links};
 use super::slabs::Slabs;
 use super::slot::SlotRef;
 
-/// Items that have links.
+/// A store of items whose links can be read and set.
 pub trait Linked {
     fn link(&self, at: SlotRef, link: Link) -> Option<SlotRef>;
     fn set_link(&mut self, at: SlotRef, link: Link, to: Option<SlotRef>);
@@ -56,7 +56,7 @@ impl List {
         self.join(items, links, items.link(at, links.older), items.link(at, links.newer));
     }
 
-    /// Points the neighbours that an item names back at it, as after it has moved.
+    /// Makes an item's neighbours point to `at`. Call after the item has been copied there.
     #[inline(always)]
     pub fn adopt(&mut self, items: &mut impl Linked, links: Links, at: SlotRef) {
         let (older, newer) = (items.link(at, links.older), items.link(at, links.newer));
@@ -64,7 +64,7 @@ impl List {
         self.join(items, links, Some(at), newer);
     }
 
-    /// Oldest first.
+    /// Iterates from the oldest item to the newest.
     pub fn iter(self, items: &impl Linked, links: Links) -> impl Iterator<Item = SlotRef> {
         std::iter::successors(self.oldest, move |&at| items.link(at, links.newer))
     }

@@ -1,4 +1,5 @@
-//! The part of the header that readers change: how an item was used, and when.
+//! The header fields that record how and when an item was used. Reads update them atomically, under
+//! the shared lock.
 
 use crate::cache::time::Time;
 
@@ -11,13 +12,13 @@ pub enum Queue {
     Cold,
     /// Still in the cold queue, but a read has earned it a place in the warm one.
     Promoted,
-    /// memcached would have evicted it.
+    /// An item that memcached would have evicted, kept in spare memory.
     Spare,
-    /// The same, but its value can move to flash.
+    /// Like `Spare`, but the value can move to flash.
     Movable,
-    /// Set aside by `--keep`.
+    /// Pinned by `--keep`.
     Kept,
-    /// Set aside by `--preserve`.
+    /// Pinned by `--preserve`.
     Preserved,
 }
 
@@ -30,7 +31,7 @@ impl Queue {
         self <= Self::Promoted
     }
 
-    /// For a guaranteed item: the number of the list that it is in, by [`Self::GUARANTEED`].
+    /// For a guaranteed item: the index of its LRU list in [`Self::GUARANTEED`].
     #[inline]
     pub fn segment(self) -> usize {
         (self as usize).min(Self::Cold as usize)
@@ -42,14 +43,15 @@ impl Queue {
     }
 }
 
-/// The low bits of its queue's clock when an item joined the queue, and how often it has been used.
+/// Two packed fields: the *tick*, which is the low bits of the queue's clock when the item joined
+/// the queue, and a small count of hits.
 #[derive(Clone, Copy, Default)]
 pub struct Stamp(pub(super) u16);
 
 impl Stamp {
     pub(super) const BITS: u32 = 13;
     pub(super) const MASK: u16 = (1 << Self::BITS) - 1;
-    /// A tick wraps at this.
+    /// Ticks wrap around at this value.
     pub const TICKS: u16 = 1 << 11;
     pub const MOST_HITS: usize = (Self::MASK / Self::TICKS) as usize;
 
@@ -83,14 +85,15 @@ impl Stamp {
     }
 }
 
-/// The part of the header that readers change. Two readers may race and lose one use, harmlessly.
+/// An item's last access time, its queue and its [`Mark`] flags. Two racing readers may lose one
+/// update, which is harmless.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Marks(pub(super) u32);
 
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub enum Mark {
-    /// Read since it joined its queue, and not for the first time.
+    /// The item has been read since it joined its queue, not counting its first read ever.
     Active = 1 << 27,
     Fetched = 1 << 28,
     Stale = 1 << 29,
@@ -112,7 +115,7 @@ impl Marks {
         Self(self.0 & !(mark as u32) | if present { mark as u32 } else { 0 })
     }
 
-    /// Wraps after 194 days.
+    /// The seconds since the last access. Wraps around after 194 days.
     pub fn idle_seconds(self, now: Time) -> u32 {
         // Another worker's clock may be a second ahead.
         (now.second().wrapping_add(1).wrapping_sub(self.0) & Self::ACCESS_MASK).saturating_sub(1)
@@ -126,7 +129,7 @@ impl Marks {
     #[inline]
     pub fn queue(self) -> Queue {
         use Queue::{Cold, Hot, Kept, Movable, Preserved, Promoted, Spare, Warm};
-        // A `match` would be a jump that depends on the item, and is often mispredicted.
+        // A table lookup, because a `match` compiles to a jump that is often mispredicted.
         const QUEUES: [Queue; 8] = [Hot, Warm, Cold, Promoted, Spare, Movable, Kept, Preserved];
         QUEUES[(self.0 >> Self::QUEUE_SHIFT & 7) as usize]
     }

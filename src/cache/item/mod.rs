@@ -1,5 +1,5 @@
-//! What an item is and where it lies: its key, its header, the slabs that hold it and the lists
-//! that thread it.
+//! Items in memory: their keys, their header layout, the slabs that hold them and the lists that
+//! link them.
 //!
 //! May import `memory` and `time`.
 

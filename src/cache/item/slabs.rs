@@ -17,7 +17,7 @@ use crate::sys::memory::{Atomics, PAGE_BYTES, Page, SlottedPage};
 const MAX_PAGES: usize = 1 << (u32::BITS - SLOT_BITS);
 /// What one shard can address: 128 GiB.
 pub const MAX_SHARD_BYTES: usize = MAX_PAGES * PAGE_BYTES;
-/// How many part-filled pages are compared to find one that is cheap to empty.
+/// How many partly filled pages are compared when choosing one to empty.
 const CANDIDATE_PAGES: usize = 16;
 const NO_SLOT: u16 = u16::MAX;
 
@@ -27,9 +27,9 @@ struct PageUsage {
     used: u16,
     /// Slots from here on have never been handed out.
     untouched: u16,
-    /// Freed slots form a list through their atomic words.
+    /// The head of the list of freed slots. Each holds the next one's index in its atomic word.
     first_free: u16,
-    /// Its place among its class's open pages, if it is one.
+    /// The page's index in its class's `open` list, if it is in that list.
     open_at: Option<u32>,
 }
 
@@ -43,12 +43,13 @@ struct SlabClass {
 
 pub struct Slabs {
     pool: Arc<Pool>,
-    /// By page number. Apart from `usage` to keep what readers need dense.
+    /// Indexed by page number. Kept apart from `usage`, so that reads touch fewer cache lines.
     pages: Vec<Option<SlottedPage>>,
     usage: Vec<PageUsage>,
     vacant_numbers: Vec<u32>,
     classes: [SlabClass; ClassId::COUNT],
-    /// The classes whose free slots add up to a page.
+    /// The *loose* classes: those with at least a page's worth of free slots, so that compaction
+    /// can free a page.
     loose: ClassSet,
 }
 
@@ -132,7 +133,7 @@ impl Slabs {
         Some(slot)
     }
 
-    /// Goes past the limit if need be.
+    /// Like `allocate`, but exceeds the memory limit if necessary.
     pub fn allocate_on_credit(&mut self, class: ClassId) -> Option<SlotRef> {
         if self.classes[class.index()].open.is_empty() {
             self.add_page(class, Pool::buy_on_credit)?;
@@ -140,7 +141,7 @@ impl Slabs {
         self.allocate(class)
     }
 
-    /// A page that this empties goes back to the pool.
+    /// Frees a slot. If its page is then empty, the page goes back to the pool.
     pub fn free(&mut self, at: SlotRef) {
         let (page, usage) = (at.page(), self.usage[at.page()]);
         self.slot(at).0.word.store(usage.first_free.into(), Relaxed);
@@ -166,8 +167,9 @@ impl Slabs {
         self.loose.iter().next()
     }
 
-    /// Picks a sparse page of a loose class, stops allocating from it, and lists its slots in use.
-    /// The class's other pages have room for them all, and the caller must move each one.
+    /// Starts compacting a loose class: picks a sparsely used page, stops allocating from it, and
+    /// returns its used slots. The caller must move each of them, and the class's other pages have
+    /// room for that.
     pub fn begin_emptying(&mut self, class: ClassId) -> Vec<SlotRef> {
         let candidates = self.classes[class.index()].open.iter().rev().take(CANDIDATE_PAGES);
         let sparsest =
@@ -193,8 +195,8 @@ impl Slabs {
         to
     }
 
-    /// Copies an item to a slot with room for a deadline, or says which class has none. The caller
-    /// links the copy, and repoints whatever refers to the item.
+    /// Copies an item to a slot with room for the expiry fields. If no slot is free, returns the
+    /// class that needs one. The caller links the copy, and updates every reference to the item.
     pub fn duplicate_with_full_header(
         &mut self,
         from: SlotRef,
@@ -210,14 +212,14 @@ impl Slabs {
         Ok(to)
     }
 
-    /// Makes an item's chunks point back at it, as after it has moved.
+    /// Makes an item's chunks point back to the item. Call after the item has moved.
     pub fn claim_chunks(&mut self, item: SlotRef) {
         let chunks: Chunks = self.item(item).extent().iter().flat_map(Extent::chunks).collect();
         chunks.into_iter().for_each(|chunk| self.set_owner(chunk, item));
     }
 
-    /// Returns the last page to the pool, whatever it holds, after showing `visit` its items.
-    /// For slabs that nothing refers to any more. False when no page is left.
+    /// Calls `visit` with the items of the last page, and returns that page to the pool. This
+    /// dismantles slabs that nothing refers to any more. Returns false when no page is left.
     pub fn abandon_page(&mut self, visit: Option<impl FnMut(Item<'_>)>) -> bool {
         let Some(page) = self.pages.len().checked_sub(1) else { return false };
         if let Some(visit) = visit {
@@ -252,7 +254,7 @@ impl Slabs {
         self.pages.len() - self.vacant_numbers.len()
     }
 
-    /// No page's number is as high.
+    /// One more than the highest page number.
     pub fn page_numbers(&self) -> usize {
         self.pages.len()
     }

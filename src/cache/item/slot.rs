@@ -1,10 +1,11 @@
-//! Where an item lies in its shard.
+//! A compact reference to an item's slot.
 
 use std::num::NonZeroU32;
 
 pub(super) const SLOT_BITS: u32 = 9;
 
-/// A slot in its shard: a page number, which is never zero, and a place in that page.
+/// Identifies a slot within a shard, by a page number, which is never zero, and the slot's index in
+/// that page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SlotRef(pub(super) NonZeroU32);
 
@@ -16,7 +17,8 @@ impl SlotRef {
         )
     }
 
-    /// For items that are numbered from 1 and lie in no slab. `None` for 0.
+    /// A reference to a simulated item, as in the sizing sample. Such items are numbered from 1 and
+    /// have no slab. `None` for 0.
     #[inline]
     pub fn from_number(number: u32) -> Option<Self> {
         NonZeroU32::new(number).map(Self)

@@ -1,6 +1,6 @@
-//! What an item keeps in place of a value that has gone to flash.
+//! A *stub* is the location and length that an item keeps in RAM once its value has moved to flash.
 
-/// Where a record starts, in bytes from the start of the log.
+/// Where a record starts, in bytes from the start of the flash log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place(pub u64);
 
@@ -17,12 +17,14 @@ pub struct Stub {
 }
 
 impl Stub {
-    /// As long as an extent with no chunks: value length 28, place 43, and a last bit that is set.
+    /// A stub is as long as an extent with no chunks. It packs the value's length (28 bits), the
+    /// place (43 bits) and a final bit that is always set.
     pub const BYTES: usize = 9;
     const LENGTH_BITS: u32 = 28;
     pub const MOST_VALUE_BYTES: usize = (1 << Self::LENGTH_BITS) - 1;
 
-    /// An extent ends with its number of chunks, which never has the top bit.
+    /// Tells a stub from an extent by its last byte. In an extent that byte is the number of
+    /// chunks, whose top bit is never set.
     #[inline]
     pub(super) fn is_last_byte(byte: u8) -> bool {
         byte >> 7 == 1

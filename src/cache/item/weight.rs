@@ -1,16 +1,17 @@
 //! What an item costs to recompute, in six bits.
 
-/// A shorter gap is mostly the network and the scheduler.
+/// A load time below this is mostly network and scheduling delay, so all such times count as equal.
 const NOISE_MICROS: u64 = 1000;
 const LEVELS_PER_DOUBLING: f32 = 4.0;
 
-/// Close enough to `log2` for ranking, and needs no maths library.
+/// A fast approximation of `log2` that is good enough for ranking.
 #[inline]
 pub fn doublings(number: f32) -> f32 {
     number.to_bits() as f32 / (1 << 23) as f32 - 127.0
 }
 
-/// A load time on a log scale, in steps of 19%.
+/// An item's load time, which is the delay between a miss and the store that followed it. It is
+/// kept on a log scale, in steps of 19%.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Weight(u8);
 
@@ -37,7 +38,8 @@ impl Weight {
             0 => Self::UNKNOWN,
             1..NOISE_MICROS => Self::NOISE,
             _ => {
-                // The nearest level is the last whose time is within half a step above this one.
+                // Round to the nearest level: add half a step, then take the last level at or below
+                // the result.
                 let reach = micros.saturating_add(micros / 11);
                 Self(Self::MICROS.partition_point(|&level| u64::from(level) <= reach) as u8 - 1)
             }
@@ -59,13 +61,13 @@ impl Weight {
         self.0
     }
 
-    /// Whether it is at least twice the cheapest.
+    /// Whether the load time is at least two milliseconds.
     #[inline]
     pub(in crate::cache) fn is_costly(self) -> bool {
         self.doublings() >= 1.0
     }
 
-    /// Doublings above a millisecond. What is unknown counts as cheap.
+    /// `log2` of the load time in milliseconds. A shorter or unknown time gives 0.
     #[inline]
     pub(in crate::cache) fn doublings(self) -> f32 {
         f32::from(self.0.saturating_sub(2)) / LEVELS_PER_DOUBLING

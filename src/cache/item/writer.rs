@@ -30,7 +30,7 @@ impl<'a> ItemMut<'a> {
         Item::new((self.atomics, self.bytes))
     }
 
-    /// Keeps the low bits of `value`.
+    /// Sets a bit field. Bits of `value` that do not fit are dropped.
     #[inline(always)]
     pub fn set(&mut self, field: Field, value: u64) {
         self.put(FIELDS_AT, &field.put(self.view().fields, value).to_le_bytes());
@@ -41,7 +41,7 @@ impl<'a> ItemMut<'a> {
         self.put(link.0, &SlotRef::to_bytes(to));
     }
 
-    /// Only an item that [may expire](Item::may_expire) takes any but never.
+    /// Panics if the deadline is not `NEVER` and the item has no [expiry fields](Item::may_expire).
     #[inline(always)]
     pub fn set_deadline(&mut self, deadline: Deadline) {
         if self.view().may_expire() {
@@ -62,8 +62,9 @@ impl<'a> ItemMut<'a> {
         self.set(Field::WEIGHT, weight.level().into());
     }
 
-    /// Writes the content, and leaves the links and the other fields alone. A large item is told
-    /// the number of its pages, and the chunks that hold the start of its tail.
+    /// Writes the content, and leaves the links and the other fields unchanged. For a large item,
+    /// `extent` gives the index of its whole pages, and the chunks that hold the next part of its
+    /// value.
     #[inline(always)]
     pub fn write(&mut self, content: &Content<'_>, extent: Option<(usize, &[SlotRef])>) {
         let mut at =
@@ -96,7 +97,8 @@ impl<'a> ItemMut<'a> {
         fields.into_iter().for_each(|(field, value)| self.set(field, value));
     }
 
-    /// Becomes an item with these fields and all that follows its header, and with no deadline yet.
+    /// Writes a copy of an item that had no expiry fields, adding those fields with no deadline
+    /// set.
     pub(super) fn write_with_full_header(&mut self, fields: u64, after_header: &[u8]) {
         let end = self.put(EXPIRY_AT + EXPIRY_BYTES, after_header);
         self.put(FIELDS_AT, &fields.to_le_bytes());
@@ -105,13 +107,13 @@ impl<'a> ItemMut<'a> {
         self.set_deadline(Deadline::NEVER);
     }
 
-    /// Like [`write`](Self::write).
+    /// Like [`write`](Self::write), for an item whose value is on flash.
     pub fn write_stub(&mut self, content: &StubContent<'_>) {
         self.write(&content.with_value(&content.stub.to_bytes()), None);
         self.set(Field::IS_LARGE, 1);
     }
 
-    /// For an item that is a stub already.
+    /// Points an existing stub to another record.
     pub fn set_stub(&mut self, stub: Stub) {
         self.put(self.view().extent_at(), &stub.to_bytes());
     }

@@ -1,4 +1,4 @@
-//! Visiting every live item, in bounded steps.
+//! Iterates over all live items, for the dump commands and for the restart file.
 
 use std::sync::Arc;
 
@@ -8,17 +8,17 @@ use crate::cache::memory::{Pages, Pool};
 use crate::cache::shard::Found;
 use crate::cache::time::Time;
 
-/// A drain gives the system its free pages once there are this many.
+/// A drain returns free pages to the system once there are this many.
 const RELEASED_PAGES: usize = 32;
 
 /// An item on its way to a restart file.
 pub struct Exported<'a> {
-    /// For everything but the whole pages of its value.
+    /// Gives access to the whole item, except for the whole pages of a large value.
     pub found: Found<'a>,
-    /// How much it has been used: 0 for not at all, up to 4.
+    /// How much the item has been used, from 0 (never) to 4.
     pub uses: u8,
     pages: Option<Arc<Pages>>,
-    /// Where the pages go once they have been shown, unless the cache still has them.
+    /// Takes back the value's pages once they have been visited, if the cache is being drained.
     pool: &'a Pool,
 }
 
@@ -32,7 +32,7 @@ impl<'a> Exported<'a> {
         Self { found, uses, pages, pool }
     }
 
-    /// Shows `visit` the whole pages that the value starts with.
+    /// Calls `visit` with each whole page at the start of the value.
     #[inline]
     pub fn visit_pages<E>(self, mut visit: impl FnMut(&[u8]) -> Result<(), E>) -> Result<(), E> {
         let Some(mut pages) = self.pages else { return Ok(()) };
@@ -48,7 +48,7 @@ impl<'a> Exported<'a> {
     }
 }
 
-/// Where a walk has got to.
+/// The position of a [`Cache::walk`].
 #[derive(Clone, Copy, Default)]
 pub struct Cursor {
     shard: usize,
@@ -56,8 +56,9 @@ pub struct Cursor {
 }
 
 impl Cache {
-    /// Shows `visit` the items of a few index buckets, and returns where to go on. An item that is
-    /// present throughout the walk is shown exactly once, whatever else changes.
+    /// Calls `visit` with the live items of a few index buckets. Returns the cursor for the next
+    /// call, or `None` at the end. An item that exists for the whole walk is visited exactly once,
+    /// whatever else changes.
     pub fn walk(
         &self,
         cursor: Cursor,
@@ -83,8 +84,8 @@ impl Cache {
         }))
     }
 
-    /// Shows `visit` every live item in the order of memory, which is much faster than a walk but
-    /// only right while nothing changes.
+    /// Calls `visit` with every live item, in memory order. This is much faster than a walk, but
+    /// correct only while nothing changes the cache.
     pub fn export<E>(
         &self,
         now: Time,
@@ -102,15 +103,16 @@ impl Cache {
         })
     }
 
-    /// An [`export`](Self::export) that empties the cache, and gives the system the memory of each
-    /// item soon after it has been shown. For a cache that is no longer served.
+    /// Like [`export`](Self::export), but empties the cache, and returns each item's memory to the
+    /// system soon after its visit. The cache must no longer be serving clients.
     pub fn drain<E>(
         &self,
         now: Time,
         mut visit: impl FnMut(Exported<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         let pool = &*self.common.pool;
-        // What an earlier flush still holds would otherwise stay beside the whole file.
+        // First free the items of an earlier `flush_all`. Otherwise they would hold memory until
+        // the whole file is written.
         for shard in 0..self.shards.len() {
             self.change(shard, now, |shard| {
                 while shard.is_untidy() {

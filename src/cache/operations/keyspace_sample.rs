@@ -1,21 +1,24 @@
-//! A sample of all the items in proportion to their memory, in a bounded time.
+//! Samples the items of all shards in proportion to their memory, in bounded time, for `stats
+//! keyspace`.
 
 use super::cache::Cache;
 use crate::cache::shard::{SampledItem, Shard, StorageKind};
 use crate::sys::memory::PAGE_BYTES;
 
-/// About as many of each stratum. A smaller cache is counted exactly.
+/// The target sample size for each kind of storage. A cache with fewer items is counted exactly.
 const SAMPLED_ITEMS: usize = 8192;
-/// Items in one page are often alike, so the sample is spread over this many.
+/// Items in one page are often alike, so the sample is spread over this many pages.
 const PAGES: usize = 2048;
-/// Of each stratum. A place's size is far quicker to learn than what it holds.
+/// The most places whose size is checked, for each kind of storage. A *place* is one slab page or
+/// one large value. Checking its size is much faster than listing its items.
 const MOST_PLACES_MEASURED: usize = 1 << 18;
 const PLACES_PER_LOCK: usize = 256;
 
-/// Picks one byte at random out of each `interval`, and with it the place that it lies in.
+/// Picks places with a probability proportional to their size: one random byte is chosen in each
+/// `interval` bytes, and the place that holds that byte is picked.
 struct SizeWeightedSampler {
     interval: usize,
-    /// The bytes before the next pick, and those of its quantum that follow it.
+    /// The bytes before the next chosen byte, and the rest of that byte's interval.
     before: usize,
     after: usize,
 }
@@ -26,7 +29,8 @@ impl SizeWeightedSampler {
         Self { interval, before: random % interval, after: interval - random % interval }
     }
 
-    /// How many places like itself the next place stands for. Zero if it is passed over.
+    /// Advances over a place of this size. Returns how many such places it stands for, or zero if
+    /// it is not picked.
     fn weight(&mut self, bytes: usize, mut random: impl FnMut() -> usize) -> f64 {
         if bytes >= self.interval {
             return 1.0;
@@ -43,8 +47,8 @@ impl SizeWeightedSampler {
 }
 
 impl Cache {
-    /// `visit` is called under a shard's shared lock. `random` gives random numbers, and `item_bytes`
-    /// is about what all the items take.
+    /// Calls `visit` with each sampled item, under a shard's shared lock. `random` supplies random
+    /// numbers, and `item_bytes` is the approximate size of all items.
     pub fn sample_items(
         &self,
         item_bytes: usize,

@@ -1,4 +1,4 @@
-//! Where the walk that frees invalidated items has got to.
+//! The state of the walk over the index that frees the items invalidated by `flush_prefix`.
 
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
@@ -8,18 +8,20 @@ use crate::cache::invalidation::RuleNumber;
 
 #[derive(Default)]
 pub(super) struct Walker {
-    /// Its lock comes before a shard's.
+    /// The walk in progress. Lock this before any shard.
     pub(super) walk: Mutex<Option<Walk>>,
     /// Set from the arrival of a rule until a walk for it starts.
     pub(super) is_wanted: AtomicBool,
-    /// The first second in which another walk may start. Many rules then share one.
+    /// The earliest second in which another walk may start. The delay lets many rules share one
+    /// walk.
     pub(super) next_second: AtomicU32,
-    /// Set while the walk frees as much as eviction would.
+    /// Set if the last step freed a full batch, which makes a step as good a way to find room as
+    /// eviction.
     pub(super) is_freeing_batches: AtomicBool,
 }
 
 pub(super) struct Walk {
-    /// The newest of the rules that it will retire.
+    /// The newest rule that this walk will retire.
     pub(super) rule: RuleNumber,
     pub(super) shard: usize,
     pub(super) position: u32,

@@ -1,4 +1,5 @@
-//! What a shard holds and what has become of the rest. Every item enters and leaves through here.
+//! A shard's statistics: the items that it holds, and how many were stored and removed. Every store
+//! and removal is counted here.
 
 use std::collections::BTreeMap;
 
@@ -6,10 +7,10 @@ use crate::cache::item::{Amount, ClassId, Item, Mark, Weight};
 use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
 
-/// As in memcached's `stats sizes`.
+/// The size of a histogram bucket, as in memcached's `stats sizes`.
 const SIZE_STEP_BYTES: usize = 32;
 
-/// Why an item left.
+/// Why an item was removed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reason {
     Replaced,
@@ -19,11 +20,11 @@ pub enum Reason {
     /// Its value could not be read from flash.
     Lost,
     Flushed,
-    /// By a rule for a prefix of its key.
+    /// Removed by `flush_prefix`.
     Invalidated,
 }
 
-/// The items of one class that are present.
+/// Totals over the items that are currently stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Holdings {
     pub amount: Amount,
@@ -57,19 +58,19 @@ impl Holdings {
     }
 }
 
-/// What has been counted for each class since the last reset.
+/// The events that are counted for each size class, since the last reset.
 #[derive(Clone, Copy)]
 pub enum Count {
     Evicted,
-    /// Of those, the ones that had a TTL.
+    /// Evicted items that had a TTL.
     EvictedWithTtl,
     EvictedUnfetched,
-    /// Of those, the ones that had been read since their last turn.
+    /// Evicted items that had the [`Mark::Active`] mark.
     EvictedActive,
     ExpiredUnfetched,
     /// Expired items that a write freed before the sweeper did.
     Reclaimed,
-    /// Writes that had to make their own room.
+    /// Writes that had to free memory themselves, because the sweeper had not freed enough.
     DirectReclaims,
     OutOfMemory,
 }
@@ -92,7 +93,7 @@ impl EventCounts {
     }
 }
 
-/// Arrivals and departures since the last reset.
+/// The items stored and removed since the last reset.
 #[derive(Clone, Copy, Default)]
 pub struct Flow {
     pub stored: u64,
@@ -124,7 +125,7 @@ pub struct Counters {
     pub value_pages: usize,
     pub stubs: Amount,
     pub compacted_pages: u64,
-    /// Items by size, where that is tracked.
+    /// The number of items of each size. `None` without `-o track_sizes`.
     pub sizes: Option<BTreeMap<usize, u64>>,
 }
 
@@ -140,13 +141,15 @@ impl Counters {
         }
     }
 
+    /// Counts a newly stored item.
     #[inline(always)]
     pub fn arrive(&mut self, item: Item<'_>) {
         self.flow.stored += 1;
         self.hold(item);
     }
 
-    /// On its own, for an item that only changes its slot.
+    /// Adds an item to the current totals without counting a store. Call this directly when an item
+    /// moves to another slot.
     #[inline(always)]
     pub fn hold(&mut self, item: Item<'_>) {
         let holdings = Holdings::of(item);
@@ -178,6 +181,7 @@ impl Counters {
         }
     }
 
+    /// Counts the removal of an item.
     #[inline(always)]
     pub fn depart(&mut self, item: Item<'_>, reason: Reason, now: Time) {
         self.let_go(item);
@@ -194,13 +198,13 @@ impl Counters {
         }
     }
 
-    /// An item that was stored with its deadline already past, and so never took any room.
+    /// Counts an item that was stored with a deadline in the past, as both stored and expired.
     pub fn pass_through(&mut self, bytes: usize) {
         self.flow.stored += 1;
         self.flow.left[Reason::Expired as usize] += Amount { items: 1, bytes: bytes as u64 };
     }
 
-    /// Everything leaves at once, though `expired` had died before the flush.
+    /// Counts all items as flushed, except for `expired`, which had expired before the flush.
     pub fn flush(&mut self, expired: Amount) {
         for class in &mut self.classes {
             self.flow.left[Reason::Flushed as usize] += std::mem::take(&mut class.holdings).amount;

@@ -1,4 +1,5 @@
-//! Emptying a shard in the order of memory, so that its pages come free while its items are shown.
+//! Empties a shard in memory order, freeing pages while their items are visited. This is for saving
+//! to a RAM disk.
 
 use std::mem;
 use std::sync::Arc;
@@ -9,12 +10,13 @@ use crate::cache::item::{Chunks, ClassId, SlotRef};
 use crate::cache::memory::Pages;
 use crate::cache::time::{Deadline, Time};
 
-/// How many pages' worth of free chunks may gather before a page is emptied.
+/// Chunk pages are compacted once their free slots add up to this many pages.
 const LOOSE_PAGES: usize = 32;
 
 impl Shard {
-    /// Flushes the shard, and hands `visit` each live item with its whole pages, which the item
-    /// itself then no longer has. `pause` is called whenever pages may have come free.
+    /// Flushes the shard, and calls `visit` with each live item. The whole pages of a large value
+    /// are detached from the item and passed separately. `pause` is called whenever pages may have
+    /// been freed.
     pub fn drain<E>(
         &mut self,
         now: Time,
@@ -24,8 +26,8 @@ impl Shard {
         if self.live.index.len() == 0 {
             return Ok(());
         }
-        // The flush does all the counting. Its generation stands in for the live one for a while,
-        // because that is where an item's parts are looked for.
+        // The flush updates all the counters. The flushed generation is then swapped back in as
+        // `live` for a while, because the methods that read an item look there.
         self.schedule_flush(Deadline::PAST, now);
         self.swap_with_flushed();
         while self.live.index.abandon_page() {
@@ -36,7 +38,8 @@ impl Shard {
             && let Some(items) = pages.next().and_then(|page| self.live.slabs.items_in(page))
         {
             outcome = items.into_iter().try_for_each(|at| {
-                // A page of large items stands for hundreds of pages of chunks.
+                // One page of large items can own hundreds of pages of chunks, so pause for each
+                // such item.
                 if self.item(at).class() == ClassId::LARGE {
                     pause();
                 }
@@ -67,8 +70,8 @@ impl Shard {
         let slabs = &mut self.live.slabs;
         slabs.free(at);
         chunks.into_iter().for_each(|chunk| slabs.free(chunk));
-        // Chunks lie in no order, so their pages would otherwise all last until the end. Waiting for
-        // some slack finds sparser pages to empty.
+        // Chunks are scattered, so without compaction no chunk page would be freed until the end.
+        // Waiting until many slots are free finds emptier pages to compact.
         while slabs.free_slots(ClassId::LARGE) >= LOOSE_PAGES * ClassId::LARGE.slots_per_page() {
             for from in slabs.begin_emptying(ClassId::LARGE) {
                 let to = slabs.duplicate(from);

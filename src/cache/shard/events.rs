@@ -1,4 +1,5 @@
-//! What observers are told of items as they come and go.
+//! The events that a shard reports when items are stored and removed, for `watch`, `--trace-keys`
+//! and `stats keyspace`.
 
 use super::counters::Reason;
 use super::draft::Draft;
@@ -12,7 +13,7 @@ pub struct ItemInfo<'a> {
     /// The client that stored the key sent it in base64.
     pub binary_key: bool,
     pub class: ClassId,
-    /// Header, key and value.
+    /// The size of the header, key and value.
     pub size_bytes: usize,
     pub value_bytes: usize,
     pub flags: u32,
@@ -70,11 +71,12 @@ pub enum Event {
     Left(Reason),
 }
 
-/// Hears of items as they come and go. It is called under a shard's lock, so it must be quick and
-/// must not call the cache.
+/// Is told when items are stored and removed. It is called under a shard's lock, so it must be
+/// quick and must not call the cache.
 pub trait Observer: Send + Sync {
     fn is_listening(&self) -> bool;
     fn observe(&self, event: Event, item: &ItemInfo<'_>, now: Time);
-    /// One of a sample, which stands for `weight` evictions. It comes whether or not this listens.
+    /// Reports a sampled eviction that stands for `weight` evictions. It is called even if
+    /// `is_listening` is false.
     fn note_eviction(&self, _key: &[u8], _weight: u64) {}
 }

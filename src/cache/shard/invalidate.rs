@@ -1,7 +1,9 @@
-//! A shard's part in invalidation by prefix: judging an item, and a step of the walk.
+//! A shard's part in `flush_prefix`: checking an item against the rules, and one step of the walk
+//! that frees the matches.
 //!
-//! A rule compares an item's serial, of which only the low bits are stored. So the walk also gives
-//! a new serial to any item that is halfway to seeming new again.
+//! A rule applies to items with an older serial number, which is the shard's write count when the
+//! item was written. An item stores only the low bits of that number. So the walk also gives a new
+//! number to any item whose number is halfway to wrapping around.
 
 use super::counters::Reason;
 use super::state::Shard;
@@ -11,7 +13,8 @@ use crate::cache::time::Time;
 
 const RENEWAL_AGE_WRITES: u64 = Field::SERIAL.max / 2;
 const MOST_WRITES_BETWEEN_WALKS: u64 = Field::SERIAL.max / 4;
-/// The header, and enough of the key for most prefixes.
+/// How much of an item to prefetch for a check: the header, and enough of the key for most
+/// prefixes.
 const PREFETCH_BYTES: usize = 64;
 
 impl Shard {
@@ -26,8 +29,8 @@ impl Shard {
         self.rule_boundaries.invalidates(&self.common.rules, key, serial)
     }
 
-    /// What is written from here on outlives every rule so far. So this must not come between
-    /// judging an item live and writing something that is made from it.
+    /// Makes later writes newer than every existing rule. Do not call this between finding an item
+    /// live and writing a value derived from it, or that value would escape a rule added meanwhile.
     #[inline]
     pub(super) fn catch_up_with_rules(&mut self) {
         self.rule_boundaries.catch_up(&self.common.rules, self.serial);
@@ -41,8 +44,8 @@ impl Shard {
         self.serial - self.serial_of(item) > RENEWAL_AGE_WRITES || self.is_invalidated(item)
     }
 
-    /// Looks at about `budget` items from `position` in the index. Returns those that
-    /// [`remove_or_renew`](Self::remove_or_renew) is to be given, and the position to go on from.
+    /// Checks about `budget` items from `position` in the index. Returns those to pass to
+    /// [`remove_or_renew`](Self::remove_or_renew), and the position to continue from.
     pub fn find_pending(&self, position: u32, budget: usize) -> (Vec<KeyHash>, Option<u32>) {
         let (mut items, mut next) = (Vec::with_capacity(budget + 32), Some(position));
         while let Some(position) = next.filter(|_| items.len() < budget) {
@@ -58,8 +61,9 @@ impl Shard {
         (items.into_iter().map(|at| self.hash_of(at)).collect(), next)
     }
 
-    /// Removes or renews the item, unless it has been replaced since the survey. Returns whether
-    /// it left as invalidated.
+    /// Removes a dead item, or gives an old one a new serial number. Does nothing if the item has
+    /// been replaced since [`find_pending`](Self::find_pending). Returns whether it was removed as
+    /// invalidated.
     pub fn remove_or_renew(&mut self, hash: KeyHash, now: Time) -> bool {
         let is_it = |at| self.hash_of(at) == hash && self.needs_removal_or_renewal(self.item(at));
         let Some(at) = self.index().find(hash, |at| is_it(at).then_some(at)).0 else {
@@ -73,7 +77,7 @@ impl Shard {
         cause == Some(Reason::Invalidated)
     }
 
-    /// For once a walk has ended, and the rules up to `rule` are gone.
+    /// Call when a walk has ended and the rules up to `rule` have been retired.
     pub fn end_walk(&mut self, rule: RuleNumber) {
         self.rule_boundaries.retire(&self.common.rules, rule);
         self.walked_serial = self.serial;

@@ -1,7 +1,7 @@
-//! Samples of a shard's items for `stats keyspace`.
+//! Samples a shard's items and evictions for `stats keyspace`.
 //!
-//! They are drawn from the memory and not from the index, so that a few large items are not
-//! overlooked among millions of small ones.
+//! Items are sampled by memory rather than from the index, so that a few large items are not missed
+//! among millions of small ones.
 
 use super::state::Shard;
 use crate::cache::item::{Item, KeyHash, SlotRef};
@@ -11,16 +11,17 @@ use crate::sys::memory::PAGE_BYTES;
 const UNSAMPLED_EVICTIONS: u64 = 2048;
 const MOST_EVICTION_WEIGHT: u64 = 256;
 
-/// The two kinds of place where items lie.
+/// The two kinds of storage, which are sampled separately. A *place* is one slab page, or one large
+/// value.
 #[derive(Clone, Copy)]
 pub enum StorageKind {
-    /// Pages of slots. They stand for the items that have no whole page.
+    /// Slab pages. They represent the items whose value is smaller than a page.
     Slabs,
-    /// The values that do.
+    /// The values that have whole pages of their own.
     ValuePages,
 }
 
-/// A key, and how much it stands for.
+/// A sampled key, with the number of items and bytes that it stands for.
 pub struct SampledItem<'a> {
     pub key: &'a [u8],
     pub items: f64,
@@ -42,7 +43,7 @@ impl Shard {
         self.live.slabs.pages_in_use()
     }
 
-    /// Zero for a vacant place.
+    /// The memory that a place takes, or zero if it is unused.
     pub fn bytes_in(&self, kind: StorageKind, place: usize) -> usize {
         match kind {
             StorageKind::Slabs => usize::from(self.live.slabs.is_in_use(place)) * PAGE_BYTES,
@@ -60,7 +61,7 @@ impl Shard {
         }
     }
 
-    /// About `most` sampled_items that stand for all that is in one place. `random` picks them.
+    /// About `most` items that together stand for everything in one place. `random` chooses them.
     pub fn sampled_items(
         &self,
         kind: StorageKind,
@@ -94,13 +95,15 @@ impl Shard {
         self.live.index.find(hash, |at| owns(at).then_some(at)).0
     }
 
-    /// For an item that is about to be counted as evicted.
+    /// Reports a sample of evictions to the observer. Call just before the item is counted as
+    /// evicted.
     #[inline]
     pub(super) fn sample_eviction(&self, hash: KeyHash, at: SlotRef) {
         let weight = (self.evictions() / UNSAMPLED_EVICTIONS + 1)
             .min(MOST_EVICTION_WEIGHT)
             .next_power_of_two();
-        // With the count mixed in, a key that is evicted again and again has a new chance each time.
+        // Mix in the eviction count, so that a key that is evicted repeatedly has a new chance of
+        // being sampled each time.
         if let Some(observer) = &self.common.observer
             && hash.remixed().wrapping_add(self.evictions()) & (weight - 1) == 0
         {

@@ -1,20 +1,21 @@
-//! How many shards a cache has.
+//! Chooses the number of shards.
 //!
-//! More shards keep writers apart. But each begins a page for every class that it meets, so a few
-//! items of mixed sizes take about a megabyte a shard.
+//! More shards mean less contention between writers. But each shard starts a page for every size
+//! class that it stores, so even a few items of mixed sizes take about a megabyte per shard.
 
 use crate::cache::item::{ClassId, MAX_SHARD_BYTES, MAX_SHARDS};
 use crate::sys::memory::PAGE_BYTES;
 
-/// A small cache has few. The first four may be half this size, since they do most to keep
-/// workers apart.
+/// The smallest size of a shard. With up to four shards half of this is enough, because the first
+/// few reduce contention the most.
 const LEAST_SHARD_BYTES: usize = 32 << 20;
 const MOST_SHARDS_PER_THREAD: usize = 16;
-/// Up to this many, the pages that they begin may be resident whole.
+/// With up to this many shards, their partly filled pages are few enough to be fully resident.
 const MODEST_SHARDS: usize = 64;
-/// Beyond [`MODEST_SHARDS`], more are added only to keep to this, and only up to twice as many.
+/// The shard count exceeds [`MODEST_SHARDS`] only to keep this ratio, and then at most doubles.
 const LEAST_SHARDS_PER_THREAD: usize = 4;
 
+/// The base-2 logarithm of the number of shards.
 pub fn shard_bits(memory_bytes: usize, threads: usize) -> u32 {
     let affordable =
         (memory_bytes / LEAST_SHARD_BYTES).max((2 * memory_bytes / LEAST_SHARD_BYTES).min(4));
@@ -24,7 +25,8 @@ pub fn shard_bits(memory_bytes: usize, threads: usize) -> u32 {
     affordable.min(useful.max(needed)).clamp(addressable, MAX_SHARDS).ilog2()
 }
 
-/// How much of the memory is better off without huge pages, in which what is untouched is resident.
+/// How much memory to map without huge pages. With many shards, most of the first pages are barely
+/// used, and a huge page would make them fully resident.
 pub fn sparse_bytes(shard_bits: u32) -> usize {
     match 1 << shard_bits {
         ..=MODEST_SHARDS => 0,

@@ -1,4 +1,4 @@
-//! The lines of a password file, and the comparison of a guess with them.
+//! Parses a password file, and compares a client's credentials with its lines in constant time.
 
 use anyhow::{Context, ensure};
 use subtle::{Choice, ConstantTimeEq, ConstantTimeGreater};
@@ -13,10 +13,10 @@ pub enum AuthScheme {
     Sasl,
 }
 
-/// Neither part is empty.
+/// One line of the file. Neither the user nor the password is empty.
 pub(super) struct Login {
     user: Vec<u8>,
-    /// All that follows the user's colon. With SASL, any further colon may begin a comment.
+    /// Everything after the first colon. With SASL, any further colon may start a comment.
     password: Vec<u8>,
 }
 
@@ -25,7 +25,7 @@ impl Login {
         self.user.starts_with(b"#")
     }
 
-    /// Takes a time that depends only on the length of the arguments.
+    /// Constant time: the duration depends only on the length of the arguments.
     pub(super) fn matches(&self, user: &[u8], password: &[u8], scheme: AuthScheme) -> Choice {
         let is_password = match scheme {
             AuthScheme::Text => equal(&self.password, password),
@@ -35,7 +35,8 @@ impl Login {
     }
 }
 
-/// Walks the whole guess, since `ct_eq` on slices would return early and reveal the length.
+/// Compares every byte of the guess. `ct_eq` on slices would return early for a different length,
+/// and so reveal the secret's length.
 fn equal(secret: &[u8], guess: &[u8]) -> Choice {
     secret.len().ct_eq(&guess.len()) & agree(secret.iter().cycle(), guess.iter())
 }
@@ -50,7 +51,7 @@ fn agree<'a>(secret: impl Iterator<Item = &'a u8>, guess: impl Iterator<Item = &
     guess.zip(secret).fold(Choice::from(1), |same, (a, b)| same & a.ct_eq(b))
 }
 
-/// The logins of the good lines, and what is wrong with the first that is not.
+/// Returns the logins of the valid lines, and the error of the first invalid line.
 pub(super) fn parse(bytes: &[u8], scheme: AuthScheme) -> (Vec<Login>, anyhow::Result<()>) {
     let (mut logins, mut outcome) = (Vec::new(), Ok(()));
     let lines = match text_lines(bytes) {
@@ -67,7 +68,8 @@ pub(super) fn parse(bytes: &[u8], scheme: AuthScheme) -> (Vec<Login>, anyhow::Re
                     logins.push(Login { user: user[..at].into(), password: password.into() });
                 }
             }
-            // memcached has no comments, so a line that holds a login is one even after a `#`.
+            // memcached has no comments, so a valid login counts even after a `#`. Only a line that
+            // is otherwise invalid is taken as a comment.
             Err(_) if line.bytes.trim_ascii().starts_with(b"#") => {}
             Err(error) => outcome = outcome.and(Err(error)),
         }
@@ -76,7 +78,7 @@ pub(super) fn parse(bytes: &[u8], scheme: AuthScheme) -> (Vec<Login>, anyhow::Re
     (logins, outcome.and(has_login))
 }
 
-/// No error quotes the line: whatever is on it may be a secret.
+/// Splits a line into user and password. Errors never quote the line, because it may hold a secret.
 fn split(line: &[u8], scheme: AuthScheme) -> anyhow::Result<(&[u8], &[u8])> {
     ensure!(!line.contains(&0), "it holds a NUL byte; save the file as UTF-8");
     let colon = memchr::memchr(b':', line).context("expected user:password")?;
@@ -89,7 +91,7 @@ fn split(line: &[u8], scheme: AuthScheme) -> anyhow::Result<(&[u8], &[u8])> {
 }
 
 fn check(name: &str, part: &[u8]) -> anyhow::Result<()> {
-    // In an unknown code page, the line would match nothing that a client sends.
+    // Text in another encoding would never match what a client sends.
     ensure!(str::from_utf8(part).is_ok(), "it is not UTF-8; save the file as UTF-8");
     ensure!(!part.is_empty(), "the {name} is empty");
     ensure!(part.trim_ascii() == part, "the {name} begins or ends with white space");

@@ -1,6 +1,6 @@
 //! The file of `user:password` lines behind `-Y` and `-S`.
 //!
-//! It may import `text`, and nothing of the flags.
+//! It may import `text`, and knows nothing of the flags.
 
 mod logins;
 
@@ -30,7 +30,8 @@ pub(super) const SASLDB_ADVICE: &str = "ebbcache cannot read a Cyrus sasldb. To 
 pub struct Passwords {
     path: PathBuf,
     scheme: AuthScheme,
-    /// As in memcached, SASL reads the file at each login. A pipe can be read only once.
+    /// Whether the file is read again at each login, as memcached does for SASL. Not for a pipe,
+    /// which can be read only once.
     is_followed: bool,
     latest: Mutex<LoadedFile>,
 }
@@ -42,7 +43,7 @@ struct LoadedFile {
     logins: Arc<[Login]>,
 }
 
-/// Differs once a file has been written to or replaced.
+/// Changes whenever the file is written to or replaced.
 #[derive(Clone, Copy, PartialEq)]
 struct FileVersion {
     inode: u64,
@@ -70,7 +71,8 @@ impl Passwords {
         &self.path
     }
 
-    /// Reads the file again. On an error the old logins stay, unless the file is being followed.
+    /// Reads the file again. After an error the old logins stay valid, except that SASL rereads the
+    /// file at the next login.
     pub fn reload(&self) -> anyhow::Result<()> {
         let loaded = LoadedFile::read_strictly(&self.path, self.scheme)?;
         *self.latest.lock() = loaded;
@@ -82,7 +84,8 @@ impl Passwords {
         self.latest.lock().warning(&self.path)
     }
 
-    /// Takes a time that depends only on the size of the file and the length of the arguments.
+    /// Checks a login in constant time: the duration depends only on the size of the file and the
+    /// length of the arguments.
     pub fn accepts(&self, user: &[u8], password: &[u8]) -> bool {
         let mut latest = self.latest.lock();
         if self.is_followed {
@@ -94,7 +97,8 @@ impl Passwords {
         matches.fold(Choice::from(0), |found, is_match| found | is_match).into()
     }
 
-    /// Whatever else is wrong with the file, a password that has left it must stop working.
+    /// Rereads the file before a SASL login. Unlike `reload`, this accepts a file with bad lines,
+    /// because a password that has been removed must stop working.
     fn follow(&self, latest: &mut LoadedFile) {
         let (name, version) = (self.path.display(), FileVersion::of(&self.path));
         match read(&self.path) {
@@ -108,7 +112,8 @@ impl Passwords {
                     LoadedFile { bytes: Some(bytes), version: version.ok(), logins: logins.into() };
                 latest.warning(&self.path).inspect(|warning| log::warn!("{warning}"));
             }
-            // A file that only root can read, and did before `-u`, serves until it is seen to change.
+            // If only root can read the file, the logins read before `-u` took effect stay valid
+            // until the file is seen to change.
             Err(error) => {
                 let seems_unchanged = match version {
                     Ok(version) => latest.version == Some(version),
@@ -137,6 +142,7 @@ impl LoadedFile {
         })
     }
 
+    /// Reads the file, and fails if any line is malformed.
     fn read_strictly(path: &Path, scheme: AuthScheme) -> anyhow::Result<Self> {
         let context = || format!("cannot use the password file {}", path.display());
         let version = FileVersion::of(path).ok();

@@ -12,11 +12,12 @@ use socket2::SockRef;
 use super::response::Response;
 use super::site::Site;
 
-/// Browsers send along the cookies of every other service on the same host.
+/// Generous, because browsers also send the cookies of every other service on the same host.
 const MOST_REQUEST_BYTES: usize = 16 << 10;
 const MOST_HEADERS: usize = 100;
 const MOST_IGNORED_BYTES: usize = 256 << 10;
-/// Left to itself the kernel may take a whole response, which no bound here would then count.
+/// Caps the unsent bytes in the socket's buffer. Otherwise the kernel could buffer a whole
+/// response, which the server's own limit would not count.
 const KERNEL_UNSENT_BYTES: u32 = 16 << 10;
 
 enum Stage {
@@ -28,7 +29,8 @@ enum Stage {
         /// The whole response stays in memory until the last of it has gone.
         held_bytes: usize,
     },
-    /// Closing with input unread would reset the connection, and the response could be lost.
+    /// Discards further input until the client closes. Closing with unread input would reset the
+    /// connection, and the client could lose the response.
     Closing {
         ignored: usize,
     },
@@ -49,12 +51,13 @@ impl Exchange {
         Self { socket, stage: Stage::Receiving { request: BytesMut::new() }, deadline }
     }
 
-    /// The size of a response that the client has yet to take.
+    /// The size of the response that is being sent, or 0 if there is none.
     pub(super) fn held_bytes(&self) -> usize {
         if let Stage::Sending { held_bytes, .. } = self.stage { held_bytes } else { 0 }
     }
 
-    /// Goes as far as the socket allows, and breaks once there is nothing more to do.
+    /// Reads and writes until the socket would block. Returns `Break` once the connection should be
+    /// closed.
     pub(super) fn advance(&mut self, site: &Site) -> ControlFlow<()> {
         loop {
             match self.step(site).map_err(|error| error.kind()) {
@@ -96,8 +99,8 @@ impl Exchange {
 }
 
 impl Drop for Exchange {
-    /// A response that is cut short is of no use, and after an orderly close the kernel would go on
-    /// holding its share of it, outside every bound. A reset throws that away.
+    /// Resets the connection if the response is unfinished. A partial response is useless, and
+    /// after a normal close the kernel would keep buffering it, outside the server's limits.
     fn drop(&mut self) {
         if matches!(self.stage, Stage::Sending { .. }) {
             _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
@@ -105,7 +108,7 @@ impl Drop for Exchange {
     }
 }
 
-/// `None` while the request is incomplete.
+/// Parses the request and builds its response. `None` while the request is incomplete.
 fn answer(received: &[u8], site: &Site) -> Option<Bytes> {
     let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
     let mut request = httparse::Request::new(&mut headers);

@@ -1,7 +1,7 @@
 //! `--http`: one thread that serves the metrics, the health checks and the status page.
 //!
-//! httparse reads the requests and mio waits for them. The ready-made servers without a runtime
-//! give each client a thread, so a few silent clients would shut out the health check.
+//! httparse parses the requests, and mio polls the sockets. Existing HTTP servers without an async
+//! runtime use a thread for each client, so a few idle clients could block the health check.
 //!
 //! It may import `control`, `event_loop`, `protocol` and `stats`, and nothing of the workers.
 
@@ -26,18 +26,22 @@ use crate::protocol::Service;
 use exchange::Exchange;
 use site::Site;
 
-/// Beyond either bound the oldest client gives way, since an honest one is done in moments.
+/// When either limit is exceeded the oldest client is closed, because a well-behaved client
+/// finishes quickly.
 const MOST_CLIENTS: usize = 32;
 const MOST_UNSENT_BYTES: usize = 1 << 20;
-/// For a whole exchange, so that a trickle of bytes does not extend it.
+/// The timeout for a request and its response together, so that a trickle of bytes cannot extend
+/// it.
 const TIME_ALLOWED: Duration = Duration::from_secs(10);
-/// Well under [`MOST_CLIENTS`], so that a flood cannot push a client out before it has had a turn.
+/// Clients accepted per poll. Well under [`MOST_CLIENTS`], so that a flood of connections cannot
+/// push out a client before it has been served.
 const CLIENTS_PER_TURN: usize = 4;
-/// How soon accepting is tried again while there are no files left.
+/// How soon to retry `accept` after running out of file descriptors.
 const RETRY: Duration = Duration::from_millis(50);
 const LISTENER: Token = Token(0);
 
-/// The thread changes nothing, so it is left to end with the process.
+/// Binds the address and starts the HTTP thread. The thread changes no state, so it is never
+/// stopped or joined.
 pub(super) fn start(
     address: SocketAddr,
     service: &Arc<Service>,
@@ -79,7 +83,7 @@ impl Server {
         }
     }
 
-    /// Returns how soon to try again, if clients may still be waiting.
+    /// Accepts a few clients. Returns how soon to call again if more may be waiting.
     fn accept(&mut self) -> Option<Duration> {
         for _ in 0..CLIENTS_PER_TURN {
             let mut socket = match self.listener.accept() {
@@ -103,7 +107,7 @@ impl Server {
         Some(Duration::ZERO)
     }
 
-    /// Returns the time until the next deadline.
+    /// Closes the clients that have timed out. Returns the time until the next timeout.
     fn drop_overdue(&mut self) -> Option<Duration> {
         let now = self.control.clock.running();
         self.clients.retain(|_, client| client.deadline > now);

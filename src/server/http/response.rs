@@ -22,7 +22,7 @@ impl Response {
         Self { status: "503 Service Unavailable", content_type: PLAIN_TEXT, body: reason.into() }
     }
 
-    /// Repeats nothing of the request.
+    /// An error response. The body echoes no part of the request.
     pub(super) fn refusal(status: &'static str) -> Self {
         let body = format!(
             "{status}\nThis port answers GET and HEAD for /, /metrics, /healthz and /readyz.\n"

@@ -1,4 +1,4 @@
-//! What is found at each path.
+//! Maps each HTTP path to its response.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,7 +23,8 @@ impl Site {
     pub(super) fn get(&self, target: &str) -> Response {
         match path_of(target) {
             "/" => Response::ok("text/html; charset=utf-8", PAGE.html.as_str()),
-            // The figures of a half-loaded cache would describe nothing that is being served.
+            // Report no figures while the restart file is loading, because the cache is not serving
+            // yet.
             "/readyz" | "/metrics" | "/stats.json" if !self.control.has_started.load(Relaxed) => {
                 Response::unavailable("starting\n")
             }
@@ -49,7 +50,8 @@ impl Site {
     }
 }
 
-/// A client that is set up for a proxy sends the whole URL as its target.
+/// Extracts the path from a request target. A client that is configured for a proxy sends a whole
+/// URL.
 fn path_of(target: &str) -> &str {
     let target = target.split_once('?').map_or(target, |(before_query, _)| before_query);
     let is_http =

@@ -1,6 +1,6 @@
 //! Binds the configured endpoints and accepts clients from them.
 //!
-//! It may import `process` and `config`, and knows nothing of what is said on a socket.
+//! It may import `process` and `config`, and knows nothing of the protocols.
 
 mod socket;
 
@@ -43,10 +43,10 @@ impl fmt::Display for Address {
 #[derive(Debug)]
 pub(crate) struct Listener {
     socket: ListeningSocket,
-    /// With the real port, where any free one was asked for.
+    /// The bound address. If any free port was requested, this has the port that was assigned.
     pub(crate) address: Address,
     pub(crate) protocol: Protocol,
-    /// `None` is plain text.
+    /// The listener's rule for client certificates, or `None` if it does not use TLS.
     pub(crate) tls: Option<ClientCertificates>,
 }
 
@@ -149,7 +149,8 @@ fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     Ok((host, port).to_socket_addrs()?.collect())
 }
 
-/// Binds each address of one host. Some may be out of reach, as `::1` is without IPv6.
+/// Binds each address of one host. Unavailable addresses, such as `::1` without IPv6, are skipped
+/// unless all are unavailable.
 fn bind_host(
     addresses: &[SocketAddr],
     endpoint: &Endpoint,
@@ -183,7 +184,7 @@ fn bind_tcp(address: SocketAddr, backlog: i32) -> io::Result<(ListeningSocket, A
         socket.set_only_v6(true)?;
     }
     socket.set_reuse_address(true)?;
-    // Accepted sockets inherit these two, which saves two calls for each client.
+    // Accepted sockets inherit these two options, which saves two system calls for each client.
     socket.set_tcp_nodelay(true)?;
     socket.set_keepalive(true)?;
     socket.set_nonblocking(true)?;
@@ -201,7 +202,7 @@ fn bind_unix(path: &Path, mode: u32, backlog: i32) -> io::Result<ListeningSocket
     let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
     socket.bind(&SockAddr::unix(path)?)?;
-    // No one can connect before `listen`, so the first permissions let no one in.
+    // No client can connect before `listen`, so the default permissions until here are harmless.
     fs::set_permissions(path, Permissions::from_mode(mode))?;
     socket.listen(backlog)?;
     Ok(ListeningSocket::Unix(UnixListener::from_std(socket.into())))
@@ -213,7 +214,8 @@ fn is_stale_socket(path: &Path) -> bool {
         && UnixStream::connect(path).is_err_and(|error| error.kind() != ErrorKind::WouldBlock)
 }
 
-/// Tells the log and the port file that the server is ready, and where.
+/// Logs the listening addresses and writes the port file. Warns of listeners that other machines
+/// can use without authentication.
 pub(crate) fn announce<'a>(listeners: impl Iterator<Item = &'a Listener>, config: &Config) {
     let listeners: Vec<_> = listeners.collect();
     if config.authentication.is_none() {

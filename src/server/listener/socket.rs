@@ -7,7 +7,7 @@ use mio::event::Source;
 use mio::net::{TcpStream, UnixStream};
 use mio::{Interest, Registry, Token};
 
-/// Never blocks.
+/// A non-blocking client socket.
 #[derive(Debug)]
 pub(crate) enum Socket {
     Tcp(TcpStream),

@@ -9,13 +9,13 @@ use nix::unistd::{self, ForkResult};
 
 use crate::sys;
 
-/// A server in the background whose parent is still waiting to hear from it.
+/// A daemonised server whose parent process is still waiting for it to be ready.
 pub(crate) struct Daemon {
     parent: PipeWriter,
 }
 
 impl Daemon {
-    /// Returns only in the child. No thread may have been started.
+    /// Forks, and returns only in the child. Call before starting any thread.
     pub(crate) fn detach() -> anyhow::Result<Self> {
         let (mut from_child, parent) = io::pipe()?;
         if let ForkResult::Parent { child } =
@@ -25,7 +25,8 @@ impl Daemon {
             if from_child.read_exact(&mut [0]).is_ok() {
                 process::exit(0);
             }
-            // The child has yet to print the cause.
+            // The child has failed. Wait for it, so that its error is printed before the parent
+            // exits.
             nix::sys::wait::waitpid(child, None)?;
             process::exit(1);
         }
@@ -33,7 +34,8 @@ impl Daemon {
         Ok(Self { parent })
     }
 
-    /// Lets go of the terminal and lets the parent exit. With `keep_log`, stderr stays open.
+    /// Redirects the standard streams to `/dev/null`, and tells the parent to exit. With
+    /// `keep_log`, stderr stays open.
     pub(crate) fn report_ready(mut self, keep_log: bool) -> anyhow::Result<()> {
         log::logger().flush();
         let nowhere = File::options().read(true).write(true).open("/dev/null")?;

@@ -6,12 +6,13 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, rlim_t, setrlimit};
 
 use crate::config::Config;
 
-/// Standard streams, listeners, signals, HTTP clients and the files that are opened in passing.
+/// File descriptors for the standard streams, listeners, signals, HTTP clients and briefly opened
+/// files.
 const SPARE_FILES: usize = 64;
-/// A worker's poller and waker, and their copies.
+/// File descriptors for a worker's poller and waker, and their duplicates.
 const FILES_PER_WORKER: usize = 4;
 
-/// Comes before privileges are dropped, since only root may raise a hard limit.
+/// Call before dropping privileges, because only root may raise a hard limit.
 pub(crate) fn raise_limits(config: &Config) {
     let connections = config.connections.limit;
     let files =
@@ -28,7 +29,8 @@ pub(crate) fn raise_limits(config: &Config) {
     }
 }
 
-/// Raises a limit towards `wanted`, never lowers it, and returns where it stands.
+/// Raises a limit as far towards `wanted` as allowed, and returns the resulting soft limit. Never
+/// lowers it.
 fn raise(resource: Resource, wanted: rlim_t) -> rlim_t {
     let Ok((soft, hard)) = getrlimit(resource) else { return 0 };
     let attempts = [wanted, hard.min(wanted)].into_iter().filter(|&limit| limit > soft);
@@ -40,7 +42,7 @@ fn raise(resource: Resource, wanted: rlim_t) -> rlim_t {
     soft
 }
 
-/// Whether only a capability can let `-k` lock all that it has to.
+/// Whether the limit on locked memory is finite, so that `-k` needs CAP_IPC_LOCK.
 pub(super) fn is_locking_limited() -> bool {
     getrlimit(Resource::RLIMIT_MEMLOCK).is_ok_and(|(soft, _)| soft != RLIM_INFINITY)
 }
@@ -56,11 +58,13 @@ pub(crate) fn lock_memory() {
     }
 }
 
-/// Under a finite limit the lock would succeed now and make allocations fail later, unless the
-/// process is exempt. Asking under a limit of zero leaves it to the system to say whether it is.
+/// Locks all memory, but only if no limit applies. Under a finite limit, `mlockall` would succeed
+/// now and make allocations fail later, unless the process has CAP_IPC_LOCK. So it is called with
+/// the limit set to zero, which succeeds only with that capability.
 fn lock_without_limit() -> nix::Result<()> {
     let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE;
-    // Address space that is only reserved must not be filled.
+    // Lock pages when they are first touched, so that reserved address space does not become
+    // resident.
     #[cfg(target_os = "linux")]
     let flags = flags | MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
     let (soft, hard) = getrlimit(Resource::RLIMIT_MEMLOCK)?;

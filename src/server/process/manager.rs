@@ -1,4 +1,5 @@
-//! Tells a service manager how the server is doing, in the protocol of sd_notify(3).
+//! Reports the server's state to a service manager such as systemd, using the protocol of
+//! sd_notify(3).
 
 use std::env;
 use std::ffi::OsStr;
@@ -8,14 +9,15 @@ use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
-/// How long the manager should wait after each sign of progress. It covers the last sync of a save.
+/// How far each progress report extends the manager's timeout. It has to cover the final sync of a
+/// save.
 const EXTENSION: Duration = Duration::from_secs(600);
 
-/// Whoever listens at `NOTIFY_SOCKET`, if anyone does.
+/// The connection to `NOTIFY_SOCKET`, if that is set and reachable.
 pub(crate) struct ServiceManager(Option<Socket>);
 
 impl ServiceManager {
-    /// Comes before privileges are dropped, since the socket may be open only to root.
+    /// Call before dropping privileges, because the socket may be accessible only to root.
     pub(crate) fn connect() -> Self {
         let name = env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty());
         Self(name.and_then(|name| {
@@ -33,7 +35,7 @@ impl ServiceManager {
         self.send("STOPPING=1", 0);
     }
 
-    /// Asks for more time to start or to stop. A manager that is not reading does not hold this up.
+    /// Asks for more time to start or to stop. Never blocks, even if the manager is not reading.
     pub(crate) fn report_progress(&self) {
         self.send(&format!("EXTEND_TIMEOUT_USEC={}", EXTENSION.as_micros()), libc::MSG_DONTWAIT);
     }

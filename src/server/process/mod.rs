@@ -1,4 +1,5 @@
-//! The process as the system sees it: its user, limits, pid file and way of dying.
+//! Process management: changing the user, resource limits, the pid file, daemonising and aborting
+//! on a panic.
 //!
 //! It may import `logging`, `config` and `sys`.
 
@@ -29,7 +30,7 @@ const PANIC_REPORT_SECONDS: u32 = 5;
 pub(crate) fn abort_on_panic() {
     let report = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {
-        // The report blocks for good if stderr is a full pipe.
+        // Printing the panic blocks for ever if stderr is a full pipe.
         unistd::alarm::set(PANIC_REPORT_SECONDS);
         logging::copy_to_file(panic);
         log::logger().flush();
@@ -38,7 +39,8 @@ pub(crate) fn abort_on_panic() {
     }));
 }
 
-/// Becomes `user`, if the process is root's. For anyone else `-u` means nothing, as in memcached.
+/// Switches to the user of `-u`, if the process runs as root. Otherwise `-u` is ignored, as in
+/// memcached.
 pub(crate) fn drop_privileges(options: &ProcessOptions) -> anyhow::Result<()> {
     if !Uid::current().is_root() && !Uid::effective().is_root() {
         return Ok(());
@@ -56,7 +58,8 @@ pub(crate) fn drop_privileges(options: &ProcessOptions) -> anyhow::Result<()> {
     switched.with_context(|| format!("cannot run as -u {user}"))
 }
 
-/// A number that has no account, as is usual in containers, stands for both user and group.
+/// Looks up a user by name or number. A number with no account, as is common in containers, is used
+/// as both the user id and the group id.
 fn find_user(name: &str) -> anyhow::Result<(Uid, Gid)> {
     if let Some(user) = User::from_name(name)? {
         return Ok((user.uid, user.gid));
@@ -94,7 +97,7 @@ impl PidFile {
 
 impl Drop for PidFile {
     fn drop(&mut self) {
-        // By now the file may be a successor's.
+        // A newer server may have overwritten the file.
         if fs::read_to_string(&self.0).is_ok_and(|text| text == pid_line())
             && let Err(error) = fs::remove_file(&self.0)
         {
@@ -107,7 +110,7 @@ fn pid_line() -> String {
     format!("{}\n", process::id())
 }
 
-/// Writes a small file so that whoever waits for it never finds it half written.
+/// Writes a small file atomically, so that a reader never sees it half written.
 pub(super) fn publish_file(path: &Path, text: &str) -> io::Result<()> {
     // The rename would put a plain file in the place of a device such as /dev/null.
     if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
@@ -155,7 +158,7 @@ mod tests {
         assert!(!path.is_file());
     }
 
-    /// Runs itself again in a process of its own, which is the one to die.
+    /// Runs this test again in a child process, which is the one that panics.
     #[test]
     fn a_panic_in_any_thread_ends_the_process_loudly() {
         const VICTIM: &str = "EBBCACHE_TEST_PANIC";

@@ -3,10 +3,10 @@
 use rustls::crypto::aws_lc_rs::cipher_suite;
 use rustls::{CipherSuite, SupportedCipherSuite};
 
-/// OpenSSL's keywords that take in every suite below.
+/// The OpenSSL keywords that match every suite below.
 const COMMON_KEYWORDS: &str = "ALL DEFAULT HIGH TLSv1.2 ECDH ECDHE EECDH kECDHE kEECDH";
 
-/// Each suite with its OpenSSL name and the other keywords that take it in.
+/// Each suite, with its OpenSSL name and the other keywords that match it.
 static SUITES: [(&SupportedCipherSuite, &str); 6] = [
     (
         &cipher_suite::TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
@@ -40,12 +40,14 @@ pub(super) fn allowed_by(list: &str) -> Vec<CipherSuite> {
     allowed.map(|(suite, _)| suite.suite()).collect()
 }
 
-/// The last `@SECLEVEL=N`, which sets the least strength of keys and ciphers.
+/// The last `@SECLEVEL=N` in the list, which in OpenSSL sets the minimum strength of keys and
+/// ciphers.
 pub(super) fn security_level(list: &str) -> Option<u8> {
     terms(list).filter_map(|term| term.strip_prefix("SECLEVEL=")?.parse().ok()).last()
 }
 
-/// A command, which begins with `@`, needs no separator before it.
+/// Splits a cipher list. `@` also separates terms, because a command such as `@STRENGTH` needs no
+/// colon before it.
 fn terms(list: &str) -> impl Iterator<Item = &str> {
     list.split([':', ' ', ';', '@'])
 }
@@ -59,7 +61,8 @@ fn allows(list: &str, keywords: &str) -> bool {
             match term.as_bytes()[0] {
                 b'!' => return false,
                 b'-' => allowed = false,
-                // Only reorders, and the client's order decides.
+                // `+` only changes the order, which has no effect because the client's preference
+                // decides.
                 b'+' => {}
                 _ => allowed = true,
             }

@@ -1,8 +1,8 @@
-//! Decides whose certificate is good.
+//! Verifies client certificates.
 //!
-//! rustls takes only a name and a key from each authority. OpenSSL also heeds the authority's own
-//! dates and limits and the client's key usage, and accepts a self-signed certificate that is
-//! itself listed. This adds those.
+//! rustls uses only the name and the key of each CA certificate. OpenSSL also checks the CA's own
+//! dates and constraints and the client's key usage, and it accepts a self-signed certificate that
+//! is itself in the CA file. This module adds that behaviour.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,7 +26,7 @@ use x509_cert::name::Name;
 
 use super::pss;
 
-/// Ends the walk up a chain of authorities that sign one another in a ring.
+/// Limits the recursion, in case CA certificates sign one another in a cycle.
 const LONGEST_CHAIN: usize = 6;
 
 /// One certificate of `ssl_ca_cert`.
@@ -39,7 +39,7 @@ struct Authority {
     not_before: Duration,
     not_after: Duration,
     may_sign: bool,
-    /// How many authorities may come between it and a client.
+    /// The path length constraint: how many intermediate CAs may lie between this one and a client.
     most_intermediates: usize,
     may_be_client: bool,
 }
@@ -52,7 +52,8 @@ impl Authority {
         let usage = fields.get_extension::<KeyUsage>()?.map(|(_, found)| found);
         let purposes = fields.get_extension::<ExtendedKeyUsage>()?.map(|(_, found)| found.0);
         let is_for_clients = purposes.is_none_or(|purposes| purposes.contains(&ID_KP_CLIENT_AUTH));
-        // A root from before there were constraints shows what it is in other ways.
+        // Without basic constraints, a self-issued certificate counts as a root if it is version 1
+        // or has a key usage.
         let is_old_root = fields.subject() == fields.issuer()
             && (fields.version() == Version::V1 || usage.is_some());
         let path_length = constraints.as_ref().and_then(|found| found.path_len_constraint);
@@ -80,7 +81,8 @@ impl Authority {
     }
 }
 
-/// Why an authority does not vouch for a certificate that it signed.
+/// Why a certificate of `ssl_ca_cert` is not accepted as the issuer of a certificate that it
+/// signed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum AuthorityError {
     OutOfDate,
@@ -101,7 +103,8 @@ impl error::Error for AuthorityError {}
 #[derive(Clone, Debug)]
 pub(super) struct Verifier {
     authorities: Arc<[Authority]>,
-    /// Trusts every one of them, fit or not.
+    /// rustls's verifier, which trusts all of `authorities` without checking their dates or
+    /// constraints.
     by_any: Arc<dyn ClientCertVerifier>,
     provider: Arc<CryptoProvider>,
     is_required: bool,
@@ -121,13 +124,14 @@ impl Verifier {
         Ok(Self { authorities, by_any, provider: Arc::clone(provider), is_required: true })
     }
 
-    /// Also admits a client that has no certificate.
+    /// A copy that also admits clients without a certificate.
     pub(super) fn asking(&self) -> Self {
         Self { is_required: false, ..self.clone() }
     }
 
-    /// How many intermediates a client of `authority` may bring. An intermediate is as good as the
-    /// best of its own issuers that are listed too.
+    /// Checks the dates and constraints of `authority`, and returns how many intermediate
+    /// certificates its clients may present. If its own issuers are listed too, at least one of
+    /// them must pass as well.
     fn fitness(
         &self,
         authority: &Authority,

@@ -1,4 +1,4 @@
-//! Tells the log why handshakes fail, at a rate that a flood cannot raise.
+//! Logs why TLS handshakes fail, at a limited rate.
 
 use std::fmt::Display;
 use std::io;
@@ -9,10 +9,11 @@ use rustls::{CertificateError, Error, PeerIncompatible, PeerMisbehaved};
 
 use super::clients::AuthorityError;
 
-/// A cause is logged once in this time, so that a scanner's failures do not hide a client's.
+/// Each distinct cause is logged once per period, so that a port scanner's failures do not hide a
+/// real client's.
 const PERIOD: Duration = Duration::from_secs(60);
 const CAUSES_PER_PERIOD: usize = 10;
-/// rustls's own words may quote what a client sent.
+/// Caps the length of rustls's messages, which may quote what a client sent.
 const LONGEST_CAUSE_CHARS: usize = 200;
 
 #[derive(Default)]
@@ -20,13 +21,14 @@ pub(super) struct Failures(Mutex<RecentFailures>);
 
 #[derive(Default)]
 struct RecentFailures {
-    /// Each with the time when it was logged.
+    /// The causes logged in the last period, each with the time at which it was logged.
     causes: Vec<(String, Duration)>,
     unlogged: u64,
 }
 
 impl Failures {
-    /// A client that only connects and hangs up, as a health check does, is not worth a warning.
+    /// Logs only TLS errors. A client that just connects and closes, as a health check does, causes
+    /// no warning.
     pub(super) fn report(&self, client: &dyn Display, error: &io::Error, now: Duration) {
         let Some(error) = error.get_ref().and_then(|inner| inner.downcast_ref()) else { return };
         let cause = cause(error);
@@ -40,7 +42,8 @@ impl Failures {
 }
 
 impl RecentFailures {
-    /// If `cause` may be logged now, returns how many failures were not since the last line.
+    /// Returns `None` if `cause` must not be logged now. Otherwise returns how many failures were
+    /// suppressed since the last log line.
     fn admit(&mut self, cause: &str, now: Duration) -> Option<u64> {
         self.causes.retain(|&(_, logged_at)| now < logged_at + PERIOD);
         if self.causes.len() == CAUSES_PER_PERIOD || self.causes.iter().any(|(old, _)| old == cause)

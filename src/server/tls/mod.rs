@@ -1,4 +1,4 @@
-//! The server's TLS identity, which can be replaced while it runs.
+//! The server's TLS configuration, which can be reloaded while the server runs.
 //!
 //! It may import `config`, and nothing else of the server.
 
@@ -31,7 +31,8 @@ use clients::Verifier;
 use failures::Failures;
 use no_authority::NoAuthority;
 
-/// What rustls always demands, in OpenSSL's terms: RSA keys of 2048 bits, and no SHA-1.
+/// The OpenSSL security level that matches what rustls always requires: RSA keys of at least 2048
+/// bits, and no SHA-1.
 const SECURITY_LEVEL: u8 = 2;
 const CACHED_SESSIONS: usize = 4096;
 
@@ -41,8 +42,8 @@ pub(crate) struct Tls {
     failures: Failures,
 }
 
-/// One configuration for each way of treating clients. Each has its own session cache, so a
-/// session begun without a certificate cannot be resumed where one is required.
+/// One rustls configuration for each rule about client certificates. Each has its own session
+/// cache, so a session that began without a certificate cannot be resumed where one is required.
 struct ServerConfigs {
     ignoring: Arc<ServerConfig>,
     asking: Arc<ServerConfig>,
@@ -56,7 +57,7 @@ impl Tls {
         Ok(Self { options: options.clone(), loaded, failures: Failures::default() })
     }
 
-    /// For an error that ended a handshake. `now` is on a steady clock.
+    /// Logs the error that ended a handshake, at a limited rate. `now` is from a monotonic clock.
     pub(crate) fn report_failure(&self, client: &dyn Display, error: &io::Error, now: Duration) {
         self.failures.report(client, error, now);
     }
@@ -71,7 +72,7 @@ impl Tls {
         Ok(ServerConnection::new(config)?)
     }
 
-    /// Reads the files again for the connections to come. On an error the old ones stay in use.
+    /// Reloads the files for new connections. After an error the old configuration stays in use.
     pub(crate) fn refresh(&self) -> anyhow::Result<()> {
         let loaded = ServerConfigs::read(&self.options)?;
         *self.loaded.write() = loaded;
@@ -138,8 +139,9 @@ fn identity(options: &TlsOptions, provider: &CryptoProvider) -> anyhow::Result<C
     let chain =
         pem::certificates(chain_file).with_context(|| cannot_use("ssl_chain_cert", chain_file))?;
     let key = signing_key(options, provider).with_context(|| cannot_use("ssl_key", key_file))?;
-    // rustls's own check cannot parse the version 1 certificates that `openssl x509 -req` makes.
-    // In every version, the certificate holds the public key byte for byte.
+    // Check that the key matches the certificate. rustls's own check cannot parse the version 1
+    // certificates that `openssl x509 -req` makes, so search the certificate's bytes for the public
+    // key instead.
     let public = key.public_key().context("the key has no public half")?;
     let public = SubjectPublicKeyInfoRef::from_der(&public)?.subject_public_key.raw_bytes();
     ensure!(

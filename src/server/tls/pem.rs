@@ -9,7 +9,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::config::{KeyFormat, text_lines};
 
-/// At least one.
+/// Reads the certificates of a PEM file, and fails if there is none.
 pub(super) fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let text = tidy(&fs::read(path)?)?;
     let found: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
@@ -25,7 +25,8 @@ pub(super) fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'st
     Ok(found)
 }
 
-/// As in OpenSSL, the key's own bytes tell its form, whatever its label says.
+/// Reads a private key. As in OpenSSL, its encoding is detected from its bytes and not from its PEM
+/// label.
 pub(super) fn private_key(
     path: &Path,
     format: KeyFormat,
@@ -41,7 +42,8 @@ pub(super) fn private_key(
     PrivateKeyDer::try_from(der).map_err(|why| anyhow!(why))
 }
 
-/// The parser passes over a `BEGIN` that does not start its line, as after `cat` or in YAML.
+/// Puts each `BEGIN` at the start of a line. The parser would skip one that is indented, as in
+/// YAML, or that follows an `END` directly, as after `cat`.
 fn tidy(bytes: &[u8]) -> anyhow::Result<String> {
     let lines = text_lines(bytes)?;
     let lines =
@@ -49,7 +51,7 @@ fn tidy(bytes: &[u8]) -> anyhow::Result<String> {
     Ok(lines.collect::<String>().replace("----------BEGIN ", "-----\n-----BEGIN "))
 }
 
-/// The parser's own message may quote a line, which may be part of a key.
+/// Replaces the parser's error, which may quote a line of a private key.
 fn damaged(_: pem::Error) -> anyhow::Error {
     anyhow!("its PEM is damaged or encrypted")
 }

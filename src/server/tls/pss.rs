@@ -1,7 +1,8 @@
 //! RSA keys that are marked for PSS only, as `openssl genpkey -algorithm RSA-PSS` makes them.
 //!
-//! rustls has the arithmetic, for plain RSA keys. These keys only go by other identifiers, in
-//! certificates and in TLS 1.3, so this lends each of those rustls's own algorithm.
+//! rustls implements PSS signatures, but only for plain RSA keys. PSS-only keys differ just in
+//! their identifiers, in certificates and in TLS 1.3. So this module wraps rustls's algorithms
+//! under those identifiers.
 
 use std::sync::{Arc, LazyLock};
 
@@ -22,21 +23,23 @@ type Algorithm = &'static dyn SignatureVerificationAlgorithm;
 const ANY_HASH: AlgorithmIdentifier =
     AlgorithmIdentifier::from_slice(b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0a");
 
-/// Each of RFC 8446's `rsa_pss_pss` schemes, after its plain_rsa for a plain key.
+/// Pairs of a signature scheme for plain RSA keys and the matching `rsa_pss_pss` scheme of RFC
+/// 8446.
 const SCHEMES: [(SignatureScheme, SignatureScheme); 3] = [
     (SignatureScheme::RSA_PSS_SHA256, SignatureScheme::Unknown(0x0809)),
     (SignatureScheme::RSA_PSS_SHA384, SignatureScheme::Unknown(0x080a)),
     (SignatureScheme::RSA_PSS_SHA512, SignatureScheme::Unknown(0x080b)),
 ];
 
-/// The provider's algorithms for checking signatures, and those for such keys.
+/// The provider's algorithms for verifying signatures, plus those for PSS-only keys.
 pub(super) static ALGORITHMS: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::new(|| {
     let own = aws_lc_rs::default_provider().signature_verification_algorithms;
     let (mut all, mut mapping) = (own.all.to_vec(), own.mapping.to_vec());
     for (plain, scheme) in SCHEMES {
         for plain_rsa in own.mapping.iter().filter(|(own, _)| *own == plain).map(|(_, all)| all[0])
         {
-            // A key may also be bound to one hash, and then has the signature's identifier.
+            // A key may also be restricted to one hash. Its identifier is then the same as the
+            // signature's.
             let for_key =
                 |key| -> Algorithm { Box::leak(Box::new(PssVerifier { plain_rsa, key })) };
             let added = [ANY_HASH, plain_rsa.signature_alg_id()].map(for_key);
@@ -47,7 +50,8 @@ pub(super) static ALGORITHMS: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::ne
     WebPkiSupportedAlgorithms { all: all.leak(), mapping: mapping.leak() }
 });
 
-/// rustls tries only a scheme's first algorithm, and a key that is bound to a hash needs the second.
+/// The algorithms for keys that are restricted to one hash. They are second in each scheme's list,
+/// and rustls tries only the first.
 static FOR_BOUND_KEYS: LazyLock<WebPkiSupportedAlgorithms> = LazyLock::new(|| {
     let mapping = ALGORITHMS.mapping.iter().filter(|(scheme, _)| is_own(*scheme));
     let mapping: Vec<_> = mapping.map(|&(scheme, algorithms)| (scheme, &algorithms[1..])).collect();
@@ -58,7 +62,7 @@ fn is_own(scheme: SignatureScheme) -> bool {
     SCHEMES.iter().any(|&(_, own)| own == scheme)
 }
 
-/// For any kind of key.
+/// Verifies a TLS 1.3 handshake signature by any kind of key, including a PSS-only one.
 pub(super) fn verify_tls13_signature(
     message: &[u8],
     certificate: &CertificateDer<'_>,
@@ -94,7 +98,7 @@ impl SignatureVerificationAlgorithm for PssVerifier {
     }
 }
 
-/// `None` for any other kind of key.
+/// Loads a PSS-only private key. Returns `None` for any other kind of key.
 pub(super) fn signing_key(
     key: &PrivateKeyDer<'_>,
     provider: &CryptoProvider,

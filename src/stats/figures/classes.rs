@@ -190,7 +190,8 @@ pub(super) const SLAB_TOTALS: Table = Table::single(&[
     }),
 ]);
 
-/// A class stays listed once it has counted something, so that the classes add up to the totals.
+/// The classes to list. An empty class stays listed if any of its counters is non-zero, so that the
+/// classes add up to the totals.
 fn active_classes(now: &Snapshot<'_>) -> Vec<(usize, String)> {
     let is_active = |class: &ClassId| {
         let report = &now.cache.classes[class.index()];
@@ -218,7 +219,8 @@ fn slots(now: &Snapshot<'_>, class: usize) -> usize {
     pages(now, class) * id(class).slots_per_page()
 }
 
-/// Dashboards subtract this from the size of the class's slots, so each byte counts where it lies.
+/// The bytes in use in a class's slots. Dashboards subtract this from the slots' total size to show
+/// waste, so each byte counts under the class whose slot holds it.
 fn requested_bytes(now: &Snapshot<'_>, class: usize) -> u64 {
     let own = now.cache.classes[class].holdings.amount.bytes;
     if id(class) == ClassId::LARGE {
@@ -228,7 +230,7 @@ fn requested_bytes(now: &Snapshot<'_>, class: usize) -> u64 {
     }
 }
 
-/// The slots of a small class that are in use and hold none of its items: large items begin there.
+/// The size of the slots in a small class that hold the first part of a large item.
 fn lent_bytes(now: &Snapshot<'_>, class: usize) -> u64 {
     let report = &now.cache.classes[class];
     let used = (slots(now, class) - report.free_slots) as u64;

@@ -1,4 +1,5 @@
-//! The flash tier's figures, which are absent without one. To memcached, a segment is a page.
+//! The flash tier's figures, which are absent without a flash file. memcached's stat names call a
+//! segment a page.
 
 use super::table::{StatValue, Table, count, figure, micros};
 use crate::cache::{Limit, Reason, Tier, TierCounters, TierReport};

@@ -1,7 +1,8 @@
 //! The one list of figures behind `stats`, `/metrics`, the status page and docs/stats.md.
 //!
-//! `table` says what a figure is, and the other files list them. They read from a [`Snapshot`],
-//! and import nothing that renders them.
+//! A *figure* is one statistic, with its `stats` name, its metric name and its help text. `table`
+//! defines the types, and the other files list the figures. They read from a [`Snapshot`], and
+//! import nothing that renders them.
 
 mod classes;
 mod eviction;
@@ -35,7 +36,7 @@ pub(crate) const GROUPS: &[Group] = &[
     Group { name: "shards", tables: &[insight::SHARDS, insight::PROBES] },
 ];
 
-/// What `stats NAME` answers with.
+/// The figures that `stats NAME` returns.
 pub(crate) struct Group {
     pub(crate) name: &'static str,
     tables: &'static [Table],

@@ -1,11 +1,12 @@
-//! What a figure is, and the means of listing one.
+//! The types that describe a figure, and helpers for listing figures.
 
 use std::fmt;
 use std::time::Duration;
 
 use crate::stats::Snapshot;
 
-/// The help of each metric that several figures share, told apart by their fixed labels.
+/// Help texts for the metric families that several figures share. Fixed labels tell those figures
+/// apart.
 const SHARED_HELP: &[(&str, &str)] = &[
     ("memcached_commands_total", "Requests by command and outcome. Each key of a get counts."),
     ("memcached_slab_commands_total", "Requests by size class, command and outcome."),
@@ -19,9 +20,9 @@ const SHARED_HELP: &[(&str, &str)] = &[
     ("ebbcache_sizing_miss_share_ratio", "The estimated share of recent misses, by cause."),
 ];
 
-/// Figures that are given once for each row.
+/// Figures that are reported once for each row. A row is, for example, a size class or a shard.
 pub(super) struct Table {
-    /// What a row is called in a metric's labels. Empty for a table of one row.
+    /// The name of the Prometheus label that identifies a row. Empty for a table of one row.
     pub(super) label: &'static str,
     /// Each row's index, and its name as it replaces `{}` in a stat's name.
     pub(super) rows: fn(&Snapshot<'_>) -> Vec<(usize, String)>,
@@ -74,14 +75,15 @@ pub(crate) enum StatValue {
     Count(u64),
     Ratio(f64),
     Seconds(Duration),
-    /// In seconds as a metric.
+    /// Milliseconds in `stats`, and seconds in Prometheus.
     Millis(Duration),
+    /// Microseconds in `stats`, and seconds in Prometheus.
     Micros(Duration),
-    /// A label as a metric.
+    /// Text in `stats`. Prometheus gets the value 1, with the text as a label.
     Text(&'static str),
 }
 
-/// As `stats` shows it.
+/// Formats the value for the `stats` command.
 impl fmt::Display for StatValue {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,4 +1,4 @@
-//! What has happened to the keys of each prefix, for a bounded number of prefixes.
+//! Hits, misses, evictions and TTLs by key prefix, for a bounded number of prefixes.
 
 use arrayvec::ArrayVec;
 
@@ -12,9 +12,10 @@ pub(super) struct PrefixActivity {
     pub(super) evictions: u64,
     /// In seconds, oldest first. `u32::MAX` is never.
     ttls: ArrayVec<u32, RECENT_TTLS>,
-    /// The busiest keep their place.
+    /// How often the prefix was sampled lately. When the table is full, the prefixes with the
+    /// fewest samples are dropped.
     samples: f32,
-    /// So do those that were last found to hold much.
+    /// The prefix was in the last `stats keyspace` reply, which protects it from being dropped.
     is_listed: bool,
 }
 
@@ -33,7 +34,7 @@ impl PrefixActivity {
     }
 }
 
-/// By the prefix's hash.
+/// The tracked prefixes, keyed by hash.
 #[derive(Default)]
 pub(super) struct PrefixActivities(foldhash::HashMap<u64, PrefixActivity>);
 
@@ -59,7 +60,8 @@ impl PrefixActivities {
         quieter.iter().for_each(|(_, prefix)| drop(self.0.remove(prefix)));
     }
 
-    /// The hit ratios follow recent reads, and stand while there are none.
+    /// Halves the counts, so that the hit ratios follow recent reads. A prefix that gets no more
+    /// reads keeps its last ratio.
     pub(super) fn fade(&mut self) {
         for activity in self.0.values_mut() {
             activity.samples /= 2.0;
@@ -69,7 +71,8 @@ impl PrefixActivities {
         }
     }
 
-    /// `prefixes` are few, and are followed from now on whatever others there are.
+    /// Returns the activity of these few prefixes, and protects them from being dropped until the
+    /// next call.
     pub(super) fn list(&mut self, prefixes: &[u64]) -> Vec<PrefixActivity> {
         self.0
             .iter_mut()

@@ -1,13 +1,14 @@
-//! The keys with the most of one measure, such as reads, in fixed memory.
+//! Finds the keys with the most reads, writes or bytes, in a fixed amount of memory.
 //!
-//! A count-min sketch counts every key, and the names are kept of those that stand out. There are
-//! two generations of counts, so that the older can be dropped whole.
+//! A count-min sketch counts every key, and the names of the keys with the highest counts are
+//! stored. There are two generations of counts, so that old traffic can be forgotten by dropping
+//! the older one.
 
 const ROWS: usize = 4;
 const COLUMNS: usize = 1024;
-/// More than can have 1% each.
+/// How many key names are stored. At most 100 keys can have 1% each, so this holds them all.
 const NAMES: usize = 128;
-/// Below this share, a key cannot be told from those that it collides with.
+/// Below this share of the total, a key's count cannot be told from hash collisions.
 const LEAST_SHARE: f32 = 1.0 / 400.0;
 
 struct Sketch {
@@ -30,7 +31,8 @@ impl Sketch {
         (0..ROWS).map(|row| self.cells[row][column(hash, row)]).fold(f32::MAX, f32::min)
     }
 
-    /// A cell that is higher already stays as it is, which keeps the others' counts out of it.
+    /// Adds to a key's count and returns the new count. Cells that are already higher are left
+    /// alone (a conservative update), which reduces the error from collisions.
     fn add(&mut self, hash: u64, amount: f32) -> f32 {
         let count = self.count(hash) + amount;
         for (row, cells) in self.cells.iter_mut().enumerate() {
@@ -47,14 +49,15 @@ pub(super) struct HotKeys {
     older: Sketch,
     hashes: Vec<u64>,
     names: Vec<Box<[u8]>>,
-    /// Once the names are full, none of them has a lower count.
+    /// A lower bound for the counts of the stored names, once all [`NAMES`] places are taken.
     floor: f32,
 }
 
 impl HotKeys {
     pub(super) fn add(&mut self, key: &[u8], hash: u64, amount: f32) {
         let newer = self.newer.add(hash, amount);
-        // Judged by the newer counts, so that a key is not held back by a busier past.
+        // Compare within the newer generation only, so that heavy traffic in the past does not hide
+        // a newly hot key.
         if newer < self.newer.total * LEAST_SHARE || self.hashes.contains(&hash) {
             return;
         }
@@ -83,7 +86,7 @@ impl HotKeys {
         (self.older, self.floor) = (std::mem::take(&mut self.newer), 0.0);
     }
 
-    /// Of the generation that has more.
+    /// The larger of the two generations' totals.
     pub(super) fn greater_total(&self) -> f32 {
         self.newer.total.max(self.older.total)
     }
@@ -92,7 +95,7 @@ impl HotKeys {
         self.newer.total + self.older.total
     }
 
-    /// The hottest first.
+    /// The stored keys with their counts, highest first.
     pub(super) fn list(&self) -> Vec<(Box<[u8]>, f32)> {
         let counts = self.hashes.iter().map(|&hash| self.count(hash));
         let mut list: Vec<_> = self.names.iter().cloned().zip(counts).collect();

@@ -1,7 +1,8 @@
 //! `stats hotkeys` and `stats keyspace`. docs/keys.md explains them to users.
 //!
-//! Each worker's `sampler` passes some requests on to the shared `traffic`, which counts them by key
-//! in `hot` and by prefix in `activity`. `tables` adds a sample_items of the cache, and words the answers.
+//! Each worker's `sampler` passes a sample of its requests to the shared `traffic`, which counts
+//! them by key in `hot` and by prefix in `activity`. `tables` adds a sample of the stored items,
+//! and formats the replies.
 
 mod activity;
 mod hot;

@@ -1,6 +1,7 @@
-//! Picks some of a worker's requests: every one while there are few, and ever fewer as they grow.
+//! Samples a worker's requests: all of them under light traffic, and a falling share as traffic
+//! grows.
 //!
-//! Reads, writes and bytes are sampled apart, so that a flood of one does not hide another.
+//! Reads, writes and bytes are sampled separately, so that a flood of one does not hide the others.
 
 use std::sync::Arc;
 
@@ -37,7 +38,8 @@ impl Sampler {
         let crossed = self.gaps.map(|gap| gap.min(0).unsigned_abs());
         let amounts = [0, 1, BYTES].map(|nth| crossed[nth].next_multiple_of(self.strides[nth]));
         for nth in (0..=BYTES).filter(|&nth| amounts[nth] > 0) {
-            // The jitter keeps a client's rhythm from falling in step with the samples.
+            // Jitter keeps a periodic pattern of requests from lining up with the sampling
+            // interval.
             let jitter = self.strides[nth] as i64 / 2;
             self.gaps[nth] += amounts[nth] as i64 + self.random.i64(-jitter..=jitter);
         }
@@ -45,7 +47,8 @@ impl Sampler {
         self.follow(strides);
     }
 
-    /// After a busy spell, the next sample would otherwise be long in coming.
+    /// Refreshes the sampling intervals once a second. Otherwise the long intervals of a busy
+    /// period would delay the next sample after traffic drops.
     #[inline]
     pub(crate) fn settle(&mut self, now: Time) {
         if std::mem::replace(&mut self.second, now.second()) != now.second() {
@@ -53,6 +56,7 @@ impl Sampler {
         }
     }
 
+    /// Adopts new sampling intervals, and scales the remaining gaps to match.
     fn follow(&mut self, strides: Strides) {
         for ((gap, before), after) in self.gaps.iter_mut().zip(self.strides).zip(strides) {
             if after != before {
@@ -76,8 +80,8 @@ mod tests {
         (traffic, sampler)
     }
 
-    /// Nine keys with 1% of the reads each, evenly spaced, come up among others that are `skewed`
-    /// or all different. Returns the worst error of their rates.
+    /// Simulates nine evenly spaced keys with 1% of the reads each. The other keys are skewed or
+    /// all distinct. Returns the largest relative error in the nine reported rates.
     fn worst_error(per_second: u64, seconds: u64, is_skewed: bool) -> f64 {
         let (traffic, mut sampler) = seeded();
         let (mut random, mut now) = (fastrand::Rng::with_seed(2), Time::default());

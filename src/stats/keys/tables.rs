@@ -1,11 +1,13 @@
-//! The two answers, as names and values. Only here do keys become text.
+//! Formats `stats hotkeys` and `stats keyspace` as names and values. Keys are turned into text only
+//! here.
 
 use super::traffic::Traffic;
 use crate::cache::{Cache, Time};
 use crate::stats::word::reversible_word;
 
 const MOST_PREFIXES: usize = 32;
-/// Among many prefixes, a smaller one may only have been lucky in the sample.
+/// When there are many prefixes, one with a smaller share is not listed, because it may be sampling
+/// noise.
 const LEAST_SHARE: f64 = 0.003;
 
 pub(crate) fn hot_keys(traffic: &Traffic, now: Time) -> Vec<(String, String)> {
@@ -22,14 +24,14 @@ pub(crate) fn hot_keys(traffic: &Traffic, now: Time) -> Vec<(String, String)> {
 }
 
 type Prefix = Box<[u8]>;
-/// Items and bytes.
+/// An estimated number of items, and their size.
 type ItemsAndBytes = [f64; 2];
 
 fn add(held: &mut ItemsAndBytes, [items, bytes]: ItemsAndBytes) {
     *held = [held[0] + items, held[1] + bytes];
 }
 
-/// The largest prefixes first, and the sum of them all.
+/// Returns the largest prefixes in descending order, and the total over all prefixes.
 fn largest_prefixes(
     traffic: &Traffic,
     cache: &Cache,
@@ -61,7 +63,7 @@ pub(crate) fn keyspace(traffic: &Traffic, cache: &Cache, now: Time) -> Vec<(Stri
     let present = cache.report(now).holdings.amount;
     let (largest, total) = largest_prefixes(traffic, cache, present.bytes as usize);
     let activities = traffic.activities(largest.iter().map(|(prefix, _)| &**prefix));
-    // The sample gives the shares, and the counters the whole.
+    // The sample gives each prefix's share, and the exact counters give the totals.
     let amounts = |[items, bytes]: ItemsAndBytes| {
         let shares = [items / total[0], bytes / total[1]].map(|share| share.max(0.0));
         [

@@ -1,4 +1,4 @@
-//! The counts that all workers' samples go into.
+//! The shared counts of sampled requests, by key and by prefix.
 
 use std::hash::BuildHasher;
 
@@ -8,10 +8,12 @@ use super::activity::{PrefixActivities, PrefixActivity};
 use super::hot::HotKeys;
 use crate::cache::{Deadline, Time};
 
-/// The two generations cover from once to twice as long.
+/// The length of one generation of counts. The two generations together cover one to two times
+/// this.
 const GENERATION_SECONDS: u64 = 40;
 const GENERATION_MICROS: u64 = GENERATION_SECONDS * 1_000_000;
-/// In a generation. A key with 1% of them is then known to within 5%, as a standard error.
+/// The target number of samples in a generation. The rate of a key with 1% of the traffic then has
+/// a standard error under 5%.
 const SAMPLES: f32 = 50_000.0;
 
 #[derive(Clone, Copy)]
@@ -24,15 +26,16 @@ pub(crate) enum RequestKind {
 }
 
 impl RequestKind {
-    /// Its place among the measures.
+    /// The index of this kind in arrays of reads, writes and bytes.
     #[inline(always)]
     pub(super) fn measure(self) -> usize {
         matches!(self, Self::Store(_) | Self::Change).into()
     }
 }
 
-/// How many reads, writes and bytes one sample of each stands for.
+/// The sampling intervals: how many reads, writes and bytes one sample stands for.
 pub(super) type Strides = [u64; 3];
+/// The index of bytes in arrays of reads, writes and bytes.
 pub(super) const BYTES: usize = 2;
 
 #[derive(Default)]
@@ -61,12 +64,13 @@ impl Traffic {
         Self { counts: Mutex::default(), hasher: Default::default(), delimiter }
     }
 
-    /// With its delimiter. Empty for a key that has none.
+    /// The key's prefix, including the delimiter. Empty if the key has no delimiter.
     pub(super) fn prefix_of<'a>(&self, key: &'a [u8]) -> &'a [u8] {
         &key[..memchr::memchr(self.delimiter, key).map_or(0, |end| end + 1)]
     }
 
-    /// A request that stands for so much of each measure, which may be nothing.
+    /// Counts a sampled request that stands for `amounts` reads, writes and bytes, any of which may
+    /// be zero. Returns the current sampling intervals.
     pub(super) fn add(
         &self,
         key: &[u8],
@@ -82,7 +86,8 @@ impl Traffic {
         }
         let requests = amounts[request.measure()] as f32;
         match request {
-            // One that was picked for its bytes alone would tilt the figures towards large values.
+            // A read that was sampled only for its bytes would bias the hit ratio towards large
+            // values.
             RequestKind::Hit | RequestKind::Miss if requests == 0.0 => {}
             RequestKind::Hit => counts.activities.of(prefix).hits += requests,
             RequestKind::Miss => counts.activities.of(prefix).misses += requests,
@@ -108,11 +113,12 @@ impl Traffic {
         self.at(now).strides()
     }
 
-    /// Also returns the seconds that the rates are taken over.
+    /// Returns the seconds that the rates are averaged over, and the rankings by reads, writes and
+    /// bytes.
     pub(super) fn rankings(&self, now: Time) -> (f64, [Ranking; 3]) {
         let counts = self.at(now);
         let span = counts.began.map_or(0.0, |[_, older]| now.since(older).as_secs_f64());
-        // A first request is not a million a second.
+        // Average over at least a second, so that the first request does not show as a huge rate.
         let seconds = span.max(1.0);
         let rate = |count: f32| f64::from(count) / seconds;
         let rank = |hot: &HotKeys| Ranking {
@@ -134,6 +140,7 @@ impl Traffic {
         *self.counts.lock() = TrafficCounts::default();
     }
 
+    /// Locks the counts, and starts a new generation if one is due.
     fn at(&self, now: Time) -> MutexGuard<'_, TrafficCounts> {
         let mut counts = self.counts.lock();
         while let Some([newer, _]) = counts.began

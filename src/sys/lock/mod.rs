@@ -1,4 +1,5 @@
-//! A reader-writer lock whose readers write to no common cache line, so a hot key scales.
+//! A reader-writer lock whose readers write to separate cache lines, so that reads of a hot key
+//! scale with the number of threads.
 //!
 //! It may import `cpu` and `memory`.
 
@@ -19,7 +20,7 @@ pub(crate) struct ReadMostlyLock<T> {
     value: UnsafeCell<T>,
 }
 
-// SAFETY: the gate admits either sharers of the value or one thread that may change it.
+// SAFETY: the raw lock admits either any number of readers or one writer.
 unsafe impl<T: Send + Sync> Sync for ReadMostlyLock<T> {}
 
 impl<T> ReadMostlyLock<T> {
@@ -27,7 +28,8 @@ impl<T> ReadMostlyLock<T> {
         Self { raw: CachePadded::new(RawLock::new(threads)), value: UnsafeCell::new(value) }
     }
 
-    /// Threads that give different numbers do not slow one another. Not reentrant.
+    /// Calls `look` under the shared lock. Readers that pass different `thread` numbers do not
+    /// contend. The lock is not reentrant.
     #[inline(always)]
     pub(crate) fn read<R>(&self, thread: usize, look: impl FnOnce(&T) -> R) -> R {
         let _reading = self.raw.read(thread);
@@ -42,6 +44,7 @@ impl<T> ReadMostlyLock<T> {
         change(unsafe { &mut *self.value.get() })
     }
 
+    /// How often a reader or a writer has had to wait.
     pub(crate) fn waits(&self) -> u64 {
         self.raw.waits.load(Relaxed)
     }

@@ -1,7 +1,8 @@
-//! Who may enter: many readers or one writer. `protocol-tests/lock_model.rs` checks it with loom.
+//! The lock without its data: admits many readers or one writer. `protocol-tests/lock_model.rs`
+//! checks it with loom.
 //!
-//! A reader announces itself in its own cache line and then looks for a writer. A writer announces
-//! itself and then looks at every reader's line. At least one of the two sees the other.
+//! A reader marks its own slot and then checks for a writer. A writer sets its flag and then checks
+//! every reader slot. So at least one of the two sees the other.
 
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
@@ -10,21 +11,22 @@ use crossbeam_utils::CachePadded;
 
 use super::sync::{self, AtomicBool, AtomicU32, AtomicU64, Mutex, MutexGuard};
 
-/// A writer reads every seat, so past this many threads share them.
+/// A writer has to check every slot, so beyond this many threads, readers share slots.
 const MAX_READER_SLOTS: usize = 16;
 
 pub(super) struct RawLock {
     /// The length is a power of two.
     slots: Box<[CachePadded<ReaderSlot>]>,
     writing: AtomicBool,
-    /// Orders the writers, and lets readers sleep while one is inside.
+    /// Held by the current writer. Other writers queue on it, and so do readers that find a writer
+    /// active.
     writer_lock: Mutex<()>,
     /// How often a reader or writer could not enter at once.
     pub(super) waits: AtomicU64,
 }
 
-/// The readers that are inside. The first one leaves with a plain store, which unlike a decrement
-/// does not wait for the loads and stores before it.
+/// The active readers of one slot. The first reader uses the flag, so that it can unlock with a
+/// plain store, which is faster than an atomic decrement. Any further readers use the counter.
 #[derive(Default)]
 struct ReaderSlot {
     is_taken: AtomicBool,

@@ -1,10 +1,10 @@
-//! What the gate is built from. The model check puts loom's versions in their place.
+//! The primitives that the raw lock is built from. The model test replaces them with loom's.
 
 pub(super) use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 pub(super) use parking_lot::{Mutex, MutexGuard};
 
-/// A reader leaves within this many spins unless it has lost its core.
+/// A reader unlocks within this many spins, unless its thread has been descheduled.
 const SPINS: u32 = 200;
 
 #[inline]
@@ -21,6 +21,7 @@ pub(super) fn pause(attempts: u32) {
     if attempts < SPINS { std::hint::spin_loop() } else { std::thread::yield_now() }
 }
 
-/// `SeqCst` accesses are in order already. loom models that only through a fence.
+/// Does nothing here, because `SeqCst` accesses are already ordered. loom needs a fence at this
+/// point to model that.
 #[inline]
 pub(super) fn order_store_before_load() {}

@@ -1,4 +1,5 @@
-//! Invalidating by prefix, and the walk that frees what the rules have ended and then retires them.
+//! `flush_prefix`: adding a rule, and the walk over the index that frees the matching items and
+//! then retires the rules.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,23 +10,23 @@ use crate::cache::shard::Shard;
 use crate::cache::sizing::{Access, Batch};
 use crate::cache::time::Time;
 
-/// The rules may take this part of the memory, up to [`MOST_RULE_BYTES`].
+/// The rules may take the memory limit divided by this, up to [`MOST_RULE_BYTES`].
 const RULE_SHARE: usize = 16;
 const MOST_RULE_BYTES: usize = 64 << 20;
-/// What they may take past the memory's limit where nothing can be evicted to pay for it.
+/// How far the rules may exceed the memory limit when the cache is full and eviction is off.
 const CREDIT_BYTES: usize = 32 << 10;
-/// Looking at an item is this much quicker than freeing it.
+/// Checking an item is about this many times faster than freeing it.
 const LOOKS_PER_REMOVAL: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Invalidated {
     Done,
-    /// Empty, or longer than a key.
+    /// The prefix is empty, or longer than a key.
     BadPrefix,
     TooManyRules,
 }
 
-/// What came of a step.
+/// The result of one step of the walk.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum WalkProgress {
     Idle,
@@ -35,7 +36,7 @@ pub(super) enum WalkProgress {
 }
 
 impl Cache {
-    /// Ends the life of every item that is present and whose key starts with `prefix`.
+    /// Invalidates every stored item whose key starts with `prefix`.
     pub fn invalidate(&self, prefix: &[u8], now: Time) -> Invalidated {
         if !(1..=MAX_KEY_BYTES).contains(&prefix.len()) {
             return Invalidated::BadPrefix;
@@ -60,14 +61,16 @@ impl Cache {
         (self.memory_limit() / RULE_SHARE).min(MOST_RULE_BYTES)
     }
 
-    /// Even without rules, a walk is due every few billion writes.
+    /// Requests a walk if a shard has had billions of writes since its last one. Even without
+    /// rules, the walk must renew old items' serial numbers before they wrap around.
     pub(super) fn check_for_ancient_items(&self) {
         if self.shards.iter().any(|member| member.lock.read(0, Shard::is_due_a_walk)) {
             self.walker.is_wanted.store(true, Relaxed);
         }
     }
 
-    /// The sweeper's step.
+    /// One step of the walk, for the sweeper. Retires the rules once the walk has covered every
+    /// shard.
     pub(super) fn free_invalidated(&self, now: Time) -> WalkProgress {
         let mut walk = self.walker.walk.lock();
         if let Some(Walk { rule, .. }) = walk.take_if(|walk| walk.shard == self.shards.len()) {
@@ -80,8 +83,8 @@ impl Cache {
         self.step(&mut walk, may_start, now)
     }
 
-    /// A step by a write that lacks room, if that is likely to spare a live item or a refusal.
-    /// Returns whether it freed anything.
+    /// One step of the walk, for a write that needs room. The step is taken only if it is likely to
+    /// avoid an eviction or a refused write. Returns whether it freed anything.
     pub(super) fn help_to_free_invalidated(&self, now: Time) -> bool {
         let walk = match self.common.options.evict {
             true if self.walker.is_freeing_batches.load(Relaxed) => self.walker.walk.try_lock(),
@@ -112,8 +115,8 @@ impl Cache {
         progress
     }
 
-    /// Looks under the shared lock, so that a walk that finds nothing stops no read. Returns how
-    /// many items it freed.
+    /// Checks the next items, and returns how many it freed. The check holds only the shared lock,
+    /// so a walk that finds nothing blocks no read.
     fn advance(&self, walk: &mut Walk, now: Time) -> usize {
         let (number, batch) = (walk.shard, self.common.options.sweep_batch);
         let find_pending =
@@ -130,7 +133,8 @@ impl Cache {
         freed.len()
     }
 
-    /// Otherwise the sample would put the misses that follow down to eviction.
+    /// Reports the invalidated keys to the sizing sample as deletes. Otherwise the sample would
+    /// blame later misses on eviction.
     fn tell_sample(&self, invalidated: &[KeyHash], now: Time) {
         if let Some(sizing) = &self.sizing {
             let mut batch = Batch::default();

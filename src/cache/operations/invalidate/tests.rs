@@ -1,4 +1,5 @@
-//! What only shows while rules stay pending, which here they do until the test sweeps.
+//! Tests of the cache while rules are pending. No sweeper runs here, so the rules stay pending
+//! until a test sweeps.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -146,7 +147,8 @@ fn a_rule_ends_an_item_that_has_outlived_the_range_of_serials() {
     test.fill("ancient:", 0..1);
     let skip_writes =
         |test: &TestCache, writes| test.cache.issue_cas_above(test.cache.latest_cas() + writes);
-    // Unless it is renewed on the way, the item then seems to be later than the rule.
+    // Unless the walk renews the item's serial number, it wraps around and the item seems newer
+    // than the rule.
     for _ in 0..8 {
         skip_writes(&test, Field::SERIAL.max / 8 - 10);
         test.sweep_next_second();

@@ -1,4 +1,5 @@
-//! The status page, joined into one document, and the policy that lets nothing else run.
+//! The status page as one HTML document, and the Content-Security-Policy that allows only its own
+//! script and style.
 //!
 //! It imports nothing from the rest of the crate: the script fetches its figures over HTTP.
 
