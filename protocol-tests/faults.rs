@@ -1,5 +1,6 @@
 //! The server stays up and right when clients, the log or the system let it down.
 
+use std::io::{self, Write};
 use std::thread;
 use std::time::Duration;
 
@@ -22,9 +23,18 @@ fn expect_no_spinning(server: &Server) {
 
 #[test]
 fn fifteen_thousand_connections_or_as_many_as_the_system_allows_are_served() {
+    const WANTED: u64 = 15_000;
     let (_turn, allowed) = socket_allowance();
-    let count = allowed.min(15_000);
-    println!("opening {count} connections");
+    let count = allowed.min(WANTED);
+    if count < WANTED {
+        // The harness would capture `eprintln!`.
+        writeln!(
+            io::stderr(),
+            "REDUCED: the hard limit on open files allows only {count} of {WANTED} connections; \
+             raise `ulimit -Hn` for the full test"
+        )
+        .expect("standard error");
+    }
     let mut cache = Conversation::with_flags("-c 16384");
     cache.set("a", "x");
     let before = cache.server.resident_bytes();

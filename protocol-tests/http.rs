@@ -95,6 +95,20 @@ fn each_path_has_its_type_and_head_leaves_out_the_body() {
     }
 }
 
+#[test]
+fn the_json_has_the_figures_of_stats_in_their_order_and_escapes_keys() {
+    const KEY: &str = r#"a"b\c"#;
+    let mut cache = Conversation::with_flags(&format!("{HTTP} --page-keys"));
+    cache.set(KEY, "x");
+    let body = get(&cache.server, "/stats.json").body;
+    assert!(body.starts_with(r#"{"general":{"pid":"#), "{body}");
+    let json: serde_json::Value = serde_json::from_str(&body).unwrap();
+    assert_eq!(json["general"]["curr_items"], 1);
+    assert_eq!(json["general"]["version"], "1.6.45");
+    assert!(json["general"]["rusage_user"].is_f64());
+    assert_eq!(json["hotkeys"]["writes:1:key"], KEY);
+}
+
 type Probe = (&'static str, u16, &'static str);
 
 const STOPPING: [Probe; 2] = [("/healthz", 503, "stopping"), ("/readyz", 503, "stopping")];

@@ -104,7 +104,8 @@ pub fn unix_time() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().expect("the clock is past 1970").as_secs()
 }
 
-/// Lets one test at a time open hundreds of sockets, and says how many it may open.
+/// Lets one test at a time open hundreds of sockets, and says how many it may open. Raises the
+/// soft limit on open files to the hard limit first.
 pub fn socket_allowance() -> (MutexGuard<'static, ()>, u64) {
     const LEFT_FOR_OTHER_TESTS: u64 = 400;
     static TURN: Mutex<()> = Mutex::new(());

@@ -1,41 +1,46 @@
-//! The figures as JSON, for the status page: an object for each group, named as in `stats`.
+//! The figures as JSON, for the status page: one object for each group, with the names and the
+//! order that `stats` uses.
+
+use serde::{Serialize, Serializer};
+use serde_json::Value;
 
 use super::Snapshot;
-use super::figures::{GROUPS, Reading, StatValue};
+use super::figures::{GROUPS, StatValue};
 use super::groups::{WITH_KEYS, group};
 
+/// A JSON object that keeps its members in order. `serde_json::Map` would sort them by name.
+struct JsonObject<V>(Vec<(String, V)>);
+
+impl<V: Serialize> Serialize for JsonObject<V> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(name, value)| (name, value)))
+    }
+}
+
 pub(crate) fn render(snapshot: &Snapshot<'_>) -> String {
-    let figures = GROUPS.iter().map(|group| {
+    let mut groups = Vec::new();
+    for group in GROUPS {
         let name = if group.name.is_empty() { "general" } else { group.name };
-        format!(r#""{name}":{}"#, object(group.read(snapshot).filter_map(member)))
-    });
+        let members = group
+            .read(snapshot)
+            .filter_map(|reading| Some((reading.stat_name()?, to_json(reading.value))));
+        groups.push((name.into(), JsonObject(members.collect())));
+    }
     let Snapshot { sources, time, wall, .. } = *snapshot;
-    let asked = WITH_KEYS.into_iter().filter(|_| sources.config.monitoring.page_keys);
-    let keys = asked.map(|name| {
-        let stats = group(sources, name.as_bytes(), time, wall).into_iter().flatten();
-        format!(
-            r#""{name}":{}"#,
-            object(stats.map(|(name, value)| format!(r#""{name}":{}"#, string(&value))))
-        )
-    });
-    object(figures.chain(keys))
+    if sources.config.monitoring.page_keys {
+        for name in WITH_KEYS {
+            let stats = group(sources, name.as_bytes(), time, wall).into_iter().flatten();
+            let members = stats.map(|(name, text)| (name, Value::String(text)));
+            groups.push((name.into(), JsonObject(members.collect())));
+        }
+    }
+    serde_json::to_string(&JsonObject(groups)).expect("every member's name is a string")
 }
 
-/// For a word of a `STAT` line, which is printable ASCII.
-fn string(word: &str) -> String {
-    format!(r#""{}""#, word.replace('\\', r"\\").replace('"', r#"\""#))
-}
-
-/// Names and texts all come from the list of figures, where nothing needs escaping.
-fn member(reading: Reading) -> Option<String> {
-    let name = reading.stat_name()?;
-    Some(match reading.value {
-        StatValue::Text(text) => format!(r#""{name}":"{text}""#),
-        StatValue::Ratio(ratio) if !ratio.is_finite() => format!(r#""{name}":null"#),
-        number => format!(r#""{name}":{number}"#),
-    })
-}
-
-fn object(members: impl Iterator<Item = String>) -> String {
-    format!("{{{}}}", members.collect::<Vec<_>>().join(","))
+/// A number has the unit and the rounding that `stats` shows. A ratio that is not finite is `null`.
+fn to_json(value: StatValue) -> Value {
+    match value {
+        StatValue::Text(text) => text.into(),
+        number => number.to_string().parse().map_or(Value::Null, Value::Number),
+    }
 }

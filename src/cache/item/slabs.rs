@@ -329,7 +329,7 @@ impl Slabs {
             for page in numbers().filter(|&page| self.usage[page].class == class) {
                 let PageUsage { used, open_at, .. } = self.usage[page];
                 let free = class.slots_per_page() - usize::from(used);
-                assert!(used > 0 && self.slots_in_use(page).len() == used.into());
+                assert!(used > 0 && self.slots_in_use(page).len() == usize::from(used));
                 let listed =
                     open_at.map(|at| self.classes[class.index()].open[at as usize] as usize);
                 assert_eq!(listed, (free > 0).then_some(page));
