@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ebbcache::internals::{
-    self, Boot, Config, Context, Deadline, Failure, Host, Layout, ClockReading, Now, Protocol, Reason,
-    Service, Time,
+    self, Boot, ClockReading, Config, Context, Deadline, Failure, Host, Layout, Now, Protocol,
+    Reason, Service, Time,
 };
 
 use crate::client::Client;
