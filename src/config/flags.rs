@@ -31,7 +31,8 @@ Extended options, as in -o idle_timeout=60,track_sizes:
   ssl_ciphers=LIST        An OpenSSL cipher list for TLS 1.2
   ssl_session_cache       Let clients resume TLS sessions
 
-Options that tune memcached's internals are accepted, and logged as having no effect.
+memcached's LRU and slab options change what --guarantee keeps. Its other tuning options are
+accepted, and logged as having no effect.
 
 Environment:
   EBBCACHE_LISTEN          The default for -l
