@@ -81,7 +81,8 @@ impl Extended {
                 Ok(false) => {
                     extended.apply(name, value).map_err(|why| anyhow!("-o {option}: {why}"))?
                 }
-                // Earlier releases started with any value for these.
+                // Only warn of an invalid LRU option, so that a command line that started an
+                // earlier release still starts.
                 Err(why) => extended.warnings.push(format!("ignoring -o {option:?}: {why}")),
             }
             if !tls && name.starts_with("ssl_") {

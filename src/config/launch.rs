@@ -83,7 +83,7 @@ impl<'a> LineRepairer<'a> {
                 break;
             }
             match (self.short(*letter), rest) {
-                // clap would read it as the start of a long flag, or as the end of all flags.
+                // clap would read this `-` as the start of a long flag, or as the end of all flags.
                 (None, _) if *letter == b'-' => bail!("a group of flags has a - in it"),
                 (None, _) => self.pass([b"-", letters].concat()),
                 (Some(flag), _) if !takes_value(flag) => {

@@ -134,7 +134,8 @@ impl File {
         Ok(claimed)
     }
 
-    /// Some volumes fix the mode of every file, which is no reason to refuse them.
+    /// Sets mode 0600, or warns. Some volumes force one mode on every file, and the server must
+    /// still start on them.
     fn make_private(&self, metadata: &Metadata, is_own: bool) {
         let name = self.path.display();
         if !is_own {

@@ -127,7 +127,7 @@ impl TempFile {
         if metadata.mode() & 0o777 != PRIVATE
             && let Err(error) = file.set_permissions(Permissions::from_mode(PRIVATE))
         {
-            // Some volumes fix the mode of every file, which is no reason to refuse them.
+            // Some volumes force one mode on every file, and the server must still start on them.
             ensure!(owner::is_own(&path, &metadata), "cannot make {name} private: {error}");
             log::warn!("cannot make {name} private, so other users may read the items: {error}");
         }

@@ -8,7 +8,8 @@ use super::sources::Sources;
 use super::{keys, settings};
 use crate::cache::Time;
 
-/// The groups that `-X` refuses, and that the page has only when told to.
+/// The groups that show keys. `-X` disables them, and the status page has them only with
+/// `--page-keys`.
 pub(super) const WITH_KEYS: [&str; 2] = ["hotkeys", "keyspace"];
 
 pub(crate) fn shows_keys(group: &[u8]) -> bool {

@@ -11,8 +11,8 @@ use std::path::Path;
 
 use nix::unistd::Uid;
 
-/// Whether the file at `path`, which `metadata` describes, belongs to this process's user or to
-/// the user that its volume puts in that user's place.
+/// Whether the file at `path`, which `metadata` describes, belongs to this process's user, or to
+/// the owner that the volume gives to this process's new files.
 pub(crate) fn is_own(path: &Path, metadata: &Metadata) -> bool {
     metadata.uid() == Uid::effective().as_raw()
         || new_file_beside(path)

@@ -10,7 +10,7 @@ pub enum Queue {
     Hot,
     Warm,
     Cold,
-    /// Still in the cold queue, but a read has earned it a place in the warm one.
+    /// An item in the cold list that has been read, and is due to move to the warm list.
     Promoted,
     /// An item that memcached would have evicted, kept in spare memory.
     Spare,

@@ -5,7 +5,7 @@
 pub struct Place(pub u64);
 
 impl Place {
-    /// Every place is a multiple of this.
+    /// Records are aligned to this many bytes.
     pub const GRAIN_BYTES: usize = 8;
     const BITS: u32 = 43;
 }

@@ -11,7 +11,7 @@ use crate::cache::time::Time;
 /// A drain returns free pages to the system once there are this many.
 const RELEASED_PAGES: usize = 32;
 
-/// An item on its way to a restart file.
+/// An item that is being saved to a restart file.
 pub struct Exported<'a> {
     /// Gives access to the whole item, except for the whole pages of a large value.
     pub found: Found<'a>,

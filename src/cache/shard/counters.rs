@@ -17,7 +17,7 @@ pub enum Reason {
     Deleted,
     Expired,
     Evicted,
-    /// Its value could not be read from flash.
+    /// The item's value could not be read from flash.
     Lost,
     Flushed,
     /// Removed by `flush_prefix`.

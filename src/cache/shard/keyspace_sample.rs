@@ -7,7 +7,7 @@ use super::state::Shard;
 use crate::cache::item::{Item, KeyHash, SlotRef};
 use crate::sys::memory::PAGE_BYTES;
 
-/// Every eviction is in the sample until a shard has had this many.
+/// A shard reports every eviction until it has had this many, and a falling share after that.
 const UNSAMPLED_EVICTIONS: u64 = 2048;
 const MOST_EVICTION_WEIGHT: u64 = 256;
 

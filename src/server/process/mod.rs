@@ -72,7 +72,7 @@ fn find_user(name: &str) -> anyhow::Result<(Uid, Gid)> {
 fn become_user((user, group): (Uid, Gid)) -> anyhow::Result<()> {
     #[cfg(not(target_vendor = "apple"))]
     match unistd::setgroups(&[]) {
-        // A user namespace may forbid it.
+        // A user namespace may forbid `setgroups`.
         Err(Errno::EPERM) => log::warn!("not allowed to leave the supplementary groups"),
         outcome => outcome?,
     }

@@ -106,7 +106,7 @@ fn certificate_fault(error: &CertificateError) -> String {
              as long as the hash"
         }
         Other(other) if other.0.is::<AuthorityError>() => return other.0.to_string(),
-        // rustls does not export the type of these.
+        // rustls does not export the type of these errors, so match their text.
         Other(other) => match other.0.to_string().as_str() {
             "UnsupportedCertVersion" => "it is not X.509 version 3; issue it with an extension",
             "CaUsedAsEndEntity" => "it is an authority's, and not a self-signed one of ssl_ca_cert",
