@@ -2,10 +2,11 @@
 //! and restarted. Each answer is held against a model. `scripts/soak` runs it for longer.
 //!
 //! A `client` owns some keys, gives them random `inputs` and knows from their `history` what each must
-//! hold. The `losses` tells it which the cache has had to give up, and the `world` does all that is
-//! not a client's doing.
+//! hold. `losses` tells it which the cache has had to give up, and the `world` does all that is
+//! not a client's doing. At the end, a `flood` of new keys checks the memory bound.
 
 mod client;
+mod flood;
 mod history;
 mod inputs;
 mod losses;

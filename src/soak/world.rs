@@ -12,6 +12,7 @@ use std::{mem, thread};
 use fastrand::Rng;
 
 use super::client::{Client, Round};
+use super::flood::{MOST_OVERDRAFT_BYTES, flood};
 use super::losses::{CLIENTS, LossTracker};
 use crate::cache::{
     Cache, Deadline, FakeDisk, Options, ReadBuffer, Reason, Scan, TierOptions, Time,
@@ -39,8 +40,6 @@ pub(super) const DISKS: [(usize, f64, bool); 6] = [
     (200, 0.01, false),
 ];
 const FLAGS: [&str; 4] = ["-M", "--max-items=9000", "--keep=7$", "--sweep-batch=3"];
-/// Tables that cannot be refused, such as the index's, may take the cache this far past its limit.
-const MOST_OVERDRAFT_BYTES: usize = MIB;
 /// How many ticks a busy disk spends on its backlog in a round. It is longer than any timeout.
 const BUSY_TICKS: u32 = 30;
 
@@ -149,6 +148,9 @@ impl World {
         }
         *totals.entry("checked operations").or_default() +=
             rounds * CLIENTS as u64 * OPERATIONS_PER_ROUND;
+        self.empty_the_cache();
+        let refusals = flood(&self.server.cache, &self.setup.disk, &mut self.random, self.now);
+        assert_eq!(refusals > 0, !self.server.config.cache.evict, "{refusals} stores were refused");
         self.empty_the_cache();
         self.take_stock(totals);
         let report = self.server.cache.report(self.now);
