@@ -1,7 +1,7 @@
 //! The guarantee follows memcached's flags and commands, and holds beside the other features.
 //! `src/testing/guarantee` compares whole workloads with a model of memcached.
 
-use crate::support::{Conversation, eventually};
+use crate::support::Conversation;
 
 /// Stores some values, floods the cache with others, and returns how many of the first are left.
 fn left_after_flood(
@@ -103,8 +103,8 @@ fn small_values_outlast_a_flash_file_that_turns_over() {
         let mut cache = Conversation::with_flags("-m 16 -o ext_path={dir}/flash:64m");
         cache.fill_gently("small", small, 300, 0);
         cache.fill_gently("large", 16_000, 8000, 0);
-        eventually("the file turns over", || cache.stat("extstore_page_evictions") > 0);
-        assert_eq!(cache.fetch("small", small - small.min(30_000)..small), small.min(30_000));
+        assert!(cache.stat("extstore_bytes_written") > 64 << 20 && cache.stat("evictions") > 0);
+        assert_eq!(cache.fetch("small", small - small.min(40_000)..small), small.min(40_000));
     }
 }
 

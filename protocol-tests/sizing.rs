@@ -70,6 +70,49 @@ fn too_little_traffic_gives_no_predictions() {
 }
 
 #[test]
+fn a_flood_that_no_one_reads_is_no_reason_for_more_memory() {
+    let (mut cache, mut random) = (Conversation::with_flags("-m 16"), seeded_random());
+    for round in 0..400 {
+        for key in (0..100).map(|_| random.usize(..3000)) {
+            if cache.fetch("key", key..key + 1) == 0 {
+                cache.fill("key", key..key + 1, 600);
+            }
+        }
+        cache.fill("flood", round * 50..(round + 1) * 50, 3000);
+    }
+    let sizing = cache.stats_of("sizing");
+    assert!(cache.stat("evictions") > 10_000);
+    expect_within(&sizing, "400:hit_ratio", 0.9..=ratio(&sizing, "100:hit_ratio") + 0.002);
+}
+
+#[test]
+fn the_gain_and_the_risk_of_a_lower_guarantee_are_predicted() {
+    // Two sizes: memcached's pages stay with the first, which no one reads.
+    let mut cache = Conversation::with_flags("-m 16 -o slab_automove=0");
+    cache.fill("unread", 0..6000, 4000);
+    let hit_ratio = look_aside(&mut cache, megabytes_of_keys(8), 60_000);
+    let sizing = cache.stats_of("sizing");
+    sizing.expect(&[("lower_guarantee", 20)]);
+    expect_within(&sizing, "lower_guarantee_hit_ratio", hit_ratio + 0.2..=1.0);
+    expect_within(&sizing, "lower_guarantee_load_time", 0.0..=0.7);
+
+    // Values that wait for their one read, among items that have been read often.
+    let mut cache = Conversation::with_flags("-m 16");
+    for round in 0..100 {
+        cache.fill("result", round * 200..(round + 1) * 200, VALUE_BYTES);
+        cache.fill("page", round * 200..(round + 1) * 200, VALUE_BYTES);
+        cache.fetch("page", round * 200..(round + 1) * 200);
+        let due = round.saturating_sub(25);
+        cache.fetch("result", due * 200..(due + 1) * 200);
+    }
+    expect_within(&cache.stats_of("sizing"), "lower_guarantee_lost_hits", 0.1..=0.5);
+
+    let mut cache = Conversation::with_flags("--guarantee 20");
+    cache.fetch("key", 0..8000);
+    assert!(!cache.stats_of("sizing").0.keys().any(|name| name.contains("lower_guarantee")));
+}
+
+#[test]
 fn predictions_end_with_a_reset_or_a_long_silence() {
     let mut cache = Conversation::start();
     for (command, reply) in [("stats reset\r\n", "RESET\r\n"), ("debugtime 86400\r\n", "OK\r\n")] {

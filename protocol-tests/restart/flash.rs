@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 
 use super::{Home, VERSION_AT};
-use crate::support::{MIB, eventually};
+use crate::support::{Client, MIB, OVERHEAD_BYTES, eventually, noise, set_request};
 
 const COUNT: usize = 5000;
 
@@ -53,6 +53,7 @@ fn files_may_be_reordered_renamed_added_and_resized() {
 
     let (server, mut client) = home.start(&home.flash(&[("renamed", "10m")]));
     server.wait_for_log("no longer on flash");
+    eventually("the cleaner has made its reserve", || client.stat("extstore_pages_free") >= 3);
     let hits = client.fetch("key", 0..COUNT) as u64;
     assert!((1900..COUNT as u64).contains(&hits));
     client.stats().expect(&[("curr_items", hits), ("lost_items", 0)]);
@@ -92,6 +93,52 @@ fn dead_records_too_large_for_a_smaller_memory_harm_no_other() {
         assert!(client.stat("extstore_compact_rescues") > 0);
         assert_eq!(client.stat("lost_items"), 0);
     });
+}
+
+#[test]
+fn a_smaller_memory_moves_the_values_that_it_cannot_hold_to_flash() {
+    for (home, value_bytes) in Home::of_each_kind().into_iter().zip([4000, 400]) {
+        let (flags, count) = (home.flash(&[("flash", "256m")]), 40_000_000 / (value_bytes + 200));
+        home.run(&format!("{flags} -m 32"), |client| {
+            client.fill_gently("key", count, value_bytes, 0)
+        });
+        home.run(&format!("{flags} -m 16"), |client| {
+            assert_eq!(client.fetch("key", 0..count), count);
+            assert_eq!(client.stats().text("flash_limit"), "none");
+        });
+    }
+}
+
+#[test]
+fn without_eviction_keys_fill_the_memory_and_no_more_and_all_come_back() {
+    let (home, mut count) = (Home::new(), 0);
+    let flags = format!("{} -M", home.flash(&[("flash", "256m")]));
+    let (mut server, mut client) = home.start(&flags);
+    let mut store_batch = |client: &mut Client| {
+        let numbers = count..count + 100;
+        client.send(
+            numbers
+                .flat_map(|number| set_request(&format!("key{number}"), &noise(100 + number % 600)))
+                .collect::<Vec<_>>(),
+        );
+        count += 100;
+        (0..100).filter(|_| client.read_line() == "STORED").count()
+    };
+    let mut refusals = 0;
+    for _ in 0..5000 {
+        refusals = if store_batch(&mut client) == 0 { refusals + 1 } else { 0 };
+        eventually("the disk catches up", || client.stat("extstore_io_queue") == 0);
+        if refusals == 10 {
+            break;
+        }
+    }
+    assert!(refusals == 10 && server.resident_bytes() <= 8 * MIB + OVERHEAD_BYTES);
+    eventually("the limit is named", || client.stats().text("flash_limit") == "keys");
+    let items = client.stat("curr_items");
+    assert!(client.stat("extstore_objects_used") > items * 95 / 100, "values could still move");
+    server.signal(Signal::SIGUSR1);
+    server.wait_for_exit();
+    home.run(&flags, |client| assert_eq!(client.stat("curr_items"), items));
 }
 
 #[test]

@@ -29,6 +29,8 @@ use volume::Volume;
 
 /// How long shutdown waits for a disk that makes no progress.
 const PATIENCE: Duration = Duration::from_secs(10);
+const NO_THREADS: &str =
+    "cannot start the threads for flash: too little memory, or too many threads";
 
 /// The open flash files and their threads. While this value exists, locks keep other servers from
 /// using the files.
@@ -100,7 +102,16 @@ impl Flash {
         self.volume.layout()
     }
 
-    /// Gives the files new run ids and starts the threads. Earlier restart files no longer match
+    /// For before a load, which may move values to the segments that its file does not refer to.
+    pub(crate) fn start_writers(
+        &self,
+        cache: &Arc<Cache>,
+        now: impl Fn() -> Time + Clone + Send + 'static,
+    ) -> anyhow::Result<()> {
+        threads::start_writers(cache, &self.volume, now).context(NO_THREADS)
+    }
+
+    /// Gives the files new run ids and starts the other threads. Earlier restart files no longer match
     /// the files after this.
     pub(crate) fn start(
         &self,
@@ -117,8 +128,7 @@ impl Flash {
             );
         }
         let started = self.threads.start(cache, &self.volume, self.options.readers, now);
-        started
-            .context("cannot start the threads for flash: too little memory, or too many threads")
+        started.context(NO_THREADS)
     }
 
     /// Writes out the buffers and syncs the files. Call after the workers have stopped. Returns

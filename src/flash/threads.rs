@@ -36,7 +36,21 @@ struct Cleaner {
     is_at_work: Mutex<()>,
 }
 
+pub(super) fn start_writers(
+    cache: &Arc<Cache>,
+    volume: &Arc<Volume>,
+    now: impl Fn() -> Time + Clone + Send + 'static,
+) -> io::Result<()> {
+    (0..WRITERS).try_for_each(|number| {
+        let (cache, volume, now) = (Arc::clone(cache), Arc::clone(volume), now.clone());
+        repeat(format!("flash-write-{number}"), move || {
+            cache.write_blocks(&*volume, IDLE, &now);
+        })
+    })
+}
+
 impl FlashThreads {
+    /// Starts all but the writers.
     pub(super) fn start(
         &self,
         cache: &Arc<Cache>,
@@ -49,12 +63,6 @@ impl FlashThreads {
             let ((cache, volume, now), mut buffer) = (shared(), ReadBuffer::default());
             repeat(format!("flash-read-{number}"), move || {
                 cache.serve_flash_reads(&*volume, &mut buffer, IDLE, &now)
-            })?;
-        }
-        for number in 0..WRITERS {
-            let (cache, volume, now) = shared();
-            repeat(format!("flash-write-{number}"), move || {
-                cache.write_blocks(&*volume, IDLE, &now);
             })?;
         }
         let ((cache, volume, now), mut scan) = (shared(), Scan::default());

@@ -3,7 +3,8 @@
 //! If the cache is at least as large as before, one pass usually loads everything. Otherwise a
 //! first pass ranks the items, and each further pass loads the best ranks that are left, until the
 //! cache is full. A file on a RAM disk is freed as it is read, so it gets the ranking pass and only
-//! one loading pass.
+//! one loading pass. If the ranking pass shows that all items would fit with values on flash, one
+//! pass loads them all and moves values there as it goes.
 
 use std::fmt;
 use std::io::{self, Read, Seek};
@@ -18,6 +19,7 @@ use super::cutoff::Cutoff;
 use super::downtime::ClockReading;
 use super::failure::Failure;
 use super::format::Record;
+use super::overflow::Overflow;
 use super::rank::{Footprint, RankHistogram, Ranker};
 use super::reader::{BATCH, LargeValue, RestartReader, Visitor};
 use crate::cache::{Cache, Deadline, Handle, Key, Lookahead, Restored, Time, Value, Weight};
@@ -168,6 +170,12 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         let options = &server.config.cache;
         let ranking = self.rank_items()?;
         commit()?;
+        if let Some(overflow) = self.overflow_that_fits(&ranking) {
+            let mut restorer = self.restorer(Selection::AllWithFlash);
+            let scanned = self.reader.consume(&mut restorer, release);
+            overflow.write_out(self.now.time);
+            return scanned.map(|()| restorer.finish());
+        }
         let (ranker, ranges) = ranking.histogram.finish();
         let memory_bytes = options.memory_bytes as u64;
         let cutoff =
@@ -183,6 +191,9 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
     fn restore_the_best(&mut self) -> Result<LoadSummary, Failure> {
         let options = &self.server.config.cache;
         let ranking = self.rank_items()?;
+        if self.overflow_that_fits(&ranking).is_some() {
+            return self.restore(Selection::AllWithFlash);
+        }
         let (mut loaded, (ranker, mut ranges)) =
             (ranking.filter.summary, ranking.histogram.finish());
         for pass in 1..=MOST_RANKED_PASSES {
@@ -202,9 +213,18 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         Ok(loaded)
     }
 
+    fn overflow_that_fits<'s>(&self, ranking: &'s RankingPass<'_>) -> Option<&'s Overflow> {
+        let most_items = self.server.config.cache.max_items.unwrap_or(u64::MAX);
+        let overflow =
+            ranking.overflow.as_ref().filter(|_| self.reader.header.items <= most_items);
+        let is_needed = ranking.file_bytes > self.server.cache.free_bytes() as u64;
+        overflow.filter(|overflow| is_needed && overflow.fits(&self.server.cache))
+    }
+
     fn rank_items(&mut self) -> Result<RankingPass<'a>, Failure> {
         let histogram = RankHistogram::new(&self.server.config.cache);
-        let mut ranking = RankingPass { filter: self.filter(), histogram, file_bytes: 0 };
+        let overflow = Overflow::new(&self.server.cache);
+        let mut ranking = RankingPass { filter: self.filter(), histogram, overflow, file_bytes: 0 };
         self.reader.scan("ranking", &mut ranking).map(|()| ranking)
     }
 
@@ -278,6 +298,7 @@ impl RecordFilter<'_> {
 struct RankingPass<'a> {
     filter: RecordFilter<'a>,
     histogram: RankHistogram<'a>,
+    overflow: Option<Overflow>,
     /// The footprints of all the items, including those that the filter rejects.
     file_bytes: u64,
 }
@@ -288,6 +309,10 @@ impl RankingPass<'_> {
         self.file_bytes += Footprint::of(record).bytes;
         if self.filter.check(record).is_some() {
             self.histogram.add(record);
+            if let Some(overflow) = &mut self.overflow {
+                overflow
+                    .add(record, record.on_flash.and_then(|at| self.filter.flash.address_of(at)));
+            }
         }
     }
 }
@@ -305,6 +330,8 @@ impl Visitor for RankingPass<'_> {
 /// Which items a pass loads.
 enum Selection<'a> {
     All,
+    /// Values move to flash to make room.
+    AllWithFlash,
     Ranks(Ranker<'a>, Range<usize>),
     Best(Ranker<'a>, Box<Cutoff>),
 }
@@ -335,6 +362,15 @@ impl Restorer<'_> {
         let deadline = self.filter.check(record)?;
         let is_due = match &mut self.choice {
             Selection::All => true,
+            Selection::AllWithFlash => {
+                *chosen = *chosen + Footprint::of(record);
+                // Each item of the batch may have to begin two pages, and the index one more.
+                let bytes = chosen.bytes as usize + (2 * chosen.items as usize + 1) * PAGE_BYTES;
+                if !self.cache.move_values_until_free(bytes, self.filter.now.time) {
+                    self.choice = Selection::All;
+                }
+                true
+            }
             Selection::Ranks(ranker, ranks) => ranks.contains(&ranker.rank(record)),
             Selection::Best(ranker, cutoff) => {
                 let items = self.most_items - self.filter.summary.restored;

@@ -13,6 +13,7 @@ mod fake_ram_disk;
 mod file;
 mod format;
 mod load;
+mod overflow;
 mod progress;
 mod ram_disk;
 mod rank;

@@ -114,6 +114,10 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     }
     let _pid_file = config.process.pid_file.as_deref().and_then(PidFile::create);
     let layout = || flash.as_ref().map(Flash::layout).unwrap_or_default();
+    if let Some(flash) = &flash {
+        let control = Arc::clone(&control);
+        flash.start_writers(&service.cache, move || control.clock.now().time)?;
+    }
     if let Some(file) = &restart_file {
         file.load(&service, &layout(), || control.clock.now(), &is_told_to_stop)?;
     }

@@ -304,6 +304,23 @@ impl World {
         assert_eq!(cache.transfers().used(), 0);
     }
 
+    /// A load may move values to flash, and then waits for them to be written.
+    fn with_writer<R>(&self, load: impl FnOnce() -> R) -> R {
+        let (is_done, disk, cache, now) =
+            (AtomicBool::new(false), &self.setup.disk, &self.server.cache, self.now);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_done.load(Relaxed) {
+                    disk.write_blocks(cache, now);
+                    thread::sleep(Duration::from_millis(1));
+                }
+            });
+            let loaded = load();
+            is_done.store(true, Relaxed);
+            loaded
+        })
+    }
+
     fn restart(&mut self, totals: &mut SoakTotals) {
         self.take_stock(totals);
         let whole = self.server.cache.tier().map(|tier| (1, 0..tier.geometry.total_bytes()));
@@ -316,13 +333,15 @@ impl World {
         self.highest_limit = self.server.cache.memory_limit();
         let (kind, loaded) = if self.restarts.is_multiple_of(2) {
             let file = restart::save_to_ram_disk(&stopped, &layout, moment);
-            let loaded = restart::load_from_ram_disk(&file, &self.server, &layout, moment);
+            let loaded = self
+                .with_writer(|| restart::load_from_ram_disk(&file, &self.server, &layout, moment));
             ("restarts through a RAM disk", loaded.unwrap())
         } else {
             let mut file = Cursor::new(Vec::new());
             restart::save(&stopped, &layout, moment, &mut file, || Ok(())).unwrap();
-            let loaded =
-                restart::load(file, &self.server, &layout, moment, &AtomicBool::new(false));
+            let loaded = self.with_writer(|| {
+                restart::load(file, &self.server, &layout, moment, &AtomicBool::new(false))
+            });
             ("restarts through a disk", loaded.unwrap())
         };
         stopped.abandon(self.now);

@@ -14,7 +14,7 @@ const TABLE_BYTES: usize = 4096;
 
 /// Where memcached would put an item.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Slot {
+pub(super) struct MemcachedSlot {
     pub(super) class: usize,
     /// The size of its slot. An item too large for any takes several.
     pub(super) bytes: u64,
@@ -87,7 +87,7 @@ impl Classes {
 
     /// A value that extstore would have kept in RAM counts as if it were still there.
     #[inline(always)]
-    pub(super) fn slot_of(&self, item: impl Header) -> Slot {
+    pub(super) fn slot_of(&self, item: impl Header) -> MemcachedSlot {
         let slot = self.slot_for(item.payload_bytes());
         match item.flash_bytes() {
             Some(moved) if self.is_movable(slot.class) => {
@@ -98,11 +98,11 @@ impl Classes {
     }
 
     #[inline(always)]
-    pub(super) fn slot_for(&self, payload_bytes: usize) -> Slot {
+    pub(super) fn slot_for(&self, payload_bytes: usize) -> MemcachedSlot {
         let bytes = payload_bytes + self.overhead_bytes;
         match self.table.get(bytes.div_ceil(ALIGNMENT_BYTES)).map(|&class| usize::from(class)) {
             Some(class) if class + 1 < self.count() => {
-                Slot { class, bytes: self.slot_bytes(class) }
+                MemcachedSlot { class, bytes: self.slot_bytes(class) }
             }
             _ => self.slot_beyond_table(bytes),
         }
@@ -110,11 +110,11 @@ impl Classes {
 
     /// An item larger than any slot takes whole slots of the last class, and one that fits the rest.
     #[inline(never)]
-    fn slot_beyond_table(&self, bytes: usize) -> Slot {
+    fn slot_beyond_table(&self, bytes: usize) -> MemcachedSlot {
         let class = search(&self.sizes, bytes);
         let whole_bytes = (bytes as u64 - 1) / self.slot_bytes(class) * self.slot_bytes(class);
         let rest = search(&self.sizes, bytes - whole_bytes as usize);
-        Slot { class, bytes: whole_bytes + self.slot_bytes(rest) }
+        MemcachedSlot { class, bytes: whole_bytes + self.slot_bytes(rest) }
     }
 }
 

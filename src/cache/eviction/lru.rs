@@ -87,7 +87,7 @@ impl Pull {
 
 /// One queue. Sizes are in memcached's bytes.
 #[derive(Clone, Copy, Default)]
-struct Segment {
+struct LruQueue {
     list: List,
     bytes: u64,
     /// The part of the gauge's size that is this shard's.
@@ -99,7 +99,7 @@ struct Segment {
 #[derive(Default)]
 pub(super) struct Lru {
     /// By [`Queue::GUARANTEED`].
-    segments: [Segment; 3],
+    segments: [LruQueue; 3],
     items: u64,
     published_items: u64,
     /// The cold items that are promoted. Readers add to it.
@@ -107,6 +107,8 @@ pub(super) struct Lru {
     published_promoted_bytes: u64,
     /// The cold item at which the scan for promoted ones goes on.
     hand: Option<SlotRef>,
+    /// With flash: the newest cold item that has had its chance to move there.
+    flash_hand: Option<SlotRef>,
     /// What has joined or left any of the queues since the last publication.
     changed_bytes: u64,
 }
@@ -121,9 +123,18 @@ impl Lru {
         to: SlotRef,
     ) {
         self.segments[queue.segment()].list.adopt(items, Links::QUEUE, to);
-        if self.hand == Some(from) {
-            self.hand = Some(to);
+        for hand in [&mut self.hand, &mut self.flash_hand] {
+            if *hand == Some(from) {
+                *hand = Some(to);
+            }
         }
+    }
+
+    /// The oldest cold item that has yet to have its chance to move to flash.
+    pub(super) fn next_for_flash(&mut self, items: &impl Items) -> Option<SlotRef> {
+        let after = |at| items.link(at, Links::QUEUE.newer);
+        self.flash_hand = Some(self.flash_hand.map_or(self.oldest(Queue::Cold), after)?);
+        self.flash_hand
     }
 
     /// The next cold item to look at, while so many are promoted that a scan is worth its time.
@@ -141,10 +152,6 @@ impl Lru {
     #[inline]
     pub(super) fn oldest(&self, queue: Queue) -> Option<SlotRef> {
         self.segments[queue.segment()].list.oldest()
-    }
-
-    pub(super) fn newest(&self, queue: Queue) -> Option<SlotRef> {
-        self.segments[queue.segment()].list.newest()
     }
 
     /// `place` is the class's gauge and the shard's number.
@@ -182,6 +189,9 @@ impl Lru {
         }
         if self.hand == Some(at) {
             self.hand = items.link(at, Links::QUEUE.newer);
+        }
+        if self.flash_hand == Some(at) {
+            self.flash_hand = items.link(at, Links::QUEUE.older);
         }
         let segment = &mut self.segments[queue.segment()];
         let was_oldest = segment.list.oldest() == Some(at);
@@ -224,10 +234,11 @@ impl Lru {
     /// Forgets every item.
     pub(super) fn clear(&mut self, gauge: &ClassGauge, shard: usize) {
         for (segment, queue) in self.segments.iter_mut().zip(Queue::GUARANTEED) {
-            *segment = Segment { published_bytes: segment.published_bytes, ..Segment::default() };
+            *segment = LruQueue { published_bytes: segment.published_bytes, ..LruQueue::default() };
             gauge.queue(queue).set_tail(shard, None);
         }
-        (self.items, *self.promoted_bytes.get_mut(), self.hand) = (0, 0, None);
+        (self.items, *self.promoted_bytes.get_mut()) = (0, 0);
+        (self.hand, self.flash_hand) = (None, None);
         self.publish(gauge, 0);
     }
 

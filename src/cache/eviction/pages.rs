@@ -28,7 +28,7 @@ struct Second {
 }
 
 #[derive(Default)]
-struct Class {
+struct ClassClaim {
     pages: u64,
     bytes_per_page: f64,
     is_movable: bool,
@@ -39,8 +39,8 @@ struct Class {
     window: VecDeque<Second>,
 }
 
-pub(super) struct Pages {
-    classes: Vec<Class>,
+pub(super) struct PageClaims {
+    classes: Vec<ClassClaim>,
     limit: u64,
     /// The pages of all classes. First pages may take it past the limit.
     given: u64,
@@ -51,9 +51,9 @@ pub(super) struct Pages {
     pub(super) tuning: LruTuning,
 }
 
-impl Pages {
+impl PageClaims {
     pub(super) fn new(classes: &Classes, tuning: LruTuning) -> Self {
-        let class = |class| Class { is_movable: classes.is_movable(class), ..Class::default() };
+        let class = |class| ClassClaim { is_movable: classes.is_movable(class), ..ClassClaim::default() };
         let classes = (0..classes.count()).map(class).collect();
         Self { classes, limit: 0, given: 0, has_run_out: false, last_giver: 0, tuning }
     }

@@ -13,7 +13,7 @@ use super::classes::Classes;
 use super::gauges::ClassGauge;
 use super::items::Header;
 use super::lru::{Pull, Pulled};
-use super::pages::{Pages, Usage};
+use super::pages::{PageClaims, Usage};
 use super::pins::Pins;
 use super::spare::distance;
 use super::tuning::{
@@ -57,7 +57,7 @@ pub struct Policy {
     /// The bytes that `--keep` protects.
     pub kept: Account,
     percent: u8,
-    pages: Mutex<Pages>,
+    pages: Mutex<PageClaims>,
     memory_bytes: AtomicU64,
     /// The bits of the trust in load times.
     trust: AtomicU32,
@@ -87,7 +87,7 @@ impl Policy {
             pins: Pins::new(preserve),
             kept: Account::new(0),
             percent: guarantee.percent,
-            pages: Pages::new(&classes, guarantee.lru).into(),
+            pages: PageClaims::new(&classes, guarantee.lru).into(),
             memory_bytes: 0.into(),
             trust: 0.into(),
             second: 0.into(),
@@ -338,7 +338,7 @@ impl Policy {
     }
 
     /// The class that ranks highest pays. `None` if this one must not.
-    fn rank(&self, class: usize, payer: Payer, pages: &Pages) -> Option<f64> {
+    fn rank(&self, class: usize, payer: Payer, pages: &PageClaims) -> Option<f64> {
         let gauge = &self.gauges[class];
         let fullness = gauge.held_bytes() as f64 / pages.capacity_bytes(class).max(1) as f64;
         match payer {
@@ -456,15 +456,12 @@ impl Policy {
         self.shards_from(first).find(|&shard| self.has_movable[shard].load(Relaxed))
     }
 
-    /// The [large values](Self::large_bytes) and all that wait to move to flash.
+    /// About what RAM holds of the values that are first to move to flash: those that extstore
+    /// would move, and those that have no guarantee.
     pub fn movable_bytes(&self) -> u64 {
-        self.movable_bytes.load(Relaxed) + self.large_bytes()
-    }
-
-    /// About what RAM holds of the guaranteed values that extstore would move to flash.
-    pub fn large_bytes(&self) -> u64 {
         let classes = (0..self.gauges.len()).filter(|&class| self.classes.is_movable(class));
-        classes.map(|class| self.gauges[class].held_bytes()).sum()
+        let large_bytes: u64 = classes.map(|class| self.gauges[class].held_bytes()).sum();
+        large_bytes + self.movable_bytes.load(Relaxed)
     }
 
     /// Whether memcached would have the item, and would not have moved its value to flash.

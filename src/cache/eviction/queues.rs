@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::classes::Slot;
+use super::classes::MemcachedSlot;
 use super::items::{Header, Items};
 use super::lru::{Lru, Pull, Pulled};
 use super::policy::{BandReport, Policy};
@@ -22,15 +22,15 @@ pub enum Victim {
 }
 
 #[derive(Default)]
-struct Class {
+struct ClassQueues {
     lru: Lru,
     /// What writes have added since the policy was last told, less what they have taken away.
     grown_bytes: u64,
-    /// For `stats`, by [`Class::figure`].
+    /// For `stats`, by [`ClassQueues::figure`].
     figures: [u64; 4],
 }
 
-impl Class {
+impl ClassQueues {
     /// The figure in which an item is counted: written, loaded, warm, or without a guarantee.
     #[inline]
     fn figure(&mut self, item: impl Header, queue: Queue) -> (&mut u64, u64) {
@@ -49,7 +49,7 @@ impl Class {
 pub struct Queues {
     policy: Arc<Policy>,
     shard: usize,
-    classes: Box<[Class]>,
+    classes: Box<[ClassQueues]>,
     spare: Spare,
     /// Values that have lost their guarantee to RAM, and go to flash when room is needed.
     movable: List,
@@ -67,7 +67,7 @@ impl Queues {
         Self {
             policy: Arc::clone(policy),
             shard,
-            classes: (0..policy.classes.count()).map(|_| Class::default()).collect(),
+            classes: (0..policy.classes.count()).map(|_| ClassQueues::default()).collect(),
             spare: Spare::default(),
             movable: List::default(),
             movable_bytes: 0,
@@ -79,7 +79,7 @@ impl Queues {
     }
 
     pub fn heap_bytes(policy: &Policy) -> usize {
-        policy.classes.count() * size_of::<Class>()
+        policy.classes.count() * size_of::<ClassQueues>()
     }
 
     /// Forgets every item.
@@ -257,7 +257,7 @@ impl Queues {
     /// Moves an item to the end of a queue, where it is no longer active. A promoted item has only
     /// caught up with an earlier move, so it stays active.
     #[inline(always)]
-    fn move_to(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) -> Slot {
+    fn move_to(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) -> MemcachedSlot {
         let slot = self.policy.classes.slot_of(items.header(at));
         if self.unlink(items, at, slot) != Queue::Promoted || queue != Queue::Warm {
             items.header(at).set_marks(items.header(at).marks().with(Mark::Active, false));
@@ -294,17 +294,12 @@ impl Queues {
         Victim::PassedOver
     }
 
-    /// The items that a pull has just moved from the hot queue to the cold one, and perhaps a few
-    /// that joined the cold queue before them.
-    pub fn just_cooled(
-        &self,
-        items: &impl Items,
-        pull: &Pull,
-        pulled: &Pulled,
-    ) -> impl Iterator<Item = SlotRef> {
-        let newest = self.classes[pull.class].lru.newest(Queue::Cold);
-        let count = if pull.queue == Queue::Hot { pulled.moved } else { 0 };
-        std::iter::successors(newest, |&at| items.link(at, Links::QUEUE.older)).take(count)
+    /// With flash: the next cold item of the classes that extstore keeps in RAM, largest class
+    /// first. Its value may move, though the item keeps its place and its guarantee.
+    pub fn next_small_for_flash(&mut self, items: &impl Items) -> Option<SlotRef> {
+        let classes = self.classes.iter_mut().enumerate().rev();
+        let mut small = classes.filter(|&(number, _)| !self.policy.classes.is_movable(number));
+        small.find_map(|(_, class)| class.lru.next_for_flash(items))
     }
 
     /// The oldest item of each guaranteed queue of the classes that hold these payloads.
@@ -327,7 +322,7 @@ impl Queues {
     }
 
     #[inline(always)]
-    fn link(&mut self, items: &mut impl Items, at: SlotRef, slot: Slot, queue: Queue) {
+    fn link(&mut self, items: &mut impl Items, at: SlotRef, slot: MemcachedSlot, queue: Queue) {
         items.header(at).set_marks(items.header(at).marks().with_queue(queue));
         self.count(items.header(at), slot, queue, 1);
         let policy = &*self.policy;
@@ -350,7 +345,7 @@ impl Queues {
 
     /// Returns the queue that the item was in.
     #[inline(always)]
-    fn unlink(&mut self, items: &mut impl Items, at: SlotRef, slot: Slot) -> Queue {
+    fn unlink(&mut self, items: &mut impl Items, at: SlotRef, slot: MemcachedSlot) -> Queue {
         let queue = items.header(at).marks().queue();
         self.count(items.header(at), slot, queue, -1);
         match queue {
@@ -368,7 +363,7 @@ impl Queues {
 
     /// Counts an item into a queue's figures, or out of them. `sign` is 1 or -1.
     #[inline(always)]
-    fn count(&mut self, item: impl Header, slot: Slot, queue: Queue, sign: i64) {
+    fn count(&mut self, item: impl Header, slot: MemcachedSlot, queue: Queue, sign: i64) {
         let (figure, bytes) = self.classes[slot.class].figure(item, queue);
         *figure = figure.wrapping_add_signed(sign * bytes as i64);
         if queue > Queue::Spare {
@@ -442,7 +437,7 @@ impl Queues {
             }
             assert_eq!(promoted_bytes, class.lru.promoted_bytes.load(Relaxed));
         }
-        let mut figures: Vec<_> = self.classes.iter().map(|_| Class::default()).collect();
+        let mut figures: Vec<_> = self.classes.iter().map(|_| ClassQueues::default()).collect();
         for item in all.iter().map(|&at| items.header(at)) {
             let (figure, bytes) =
                 figures[classes.slot_of(item).class].figure(item, item.marks().queue());

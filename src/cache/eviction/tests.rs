@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::classes::Classes;
-use super::pages::{Pages, Usage};
+use super::pages::{PageClaims, Usage};
 use super::tuning::PAGE_BYTES;
 use super::*;
 use crate::cache::item::{Marks, Queue, Stamp, Weight};
@@ -302,21 +302,21 @@ mod pages {
     use super::*;
 
     /// Class 0 has ten pages, all there are, and class 30 one beyond the limit.
-    fn taken(guarantee: Guarantee) -> (Pages, Classes) {
+    fn taken(guarantee: Guarantee) -> (PageClaims, Classes) {
         let classes = Classes::new(&guarantee);
-        let mut pages = Pages::new(&classes, guarantee.lru);
+        let mut pages = PageClaims::new(&classes, guarantee.lru);
         pages.resize(&classes, 10 * PAGE_BYTES, 1.0);
         pages.ask(0, 10 * classes.bytes_per_page(0));
         pages.ask(30, 1);
         (pages, classes)
     }
 
-    fn counts((pages, classes): &(Pages, Classes)) -> [u64; 2] {
+    fn counts((pages, classes): &(PageClaims, Classes)) -> [u64; 2] {
         [0, 30].map(|class| pages.capacity_bytes(class) / classes.bytes_per_page(class))
     }
 
     /// Class 30 evicts, and class 0 has `held_pages` of items.
-    fn contend(pages: &mut Pages, seconds: u32, ages: [u32; 2], held_pages: u64) {
+    fn contend(pages: &mut PageClaims, seconds: u32, ages: [u32; 2], held_pages: u64) {
         let mut usage = [Usage::default(); 39];
         usage[0] = Usage { held_bytes: held_pages * PAGE_BYTES, age_seconds: ages[0] };
         usage[30] = Usage { held_bytes: 10 * PAGE_BYTES, age_seconds: ages[1] };
@@ -380,7 +380,7 @@ mod pages {
     fn with_flash_small_items_take_pages_from_large_ones_and_never_lose_any() {
         let classes =
             Classes::new(&Guarantee { flash_item_bytes: Some(512), ..Guarantee::default() });
-        let mut state = (Pages::new(&classes, LruTuning::default()), classes);
+        let mut state = (PageClaims::new(&classes, LruTuning::default()), classes);
         state.0.resize(&state.1, 10 * PAGE_BYTES, 1.0);
         state.0.ask(30, u64::MAX);
         state.0.ask(0, u64::MAX);

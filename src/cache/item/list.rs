@@ -34,10 +34,6 @@ impl List {
         self.oldest
     }
 
-    pub fn newest(&self) -> Option<SlotRef> {
-        self.newest
-    }
-
     /// Whether the item is the oldest or the newest.
     #[inline]
     pub fn ends_in(&self, at: SlotRef) -> bool {

@@ -204,6 +204,9 @@ impl Cache {
         let demand = Demand { need, home, is_forced: *passes >= MOST_PASSES };
         let has_freed = self.evict_ordinary(demand, now);
         *passes += u32::from(has_freed == Some(false));
+        if let (None, false, Some(tier)) = (has_freed, self.common.options.evict, self.tier()) {
+            tier.note_refusal();
+        }
         has_freed.is_some() || (self.common.options.evict && self.evict_pinned(demand, now))
     }
 
@@ -229,7 +232,7 @@ impl Cache {
         expired
     }
 
-    fn tidy(&self, first: usize, now: Time) -> bool {
+    pub(super) fn tidy(&self, first: usize, now: Time) -> bool {
         if self.untidy_shards.load(Relaxed) == 0 {
             return false;
         }

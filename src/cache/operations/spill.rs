@@ -1,7 +1,7 @@
 //! Sharing RAM between values that could be on flash and what cannot be: keys and tiny items.
 //!
 //! Nothing is evicted while values can move instead, but a part of RAM is left to the newest values
-//! and to those that are read again.
+//! and to those that are read again. The small values that extstore would keep in RAM move last.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +14,9 @@ use crate::cache::item::Queue;
 use crate::cache::shard::Need;
 use crate::cache::tier::{Disk, ReadBuffer, Tier};
 use crate::cache::time::Time;
+
+/// The part of the memory that values keep while keys without a guarantee can go instead.
+const VALUES_PART: u64 = 16;
 
 impl Cache {
     pub fn tier(&self) -> Option<&Arc<Tier>> {
@@ -53,7 +56,7 @@ impl Cache {
         let tier = self.tier().filter(|tier| !tier.is_failing())?;
         match (self.common.options.evict, tier.is_accepting()) {
             (false, is_accepting) => self.move_values(is_accepting.then_some(demand)?, false, now),
-            (true, _) if !self.common.has_values_to_spare() => None,
+            (true, _) if !self.has_values_to_spare() => self.move_small_values(tier, demand, now),
             // A stub stands for far more than its RAM, so a disk that is behind costs none.
             (true, is_accepting) => self.move_values(demand, !is_accepting, now),
         }
@@ -71,6 +74,22 @@ impl Cache {
         }
     }
 
+    fn has_values_to_spare(&self) -> bool {
+        self.common.policy.movable_bytes() > self.memory_limit() as u64 / VALUES_PART
+    }
+
+    /// The cleaner copies guaranteed small values instead of dropping them, so they may fill only
+    /// half of the file.
+    fn move_small_values(&self, tier: &Tier, demand: Demand, now: Time) -> Option<bool> {
+        let has_room = tier.geometry.total_bytes() >= 2 * self.memory_limit() as u64
+            || tier.free_segments() > tier.geometry.segments / 2;
+        let batch = self.common.options.sweep_batch;
+        // A write that has run out of time does not look through more keys for a value.
+        (has_room && tier.is_accepting() && !demand.is_forced).then(|| {
+            self.change(demand.home, now, |shard| shard.spill_small(demand.need, now, batch))
+        })?
+    }
+
     /// For whenever the cache has grown.
     pub(super) fn pace_spilling(&self, now: Time) {
         if let Some(tier) = &self.common.tier {
@@ -83,13 +102,45 @@ impl Cache {
     }
 
     fn is_due_to_spill(&self) -> bool {
-        self.common.is_due_to_spill() && self.common.has_values_to_spare()
+        let (used_bytes, limit) = (self.common.pool.memory.used(), self.memory_limit());
+        self.tier().is_some_and(|tier| {
+            used_bytes + tier.pace.reserve_bytes(limit) > limit && tier.is_accepting()
+        })
+    }
+
+    /// For a load, which evicts nothing: moves values to flash until `bytes` of the memory are free
+    /// or none can move. It waits for the disk, and returns false if that has stopped writing.
+    pub fn move_values_until_free(&self, bytes: usize, now: Time) -> bool {
+        const WAIT: Duration = Duration::from_millis(50);
+        const MOST_WAITS: usize = 200;
+        let Some(tier) = self.tier() else { return false };
+        let (mut waits, mut empty_shards) = (0, 0);
+        while self.free_bytes() < bytes && waits < MOST_WAITS && empty_shards < self.shards.len() {
+            if self.tidy(0, now) {
+                continue;
+            } else if tier.is_accepting() {
+                let demand = self.sweeper_demand(Need::Spill);
+                let moved = self.move_values(demand, false, now);
+                let moved = moved.or_else(|| self.move_small_values(tier, demand, now));
+                empty_shards = if moved.is_some() { 0 } else { empty_shards + 1 };
+            } else if tier.is_writing() && !tier.is_failing() {
+                tier.wait_for_change(WAIT);
+                waits += 1;
+            } else if !tier.is_accepting() {
+                return false;
+            }
+        }
+        waits < MOST_WAITS
     }
 
     /// Moves a batch of values ahead of need. Returns whether it tried.
     pub(super) fn spill(&self, now: Time) -> bool {
-        self.is_due_to_spill()
-            && self.move_values(self.sweeper_demand(Need::Spill), false, now).is_some()
+        let Some(tier) = self.tier().filter(|_| self.is_due_to_spill()) else { return false };
+        let demand = self.sweeper_demand(Need::Spill);
+        match self.has_values_to_spare() {
+            true => self.move_values(demand, false, now).is_some(),
+            false => self.move_small_values(tier, demand, now).is_some(),
+        }
     }
 }
 

@@ -13,12 +13,6 @@ use crate::cache::memory::{Account, DescriptorPool, PAGE_COST_BYTES, Pool};
 use crate::cache::tier::Tier;
 use crate::cache::time::Deadline;
 
-/// With flash, the part of the memory that values keep while keys without a guarantee can go instead.
-const VALUES_PART: u64 = 16;
-/// Guaranteed small values move only to a file of this many times the memory. The cleaner has to
-/// copy them all, and must still find enough to drop.
-const FILE_PER_MEMORY: u64 = 4;
-
 pub struct Common {
     pub options: Options,
     pub hasher: KeyHasher,
@@ -51,28 +45,6 @@ impl Common {
     #[inline]
     pub(super) fn can_spill(&self, item: Item<'_>) -> bool {
         self.tier.as_ref().is_some_and(|tier| tier.can_take(item))
-    }
-
-    /// Whether so little is free that values should move to flash ahead of need.
-    pub fn is_due_to_spill(&self) -> bool {
-        let (used_bytes, limit) = (self.pool.memory.used(), self.target_bytes.load(Relaxed));
-        self.tier.as_ref().is_some_and(|tier| {
-            used_bytes + tier.pace.reserve_bytes(limit) > limit && tier.is_accepting()
-        })
-    }
-
-    /// Whether RAM holds more than its share of the values that are first to move to flash.
-    pub fn has_values_to_spare(&self) -> bool {
-        self.policy.movable_bytes() > self.target_bytes.load(Relaxed) as u64 / VALUES_PART
-    }
-
-    /// Whether keys are about to be evicted unless guaranteed small values move too.
-    #[inline]
-    pub(super) fn is_short_of_room_for_keys(&self) -> bool {
-        let least_file_bytes = || self.target_bytes.load(Relaxed) as u64 * FILE_PER_MEMORY;
-        self.tier.as_ref().is_some_and(|tier| tier.geometry.total_bytes() >= least_file_bytes())
-            && self.is_due_to_spill()
-            && self.policy.large_bytes() <= self.target_bytes.load(Relaxed) as u64 / VALUES_PART
     }
 
     /// The queue for an item that has no guarantee.

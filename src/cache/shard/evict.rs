@@ -6,6 +6,7 @@ use super::state::Shard;
 use crate::cache::eviction::{Pull, Pulled, Victim};
 use crate::cache::item::{KeyHash, Links, MAX_SLOT_BYTES, Queue, SlotRef, Weight};
 use crate::cache::memory::PAGE_COST_BYTES;
+use crate::cache::tier::Limit;
 use crate::cache::time::Time;
 
 /// A write frees this much at least, so that the next ones need not come back for more.
@@ -29,9 +30,6 @@ impl Shard {
         let (common, slabs) = (&*self.common, &mut self.live.slabs);
         let pulled = self.queues.pull(slabs, pull, now, |slabs, at| common.refuge(slabs.item(at)));
         self.trim_kept(pulled.demoted + 1);
-        if self.common.is_short_of_room_for_keys() {
-            self.spill_cooled(pull, &pulled, now);
-        }
         pulled
     }
 
@@ -74,6 +72,24 @@ impl Shard {
             }
         }
         Some(has_freed)
+    }
+
+    /// Moves some guaranteed small values to flash, coldest first, to leave their RAM to keys.
+    /// Returns whether any has moved, or `None` if there was none to look at.
+    pub fn spill_small(&mut self, need: Need, now: Time, budget: usize) -> Option<bool> {
+        let mut has_moved = None;
+        for _ in 0..budget {
+            let Some(at) = self.queues.next_small_for_flash(&self.live.slabs) else { break };
+            let is_live = self.cause_of_death(self.item(at), now).is_none();
+            if is_live && self.try_to_spill(at, need, now) {
+                has_moved = Some(true);
+                if self.compact_for(need) {
+                    break;
+                }
+            }
+            has_moved.get_or_insert(false);
+        }
+        has_moved
     }
 
     /// Moving frees nothing under `--max-items`.
@@ -184,9 +200,12 @@ impl Shard {
         let reason = self.cause_of_death(item, now).unwrap_or(Reason::Evicted);
         if let (Reason::Evicted, Some(tier)) = (reason, &self.common.tier) {
             tier.counters.evicted_stubs.add_shared(item.is_stub().into());
-            match tier.can_take(item) && !tier.is_accepting() {
-                true => tier.counters.unwritten.add_shared(1),
-                false => tier.counters.evicted_for_ram.add_shared(1),
+            let is_too_large =
+                item.is_large() && item.value_bytes() > tier.geometry.segment_bytes / 2;
+            match tier.can_take(item) {
+                true if !tier.is_accepting() => tier.counters.unwritten.add_shared(1),
+                false if is_too_large => tier.note_shortage(Limit::File),
+                _ => tier.note_shortage(Limit::Keys),
             }
         }
         self.remove(hash, at, reason, now);

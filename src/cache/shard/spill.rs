@@ -4,7 +4,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::draft::{Draft, Need};
 use super::state::Shard;
-use crate::cache::eviction::{Pull, Pulled};
 use crate::cache::item::{Content, Field, KeyHash, Queue, SlotRef, Stub, StubContent};
 use crate::cache::memory::Value;
 
@@ -30,17 +29,6 @@ impl Shard {
         let freed = before - self.item(new).footprint();
         self.common.tier.as_ref()?.freed_bytes.fetch_add(freed, Relaxed);
         Some(freed)
-    }
-
-    /// Moves the small values that have just become cold. They keep their place and their guarantee,
-    /// and leave their RAM to the keys of more items.
-    #[cold]
-    pub(super) fn spill_cooled(&mut self, pull: &Pull, pulled: &Pulled, now: Time) {
-        let cooled = self.queues.just_cooled(&self.live.slabs, pull, pulled);
-        let is_due = |item| self.common.policy.guarantees_ram(item) && self.common.can_spill(item);
-        for at in Vec::from_iter(cooled.filter(|&at| is_due(self.item(at)))) {
-            self.spill(at, now);
-        }
     }
 
     /// Puts the value that a stub stands for back in its place.

@@ -43,6 +43,12 @@ impl Counts {
         self.lost_hits += if hits[ACTUAL] { missed[LOWER] } else { 0.0 };
     }
 
+    /// Corrects the load time of a miss on a key that no miniature had, once its store has told it.
+    pub(super) fn add_first_load(&mut self, weight: Weight, reads: f64) {
+        let micros = weight.micros().saturating_sub(LEAST_LOAD_MICROS) as f64;
+        self.load_micros.iter_mut().for_each(|sum| *sum += reads * micros);
+    }
+
     pub(super) fn fade(&mut self, half_lives: f64) {
         // Near enough to a power of a half, and `powf` alone would map the whole maths library.
         let factor = (1.0 + half_lives * std::f64::consts::LN_2 / 64.0).powi(-64);

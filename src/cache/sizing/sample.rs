@@ -158,6 +158,9 @@ impl Sample {
             }
             (Access::Hit(item) | Access::Store(item), _) => {
                 let Some(key) = number.or_else(|| self.admit(name)) else { return };
+                if number.is_none() && matches!(access, Access::Store(_)) {
+                    self.counts.add_first_load(item.weight, 1.0 / self.rate());
+                }
                 let is_load = self.keys[key].missed;
                 let due = self.renew(key, name, item.deadline, Due::now(now));
                 self.keys[key].weight = item.weight;

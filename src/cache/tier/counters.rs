@@ -44,8 +44,7 @@ counters! {
     failed_writes,
     /// Values that were evicted because the disk was behind.
     unwritten,
-    /// All other evictions from RAM, and the stubs among them.
-    evicted_for_ram,
+    /// Stubs that were evicted from RAM.
     evicted_stubs,
     rescued,
     /// Records that the cleaner found to be dead.

@@ -1,4 +1,4 @@
-//! What live items have lately been evicted for the lack of.
+//! The shortage for which items have lately been evicted, or writes refused under `-M`.
 
 use super::counters::TierCounters;
 
@@ -18,18 +18,26 @@ pub enum Limit {
 
 #[derive(Default)]
 pub(super) struct Losses {
-    totals: [u64; 3],
+    /// The tier's counts of dropped and of unwritten values, at the last tick.
+    totals: [u64; 2],
+    /// For keys, the file and the disk.
     recent: [f32; 3],
 }
 
 impl Losses {
     pub(super) fn tick(&mut self, counters: &TierCounters) {
-        let counters = [&counters.evicted_for_ram, &counters.dropped_records, &counters.unwritten];
-        for ((counter, total), recent) in
-            counters.into_iter().zip(&mut self.totals).zip(&mut self.recent)
-        {
-            let before = std::mem::replace(total, counter.total());
-            *recent = *recent * FADING_PER_TICK + (*total - before) as f32;
+        self.recent.iter_mut().for_each(|recent| *recent *= FADING_PER_TICK);
+        let counters =
+            [(&counters.dropped_records, Limit::File), (&counters.unwritten, Limit::Disk)];
+        for (number, (counter, limit)) in counters.into_iter().enumerate() {
+            let before = std::mem::replace(&mut self.totals[number], counter.total());
+            self.add(limit, self.totals[number] - before);
+        }
+    }
+
+    pub(super) fn add(&mut self, limit: Limit, items: u64) {
+        if let Some(number) = (limit as usize).checked_sub(1) {
+            self.recent[number] += items as f32;
         }
     }
 

@@ -101,6 +101,20 @@ impl Tier {
         self.losses.lock().tick(&self.counters);
     }
 
+    /// Records that an item was evicted for lack of `limit`.
+    pub fn note_shortage(&self, limit: Limit) {
+        self.losses.lock().add(limit, 1);
+    }
+
+    /// Records that a write was refused under `-M`.
+    pub fn note_refusal(&self) {
+        self.note_shortage(match self.is_accepting() {
+            true => Limit::Keys,
+            false if self.free_segments() < self.geometry.spare_segments => Limit::File,
+            false => Limit::Disk,
+        });
+    }
+
     /// Whether an append is worth trying.
     #[inline]
     pub fn is_accepting(&self) -> bool {
@@ -173,6 +187,17 @@ impl Tier {
         segment.live_bytes.fetch_add(bytes as u32, Relaxed);
         segment.used_bytes.fetch_max(end as u32, Relaxed);
         true
+    }
+
+    /// Keeps the segment of an earlier run's record from being reused until [`let_go`](Self::let_go),
+    /// so that the record can still be [adopted](Self::adopt) after others have been appended.
+    pub fn hold_earlier_segment(&self, address: Address) -> bool {
+        let is_adopted = self.adopt(0, address);
+        if is_adopted {
+            self.segments[self.geometry.segment_of(address.stub.place)].hold();
+            self.release(0, address.stub);
+        }
+        is_adopted
     }
 
     pub fn note_failed_cleaning(&self, segment: usize) {

@@ -27,7 +27,7 @@ pub fn play(script: &Script) -> (Vec<Score>, u64) {
     (scores, model.most_pages)
 }
 
-struct Item {
+struct ModelItem {
     class: usize,
     /// What it takes of its class's pages.
     bytes: u64,
@@ -41,7 +41,7 @@ struct Item {
 }
 
 #[derive(Default)]
-struct Class {
+struct ModelClass {
     slot_bytes: u64,
     pages: u64,
     /// From position to key, oldest first.
@@ -55,21 +55,21 @@ struct Class {
     history: Vec<(u64, f64, bool)>,
 }
 
-impl Class {
+impl ModelClass {
     fn room_bytes(&self) -> i64 {
         let capacity = self.pages * (PAGE_BYTES / self.slot_bytes) * self.slot_bytes;
         capacity as i64 - self.bytes.iter().sum::<u64>() as i64
     }
 
-    fn window(&self) -> impl Iterator<Item = &(u64, f64, bool)> {
+    fn window(&self) -> impl Iterator<ModelItem = &(u64, f64, bool)> {
         self.history.iter().rev().take(WINDOW_SECONDS)
     }
 }
 
 struct Memcached {
     flags: Flags,
-    classes: Vec<Class>,
-    items: HashMap<u64, Item>,
+    classes: Vec<ModelClass>,
+    items: HashMap<u64, ModelItem>,
     free_pages: i64,
     most_pages: u64,
     has_run_out: bool,
@@ -89,7 +89,7 @@ impl Memcached {
             flags,
             classes: sizes
                 .iter()
-                .map(|&slot_bytes| Class { slot_bytes, ..Class::default() })
+                .map(|&slot_bytes| ModelClass { slot_bytes, ..ModelClass::default() })
                 .collect(),
             items: HashMap::new(),
             free_pages: script.memory_mib as i64,
@@ -158,7 +158,7 @@ impl Memcached {
         while self.classes[class].room_bytes() < bytes as i64 && self.make_room(class) {}
         self.remove(id);
         if self.classes[class].room_bytes() >= bytes as i64 {
-            let item = Item {
+            let item = ModelItem {
                 class,
                 bytes,
                 queue: if self.flags.is_flat { COLD } else { HOT },
@@ -272,24 +272,24 @@ impl Memcached {
         self.classes[class].queues[queue].first_key_value().map(|(_, &id)| id)
     }
 
-    fn item(&mut self, id: u64) -> &mut Item {
+    fn item(&mut self, id: u64) -> &mut ModelItem {
         self.items.get_mut(&id).expect("it was found")
     }
 
     fn move_to(&mut self, id: u64, queue: usize) {
         let item = self.remove(id).expect("it was found");
-        self.insert(id, Item { queue, is_active: false, ..item });
+        self.insert(id, ModelItem { queue, is_active: false, ..item });
     }
 
-    fn insert(&mut self, id: u64, item: Item) {
+    fn insert(&mut self, id: u64, item: ModelItem) {
         self.positions += 1;
         let class = &mut self.classes[item.class];
         class.queues[item.queue].insert(self.positions, id);
         class.bytes[item.queue] += item.bytes;
-        self.items.insert(id, Item { position: self.positions, ..item });
+        self.items.insert(id, ModelItem { position: self.positions, ..item });
     }
 
-    fn remove(&mut self, id: u64) -> Option<Item> {
+    fn remove(&mut self, id: u64) -> Option<ModelItem> {
         let item = self.items.remove(&id)?;
         let class = &mut self.classes[item.class];
         class.queues[item.queue].remove(&item.position);

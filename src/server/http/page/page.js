@@ -26,7 +26,10 @@ const CAUSES = {
   evicted: ["Evicted", "More memory would help more than longer TTLs."],
   deleted: ["Deleted", "Most misses follow a delete or a flush."],
 };
-const QUEUES = { written: "New, not asked for", loaded: "New, after a miss", main: "Read again" };
+const KEPT = {
+  guaranteed_bytes: ["Guaranteed", "memcached would keep these"],
+  spare_bytes: ["In spare memory", "the most valuable of the rest"],
+};
 const FLASH_LIMITS = {
   none: "Nothing has been evicted lately.",
   keys: "RAM for keys is the limit: raise -m.",
@@ -282,17 +285,23 @@ function drawDepartures(general) {
   drawLines("#departures", fates.map(([, name]) => trend(rateOf(name))));
 }
 
-function drawPolicy(general, bands) {
-  const rows = Object.entries(QUEUES).map(([queue, label]) => {
-    const sizes = Object.entries(bands).filter(([name]) => name.endsWith(`:${queue}_bytes`));
-    const amount = sum(sizes.map(([, bytes]) => bytes));
-    const share = general[`${queue}_share`];
-    const stay = share === undefined ? "stay while in use" : `outlast ${percent(share)} of memory`;
-    return { label, amount, texts: [size(amount), stay] };
-  });
+function describeLowerGuarantee(sizing) {
+  if (sizing.lower_guarantee === undefined) return "";
+  const [today, lower] = [sizing["100:hit_ratio"], sizing.lower_guarantee_hit_ratio].map(percent);
+  return ` With --guarantee ${sizing.lower_guarantee}, the hit ratio would go from ${today} to ${lower},`
+    + ` and misses would take ${percent(sizing.lower_guarantee_load_time)} of today's time to load.`
+    + ` The risk: ${percent(sizing.lower_guarantee_lost_hits)} of reads hit today and would then miss,`
+    + " and they may be for sessions or locks. Lower it only if everything can be recomputed.";
+}
+
+function drawPolicy(general, sizing) {
+  const rows = Object.entries(KEPT).map(([name, [label, meaning]]) => (
+    { label, amount: general[name], texts: [size(general[name]), meaning] }
+  ));
   const rate = recent(rateOf("evicted_misses"), number);
-  const regret = `${number(general.evicted_misses)} (${rate}/s)`;
-  drawBars("#policy", rows, `Misses on keys that were evicted a short while before: ${regret}.`);
+  const misses = `${number(general.evicted_misses)} (${rate}/s)`;
+  const note = `Misses on keys that were evicted a short while before: ${misses}.`;
+  drawBars("#policy", rows, note + describeLowerGuarantee(sizing));
 }
 
 function drawFlash(general) {
@@ -393,7 +402,7 @@ function draw(stats) {
   drawCauses(sizing);
   drawDepartures(general);
   drawFlash(general);
-  drawPolicy(general, stats.eviction);
+  drawPolicy(general, sizing);
   drawForecast(stats.expiry);
   drawClasses(stats.items, stats.slabs);
   drawHotKeys(stats.hotkeys);
