@@ -215,8 +215,7 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
 
     fn overflow_that_fits<'s>(&self, ranking: &'s RankingPass<'_>) -> Option<&'s Overflow> {
         let most_items = self.server.config.cache.max_items.unwrap_or(u64::MAX);
-        let overflow =
-            ranking.overflow.as_ref().filter(|_| self.reader.header.items <= most_items);
+        let overflow = ranking.overflow.as_ref().filter(|_| self.reader.header.items <= most_items);
         let is_needed = ranking.file_bytes > self.server.cache.free_bytes() as u64;
         overflow.filter(|overflow| is_needed && overflow.fits(&self.server.cache))
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::format::Record;
-use crate::cache::{Address, Cache, HEADER_BYTES, Tier, Time};
+use crate::cache::{Cache, FlashAddress, HEADER_BYTES, Tier, Time};
 
 /// About what an item takes of the RAM beyond its key, once its value is on flash.
 const STUB_BYTES: u64 = 56;
@@ -34,7 +34,7 @@ impl Overflow {
     }
 
     /// `address` is that of a value which is on flash already.
-    pub(super) fn add(&mut self, record: &Record<'_>, address: Option<Address>) {
+    pub(super) fn add(&mut self, record: &Record<'_>, address: Option<FlashAddress>) {
         let value_bytes = address.map_or(record.value_bytes, |address| address.stub.value_bytes);
         let (bytes, geometry) = (record.key.len() + value_bytes, self.tier.geometry);
         let can_move = address.is_some()

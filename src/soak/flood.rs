@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::witness;
+use super::losses;
 use crate::cache::{Cache, Deadline, FakeDisk, Handle, Mode, Scan, Store, Stored, Time};
 
 /// Little, so that the keys fill it long before their values fill the file.
@@ -26,7 +26,7 @@ pub(super) fn flood(cache: &Arc<Cache>, disk: &FakeDisk, random: &mut Rng, now: 
         if number.is_multiple_of(100) {
             disk.write_and_clean(cache, &mut scan, now);
         }
-        let name = [witness::key(0), format!("{number:015}").into()].concat();
+        let name = [losses::key(0), format!("{number:015}").into()].concat();
         let value = &value[..random.usize(100..=700)];
         let stored = handle.store(handle.key(&name).unwrap(), value.into(), &request, now);
         refusals += u64::from(stored == Stored::NoMemory);

@@ -60,6 +60,26 @@ pub fn scan(bench: &Bench, report: &mut Report) {
     report.row("hot set that survives", Unit::Percent, survivors, &[target]);
 }
 
+/// Items that fill memcached's slots exactly, so that ebbcache has no spare memory.
+pub fn exact_fit(bench: &Bench, report: &mut Report) {
+    /// What memcached adds to a value with a key of 20 bytes.
+    const OVERHEAD_BYTES: u32 = 79;
+    for memory_mib in [32, bench.pick(512, 64)] {
+        for slot_bytes in [192, 480, 944, 2904, 17_352] {
+            let count = 2 * (memory_mib << 20) / u64::from(slot_bytes);
+            let held = bench.together(Who::AllButPogocache, |contender| {
+                let server = contender.start(Launch::memory(memory_mib))?;
+                let mut connection = server.connect()?;
+                let items = data::items(0..count, slot_bytes - OVERHEAD_BYTES);
+                connection.store_all(items.map(|item| item.expiring(3600)))?;
+                connection.stat("curr_items")
+            });
+            let figure = format!("`-m {memory_mib}`, slots of {slot_bytes} B: items held");
+            report.row(&figure, Unit::Count, held, &[at_least(0.98).times(Kind::Memcached)]);
+        }
+    }
+}
+
 pub fn zipf_requests(bench: &Bench) -> Vec<Item> {
     let mut rng = data::seeded_by_key(FRESH_IDS);
     (data::zipf(1.0, 2_000_000).zip(FRESH_IDS..))

@@ -44,6 +44,7 @@ const ALL: &[Workload] = &[
     workload("zipf", eviction::zipf, "misses on skewed keys"),
     workload("trace", eviction::trace, "misses on each --trace"),
     workload("scan", eviction::scan, "a hot set under a one-off scan"),
+    workload("exact-fit", eviction::exact_fit, "items held when they fill memcached's slots"),
     workload("cases", parity::cases, "hand-offs, locks, logins and more, beside memcached"),
     workload("mixed", parity::mixed, "seeded mixes of traffic, beside memcached"),
     workload("hard", parity::hard, "the same with pauses, tiny streams and other flags"),

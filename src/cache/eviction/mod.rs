@@ -9,11 +9,13 @@
 //!
 //! Each shard has its own `queues`, and publishes their sizes and ages to the `gauges`. From those
 //! the `policy` decides which shard moves items next, so that all shards act as one cache.
+//! `ageing` is the part that goes by the clock, and `shortfall` the part for when no memory is spare.
 //! `tuning` has the settings and every constant. Nothing here reads a clock or frees an item, and
 //! items are reached only through the traits in `items`, so the sizing sample runs the same code.
 //!
 //! May import `item`, `memory` and `time`.
 
+mod ageing;
 mod bare;
 mod classes;
 mod gauges;
@@ -24,6 +26,7 @@ mod pages;
 mod pins;
 mod policy;
 mod queues;
+mod shortfall;
 mod spare;
 #[cfg(test)]
 mod tests;
@@ -33,6 +36,7 @@ pub use bare::BareItems;
 pub use items::{Header, Items};
 pub use load_time::LoadTimer;
 pub use lru::{Pull, Pulled};
-pub use policy::{BandReport, Payer, Policy};
+pub use policy::{BandReport, Policy};
 pub use queues::{Queues, Victim};
+pub use shortfall::Payer;
 pub use tuning::{Automove, Guarantee, LruTuning};

@@ -53,7 +53,8 @@ pub(super) struct PageClaims {
 
 impl PageClaims {
     pub(super) fn new(classes: &Classes, tuning: LruTuning) -> Self {
-        let class = |class| ClassClaim { is_movable: classes.is_movable(class), ..ClassClaim::default() };
+        let class =
+            |class| ClassClaim { is_movable: classes.is_movable(class), ..ClassClaim::default() };
         let classes = (0..classes.count()).map(class).collect();
         Self { classes, limit: 0, given: 0, has_run_out: false, last_giver: 0, tuning }
     }

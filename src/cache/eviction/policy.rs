@@ -13,30 +13,15 @@ use super::classes::Classes;
 use super::gauges::ClassGauge;
 use super::items::Header;
 use super::lru::{Pull, Pulled};
-use super::pages::{PageClaims, Usage};
+use super::pages::PageClaims;
 use super::pins::Pins;
 use super::spare::distance;
-use super::tuning::{
-    Guarantee, IDLE_CLASS_FULLNESS, LruTuning, PULLS_PER_AGEING, PULLS_PER_WRITE, RECENT_PART,
-    SCANNED_PART, TICKS_PER_AGEING,
-};
+use super::tuning::{Guarantee, LruTuning, PULLS_PER_WRITE, SCANNED_PART, TICKS_PER_AGEING};
 use crate::cache::item::{Queue, set_bits};
 use crate::cache::memory::Account;
-use crate::cache::time::Time;
 
 /// In place of the due time of a shard that has nothing in spare memory. No due time is odd.
 const NO_SPARE: u64 = 1;
-
-/// Which class gives up guaranteed items when there is no spare memory.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Payer {
-    /// The one that has filled the most of its pages, so that all fall short alike.
-    Fullest,
-    /// The largest of those whose values can move to flash.
-    Movable,
-    /// The one with the oldest items. It is for `--max-items`, under which pages mean nothing.
-    Oldest,
-}
 
 /// One of memcached's classes, which `stats eviction` calls a band.
 #[derive(Clone, Default)]
@@ -57,19 +42,19 @@ pub struct Policy {
     /// The bytes that `--keep` protects.
     pub kept: Account,
     percent: u8,
-    pages: Mutex<PageClaims>,
-    memory_bytes: AtomicU64,
+    pub(super) pages: Mutex<PageClaims>,
+    pub(super) memory_bytes: AtomicU64,
     /// The bits of the trust in load times.
     trust: AtomicU32,
-    second: AtomicU32,
+    pub(super) second: AtomicU32,
     /// The classes that have grown since their queues were last put right, as a mask.
     unsettled: CachePadded<AtomicU64>,
     /// The classes that are due for a look at their idle items, as a mask.
-    fast_classes: AtomicU64,
+    pub(super) fast_classes: AtomicU64,
     /// By class: a thread is putting its queues right.
     is_settling: Box<[AtomicBool]>,
     /// What all classes have ever grown by.
-    grown_bytes: CachePadded<AtomicU64>,
+    pub(super) grown_bytes: CachePadded<AtomicU64>,
     spare_floor: CachePadded<AtomicU64>,
     /// By shard: no item in its spare memory is due before this.
     spare_dues: Box<[AtomicU64]>,
@@ -105,7 +90,7 @@ impl Policy {
 
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
-        let tail_bytes = self.spare_dues.len() * Queue::GUARANTEED.len() * size_of::<u16>();
+        let tail_bytes = self.shards() * Queue::GUARANTEED.len() * size_of::<u16>();
         size_of::<Self>() + self.gauges.len() * (size_of_val(&self.gauges[0]) + tail_bytes)
     }
 
@@ -138,6 +123,10 @@ impl Policy {
         }
     }
 
+    pub(super) fn shards(&self) -> usize {
+        self.spare_dues.len()
+    }
+
     pub(super) fn second(&self) -> u32 {
         self.second.load(Relaxed)
     }
@@ -149,7 +138,7 @@ impl Policy {
         self.unsettled.fetch_or(1 << class, Relaxed);
     }
 
-    fn unsettle_all(&self) {
+    pub(super) fn unsettle_all(&self) {
         let in_use = self.gauges.iter().enumerate().filter(|(_, gauge)| gauge.held_bytes() > 0);
         self.unsettled.fetch_or(in_use.map(|(class, _)| 1 << class).sum(), Relaxed);
     }
@@ -232,14 +221,14 @@ impl Policy {
         let mut pages = self.pages.lock();
         let capacity_bytes = pages.ask(class, wanted_bytes);
         let allowance_bytes = match pages.has_free() {
-            true => capacity_bytes.saturating_sub(wanted_bytes) / self.spare_dues.len() as u64,
+            true => capacity_bytes.saturating_sub(wanted_bytes) / self.shards() as u64,
             false => u64::MAX,
         };
         self.gauges[class].allowance_bytes.store(allowance_bytes, Relaxed);
         capacity_bytes
     }
 
-    fn note_evictions(&self, class: usize, items: usize) {
+    pub(super) fn note_evictions(&self, class: usize, items: usize) {
         self.pages.lock().note_evictions(class, items as f64);
         let gauge = &self.gauges[class];
         if gauge.queue(Queue::Cold).clock() >= gauge.aged_at.load(Relaxed) + TICKS_PER_AGEING {
@@ -248,7 +237,12 @@ impl Policy {
     }
 
     /// The pull that brings the hot or the warm queue within its limit. `None` if both are.
-    fn overflow_pull(&self, class: usize, tuning: &LruTuning, home: usize) -> Option<Pull> {
+    pub(super) fn overflow_pull(
+        &self,
+        class: usize,
+        tuning: &LruTuning,
+        home: usize,
+    ) -> Option<Pull> {
         let gauge = &self.gauges[class];
         let limit = |percent: u32| match tuning.is_segmented {
             true => gauge.held_bytes() * u64::from(percent) / 100,
@@ -257,7 +251,7 @@ impl Policy {
         let promoted_bytes = gauge.promoted_bytes.load(Relaxed);
         // Overdue promotions come first, so that items join the warm queue in about the right order.
         if tuning.is_segmented && promoted_bytes > gauge.bytes(Queue::Cold) / SCANNED_PART {
-            let shard = gauge.scans.fetch_add(1, Relaxed) as usize % self.spare_dues.len();
+            let shard = gauge.scans.fetch_add(1, Relaxed) as usize % self.shards();
             let pull = self.pull(class, Queue::Promoted, 0, tuning, home);
             return pull.map(|pull| Pull { shard, ..pull });
         }
@@ -271,7 +265,7 @@ impl Policy {
     }
 
     /// The next pull towards taking the guarantee from `bytes` of the class's items.
-    fn coldest_pull(
+    pub(super) fn coldest_pull(
         &self,
         class: usize,
         bytes: u64,
@@ -283,7 +277,7 @@ impl Policy {
     }
 
     /// `None` if the queue is empty.
-    fn pull(
+    pub(super) fn pull(
         &self,
         class: usize,
         queue: Queue,
@@ -305,120 +299,8 @@ impl Policy {
         })
     }
 
-    fn is_lone(&self, class: usize) -> bool {
+    pub(super) fn is_lone(&self, class: usize) -> bool {
         self.gauges[class].items.load(Relaxed) == 1
-    }
-
-    /// For when memory has run out and none of it is spare: takes the guarantee from `bytes` of
-    /// items. Returns whether any item has lost it yet, or `None` if no class has an item to give.
-    pub fn give_up(
-        &self,
-        payer: Payer,
-        bytes: u64,
-        home: usize,
-        is_forced: bool,
-        run: &mut impl FnMut(&Pull) -> Pulled,
-    ) -> Option<bool> {
-        let (class, tuning) = {
-            let pages = self.pages.lock();
-            let classes =
-                (0..self.gauges.len()).filter(|&class| self.gauges[class].held_bytes() > 0);
-            let ranked =
-                classes.filter_map(|class| Some((self.rank(class, payer, &pages)?, class)));
-            (ranked.max_by(|one, other| one.0.total_cmp(&other.0))?.1, pages.tuning)
-        };
-        // Items may move to the warm queue below, so it is held to its limit first.
-        let overflow = self.overflow_pull(class, &tuning, home).filter(|_| !is_forced);
-        let coldest = || self.coldest_pull(class, bytes, &tuning, home);
-        let demoted = run(&Pull { is_forced, ..overflow.or_else(coldest)? }).demoted;
-        if demoted > 0 && self.is_written_to(class) {
-            self.note_evictions(class, demoted);
-        }
-        Some(demoted > 0)
-    }
-
-    /// The class that ranks highest pays. `None` if this one must not.
-    fn rank(&self, class: usize, payer: Payer, pages: &PageClaims) -> Option<f64> {
-        let gauge = &self.gauges[class];
-        let fullness = gauge.held_bytes() as f64 / pages.capacity_bytes(class).max(1) as f64;
-        match payer {
-            Payer::Movable => self.classes.is_movable(class).then(|| gauge.held_bytes() as f64),
-            Payer::Oldest => {
-                let items = gauge.items.load(Relaxed) as f64;
-                Some(f64::from(gauge.age_seconds.load(Relaxed)) + items / (items + 1.0))
-            }
-            Payer::Fullest if self.is_written_to(class) => {
-                Some(if self.is_lone(class) { 0.0 } else { fullness })
-            }
-            Payer::Fullest if fullness > 1.0 => Some(fullness),
-            Payer::Fullest => Some(fullness * IDLE_CLASS_FULLNESS),
-        }
-    }
-
-    fn is_written_to(&self, class: usize) -> bool {
-        let since = self
-            .grown_bytes
-            .load(Relaxed)
-            .saturating_sub(self.gauges[class].grown_at.load(Relaxed));
-        since <= self.memory_bytes.load(Relaxed) / RECENT_PART
-    }
-
-    /// The page mover's turn. To be called once a second.
-    pub fn pass_second(&self, now: Time, run: &mut impl FnMut(&Pull) -> Pulled) {
-        self.second.store(now.second(), Relaxed);
-        // While no class evicts, the order of the queues can wait.
-        let is_contended = self.pages.lock().is_contended();
-        let usage = Vec::from_iter(self.gauges.iter().enumerate().map(|(class, gauge)| Usage {
-            age_seconds: self.age_class(class, is_contended, now, run),
-            held_bytes: gauge.held_bytes(),
-        }));
-        self.pages.lock().pass_second(&usage);
-        if is_contended {
-            self.unsettle_all();
-        }
-    }
-
-    /// Looks for idle items in the classes that turn over too fast to wait for the next second.
-    /// It may take long, so it is for the sweeper.
-    pub fn age_fast_classes(&self, now: Time, run: &mut impl FnMut(&Pull) -> Pulled) {
-        if self.fast_classes.load(Relaxed) != 0 {
-            for class in set_bits(self.fast_classes.swap(0, Relaxed)) {
-                self.age_class(class, true, now, run);
-            }
-        }
-    }
-
-    /// Returns the age of the class's oldest cold item. If `moves_items`, the hot and warm items
-    /// that have been idle for too long beside that become cold.
-    fn age_class(
-        &self,
-        class: usize,
-        moves_items: bool,
-        now: Time,
-        run: &mut impl FnMut(&Pull) -> Pulled,
-    ) -> u32 {
-        let (gauge, tuning) = (&self.gauges[class], self.tuning());
-        let mut drain = |queue, most_idle_seconds| {
-            let pulls = std::iter::from_fn(|| self.pull(class, queue, 0, &tuning, 0));
-            let mut pulls = pulls.take(PULLS_PER_AGEING * self.spare_dues.len());
-            pulls.find_map(|pull| run(&Pull { most_idle_seconds, ..pull }).stopped_at)
-        };
-        // An active item would not be cold in memcached, so its age is the last resort.
-        let inactive = moves_items.then(|| drain(Queue::Cold, Some(u32::MAX))).flatten();
-        let age_seconds =
-            inactive.or_else(|| drain(Queue::Cold, None)).map_or(0, |(marks, stamp)| {
-                // memcached's age runs on through an item's first read.
-                let written_second =
-                    if stamp.hits() == 1 { gauge.written_second(stamp.tick()) } else { u32::MAX };
-                marks.idle_seconds(now).max(now.second().saturating_sub(written_second))
-            });
-        gauge.age_seconds.store(age_seconds, Relaxed);
-        gauge.aged_at.store(gauge.queue(Queue::Cold).clock(), Relaxed);
-        if moves_items {
-            drain(Queue::Hot, Some((f64::from(age_seconds) * tuning.hot_max_factor) as u32));
-            drain(Queue::Warm, Some((f64::from(age_seconds) * tuning.warm_max_factor) as u32));
-        }
-        age_seconds
     }
 
     #[inline]
@@ -471,7 +353,7 @@ impl Policy {
     }
 
     fn shards_from(&self, first: usize) -> impl Iterator<Item = usize> {
-        (first..self.spare_dues.len()).chain(0..first)
+        (first..self.shards()).chain(0..first)
     }
 
     /// One for each class, to which the shards have yet to [add](super::Queues::add_to) their items.

@@ -191,7 +191,7 @@ impl Tier {
 
     /// Keeps the segment of an earlier run's record from being reused until [`let_go`](Self::let_go),
     /// so that the record can still be [adopted](Self::adopt) after others have been appended.
-    pub fn hold_earlier_segment(&self, address: Address) -> bool {
+    pub fn hold_earlier_segment(&self, address: FlashAddress) -> bool {
         let is_adopted = self.adopt(0, address);
         if is_adopted {
             self.segments[self.geometry.segment_of(address.stub.place)].hold();

@@ -61,7 +61,7 @@ impl ModelClass {
         capacity as i64 - self.bytes.iter().sum::<u64>() as i64
     }
 
-    fn window(&self) -> impl Iterator<ModelItem = &(u64, f64, bool)> {
+    fn window(&self) -> impl Iterator<Item = &(u64, f64, bool)> {
         self.history.iter().rev().take(WINDOW_SECONDS)
     }
 }
