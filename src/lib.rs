@@ -4,6 +4,9 @@
 //! `sys`. To follow a `get`, read `server/connection.rs`, `protocol/session.rs`,
 //! `protocol/retrieval.rs`, `cache/operations/read.rs` and `cache/index/table.rs`.
 
+// A command that drops a `Wait` would send no reply, and must not compile.
+#![deny(unused_must_use)]
+
 // Sizes such as 4096g do not fit a 32-bit `usize`, and several system calls exist only on Linux.
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("ebbcache needs 64-bit Linux");

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ebbcache::internals::{Output, Pause, Protocol, Session};
+use ebbcache::internals::{Output, Pause, Protocol, Session, Wait};
 
 use crate::rig::Rig;
 
@@ -44,11 +44,11 @@ impl Client {
             self.input.drain(..used);
             self.receive(&mut replies);
             match pause {
-                Pause::Turn => {}
-                Pause::Flash => rig.read_from_flash(),
-                Pause::Budget => rig.advance(Duration::from_secs(1)),
+                Pause::Wait(Wait::Turn) => {}
+                Pause::Wait(Wait::Flash) => rig.read_from_flash(),
+                Pause::Wait(Wait::Budget) => rig.advance(Duration::from_secs(1)),
                 Pause::Input | Pause::Watching | Pause::Close => {
-                    self.is_closed = pause == Pause::Close;
+                    self.is_closed = matches!(pause, Pause::Close);
                     return replies;
                 }
             }

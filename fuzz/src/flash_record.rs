@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ebbcache::internals::{
-    Cache, Deadline, Disk, FlashAddress, Handle, Options, Place, ReadBuffer, Reason, Restored,
+    Cache, Deadline, Disk, FlashAddress, Handle, Options, PendingReads, Place, ReadBuffer, Reason, Restored,
     Scan, Stub, TierOptions, Time, Value, Weight,
 };
 
@@ -115,15 +115,14 @@ pub fn check(input: &Input) {
         cache.clean(&disk, &mut Scan::default(), now, write);
     }
     let has_dropped = cache.report(now()).flow.left(Reason::Evicted).items > evictions_before;
-    let mut buffer = ReadBuffer::default();
+    let (mut buffer, mut reads) = (ReadBuffer::default(), PendingReads::default());
     for ((key, value, ..), is_sound) in live.iter().zip(is_sound) {
         let key = handle.key(key).expect("a valid key");
         let found = loop {
-            match handle.get(key, now(), |found| found.to_value()) {
-                Ok(found) => break found,
-                Err(_) => handle.take_wait(),
-            };
-            handle.submit_queued(now());
+            if let Ok(found) = handle.get(key, None, &mut reads, now(), |found| found.to_value()) {
+break found;
+}
+handle.submit_queued(now());
             cache.serve_flash_reads(&disk, &mut buffer, Duration::ZERO, now);
         };
         match found {
@@ -134,7 +133,7 @@ pub fn check(input: &Input) {
         }
     }
 
-    drop(handle);
+    drop((handle, reads));
     cache.flush(Deadline::PAST, now());
     while cache.sweep(now()) {}
     let tier = cache.tier().expect("there is a tier");

@@ -39,8 +39,8 @@ pub use memory::{
 };
 pub use operations::{
     Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, FlashValue, HORIZON_SECONDS,
-    Handle, Hit, Invalidated, Later, Lookahead, Mode, Report, Reread, Restored, Scan, Store,
-    Stored, Unusual, Wait,
+    Handle, Hit, Invalidated, Lookahead, Mode, NeedsFetch, PendingReads, Report, Restored, Scan,
+    Store, Stored, Wait,
 };
 pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason};
 pub use sizing::{
@@ -49,7 +49,7 @@ pub use sizing::{
 #[cfg(any(test, feature = "internals"))]
 pub use tier::FakeDisk;
 pub use tier::{
-    ALIGNMENT_BYTES, Disk, FlashAddress, Limit, ReadBatch, ReadBuffer, SEGMENT_BYTES, Tier,
-    TierCounters, TierOptions, TierReport, segment_bytes,
+    ALIGNMENT_BYTES, Disk, FlashAddress, Limit, ReadBuffer, SEGMENT_BYTES, Tier, TierCounters,
+    TierOptions, TierReport, segment_bytes,
 };
 pub use time::{Deadline, Time};

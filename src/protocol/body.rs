@@ -6,7 +6,8 @@ use crate::cache::Value;
 /// A shorter value waits in the connection's input, and a longer one is received into pages.
 const UPLOAD_BYTES: usize = 16 << 10;
 
-/// A request whose value was not there at first is run a second time, with what became of it.
+/// Where a storage command finds its value. A command with a large value is run twice: first on
+/// its line, which starts the upload, and again with the upload's result.
 #[derive(Clone, Copy)]
 pub(super) enum Body<'a> {
     /// Whatever input there is after the request.
@@ -21,11 +22,11 @@ pub(super) enum Body<'a> {
 
 pub(super) enum Arrival<'a> {
     Whole(Value<'a>),
-    /// It does not end as it should.
+    /// The value is not followed by the line ending that it needs.
     Malformed,
     Refused,
-    /// The request must return this, having done nothing.
-    Later(Next),
+    /// The value has not all arrived. The command must do nothing, and return this.
+    Pending(Next),
 }
 
 impl<'a> Body<'a> {
@@ -36,9 +37,11 @@ impl<'a> Body<'a> {
             Self::Following(input) if input.len() >= bytes + ending.len() => {
                 (input[..bytes].into(), &input[bytes..bytes + ending.len()])
             }
-            Self::Following(_) if bytes < UPLOAD_BYTES => return Arrival::Later(Next::Incomplete),
+            Self::Following(_) if bytes < UPLOAD_BYTES => {
+                return Arrival::Pending(Next::Incomplete);
+            }
             Self::Following(_) => {
-                return Arrival::Later(Next::Upload {
+                return Arrival::Pending(Next::Upload {
                     value_bytes: bytes,
                     trailer_bytes: ending.len(),
                 });

@@ -7,8 +7,8 @@ use super::service::Service;
 use super::watch::WatchStream;
 use super::words::Percent;
 use crate::cache::{
-    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Later,
-    Mode, Store, Stored, Unusual, Value,
+    Adjust, Adjusted, ClassId, Deadline, Delete, Deleted, Fetch, Found, Handle, Hit, Key, Mode,
+    NeedsFetch, PendingReads, Store, Stored, Value, Wait,
 };
 use crate::stats::{self, ClassCounters, PrefixEvent, RequestKind, Sampler, WorkerCounters};
 
@@ -31,7 +31,7 @@ impl Refusal {
     }
 }
 
-/// One worker's means of serving.
+/// What one worker needs to run commands: its handle on the cache, its counters and the time.
 pub struct Context {
     pub(crate) service: Arc<Service>,
     pub(crate) counters: Arc<WorkerCounters>,
@@ -55,115 +55,102 @@ impl Context {
         }
     }
 
-    /// For when the worker is about to wait.
+    /// Submits queued flash reads and samples. Call before blocking in poll, or reporting stats.
     pub fn submit_queued(&mut self) {
         self.cache.submit_queued(self.now.time);
         self.sampler.settle(self.now.time);
     }
 
-    /// Whether it was a hit.
+    /// A plain `get`, which returns whether it was a hit. On a hit, `reply` is called under the
+    /// shard's lock to copy the item to the output.
     #[inline(always)]
     pub(super) fn get(
         &mut self,
         key: Key<'_>,
-        mut reply: impl FnMut(Found<'_>),
-    ) -> Result<bool, Later> {
+        reads: &mut PendingReads,
+        mut reply: impl FnMut(Found<'_>, Hit),
+    ) -> Result<bool, Wait> {
         #[expect(clippy::redundant_closure, reason = "it carries the attribute")]
-        match self.get_usual(
+        match self.get_small(
             key,
             true,
             #[inline(always)]
-            |found| reply(found),
+            |found, hit| reply(found, hit),
         ) {
             Ok(is_hit) => Ok(is_hit),
-            Err(Unusual) => self.get_unusual(key, reply),
+            Err(NeedsFetch) => self.get_any(key, reads, reply),
         }
     }
 
-    #[inline(never)]
-    fn get_unusual(
-        &mut self,
-        key: Key<'_>,
-        mut reply: impl FnMut(Found<'_>),
-    ) -> Result<bool, Later> {
-        self.fetch(key, &Fetch::default(), |found, _| reply(found))
-    }
-
+    /// The fast path of [`get`](Self::get). See [`Handle::get_small`].
     #[inline(always)]
-    pub(super) fn get_usual(
+    pub(super) fn get_small(
         &mut self,
         key: Key<'_>,
         sends_value: bool,
-        reply: impl FnOnce(Found<'_>),
-    ) -> Result<bool, Unusual> {
-        let hit = self.cache.get_usual(
-            key,
-            self.now.time,
-            #[inline(always)]
-            |found| {
-                reply(found);
-                (found.class(), found.value_bytes())
-            },
-        )?;
-        self.sample_read(key, hit.map(|(_, bytes)| if sends_value { bytes } else { 0 }));
-        self.count_read(key, hit, &Fetch::default());
+        reply: impl FnOnce(Found<'_>, Hit),
+    ) -> Result<bool, NeedsFetch> {
+        let hit = self.cache.get_small(key, self.now.time, reply)?;
+        self.count_read(key, hit, &Fetch { skips_value: !sends_value, ..Fetch::default() });
         Ok(hit.is_some())
     }
 
+    /// The general path of [`get`](Self::get), kept out of line so that the fast one stays small.
+    #[inline(never)]
+    fn get_any(
+        &mut self,
+        key: Key<'_>,
+        reads: &mut PendingReads,
+        reply: impl FnMut(Found<'_>, Hit),
+    ) -> Result<bool, Wait> {
+        self.fetch(key, &Fetch::default(), reads, reply)
+    }
+
+    /// Like [`get`](Self::get), but it can also touch the item, create it or take its lease.
     #[inline(always)]
     pub(super) fn fetch(
         &mut self,
         key: Key<'_>,
         request: &Fetch,
-        mut reply: impl FnMut(Found<'_>, Hit),
-    ) -> Result<bool, Later> {
-        let mut was_present = false;
-        let hit = self.cache.fetch(
-            key,
-            request,
-            self.now.time,
-            #[inline(always)]
-            |found, hit| {
-                reply(found, hit);
-                was_present = hit.deadline_before.is_some();
-                (found.class(), found.value_bytes())
-            },
-        )?;
-        let sends_value = !request.touch_only && !request.skips_value;
-        let sent = hit.map(|(_, value_bytes)| if sends_value { value_bytes } else { 0 });
-        self.sample_read(key, sent.filter(|_| was_present));
+        reads: &mut PendingReads,
+        reply: impl FnMut(Found<'_>, Hit),
+    ) -> Result<bool, Wait> {
+        let hit = self.cache.fetch(key, request, reads, self.now.time, reply)?;
         self.count_read(key, hit, request);
         Ok(hit.is_some())
     }
 
-    /// Whether it was a hit. It needs no value, so it never waits.
+    /// Gives an item a new deadline, and returns whether there was one.
     pub(super) fn touch(
         &mut self,
         key: Key<'_>,
         deadline: Deadline,
-        mut reply: impl FnMut(Found<'_>),
-    ) -> bool {
+        reads: &mut PendingReads,
+        reply: impl FnMut(Found<'_>, Hit),
+    ) -> Result<bool, Wait> {
         let request = Fetch { touch: Some(deadline), touch_only: true, ..Fetch::default() };
-        self.fetch(key, &request, |found, _| reply(found)) == Ok(true)
+        self.fetch(key, &request, reads, reply)
     }
 
-    /// Has the key's value read from flash along with those that are being waited for. False once
-    /// no more can be.
-    pub(super) fn read_ahead(&mut self, key: &[u8]) -> bool {
-        self.cache.key(key).is_some_and(|key| self.cache.read_ahead(key, self.now.time))
-    }
-
-    #[inline(always)]
-    fn sample_read(&mut self, key: Key<'_>, sent_bytes: Option<usize>) {
-        let outcome = if sent_bytes.is_some() { RequestKind::Hit } else { RequestKind::Miss };
-        self.sampler.note(key.bytes(), outcome, sent_bytes.unwrap_or(0), self.now.time);
+    /// Starts the flash read for a key that a later request will need. Returns false once the
+    /// connection may start no more reads.
+    pub(super) fn read_ahead(&mut self, key: &[u8], reads: &mut PendingReads) -> bool {
+        self.cache.key(key).is_some_and(|key| self.cache.read_ahead(key, reads, self.now.time))
     }
 
     #[inline(always)]
-    fn count_read(&mut self, key: Key<'_>, hit: Option<(ClassId, usize)>, request: &Fetch) {
+    fn count_read(&mut self, key: Key<'_>, hit: Option<Hit>, request: &Fetch) {
+        let sends_value = !request.touch_only && !request.skips_value;
+        let (outcome, sent_bytes) = match hit {
+            Some(Hit { deadline_before: Some(_), value_bytes, .. }) => {
+                (RequestKind::Hit, if sends_value { value_bytes } else { 0 })
+            }
+            _ => (RequestKind::Miss, 0),
+        };
+        self.sampler.note(key.bytes(), outcome, sent_bytes, self.now.time);
         match (hit, request.touch.is_some()) {
-            (Some((class, _)), false) => self.class(class).get_hits.add(1),
-            (Some((class, _)), true) => self.class(class).touch_hits.add(1),
+            (Some(hit), false) => self.class(hit.class).get_hits.add(1),
+            (Some(hit), true) => self.class(hit.class).touch_hits.add(1),
             (None, false) => self.counters.get_misses.add(1),
             (None, true) => self.counters.touch_misses.add(1),
         }
@@ -171,7 +158,7 @@ impl Context {
             .prefixes
             .count(key.bytes(), if hit.is_some() { PrefixEvent::Hit } else { PrefixEvent::Miss });
         if self.service.watchers.want(WatchStream::Fetchers) {
-            self.watch_read(key.bytes(), hit);
+            self.watch_read(key.bytes(), hit.map(|hit| (hit.class, hit.value_bytes)));
         }
     }
 
@@ -203,7 +190,8 @@ impl Context {
             - key.bytes().len()
     }
 
-    /// `forget` drops the old item, so that a failed overwrite leaves nothing outdated.
+    /// Counts a store that was refused. With `forget` it also deletes the old item, so that a failed
+    /// overwrite leaves no outdated value.
     pub(super) fn refuse(&mut self, key: Key<'_>, request: &Store, refusal: Refusal, forget: bool) {
         let (counter, status) = match refusal {
             Refusal::TooLarge => (&self.counters.store_too_large, "too_large"),
@@ -216,15 +204,21 @@ impl Context {
         }
     }
 
-    /// The caller follows [`Stored::NoMemory`] with [`refuse`](Self::refuse).
+    /// After [`Stored::NoMemory`], the caller must call [`refuse`](Self::refuse).
     #[inline(always)]
-    pub(super) fn store(&mut self, key: Key<'_>, value: Value<'_>, request: &Store) -> Stored {
+    pub(super) fn store(
+        &mut self,
+        key: Key<'_>,
+        value: Value<'_>,
+        request: &Store,
+        reads: &mut PendingReads,
+    ) -> Result<Stored, Wait> {
         let request =
             &Store { max_value_bytes: self.max_value_bytes(key), may_yield: true, ..*request };
-        let stored = self.cache.store(key, value, request, self.now.time);
+        let stored = self.cache.store(key, value, request, reads, self.now.time)?;
         let is_cas = request.compare.is_some() && matches!(request.mode, Mode::Set | Mode::Replace);
         let (status, class) = match stored {
-            Stored::NoMemory | Stored::Later => return stored,
+            Stored::NoMemory => return Ok(stored),
             Stored::Done { class, .. } => ("stored", class),
             Stored::Exists(class) => ("exists", class),
             Stored::Declined => ("not_stored", self.cache.class_for(key, value, request)),
@@ -244,7 +238,7 @@ impl Context {
         self.sampler.note(key.bytes(), write, value.bytes(), self.now.time);
         self.service.prefixes.count(key.bytes(), PrefixEvent::Set);
         self.watch_store(key, request, status, class.number(), value.bytes());
-        stored
+        Ok(stored)
     }
 
     #[inline]
@@ -292,11 +286,14 @@ impl Context {
         deleted
     }
 
-    pub(super) fn adjust(&mut self, key: Key<'_>, request: &Adjust) -> Adjusted {
-        let adjusted = self.cache.adjust(key, request, self.now.time);
-        if adjusted != Adjusted::Later {
-            self.sampler.note(key.bytes(), RequestKind::Change, 0, self.now.time);
-        }
+    pub(super) fn adjust(
+        &mut self,
+        key: Key<'_>,
+        request: &Adjust,
+        reads: &mut PendingReads,
+    ) -> Result<Adjusted, Wait> {
+        let adjusted = self.cache.adjust(key, request, reads, self.now.time)?;
+        self.sampler.note(key.bytes(), RequestKind::Change, 0, self.now.time);
         match (adjusted, request.down) {
             (Adjusted::Done { deadline_before: Some(_), class, .. }, false) => {
                 self.class(class).incr_hits.add(1)
@@ -308,7 +305,7 @@ impl Context {
             (Adjusted::NotFound, true) => self.counters.decr_misses.add(1),
             _ => {}
         }
-        adjusted
+        Ok(adjusted)
     }
 
     /// False if flushing is not allowed.
@@ -332,7 +329,8 @@ impl Context {
         }
     }
 
-    /// Others see a client's state between its turns, but this one is in the middle of a turn.
+    /// `stats conns`. A connection's state is published only between turns, so the state of the one
+    /// that is asking is corrected here.
     fn describe_connections(&self) -> Vec<(String, String)> {
         let mut stats = self.service.host.describe_connections(self.now.time);
         let own_state = format!("{}:state", self.client);

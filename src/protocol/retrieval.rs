@@ -7,12 +7,13 @@ use super::errors::{BAD_EXPIRY, BAD_FORMAT};
 use super::output::Output;
 use super::words::{self, Words};
 use crate::cache::{
-    Admission, Deadline, Fetch, Found, Key, Later, LineAllowance, Lookahead, MAX_KEY_BYTES,
+    Admission, Deadline, Fetch, Found, Key, LineAllowance, Lookahead, MAX_KEY_BYTES, PendingReads,
+    Wait,
 };
 
 /// A shorter line is never held back for the transfer budget.
 const BULK_LINE_BYTES: usize = 16 << 10;
-/// In a line that may not have ended yet.
+/// The longest valid word in a line that is still arriving: a key, and the `\r` of the ending.
 const LONGEST_WORD_BYTES: usize = MAX_KEY_BYTES + "\r".len();
 const NO_MEMORY: &str = "SERVER_ERROR out of memory reading request";
 
@@ -39,48 +40,54 @@ impl GetCommand {
 
 #[derive(Clone, Copy)]
 struct GetRequest {
-    verb: GetCommand,
+    command: GetCommand,
     touch: Option<Deadline>,
 }
 
-/// Returns what is left to do, if the output filled up or a value is on flash.
+/// Serves a retrieval with any number of keys. If it has to stop, because the output is full or a
+/// value is on flash, returns the rest of the request and what that waits for.
 #[inline]
-pub(super) fn run(
+pub(super) fn get_many(
     context: &mut Context,
-    verb: GetCommand,
+    command: GetCommand,
     mut keys: Words<'_>,
+    reads: &mut PendingReads,
     output: &mut Output,
-) -> Option<Box<Retrieval>> {
+) -> Option<(Box<Retrieval>, Wait)> {
     let request =
-        GetRequest::read(context, verb, &mut keys).map_err(|error| output.line(error)).ok()?;
-    while !request.serve_batch(context, &mut keys, output) {
-        if output.is_full() || context.cache.is_waiting() {
-            let mut rest = Retrieval::empty(context, verb);
-            (rest.request, rest.line) = (request, keys.0.into());
-            return Some(rest);
+        GetRequest::read(context, command, &mut keys).map_err(|error| output.line(error)).ok()?;
+    let wait = loop {
+        match request.serve_batch(context, &mut keys, reads, output) {
+            Ok(true) => return None,
+            Ok(false) if output.is_full() => break Wait::Turn,
+            Ok(false) => {}
+            Err(wait) => break wait,
         }
-    }
-    None
+    };
+    let mut rest = Retrieval::empty(context, command);
+    (rest.request, rest.line) = (request, keys.0.into());
+    Some((rest, wait))
 }
 
+/// Serves `get KEY`, for a key that has already been checked, hashed and prefetched.
 #[inline(never)]
-pub(super) fn get_one(context: &mut Context, key: Key<'_>, output: &mut Output) {
-    let values = &mut *output;
-    let is_hit = context.get(
-        key,
-        #[inline(always)]
-        move |found| write_item(key, found, false, b"\r\nEND\r\n", values),
-    );
-    if is_hit == Ok(false) {
-        output.push(b"END\r\n");
-    }
+pub(super) fn get_one(
+    context: &mut Context,
+    key: Key<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Result<(), Wait> {
+    GetRequest { command: GetCommand::GET, touch: None }.serve_key(context, key, reads, output)?;
+    output.push(b"END\r\n");
+    Ok(())
 }
 
 #[inline(always)]
-fn write_item(key: Key<'_>, found: Found<'_>, shows_cas: bool, ending: &[u8], output: &mut Output) {
+fn write_item(key: Key<'_>, found: Found<'_>, shows_cas: bool, output: &mut Output) {
     output.push(b"VALUE ");
     output.push(key.bytes());
     match (found.flags(), shows_cas) {
+        // The usual case, in which the rest of the line is appended in one step.
         (0, false) => output.short_number(b" 0 ", found.value_bytes(), b"\r\n"),
         (flags, _) => {
             output.short_number(b" ", flags as usize, b"");
@@ -92,7 +99,7 @@ fn write_item(key: Key<'_>, found: Found<'_>, shows_cas: bool, ending: &[u8], ou
         }
     }
     output.value(found);
-    output.push(ending);
+    output.push(b"\r\n");
 }
 
 impl GetRequest {
@@ -100,10 +107,10 @@ impl GetRequest {
     #[inline]
     fn read(
         context: &Context,
-        verb: GetCommand,
+        command: GetCommand,
         words: &mut Words<'_>,
     ) -> Result<Self, &'static str> {
-        let expiry = if verb.touches { words.next() } else { None };
+        let expiry = if command.touches { words.next() } else { None };
         if words.0.iter().all(|&byte| byte == b' ') {
             return Err(BAD_FORMAT);
         }
@@ -111,16 +118,18 @@ impl GetRequest {
         if words.has_any_over(MAX_KEY_BYTES) {
             return Err(BAD_FORMAT);
         }
-        Ok(Self { verb, touch: touch.map(|expiry| context.now.deadline(expiry)) })
+        Ok(Self { command, touch: touch.map(|expiry| context.now.deadline(expiry)) })
     }
 
-    /// Serves some of the keys, and returns whether the reply is complete.
+    /// Serves some of the keys, and returns whether the reply is complete. In every case, `words` is
+    /// left at the first key that has not been served.
     fn serve_batch(
         self,
         context: &mut Context,
         words: &mut Words<'_>,
+        reads: &mut PendingReads,
         output: &mut Output,
-    ) -> bool {
+    ) -> Result<bool, Wait> {
         let (mut ahead, mut unserved) = (Lookahead::default(), *words);
         let mut keys = ArrayVec::<(Key<'_>, Words<'_>), { Lookahead::KEYS }>::new();
         while !keys.is_full()
@@ -132,38 +141,37 @@ impl GetRequest {
         context.cache.prefetch_items(&mut ahead);
         for (served, &(key, rest)) in keys.iter().enumerate() {
             context.cache.continue_prefetch(&mut ahead, served);
-            if self.serve_key(context, key, output).is_err() {
-                *words = unserved;
-                return false;
-            }
+            self.serve_key(context, key, reads, output).inspect_err(|_| *words = unserved)?;
             unserved = rest;
             if output.is_full() && !rest.0.is_empty() {
                 *words = rest;
-                return false;
+                return Ok(false);
             }
         }
         if words.0.is_empty() {
             output.push(b"END\r\n");
         }
-        words.0.is_empty()
+        Ok(words.0.is_empty())
     }
 
-    #[inline]
+    #[inline(always)]
     fn serve_key(
         self,
         context: &mut Context,
         key: Key<'_>,
+        reads: &mut PendingReads,
         output: &mut Output,
-    ) -> Result<bool, Later> {
-        let shows_cas = self.verb.shows_cas;
+    ) -> Result<bool, Wait> {
+        let shows_cas = self.command.shows_cas;
         match self.touch {
             None => context.get(
                 key,
+                reads,
                 #[inline(always)]
-                move |found| write_item(key, found, shows_cas, b"\r\n", output),
+                move |found, _| write_item(key, found, shows_cas, output),
             ),
-            touch => context.fetch(key, &Fetch { touch, ..Fetch::default() }, |found, _| {
-                write_item(key, found, shows_cas, b"\r\n", output)
+            touch => context.fetch(key, &Fetch { touch, ..Fetch::default() }, reads, |found, _| {
+                write_item(key, found, shows_cas, output)
             }),
         }
     }
@@ -180,7 +188,7 @@ pub(super) struct Retrieval {
     allowance: LineAllowance,
 }
 
-/// How much of a long line has come. A refused one has had its error.
+/// How much of a long line has arrived. For a refused line, the error has been written.
 pub(super) enum Gathered {
     Part,
     Whole,
@@ -190,9 +198,9 @@ pub(super) enum Gathered {
 }
 
 impl Retrieval {
-    pub(super) fn empty(context: &Context, verb: GetCommand) -> Box<Self> {
+    pub(super) fn empty(context: &Context, command: GetCommand) -> Box<Self> {
         Box::new(Self {
-            request: GetRequest { verb, touch: None },
+            request: GetRequest { command, touch: None },
             line: Vec::new(),
             served_bytes: 0,
             allowance: LineAllowance::new(context.service.cache.budget()),
@@ -203,16 +211,13 @@ impl Retrieval {
         size_of::<Self>() + self.line.len().saturating_sub(self.allowance.bytes())
     }
 
-    pub(super) fn is_queued(&self) -> bool {
-        self.allowance.is_queued()
-    }
-
+    /// Consumes the part of `input` that belongs to the line.
     pub(super) fn gather(
         &mut self,
         context: &Context,
         input: &mut &[u8],
         output: &mut Output,
-    ) -> Gathered {
+    ) -> Result<Gathered, Wait> {
         let end = memchr::memchr(b'\n', input);
         let (piece, rest) = input.split_at(end.unwrap_or(input.len()));
         let admission = match self.line.len() + piece.len() {
@@ -221,10 +226,10 @@ impl Retrieval {
         };
         match admission {
             Admission::Granted => *input = rest,
-            Admission::Queued => return Gathered::Part,
+            Admission::Queued => return Err(Wait::Budget),
             Admission::Refused => {
                 output.line(NO_MEMORY);
-                return Gathered::RefusedPart;
+                return Ok(Gathered::RefusedPart);
             }
         }
         let unchecked = self.line.len().saturating_sub(LONGEST_WORD_BYTES);
@@ -232,25 +237,25 @@ impl Retrieval {
         // Every word is looked at, so that the reply does not depend on where the pieces end.
         if Words(&self.line[unchecked..]).has_any_over(LONGEST_WORD_BYTES) {
             output.line(BAD_FORMAT);
-            return Gathered::RefusedPart;
+            return Ok(Gathered::RefusedPart);
         }
         if end.is_none() {
-            return Gathered::Part;
+            return Ok(Gathered::Part);
         }
         *input = &input[1..];
         self.allowance.stop_growing();
         self.line.pop_if(|byte| *byte == b'\r');
         let mut keys = Words(&self.line);
-        match GetRequest::read(context, self.request.verb, &mut keys) {
+        match GetRequest::read(context, self.request.command, &mut keys) {
             Ok(request) => {
                 (self.request, self.served_bytes) = (request, self.line.len() - keys.0.len())
             }
             Err(error) => {
                 output.line(error);
-                return Gathered::RefusedWhole;
+                return Ok(Gathered::RefusedWhole);
             }
         }
-        Gathered::Whole
+        Ok(Gathered::Whole)
     }
 
     pub(super) fn unserved_keys(&self) -> Words<'_> {
@@ -258,9 +263,14 @@ impl Retrieval {
     }
 
     /// Serves some more of the keys, and returns whether the reply is complete.
-    pub(super) fn resume(&mut self, context: &mut Context, output: &mut Output) -> bool {
+    pub(super) fn resume(
+        &mut self,
+        context: &mut Context,
+        reads: &mut PendingReads,
+        output: &mut Output,
+    ) -> Result<bool, Wait> {
         let mut keys = self.unserved_keys();
-        let is_complete = self.request.serve_batch(context, &mut keys, output);
+        let is_complete = self.request.serve_batch(context, &mut keys, reads, output);
         self.served_bytes = self.line.len() - keys.0.len();
         is_complete
     }

@@ -7,50 +7,55 @@ use super::context::Context;
 use super::output::Output;
 use super::retrieval::Gathered;
 use super::state::{Next, SessionState};
-use super::text::PlainGets;
+use super::text::FastGets;
 use super::upload::{FinishedUpload, Upload};
 use super::{binary, text};
-use crate::cache::{Admission, Lookahead, ReadBatch, Time, ValueBuilder, Wait};
+use crate::cache::{Admission, Lookahead, PendingReads, Time, ValueBuilder, Wait};
 use crate::config::Protocol;
 
-/// A longer input is a pipeline, which overlaps its own cache misses.
+/// The keys of an input up to this long are prefetched together with other connections' keys. A
+/// longer input is a pipeline, with enough keys of its own for their cache misses to overlap.
 const LOOK_AHEAD_BYTES: usize = 512;
-/// How many further keys are looked up for one that is on flash, so that their reads overlap.
-const RECALLED_AHEAD_KEYS: usize = 256;
+/// When a request waits for flash, this many of the following keys are checked, so that their reads
+/// start with its own.
+const READ_AHEAD_KEYS: usize = 256;
 
 /// Why [`Session::serve`] returned.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug)]
 pub enum Pause {
-    /// Everything whole has been served.
+    /// Every complete request has been served. Call again with more input.
     Input,
-    /// There is more to do once the output has gone and others have had a turn.
-    Turn,
-    /// It waits for memory, in the transfer budget or for a large value. Call again shortly.
-    Budget,
-    /// Call again once it [is no longer waiting](Session::is_waiting_for_flash).
-    Flash,
-    /// Call again shortly: there may be new lines to send.
+    /// A request has to wait. Send the output, and call again once the wait is over.
+    Wait(Wait),
+    /// The client has sent `watch`. Call again shortly, because there may be new lines to send.
     Watching,
     /// Send the output and close.
     Close,
 }
 
+impl From<Wait> for Pause {
+    fn from(wait: Wait) -> Self {
+        Self::Wait(wait)
+    }
+}
+
 pub struct Session {
     state: SessionState,
     protocol: Protocol,
+    /// The client has logged in, or does not need to.
     is_admitted: bool,
-    /// Values on their way from flash, or for requests that have yet to be served.
-    recalls: Option<Box<ReadBatch>>,
+    reads: PendingReads,
 }
 
 impl Session {
     pub fn new(protocol: Protocol, needs_login: bool) -> Self {
-        Self { state: SessionState::Ready, protocol, is_admitted: !needs_login, recalls: None }
+        let (state, reads) = (SessionState::Ready, PendingReads::default());
+        Self { state, protocol, is_admitted: !needs_login, reads }
     }
 
-    /// Whether it holds a part of the transfer budget that its client could keep for good.
+    /// Whether the session holds a part of the transfer budget until its client sends or reads more.
     pub fn is_transferring(&self) -> bool {
-        self.recalls.is_some()
+        self.has_pending_reads()
             || matches!(
                 self.state,
                 SessionState::Uploading(_)
@@ -63,10 +68,11 @@ impl Session {
 
     #[inline]
     pub fn is_waiting_for_flash(&self, context: &Context) -> bool {
-        self.recalls.as_ref().is_some_and(|recalls| !context.cache.have_ended(recalls))
+        context.cache.is_reading(&self.reads)
     }
 
-    /// How much more input is sure to be used up at once.
+    /// How many more bytes belong to a value that is being received or skipped. That much input is
+    /// sure to be consumed at once.
     pub fn awaited_bytes(&self) -> usize {
         match &self.state {
             SessionState::Uploading(upload) => upload.awaited_bytes(),
@@ -75,7 +81,8 @@ impl Session {
         }
     }
 
-    /// What it holds for a transfer and has not itself claimed from the transfer budget.
+    /// The memory that the session holds for a transfer and has not charged to the transfer budget.
+    /// The connection charges it.
     pub fn unclaimed_bytes(&self) -> usize {
         match &self.state {
             SessionState::Uploading(upload) => upload.unclaimed_bytes(),
@@ -86,28 +93,30 @@ impl Session {
         }
     }
 
-    /// Whether up to `bytes` may be read. If not, the next [`serve`](Self::serve) says so too.
+    /// Whether the transfer budget lets up to `bytes` be read from the socket. If not, the next
+    /// [`serve`](Self::serve) returns [`Wait::Budget`].
     #[inline]
     pub fn make_room(&mut self, bytes: usize, now: impl FnOnce() -> Time) -> bool {
         let SessionState::Uploading(upload) = &mut self.state else { return true };
         upload.make_room(bytes, now())
     }
 
-    /// Whether it has, or waits for, values from flash for requests that it has yet to serve.
-    pub fn has_recalls(&self) -> bool {
-        self.recalls.is_some()
+    /// Whether the session has, or waits for, flash values for requests that it has yet to serve.
+    #[inline]
+    pub fn has_pending_reads(&self) -> bool {
+        !self.reads.is_empty()
     }
 
-    /// It will not be served until its client reads, so no one should have to queue behind it, and
-    /// nothing should be read from flash for it.
+    /// Abandons the session's flash reads and its place in the queue for the budget. Call it when
+    /// the client is not reading its replies, so that no other client has to queue behind it.
     pub fn stop_waiting(&mut self) {
-        self.recalls = None;
+        self.reads.clear();
         if let SessionState::Uploading(upload) = &mut self.state {
             upload.allowance.stop_waiting();
         }
     }
 
-    /// No input will come beyond what is on its way.
+    /// Notes that the client has closed its side, so all its input is already in the socket.
     pub fn note_hang_up(&mut self) {
         if let SessionState::Uploading(upload) = &mut self.state {
             upload.allowance.note_hang_up();
@@ -133,7 +142,7 @@ impl Session {
     #[inline]
     pub fn look_ahead(&self, context: &Context, input: &[u8], ahead: &mut Lookahead) {
         if input.len() <= LOOK_AHEAD_BYTES && matches!(self.state, SessionState::Ready) {
-            self.prefetch_keys(context, input, ahead, &mut PlainGets::new());
+            self.prefetch_keys(context, input, ahead, &mut FastGets::new());
         }
     }
 
@@ -146,78 +155,46 @@ impl Session {
         output: &mut Output,
     ) -> (usize, Pause) {
         if self.is_waiting_for_flash(context) {
-            return (0, Pause::Flash);
+            return (0, Pause::Wait(Wait::Flash));
         }
-        context.cache.swap_recalls(&mut self.recalls);
         let mut rest = input;
         let mut batches = context.service.config.connections.requests_per_event;
         let pause = loop {
-            let pause = match self.state {
-                SessionState::Closed => Some(Pause::Close),
-                SessionState::Ready if rest.is_empty() => Some(Pause::Input),
-                _ if output.is_full() => Some(Pause::Turn),
+            let step = match self.state {
+                SessionState::Closed => Err(Pause::Close),
+                SessionState::Ready if rest.is_empty() => Err(Pause::Input),
+                _ if output.is_full() => Err(Pause::Wait(Wait::Turn)),
                 _ if batches == 0 => {
                     context.counters.yields.add(1);
-                    Some(Pause::Turn)
+                    Err(Pause::Wait(Wait::Turn))
                 }
                 SessionState::Ready => self.serve_batch(context, &mut rest, output),
                 _ => self.resume(context, &mut rest, output),
             };
-            if let Some(pause) = pause {
-                break pause;
+            match step {
+                Ok(()) => batches -= 1,
+                Err(pause) => break pause,
             }
-            if context.cache.is_waiting()
-                && let Some(pause) = self.wait(context, rest)
-            {
-                break pause;
-            }
-            batches -= 1;
         };
-        context.cache.swap_recalls(&mut self.recalls);
-        // Empty ones stand for a place among those that wait for the budget.
-        self.recalls.take_if(|recalls| match pause {
-            Pause::Budget => !recalls.is_empty(),
-            Pause::Flash | Pause::Turn => recalls.is_empty(),
-            _ => true,
-        });
+        if let Pause::Wait(Wait::Flash) = pause {
+            self.read_ahead(context, rest);
+        }
+        self.reads.retain_for(if let Pause::Wait(wait) = pause { Some(wait) } else { None });
         (input.len() - rest.len(), pause)
     }
 
-    /// For a request that has been put off. The reads from flash for all those at hand start together.
-    #[cold]
-    fn wait(&self, context: &mut Context, input: &[u8]) -> Option<Pause> {
-        match context.cache.take_wait() {
-            Wait::Over => return None,
-            Wait::Turn => return Some(Pause::Turn),
-            Wait::Budget => return Some(Pause::Budget),
-            Wait::Disk => {}
-        }
-        if let SessionState::Retrieving(retrieval) = &self.state {
-            let mut keys = retrieval.unserved_keys();
-            keys.by_ref().take(RECALLED_AHEAD_KEYS).all(|key| context.read_ahead(key));
-            if keys.next().is_some() {
-                return Some(Pause::Flash);
-            }
-        }
-        match self.protocol {
-            Protocol::Binary => binary::read_ahead(context, input, RECALLED_AHEAD_KEYS),
-            _ => text::read_ahead(context, input, RECALLED_AHEAD_KEYS),
-        }
-        Some(Pause::Flash)
-    }
-
-    /// Scouts some requests, and then runs them while their items are being fetched.
+    /// Prefetches the items of the next requests, and runs those requests while the items load.
     fn serve_batch(
         &mut self,
         context: &mut Context,
         input: &mut &[u8],
         output: &mut Output,
-    ) -> Option<Pause> {
+    ) -> Result<(), Pause> {
         if self.protocol == Protocol::Auto {
             self.protocol =
                 if input[0] == binary::REQUEST_MAGIC { Protocol::Binary } else { Protocol::Ascii };
         }
-        let (mut ahead, mut gets) = (Lookahead::default(), PlainGets::new());
+        let (mut ahead, mut gets) = (Lookahead::default(), FastGets::new());
         let beyond_batch =
             input.len().saturating_sub(self.prefetch_keys(context, input, &mut ahead, &mut gets));
         context.cache.prefetch_items(&mut ahead);
@@ -225,46 +202,46 @@ impl Session {
         for served in 0..Lookahead::KEYS {
             context.cache.continue_prefetch(&mut ahead, served);
             if let Some(get) = gets.next_if(|get| get.input_bytes == input.len()) {
-                get.run(context, output);
-                if context.cache.is_waiting() {
-                    break;
-                }
+                get.run(context, &mut self.reads, output)?;
                 *input = &input[get.line_bytes()..];
-            } else if let Some(pause) = self.serve_request(context, input, output) {
-                return Some(pause);
+            } else {
+                self.serve_request(context, input, output)?;
             }
             if input.len() <= beyond_batch
                 || output.is_full()
                 || !matches!(self.state, SessionState::Ready)
-                || context.cache.is_waiting()
             {
                 break;
             }
         }
-        None
+        Ok(())
     }
 
+    /// Runs one request. If the request has to wait, it stays in `input`.
     #[inline]
     fn serve_request(
         &mut self,
         context: &mut Context,
         input: &mut &[u8],
         output: &mut Output,
-    ) -> Option<Pause> {
-        let (request_bytes, next) = self.run(context, input, None, output);
+    ) -> Result<(), Pause> {
+        let (request_bytes, next) = self.run(context, input, None, output)?;
         match next {
-            Next::Incomplete => return Some(Pause::Input),
-            Next::Later => {}
+            Next::Skip(bytes) => self.skip(input, request_bytes + bytes),
+            Next::Incomplete => return Err(Pause::Input),
             Next::Upload { value_bytes, trailer_bytes } => {
                 let request;
                 (request, *input) = input.split_at(request_bytes);
                 let upload = Upload::new(context, request, value_bytes, trailer_bytes);
                 self.state = SessionState::Uploading(upload);
             }
-            Next::Skip(bytes) => self.skip(input, request_bytes + bytes),
             Next::Become(state) => (*input, self.state) = (&input[request_bytes..], state),
+            Next::Suspend(state, wait) => {
+                *input = &input[request_bytes..];
+                return self.suspend(state, wait);
+            }
         }
-        None
+        Ok(())
     }
 
     #[inline]
@@ -273,12 +250,29 @@ impl Session {
         context: &Context,
         input: &'a [u8],
         ahead: &mut Lookahead,
-        gets: &mut PlainGets<'a>,
+        gets: &mut FastGets<'a>,
     ) -> usize {
         match self.protocol {
             _ if !self.is_admitted => 0,
             Protocol::Binary => binary::prefetch_keys(&context.cache, input, ahead),
             _ => text::prefetch_keys(&context.cache, input, ahead, gets),
+        }
+    }
+
+    /// Starts the flash reads for the requests that follow the one that is waiting for flash.
+    #[cold]
+    fn read_ahead(&mut self, context: &mut Context, input: &[u8]) {
+        let reads = &mut self.reads;
+        if let SessionState::Retrieving(retrieval) = &self.state {
+            let mut keys = retrieval.unserved_keys();
+            keys.by_ref().take(READ_AHEAD_KEYS).all(|key| context.read_ahead(key, reads));
+            if keys.next().is_some() {
+                return;
+            }
+        }
+        match self.protocol {
+            Protocol::Binary => binary::read_ahead(context, input, READ_AHEAD_KEYS, reads),
+            _ => text::read_ahead(context, input, READ_AHEAD_KEYS, reads),
         }
     }
 
@@ -290,16 +284,16 @@ impl Session {
         input: &[u8],
         body: Option<Body<'_>>,
         output: &mut Output,
-    ) -> (usize, Next) {
-        match (self.protocol, self.is_admitted) {
-            (Protocol::Binary, _) => {
-                binary::run(context, &mut self.is_admitted, input, body, output)
-            }
-            (_, true) => text::run(context, input, body, output),
-            (_, false) => text::log_in(context, &mut self.is_admitted, input, output),
+    ) -> Result<(usize, Next), Wait> {
+        let Self { protocol, is_admitted, reads, .. } = self;
+        match (*protocol, *is_admitted) {
+            (Protocol::Binary, _) => binary::run(context, is_admitted, input, body, reads, output),
+            (_, true) => text::run(context, input, body, reads, output),
+            (_, false) => Ok(text::log_in(context, is_admitted, input, output)),
         }
     }
 
+    /// Drops the next `bytes` of input, including any that have yet to arrive.
     #[inline]
     fn skip(&mut self, input: &mut &[u8], bytes: usize) {
         let missing = bytes.saturating_sub(input.len());
@@ -309,76 +303,62 @@ impl Session {
         }
     }
 
-    /// Goes on with whatever spans more than one call.
+    /// Ends the turn. The request goes on in `state` once the wait is over.
+    fn suspend(&mut self, state: SessionState, wait: Wait) -> Result<(), Pause> {
+        self.state = state;
+        Err(Pause::Wait(wait))
+    }
+
+    /// Goes on with a request that is partly done. The session is left ready for the next request,
+    /// unless a step here puts it in another state.
     fn resume(
         &mut self,
         context: &mut Context,
         input: &mut &[u8],
         output: &mut Output,
-    ) -> Option<Pause> {
-        self.state = match mem::replace(&mut self.state, SessionState::Ready) {
-            SessionState::Skipping { bytes } => {
-                let skipped = bytes.min(input.len());
-                *input = &input[skipped..];
-                if skipped == bytes {
-                    SessionState::Ready
-                } else {
-                    SessionState::Skipping { bytes: bytes - skipped }
-                }
-            }
-            SessionState::SkippingLine => {
-                let end = memchr::memchr(b'\n', input);
-                *input = &input[end.map_or(input.len(), |end| end + 1)..];
-                if end.is_some() { SessionState::Ready } else { SessionState::SkippingLine }
-            }
-            SessionState::Uploading(upload) => self.receive(upload, context, input, output),
-            SessionState::AwaitingRoom(received) if received.waits_for_room(context) => {
-                SessionState::AwaitingRoom(received)
-            }
-            SessionState::AwaitingRoom(received) | SessionState::Storing(received) => {
-                self.store(*received, context, output)
-            }
-            SessionState::Gathering(mut retrieval) => {
-                match retrieval.gather(context, input, output) {
-                    Gathered::Part => SessionState::Gathering(retrieval),
-                    Gathered::Whole => SessionState::Retrieving(retrieval),
-                    Gathered::RefusedPart => SessionState::SkippingLine,
-                    Gathered::RefusedWhole => SessionState::Ready,
-                }
-            }
-            SessionState::Retrieving(mut retrieval) => {
-                if retrieval.resume(context, output) {
-                    SessionState::Ready
-                } else {
-                    SessionState::Retrieving(retrieval)
-                }
-            }
-            SessionState::Dumping(mut dump) => {
-                if dump.resume(context, output) {
-                    SessionState::Ready
-                } else {
-                    SessionState::Dumping(dump)
-                }
-            }
-            state => state,
+    ) -> Result<(), Pause> {
+        use SessionState::{
+            AwaitingRoom, Closed, Dumping, Gathering, Ready, Retrieving, Skipping, SkippingLine,
+            Storing, Uploading, Watching,
         };
-        match &self.state {
-            SessionState::Storing(_)
-            | SessionState::Retrieving(_)
-            | SessionState::Dumping(_)
-            | SessionState::Closed => None,
-            SessionState::Watching(watcher) => {
-                // A watcher has nothing more to say.
+        match mem::replace(&mut self.state, Ready) {
+            Skipping { bytes } => self.skip(input, bytes),
+            SkippingLine => match memchr::memchr(b'\n', input) {
+                Some(end) => *input = &input[end + 1..],
+                None => (*input, self.state) = (&[], SkippingLine),
+            },
+            Uploading(upload) => self.receive(upload, context, input, output)?,
+            AwaitingRoom(upload) => self.make_room_and_store(upload, context, output)?,
+            Storing(upload) => self.store(upload, context, output)?,
+            Gathering(mut retrieval) => match retrieval.gather(context, input, output) {
+                Ok(Gathered::Part) => self.state = Gathering(retrieval),
+                Ok(Gathered::Whole) => self.state = Retrieving(retrieval),
+                Ok(Gathered::RefusedPart) => self.state = SkippingLine,
+                Ok(Gathered::RefusedWhole) => {}
+                Err(wait) => return self.suspend(Gathering(retrieval), wait),
+            },
+            Retrieving(mut retrieval) => match retrieval.resume(context, &mut self.reads, output) {
+                Ok(true) => {}
+                Ok(false) => self.state = Retrieving(retrieval),
+                Err(wait) => return self.suspend(Retrieving(retrieval), wait),
+            },
+            Dumping(mut dump) => {
+                if !dump.resume(context, output) {
+                    self.state = Dumping(dump);
+                }
+            }
+            Watching(watcher) => {
+                // Whatever a client sends after `watch` is ignored.
                 *input = &[];
-                Some(if watcher.drain(output) { Pause::Turn } else { Pause::Watching })
+                let has_more = watcher.drain(output);
+                self.state = Watching(watcher);
+                return Err(if has_more { Pause::Wait(Wait::Turn) } else { Pause::Watching });
             }
-            SessionState::Uploading(upload) if upload.is_queued(context.now.time) => {
-                Some(Pause::Budget)
-            }
-            SessionState::AwaitingRoom(_) => Some(Pause::Budget),
-            SessionState::Gathering(retrieval) if retrieval.is_queued() => Some(Pause::Budget),
-            _ => input.is_empty().then_some(Pause::Input),
+            state @ (Ready | Closed) => self.state = state,
         }
+        let needs_input =
+            matches!(self.state, Skipping { .. } | SkippingLine | Uploading(_) | Gathering(_));
+        if needs_input && input.is_empty() { Err(Pause::Input) } else { Ok(()) }
     }
 
     fn receive(
@@ -387,36 +367,53 @@ impl Session {
         context: &mut Context,
         input: &mut &[u8],
         output: &mut Output,
-    ) -> SessionState {
-        upload.take_in(input, context.now.time);
-        if upload.allowance.admission(context.now.time) == Admission::Refused {
-            self.run(context, &upload.request, Some(Body::Refused), output);
-            return SessionState::Skipping { bytes: upload.awaited_bytes() };
+    ) -> Result<(), Pause> {
+        let now = context.now.time;
+        upload.take_in(input, now);
+        match upload.allowance.admission(now) {
+            Admission::Refused => {
+                match self.run(context, &upload.request, Some(Body::Refused), output) {
+                    Ok(_) => self.skip(input, upload.awaited_bytes()),
+                    Err(wait) => return self.suspend(SessionState::Uploading(upload), wait),
+                }
+            }
+            _ if upload.awaited_bytes() == 0 => {
+                return self.make_room_and_store(upload.finish(now).into(), context, output);
+            }
+            Admission::Queued => {
+                return self.suspend(SessionState::Uploading(upload), Wait::Budget);
+            }
+            Admission::Granted => self.state = SessionState::Uploading(upload),
         }
-        if upload.awaited_bytes() > 0 {
-            return SessionState::Uploading(upload);
-        }
-        let received = upload.finish(context.now.time);
-        if received.waits_for_room(context) {
-            return SessionState::AwaitingRoom(received.into());
-        }
-        self.store(received, context, output)
+        Ok(())
     }
 
-    /// Runs again a request that has waited for its value.
-    fn store(
+    fn make_room_and_store(
         &mut self,
-        received: FinishedUpload,
+        upload: Box<FinishedUpload>,
         context: &mut Context,
         output: &mut Output,
-    ) -> SessionState {
-        let FinishedUpload { request, value, trailer, .. } = &received;
+    ) -> Result<(), Pause> {
+        match upload.make_room_in_cache(context) {
+            Ok(()) => self.store(upload, context, output),
+            Err(wait) => self.suspend(SessionState::AwaitingRoom(upload), wait),
+        }
+    }
+
+    /// Runs a storage request again, now that its value has been received.
+    fn store(
+        &mut self,
+        upload: Box<FinishedUpload>,
+        context: &mut Context,
+        output: &mut Output,
+    ) -> Result<(), Pause> {
+        let FinishedUpload { request, value, trailer, .. } = &*upload;
         let body = value
             .as_ref()
             .map_or(Body::Refused, |value| Body::Received { value: value.as_value(), trailer });
         match self.run(context, request, Some(body), output) {
-            (_, Next::Later) => SessionState::Storing(received.into()),
-            _ => SessionState::Ready,
+            Ok(_) => Ok(()),
+            Err(wait) => self.suspend(SessionState::Storing(upload), wait),
         }
     }
 }

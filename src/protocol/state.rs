@@ -1,11 +1,11 @@
 //! What a session is in the middle of, and how a request moves it on.
 
-use super::context::Context;
 use super::dump::Dump;
-use super::output::Output;
+
 use super::retrieval::Retrieval;
 use super::upload::{FinishedUpload, Upload};
 use super::watch::Watcher;
+use crate::cache::Wait;
 
 pub(super) enum SessionState {
     Ready,
@@ -16,7 +16,7 @@ pub(super) enum SessionState {
     Uploading(Box<Upload>),
     /// An upload that waits for other values to be written to flash, which makes room for it.
     AwaitingRoom(Box<FinishedUpload>),
-    /// An upload that waits for room to be made, or for a value on flash to be joined to.
+    /// An upload whose store has returned a [`Wait`], and is to be run again.
     Storing(Box<FinishedUpload>),
     /// A retrieval whose line is too long to wait for in the connection's input.
     Gathering(Box<Retrieval>),
@@ -26,37 +26,46 @@ pub(super) enum SessionState {
     Closed,
 }
 
-/// What comes after the line or header of a request.
+/// What the session does after a command has run on the line or header of a request.
+#[must_use]
 pub(super) enum Next {
-    /// It is done, and this many more bytes belong to it, whether or not they have arrived.
+    /// The request is done. This many more bytes belong to it, whether or not they have arrived.
     Skip(usize),
     /// Nothing was done. Try again with more input.
     Incomplete,
-    /// Nothing was done. Try again once the cache's wait is over, as for a value on flash.
-    Later,
     /// Nothing was done. Try again once the value has been received.
     Upload {
         value_bytes: usize,
         trailer_bytes: usize,
     },
     Become(SessionState),
+    /// The request is partly done. It goes on in this state once the wait is over.
+    Suspend(SessionState, Wait),
 }
 
 impl Next {
     pub(super) const DONE: Self = Self::Skip(0);
+}
 
-    /// For after a command that may have met a value on flash.
-    #[inline]
-    pub(super) fn unless_waiting(self, context: &Context) -> Self {
-        if context.cache.is_waiting() { Self::Later } else { self }
+/// Why a text or meta command stopped without writing its usual reply.
+pub(super) enum Stop {
+    /// The request is over, and this error line is its reply.
+    Error(&'static str),
+    /// The request has done nothing, and is run again once the wait is over.
+    Wait(Wait),
+}
+
+impl From<&'static str> for Stop {
+    fn from(line: &'static str) -> Self {
+        Self::Error(line)
     }
 }
 
-/// What each text or meta command returns: `None` is a line whose words do not fit the command.
-pub(super) type Outcome = Option<Next>;
-
-#[inline]
-pub(super) fn answer(output: &mut Output, line: &str) -> Outcome {
-    output.line(line);
-    Some(Next::DONE)
+impl From<Wait> for Stop {
+    fn from(wait: Wait) -> Self {
+        Self::Wait(wait)
+    }
 }
+
+/// What each text or meta command on items returns.
+pub(super) type Outcome = Result<Next, Stop>;

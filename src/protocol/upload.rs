@@ -1,9 +1,9 @@
-//! A large value on its way in, paid for from the transfer budget as it arrives.
+//! A large value that is being received. It is charged to the transfer budget as it arrives.
 
 use arrayvec::ArrayVec;
 
 use super::context::Context;
-use crate::cache::{Admission, OwnedValue, Time, UploadAllowance, ValueBuilder};
+use crate::cache::{OwnedValue, Time, UploadAllowance, ValueBuilder, Wait};
 
 pub(super) struct Upload {
     /// The request's line or header.
@@ -25,9 +25,9 @@ pub(super) struct FinishedUpload {
 }
 
 impl FinishedUpload {
-    pub(super) fn waits_for_room(&self, context: &Context) -> bool {
+    pub(super) fn make_room_in_cache(&self, context: &Context) -> Result<(), Wait> {
         let bytes = self.value.as_ref().map_or(0, |value| value.as_value().bytes());
-        context.service.cache.is_making_room(bytes, self.arrived_at, context.now.time)
+        context.service.cache.make_room_for_value(bytes, self.arrived_at, context.now.time)
     }
 }
 
@@ -66,16 +66,13 @@ impl Upload {
         size_of::<Self>() + self.request.len()
     }
 
-    pub(super) fn is_queued(&self, now: Time) -> bool {
-        self.allowance.admission(now) != Admission::Granted
-    }
-
     /// Whether the budget has room for `bytes` more.
     pub(super) fn make_room(&mut self, bytes: usize, now: Time) -> bool {
         self.allowance.grow_to(self.value.cost_bytes_after(bytes), now)
     }
 
-    /// Takes its part of `input`, unless it is held back, and keeps no room for what has not come.
+    /// Consumes the upload's part of `input`, unless the upload is queued for the budget. Then
+    /// returns to the budget whatever was granted for bytes that have not arrived.
     pub(super) fn take_in(&mut self, input: &mut &[u8], now: Time) {
         if self.make_room(input.len(), now) {
             *input = &input[self.value.fill(input)..];

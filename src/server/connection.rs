@@ -14,22 +14,27 @@ use super::peers::{Peer, PeerActivity};
 use super::transport::{MOST_READ_BYTES, Transport};
 use super::unread::Unread;
 use super::worker_state::WorkerState;
-use crate::cache::{Claim, Lookahead, ReadBatch, Reread, Wait};
+use crate::cache::{Claim, Lookahead, PendingReads, Wait};
 use crate::protocol::{Context, Output, Pause, Session};
 
-/// What the connection wants after a turn.
-#[derive(Clone, Copy, PartialEq)]
+/// What a connection needs before its next turn.
+#[derive(Clone, Copy)]
 pub(super) enum ConnectionState {
+    /// Input from its client.
     Reading,
     /// Room in the socket for its output.
     Writing,
-    /// Another turn, as soon as the others have had theirs.
-    Turn,
-    /// Another turn in a few milliseconds.
-    Retry,
-    /// Another turn once its values have come back from flash.
-    Flash,
+    Waiting(Wait),
+    /// New lines for `watch`, which are looked for every few milliseconds.
+    Watching,
     Close(CloseReason),
+}
+
+impl ConnectionState {
+    #[inline]
+    pub(super) fn is_writing(self) -> bool {
+        matches!(self, Self::Writing)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -67,7 +72,7 @@ struct Leftovers {
     /// The client has read on after its values were released, so it is slow and not stalled.
     has_resumed: bool,
     /// The read of the value that the output is missing.
-    reread: Option<Box<ReadBatch>>,
+    reread: PendingReads,
 }
 
 pub(super) struct Connection {
@@ -111,18 +116,17 @@ impl Connection {
     }
 
     pub(super) fn is_watching(&self) -> bool {
-        self.pause == Pause::Watching
+        matches!(self.pause, Pause::Watching)
     }
 
     pub(super) fn is_waiting_for_flash(&self, worker: &WorkerState) -> bool {
-        let reread = self.leftovers.as_ref().and_then(|leftovers| leftovers.reread.as_ref());
-        reread.is_some_and(|reread| !worker.context.cache.have_ended(reread))
+        self.leftovers.as_ref().is_some_and(|left| worker.context.cache.is_reading(&left.reread))
             || self.session.is_waiting_for_flash(&worker.context)
     }
 
     /// Whether it keeps values in the transfer budget that could be read from flash again.
     pub(super) fn holds_flash_values(&self) -> bool {
-        self.session.has_recalls()
+        self.session.has_pending_reads()
             || self.leftovers.as_ref().is_some_and(|leftovers| leftovers.output.flash_bytes() > 0)
     }
 
@@ -182,8 +186,10 @@ impl Connection {
     fn wants_input(&self) -> bool {
         match self.pause {
             Pause::Input | Pause::Watching => true,
-            Pause::Budget => self.leftovers.as_ref().is_none_or(|left| left.input.is_empty()),
-            Pause::Turn | Pause::Flash | Pause::Close => false,
+            Pause::Wait(Wait::Budget) => {
+                self.leftovers.as_ref().is_none_or(|left| left.input.is_empty())
+            }
+            Pause::Wait(Wait::Turn | Wait::Flash) | Pause::Close => false,
         }
     }
 
@@ -227,7 +233,7 @@ impl Connection {
     pub(super) fn serve(&mut self, worker: &mut WorkerState, turn: &mut Turn) {
         (worker.context.now, worker.context.client) =
             (worker.control.clock.now(), self.peer.number);
-        if turn.is_blocked || self.pause == Pause::Close {
+        if turn.is_blocked || matches!(self.pause, Pause::Close) {
             return;
         }
         // Asked afresh, since the turns that began with this one may have left much behind.
@@ -273,13 +279,13 @@ impl Connection {
 
         let is_blocked = self.is_blocked();
         match self.pause {
-            Pause::Budget | Pause::Flash if is_blocked => self.session.stop_waiting(),
+            Pause::Wait(Wait::Budget | Wait::Flash) if is_blocked => self.session.stop_waiting(),
             // Room for values from flash is short, so it is spent only on clients that read.
-            Pause::Budget if self.session.has_recalls() => {
+            Pause::Wait(Wait::Budget) if self.session.has_pending_reads() => {
                 let has_resumed = self.leftovers.as_ref().is_some_and(|left| left.has_resumed);
                 self.transport.limit_unsent(!has_resumed)
             }
-            Pause::Budget if self.is_hung_up => self.session.note_hang_up(),
+            Pause::Wait(Wait::Budget) if self.is_hung_up => self.session.note_hang_up(),
             Pause::Input if !is_blocked => self.transport.limit_unsent(false),
             _ => {}
         }
@@ -295,11 +301,12 @@ impl Connection {
             Pause::Input | Pause::Watching if self.is_ended => {
                 ConnectionState::Close(CloseReason::Normal)
             }
-            Pause::Input | Pause::Watching if self.is_readable => ConnectionState::Turn,
+            Pause::Input | Pause::Watching if self.is_readable => {
+                ConnectionState::Waiting(Wait::Turn)
+            }
             Pause::Input => ConnectionState::Reading,
-            Pause::Turn => ConnectionState::Turn,
-            Pause::Flash => ConnectionState::Flash,
-            Pause::Budget | Pause::Watching => ConnectionState::Retry,
+            Pause::Watching => ConnectionState::Watching,
+            Pause::Wait(wait) => ConnectionState::Waiting(wait),
         })
     }
 
@@ -318,16 +325,15 @@ impl Connection {
         }
         let Context { cache, now, .. } = &mut worker.context;
         Ok(match cache.reread(value, &mut leftovers.reread, now.time) {
-            Reread::Done(pages) => {
+            Ok(Some(pages)) => {
                 leftovers.output.restore(pages);
                 leftovers.has_resumed = true;
                 // What the kernel takes of the value need not be read a third time.
                 self.transport.limit_unsent(false);
-                ConnectionState::Turn
+                ConnectionState::Waiting(Wait::Turn)
             }
-            Reread::Later(Wait::Budget) => ConnectionState::Retry,
-            Reread::Later(_) => ConnectionState::Flash,
-            Reread::Gone => ConnectionState::Close(CloseReason::Stalled),
+            Err(wait) => ConnectionState::Waiting(wait),
+            Ok(None) => ConnectionState::Close(CloseReason::Stalled),
         })
     }
 
@@ -374,7 +380,8 @@ impl Connection {
             return true;
         }
         // Waiting for the budget or the disk is not the client's fault, but not reading is.
-        let is_excused = matches!(self.pause, Pause::Budget | Pause::Flash) && !self.is_blocked();
+        let is_excused =
+            matches!(self.pause, Pause::Wait(Wait::Budget | Wait::Flash)) && !self.is_blocked();
         let is_needed = self.is_blocked() || self.holds_more_than_buffers();
         self.leftovers.take_if(|leftovers| !is_needed && leftovers.input.is_empty());
         let Some(leftovers) = &mut self.leftovers else { return true };
@@ -404,7 +411,7 @@ impl Leftovers {
             bytes_since_progress: 0,
             is_socket_full: false,
             has_resumed: false,
-            reread: None,
+            reread: PendingReads::default(),
         })
     }
 }

@@ -17,7 +17,7 @@ use super::event_loop;
 use super::inbox::Inbox;
 use super::transport::Transport;
 use super::worker_state::WorkerState;
-use crate::cache::Lookahead;
+use crate::cache::{Lookahead, Wait};
 use crate::protocol::Context;
 
 const WAKER: Token = Token(usize::MAX);
@@ -57,7 +57,7 @@ impl Slot {
         token: Token,
     ) -> io::Result<ConnectionState> {
         let socket = &mut self.connection.transport.socket;
-        match (self.state == ConnectionState::Writing, state == ConnectionState::Writing) {
+        match (self.state.is_writing(), state.is_writing()) {
             (false, true) => {
                 registry.reregister(socket, token, Transport::interest() | Interest::WRITABLE)?
             }
@@ -148,8 +148,7 @@ impl Worker {
         let (is_awaited, running) =
             (self.state.context.service.cache.budget().is_awaited(), self.running());
         self.flash_holders.retain(|&number| {
-            let slot =
-                self.slots.get_mut(number).filter(|slot| slot.state == ConnectionState::Writing);
+            let slot = self.slots.get_mut(number).filter(|slot| slot.state.is_writing());
             let Some(Slot { connection, .. }) = slot else { return false };
             if is_awaited {
                 connection.release_flash_values(running);
@@ -195,7 +194,7 @@ impl Worker {
                 self.set_state(number, Err(error));
             } else if transport.is_handshaking() {
                 // A first turn starts the clock on a client that never says anything.
-                self.set_state(number, Ok(ConnectionState::Turn));
+                self.set_state(number, Ok(ConnectionState::Waiting(Wait::Turn)));
             }
         }
         if self.state.context.service.config.connections.idle_timeout.is_some() {
@@ -314,9 +313,11 @@ impl Worker {
                 _ = self.flash_holders.insert(number)
             }
             ConnectionState::Reading | ConnectionState::Writing => {}
-            ConnectionState::Turn => self.turns.push(number),
-            ConnectionState::Retry => self.retries.push(number),
-            ConnectionState::Flash => self.parked.push(number),
+            ConnectionState::Waiting(Wait::Turn) => self.turns.push(number),
+            ConnectionState::Waiting(Wait::Budget) | ConnectionState::Watching => {
+                self.retries.push(number)
+            }
+            ConnectionState::Waiting(Wait::Flash) => self.parked.push(number),
             ConnectionState::Close(reason) => self.close(number, reason),
         }
         if is_holding {

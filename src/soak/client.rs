@@ -11,8 +11,8 @@ use super::history::{ExpectedItem, History, maybe_choose_cas};
 use super::inputs::{LARGEST_VALUE_BYTES, any_deadline, any_value, matches_flags};
 use super::losses::{self, CLIENTS, DIGITS, KEYS_PER_CLIENT, LossTracker};
 use crate::cache::{
-    Adjust, Adjusted, Cache, Deadline, Delete, Deleted, FakeDisk, Fetch, Handle, Invalidated, Key,
-    Later, Mode, ReadBuffer, Store, Stored, Time, Wait,
+    Adjust, Adjusted, Cache, Deadline, Delete, Deleted, FakeDisk, Handle, Invalidated, Key, Mode,
+    PendingReads, ReadBuffer, Store, Stored, Time, Wait,
 };
 
 /// The first keys of each client are read by the others too.
@@ -38,6 +38,7 @@ pub(super) struct Round<'a> {
 pub(super) struct Client {
     thread: usize,
     handle: Handle,
+    reads: PendingReads,
     random: Rng,
     buffer: ReadBuffer,
     histories: Vec<History>,
@@ -51,6 +52,7 @@ impl Client {
         Self {
             thread,
             handle: Handle::new(cache, thread),
+            reads: PendingReads::default(),
             random,
             buffer: ReadBuffer::default(),
             histories,
@@ -114,7 +116,7 @@ impl Client {
                 round.cache.move_to_flash(&name, round.now);
             }
         }
-        self.handle.swap_recalls(&mut None);
+        self.reads.clear();
         self.handle.submit_queued(round.now);
     }
 
@@ -124,25 +126,25 @@ impl Client {
         self.random.usize(..among)
     }
 
-    /// Does a reader's work until the operation has what it needs.
+    /// Runs an operation until it no longer waits, and does the flash readers' work in between.
     fn retry_until_done<R>(
         &mut self,
         round: Round<'_>,
-        mut operate: impl FnMut(&mut Handle) -> Result<R, Later>,
+        mut operate: impl FnMut(&mut Handle, &mut PendingReads) -> Result<R, Wait>,
     ) -> R {
         loop {
-            if let Ok(outcome) = operate(&mut self.handle) {
+            if let Ok(outcome) = operate(&mut self.handle, &mut self.reads) {
                 return outcome;
             }
             if self.upcoming.is_empty() && self.random.u8(..8) == 0 {
                 self.read_ahead(round.now);
             }
-            while self.handle.take_wait() == Wait::Disk {
+            while self.handle.is_reading(&self.reads) {
                 self.handle.submit_queued(round.now);
                 if !round.is_stalled.load(Relaxed) {
                     round.disk.serve_flash_reads(round.cache, &mut self.buffer, round.now);
                 }
-                if self.handle.take_wait() == Wait::Disk {
+                if self.handle.is_reading(&self.reads) {
                     thread::yield_now();
                 }
             }
@@ -154,7 +156,7 @@ impl Client {
         for _ in 0..KEYS_READ_AHEAD {
             let own = self.random.usize(..KEYS_PER_CLIENT);
             let name = losses::key(self.thread * KEYS_PER_CLIENT + own);
-            if self.handle.read_ahead(self.handle.key(&name).unwrap(), now) {
+            if self.handle.read_ahead(self.handle.key(&name).unwrap(), &mut self.reads, now) {
                 self.upcoming.extend([own, own]);
             }
         }
@@ -181,10 +183,9 @@ impl Client {
     }
 
     fn read(&mut self, round: Round<'_>, number: usize, key: Key<'_>, touch: Option<Deadline>) {
-        let (request, now) = (Fetch { touch, ..Fetch::default() }, round.now);
-        let found = self.retry_until_done(round, |handle| match touch {
-            None => handle.get(key, now, |found| ExpectedItem::of(found, now)),
-            Some(_) => handle.fetch(key, &request, now, |found, _| ExpectedItem::of(found, now)),
+        let now = round.now;
+        let found = self.retry_until_done(round, |handle, reads| {
+            handle.get(key, touch, reads, now, |found| ExpectedItem::of(found, now))
         });
         let Some(found) = found else {
             if let Some(entry) = &mut self.history(number).entry {
@@ -211,8 +212,8 @@ impl Client {
             self.random.usize(..CLIENTS) * KEYS_PER_CLIENT + self.random.usize(..SHARED_KEYS);
         let name = losses::key(number);
         let key = self.handle.key(&name).unwrap();
-        let found = self.retry_until_done(round, |handle| {
-            handle.get(key, round.now, |found| ExpectedItem::of(found, round.now))
+        let found = self.retry_until_done(round, |handle, reads| {
+            handle.get(key, None, reads, round.now, |found| ExpectedItem::of(found, round.now))
         });
         if let Some(ExpectedItem { value, flags, deadline, .. }) = found {
             let is_right = matches_flags(&value, flags) && !deadline.has_passed(round.now);
@@ -248,11 +249,8 @@ impl Client {
         round.losses.take_replacement(number);
         let is_joining = matches!(mode, Mode::Append | Mode::Prepend);
         round.losses.allow_loss(number, is_joining && round.may_fail_changes);
-        let stored = self.retry_until_done(round, |handle| {
-            match handle.store(key, value.as_slice().into(), &request, round.now) {
-                Stored::Later => Err(Later),
-                stored => Ok(stored),
-            }
+        let stored = self.retry_until_done(round, |handle, reads| {
+            handle.store(key, value.as_slice().into(), &request, reads, round.now)
         });
         round.losses.allow_loss(number, false);
         let has_replaced = round.losses.take_replacement(number);
@@ -299,11 +297,9 @@ impl Client {
         let (delta, down) = (self.random.u64(..1 << 40), self.random.u8(..4) == 0);
         let request = Adjust { delta, down, ..Adjust::default() };
         round.losses.allow_loss(number, round.may_fail_changes);
-        let adjusted =
-            self.retry_until_done(round, |handle| match handle.adjust(key, &request, round.now) {
-                Adjusted::Later => Err(Later),
-                adjusted => Ok(adjusted),
-            });
+        let adjusted = self.retry_until_done(round, |handle, reads| {
+            handle.adjust(key, &request, reads, round.now)
+        });
         round.losses.allow_loss(number, false);
         match adjusted {
             Adjusted::NotFound => self.accept_absence(round, number),

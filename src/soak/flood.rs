@@ -5,7 +5,9 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::losses;
-use crate::cache::{Cache, Deadline, FakeDisk, Handle, Mode, Scan, Store, Stored, Time};
+use crate::cache::{
+    Cache, Deadline, FakeDisk, Handle, Mode, PendingReads, Scan, Store, Stored, Time,
+};
 
 /// Little, so that the keys fill it long before their values fill the file.
 const ROOM_BYTES: usize = 2 << 20;
@@ -28,7 +30,8 @@ pub(super) fn flood(cache: &Arc<Cache>, disk: &FakeDisk, random: &mut Rng, now: 
         }
         let name = [losses::key(0), format!("{number:015}").into()].concat();
         let value = &value[..random.usize(100..=700)];
-        let stored = handle.store(handle.key(&name).unwrap(), value.into(), &request, now);
+        let (key, reads) = (handle.key(&name).unwrap(), &mut PendingReads::default());
+        let stored = handle.store(key, value.into(), &request, reads, now).unwrap();
         refusals += u64::from(stored == Stored::NoMemory);
     }
     let used_bytes = cache.report(now).memory_used_bytes;

@@ -11,7 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use concread::arcache::{ARCache, ARCacheBuilder};
-use ebbcache::internals::{Cache, Deadline, Handle, Mode, Options, Store, Time};
+use ebbcache::internals::{Cache, Deadline, Handle, Mode, Options, PendingReads, Store, Time};
 use fastrand::Rng;
 
 const KEYS: u64 = 500_000;
@@ -36,13 +36,17 @@ trait Client: Send {
 impl Client for Handle {
     fn get(&mut self, key: &Key, value: &mut Vec<u8>) {
         let key = self.key(key).expect("a short key");
-        Handle::get(self, key, Time::default(), |found| found.copy_tail(value)).expect("no flash");
+        let reads = &mut PendingReads::default();
+        Handle::get(self, key, None, reads, Time::default(), |found| found.copy_tail(value))
+            .expect("no flash");
     }
 
     fn set(&mut self, key: &Key) {
         let (key, request) =
             (self.key(key).expect("a short key"), Store::new(Mode::Set, 0, Deadline::NEVER));
-        self.store(key, VALUE.as_slice().into(), &request, Time::default());
+        let reads = &mut PendingReads::default();
+        self.store(key, VALUE.as_slice().into(), &request, reads, Time::default())
+            .expect("no flash");
     }
 }
 

@@ -316,10 +316,6 @@ impl LineAllowance {
         self.claim.amount()
     }
 
-    pub fn is_queued(&self) -> bool {
-        self.wait.is_some()
-    }
-
     pub fn grow_to(&mut self, bytes: usize, now: Time) -> Admission {
         let (held_bytes, ceiling) = (self.claim.amount(), self.budget.sixteenths(14));
         let is_granted =

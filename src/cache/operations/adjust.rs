@@ -1,6 +1,7 @@
 //! Counters: values that are decimal numbers.
 
 use super::handle::Handle;
+use super::wait::{PendingReads, Wait};
 use crate::cache::item::{ClassId, Content, Key, MAX_SLOT_BYTES, Mark, Marks};
 use crate::cache::memory::Value;
 use crate::cache::shard::{Draft, Origin};
@@ -22,7 +23,7 @@ pub struct Adjust {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Adjusted {
-    /// There is no deadline from before if the item was just created.
+    /// `deadline_before` is `None` if the item was just created.
     Done {
         number: u64,
         cas: u64,
@@ -33,12 +34,16 @@ pub enum Adjusted {
     NotFound,
     NotANumber,
     NoMemory,
-    /// See [`Later`](super::Later).
-    Later,
 }
 
 impl Handle {
-    pub fn adjust(&mut self, key: Key<'_>, request: &Adjust, now: Time) -> Adjusted {
+    pub fn adjust(
+        &mut self,
+        key: Key<'_>,
+        request: &Adjust,
+        reads: &mut PendingReads,
+        now: Time,
+    ) -> Result<Adjusted, Wait> {
         let mut access = None;
         let outcome = self.write(key, Value::default(), now, |shard, old| {
             let mut marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
@@ -47,21 +52,21 @@ impl Handle {
             }
             let (number, width, flags, deadline_before) =
                 match (old.map(|at| shard.found(at)), request.create) {
-                    (None, None) => return Ok(Adjusted::NotFound),
+                    (None, None) => return Ok(Some(Adjusted::NotFound)),
                     (None, Some((number, deadline))) => (number, 0, 0, deadline),
                     (Some(found), _) => {
                         let item = found.item;
                         if item.whole_class() == ClassId::LARGE || item.value_bytes() == 0 {
-                            return Ok(Adjusted::NotANumber);
+                            return Ok(Some(Adjusted::NotANumber));
                         }
                         if request.compare.is_some_and(|cas| cas != 0 && cas != found.cas()) {
-                            return Ok(Adjusted::Exists);
+                            return Ok(Some(Adjusted::Exists));
                         }
-                        let Ok(found) = self.with_value(key, found) else {
-                            return Ok(Adjusted::Later);
+                        let Some(found) = reads.with_value(key, found) else {
+                            return Ok(None);
                         };
                         let Some(number) = parse(found.short_value()) else {
-                            return Ok(Adjusted::NotANumber);
+                            return Ok(Some(Adjusted::NotANumber));
                         };
                         shard.queues.note_use(item, now);
                         marks = item.marks();
@@ -76,7 +81,7 @@ impl Handle {
             // As in memcached, a number that gets shorter is padded with spaces.
             let mut buffer = itoa::Buffer::new();
             let digits = buffer.format(number).as_bytes();
-            // One that gets longer is a new item there: not fetched, stale or leased.
+            // In memcached, a number that gets longer is a new item: not fetched, stale or leased.
             if digits.len() > width {
                 marks = Marks::default().with(Mark::BinaryKey, marks.has(Mark::BinaryKey));
             }
@@ -101,15 +106,16 @@ impl Handle {
             let (cas, class) = (shard.found(at).cas(), shard.item(at).class());
             access = Some(Access::Store(Sampled::of(shard.item(at))));
             shard.remove_if_dead(key.hash, at, now);
-            Ok(Adjusted::Done { number, cas, deadline_before: old.map(|_| deadline_before), class })
+            let deadline_before = old.map(|_| deadline_before);
+            Ok(Some(Adjusted::Done { number, cas, deadline_before, class }))
         });
         if let Some(access) = access {
             self.sample(key.hash, access, now);
         }
-        if let Ok(Adjusted::Later) = outcome {
-            self.recall_to_change(key, now);
-        }
-        outcome.unwrap_or(Adjusted::NoMemory)
+        // `None` means that the value is on flash.
+        outcome
+            .unwrap_or(Some(Adjusted::NoMemory))
+            .ok_or_else(|| self.read_for_update(key, reads, now))
     }
 }
 

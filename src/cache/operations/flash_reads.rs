@@ -6,105 +6,58 @@
 use std::task::Waker;
 
 use super::handle::Handle;
+use super::wait::{PendingReads, Wait};
 use crate::cache::item::Key;
 use crate::cache::memory::{Admission, Value};
-use crate::cache::shard::{Found, Lookup, Reason};
+use crate::cache::shard::{Lookup, Reason};
 use crate::cache::tier::{ReadBatch, ReadPurpose, ReadStatus, Tier, Unreadable};
 use crate::cache::time::{Deadline, Time};
 
-/// Nothing was done, because the value is on flash or much room has to be made. Try again once the handle's
-/// [wait](Handle::take_wait) is over.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Later;
-
-/// What an operation that came to [`Later`] is waiting for.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Wait {
-    Over,
-    /// Others should be served first.
-    Turn,
-    /// The handle's waker tells when reads have ended, but not when they are given up.
-    Disk,
-    /// There is no memory for the value yet. Try again shortly.
-    Budget,
+/// A value that is not worth waiting for.
+struct FailedRead {
+    /// The serial number of the item that the value belongs to.
+    serial: u64,
+    cause: Unreadable,
 }
 
 impl Handle {
+    /// Sets the waker that is called when a connection's flash reads have all finished.
     pub fn set_waker(&mut self, waker: Waker) {
         self.waker = waker;
     }
 
-    /// ReadBatch belong to a client, who lends them to the handle for its turn.
+    /// Whether some of the reads are still in flight and have not timed out.
     #[inline]
-    pub fn swap_recalls(&mut self, recalls: &mut Option<Box<ReadBatch>>) {
-        std::mem::swap(&mut self.recalls, recalls);
+    pub fn is_reading(&self, reads: &PendingReads) -> bool {
+        let Some(batch) = &reads.flash else { return false };
+        self.cache.tier().is_some_and(|tier| !batch.have_ended(tier))
     }
 
-    #[inline]
-    pub fn is_waiting(&self) -> bool {
-        self.is_waiting
+    /// After [`Wait::Flash`], also starts the read for a key that a later request will need.
+    /// Returns false once the connection may start no more reads.
+    pub fn read_ahead(&mut self, key: Key<'_>, reads: &mut PendingReads, now: Time) -> bool {
+        reads.flash.as_mut().is_some_and(|batch| {
+            !batch.is_empty()
+                && batch.has_room()
+                && self.add_read(key, ReadPurpose::Prefetch, batch, now) == Admission::Granted
+        })
     }
 
-    /// Must follow each [`Later`], before any other operation.
-    pub fn take_wait(&mut self) -> Wait {
-        self.is_waiting = false;
-        match &self.recalls {
-            _ if std::mem::take(&mut self.has_yielded) => Wait::Turn,
-            Some(recalls) if recalls.is_empty() => Wait::Budget,
-            Some(recalls) if !self.have_ended(recalls) => Wait::Disk,
-            _ => Wait::Over,
-        }
-    }
-
-    pub fn have_ended(&self, recalls: &ReadBatch) -> bool {
-        self.cache.common.tier.as_ref().is_none_or(|tier| recalls.have_ended(tier))
-    }
-
-    /// After a [`Later`], has a key that is about to be read join the wait. False if no more can.
-    pub fn read_ahead(&mut self, key: Key<'_>, now: Time) -> bool {
-        let has_room =
-            self.recalls.as_ref().is_some_and(|recalls| !recalls.is_empty() && recalls.has_room());
-        has_room && self.ask_for(key, ReadPurpose::Prefetch, now) == Admission::Granted
-    }
-
-    /// The item with its value at hand, wherever that lies.
-    #[inline(always)]
-    pub(super) fn with_value<'a>(
-        &'a self,
-        key: Key<'_>,
-        found: Found<'a>,
-    ) -> Result<Found<'a>, Later> {
-        if found.is_on_flash() { self.with_recalled_value(key, found) } else { Ok(found) }
-    }
-
+    /// Starts the flash read for a `get`. Call it with no shard locked.
+    ///
+    /// `Ok` means that the value cannot be read, and the `get` is to be answered as a miss. The item
+    /// still gets the deadline in `touch`, so that it is not served for longer than the client asked.
     #[cold]
-    fn with_recalled_value<'a>(
-        &'a self,
-        key: Key<'_>,
-        found: Found<'a>,
-    ) -> Result<Found<'a>, Later> {
-        match self.recalled(key, found.serial()) {
-            ReadStatus::Value(value) => Ok(found.with_flash_value(value)),
-            ReadStatus::Unreadable(_) | ReadStatus::Pending | ReadStatus::NotAsked => Err(Later),
-        }
-    }
-
-    fn recalled(&self, key: Key<'_>, serial: u64) -> ReadStatus<'_> {
-        self.recalls.as_ref().map_or(ReadStatus::NotAsked, |recalls| recalls.get(key.hash, serial))
-    }
-
-    /// For a read that lacks its value, once it has let go of the lock. `Ok` means that the value
-    /// cannot be had, and the read is to be answered as a miss. The item still gets the deadline
-    /// of `touch`, so that it is not served for longer than the client asked.
-    #[cold]
-    pub(super) fn recall_to_read(
+    pub(super) fn read_for_get(
         &mut self,
         key: Key<'_>,
         touch: Option<Deadline>,
+        reads: &mut PendingReads,
         now: Time,
-    ) -> Result<(), Later> {
-        match self.recall(key, ReadPurpose::Get, now) {
-            Some((serial, Unreadable::Unavailable)) => {
+    ) -> Result<(), Wait> {
+        match self.ensure_read(key, ReadPurpose::Get, reads, now) {
+            Ok(()) => {}
+            Err(FailedRead { serial, cause: Unreadable::Unavailable }) => {
                 let Some(deadline) = touch else { return Ok(()) };
                 let touched = self.write(key, Value::default(), now, |shard, at| {
                     let Some(at) = at.filter(|&at| shard.found(at).serial() == serial) else {
@@ -119,89 +72,125 @@ impl Handle {
                     return Ok(());
                 }
             }
-            Some((serial, cause)) => self.remove_unreadable(key, serial, cause, now),
-            None => {}
+            Err(failed) => self.remove_unreadable(key, failed, now),
         }
-        self.is_waiting = true;
-        Err(Later)
+        Err(self.wait_for(reads))
     }
 
-    /// For a command that lacks the value that it has to change, once it has let go of the lock.
-    /// Its next try gets further: either the value is being read, or the item is gone. Keeping
-    /// the item would let the unchanged value be served later.
+    /// Starts the flash read for a command that changes a value. Call it with no shard locked.
+    ///
+    /// If the value cannot be read, the item is removed, and the command's next attempt finds none.
+    /// Keeping the item would let the unchanged value be served later.
     #[cold]
-    pub(super) fn recall_to_change(&mut self, key: Key<'_>, now: Time) {
-        if let Some((serial, cause)) = self.recall(key, ReadPurpose::Update, now) {
-            self.remove_unreadable(key, serial, cause, now);
+    pub(super) fn read_for_update(
+        &mut self,
+        key: Key<'_>,
+        reads: &mut PendingReads,
+        now: Time,
+    ) -> Wait {
+        if let Err(failed) = self.ensure_read(key, ReadPurpose::Update, reads, now) {
+            self.remove_unreadable(key, failed, now);
         }
-        self.is_waiting = true;
+        self.wait_for(reads)
     }
 
-    /// Sees to it that the key's value is being read. If there is no point in waiting for that,
-    /// returns the item's serial number and the reason.
-    fn recall(
+    fn wait_for(&self, reads: &PendingReads) -> Wait {
+        match &reads.flash {
+            Some(batch) if batch.is_empty() => Wait::Budget,
+            _ if self.is_reading(reads) => Wait::Flash,
+            // The value has just arrived, or the item has changed or gone since it was looked up.
+            _ => Wait::Turn,
+        }
+    }
+
+    /// Starts a read of the key's value, unless one has been started or none is needed any more.
+    fn ensure_read(
         &mut self,
         key: Key<'_>,
         purpose: ReadPurpose,
+        reads: &mut PendingReads,
         now: Time,
-    ) -> Option<(u64, Unreadable)> {
+    ) -> Result<(), FailedRead> {
         let stub = self.peek(key, now, |found| {
             found.is_on_flash().then(|| (found.serial(), found.value_bytes()))
         });
         let (Some((serial, bytes)), Some(tier)) = (stub.flatten(), self.cache.tier().cloned())
         else {
-            self.recalls.take_if(|recalls| recalls.is_empty());
-            return None;
+            reads.leave_memory_queue();
+            return Ok(());
         };
-        // A write does not give its item up over a read that was made for another request.
-        let current = self.recalls.as_ref().filter(|recalls| recalls.purpose() == purpose);
-        let is_answered = purpose == ReadPurpose::Get || current.is_some();
-        let cause = match self.recalled(key, serial) {
-            ReadStatus::Value(_) => return None,
+        // An update does not remove its item because a read for another request has failed. It
+        // makes a read of its own.
+        let is_own = reads.flash.as_ref().is_some_and(|batch| batch.purpose() == purpose);
+        let is_final = is_own || purpose == ReadPurpose::Get;
+        let cause = match reads.status(key.hash, serial) {
+            ReadStatus::Value(_) => return Ok(()),
             ReadStatus::Unreadable(Unreadable::Damaged) => Unreadable::Damaged,
-            ReadStatus::Pending if current.is_some_and(|it| !it.have_ended(&tier)) => return None,
-            ReadStatus::Pending | ReadStatus::Unreadable(_) if is_answered => {
-                Unreadable::Unavailable
-            }
-            _ => match self.start_recalls(&tier, key, bytes, purpose, now) {
+            ReadStatus::Pending if is_own && self.is_reading(reads) => return Ok(()),
+            ReadStatus::Pending | ReadStatus::Unreadable(_) if is_final => Unreadable::Unavailable,
+            _ => match self.start_batch(&tier, key, bytes, purpose, reads, now) {
                 Admission::Refused => Unreadable::Unavailable,
-                Admission::Granted | Admission::Queued => return None,
+                Admission::Granted | Admission::Queued => return Ok(()),
             },
         };
         tier.counters.misses.add_shared(1);
-        Some((serial, cause))
+        Err(FailedRead { serial, cause })
     }
 
-    /// Replaces the client's recalls with one for this key.
-    fn start_recalls(
+    /// Replaces the connection's flash reads with a read of this key's value.
+    fn start_batch(
         &mut self,
         tier: &Tier,
         key: Key<'_>,
         value_bytes: usize,
         purpose: ReadPurpose,
+        reads: &mut PendingReads,
         now: Time,
     ) -> Admission {
         let admission = if purpose.gives_up_on(tier) {
             Admission::Refused
         } else {
-            let recalls = ReadBatch::new(purpose, self.waker.clone(), self.recalls.take(), now);
-            let since = self.recalls.insert(recalls.into()).since();
-            // A changed value is stored in RAM.
-            if purpose == ReadPurpose::Update && self.cache.is_making_room(value_bytes, since, now)
+            let batch = ReadBatch::new(purpose, self.waker.clone(), reads.flash.take(), now);
+            let batch = reads.flash.insert(batch.into());
+            // An updated value is stored in RAM, so room is made there before it is read.
+            if purpose == ReadPurpose::Update
+                && self.cache.make_room_for_value(value_bytes, batch.since(), now).is_err()
             {
                 return Admission::Queued;
             }
-            self.ask_for(key, purpose, now)
+            self.add_read(key, purpose, batch, now)
         };
         if admission == Admission::Queued {
             tier.counters.delayed_reads.add_shared(1);
         } else {
-            self.recalls.take_if(|recalls| recalls.is_empty());
+            reads.leave_memory_queue();
         }
         admission
     }
 
-    fn remove_unreadable(&self, key: Key<'_>, serial: u64, cause: Unreadable, now: Time) {
+    /// Returns the transfer budget's answer, which is `Granted` if the value needs no read.
+    fn add_read(
+        &mut self,
+        key: Key<'_>,
+        purpose: ReadPurpose,
+        batch: &mut ReadBatch,
+        now: Time,
+    ) -> Admission {
+        let cache = &*self.cache;
+        let Some(tier) = cache.tier() else { return Admission::Refused };
+        cache.shards[cache.shard_of(key.hash)].lock.read(self.thread, |shard| {
+            let Lookup::Live(at) = shard.find(key, now) else { return Admission::Granted };
+            let (serial, stub) = (shard.found(at).serial(), shard.item(at).stub());
+            let (Some(stub), ReadStatus::NotAsked) = (stub, batch.get(key.hash, serial)) else {
+                return Admission::Granted;
+            };
+            let address = tier.address_of(stub);
+            let read = batch.add(tier, (cache.budget(), purpose), (key, serial), address, now);
+            read.map(|read| self.unsubmitted.push(read)).err().unwrap_or(Admission::Granted)
+        })
+    }
+
+    fn remove_unreadable(&self, key: Key<'_>, FailedRead { serial, cause }: FailedRead, now: Time) {
         let Some(tier) = self.cache.tier() else { return };
         self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
             if let Some(at) = shard.find_to_change(key, now)
@@ -217,35 +206,23 @@ impl Handle {
         });
     }
 
-    /// The admission is with the budget. A value that is not on flash needs none.
-    fn ask_for(&mut self, key: Key<'_>, purpose: ReadPurpose, now: Time) -> Admission {
-        let cache = &*self.cache;
-        let (Some(recalls), Some(tier)) = (&mut self.recalls, &cache.common.tier) else {
-            return Admission::Refused;
-        };
-        cache.shards[cache.shard_of(key.hash)].lock.read(self.thread, |shard| {
-            let Lookup::Live(at) = shard.find(key, now) else { return Admission::Granted };
-            let (serial, stub) = (shard.found(at).serial(), shard.item(at).stub());
-            let (Some(stub), ReadStatus::NotAsked) = (stub, recalls.get(key.hash, serial)) else {
-                return Admission::Granted;
-            };
-            let address = tier.address_of(stub);
-            let recall = recalls.add(tier, (cache.budget(), purpose), (key, serial), address, now);
-            recall.map(|recall| self.unsubmitted.push(recall)).err().unwrap_or(Admission::Granted)
-        })
-    }
-
-    /// For after a read that was answered with a recalled value.
+    /// Counts a hit that was served from flash. If the key was also read a short while ago, brings
+    /// its value back to RAM.
     #[cold]
-    pub(super) fn note_flash_hit(&self, key: Key<'_>, serial: u64, now: Time) {
-        let (Some(tier), ReadStatus::Value(value)) =
-            (&self.cache.common.tier, self.recalled(key, serial))
+    pub(super) fn note_flash_hit(
+        &self,
+        key: Key<'_>,
+        serial: u64,
+        reads: &PendingReads,
+        now: Time,
+    ) {
+        let (Some(tier), Some(value)) = (self.cache.tier(), reads.flash_value(key.hash, serial))
         else {
             return;
         };
         tier.counters.hits.add_shared(1);
-        // Room is made for the value only if that loses no item, so the write buffers must be able
-        // to take what it displaces. Without evictions, it could also keep a write out.
+        // Bringing the value back must lose no item, so the write buffers have to be able to take
+        // what it displaces. Under `-M` it displaces nothing, or a client's write could be refused.
         let bytes = value.as_value().bytes();
         let can_displace = || {
             self.cache.common.options.evict
@@ -259,7 +236,7 @@ impl Handle {
         {
             return;
         }
-        // The recalled pages belong to the transfer budget.
+        // The pages that were read are charged to the transfer budget, so the cache gets a copy.
         let Some(copy) = Value::join(&self.cache.common.descriptors, [value.as_value()]) else {
             return;
         };

@@ -5,9 +5,13 @@ use std::time::Duration;
 
 use super::cache::Cache;
 use super::clean::Scan;
+use super::handle::Handle;
+use super::read::{Fetch, NeedsFetch};
+use super::wait::{PendingReads, Wait};
 use crate::cache::item::Key;
+use crate::cache::shard::Found;
 use crate::cache::tier::{FakeDisk, ReadBuffer};
-use crate::cache::time::Time;
+use crate::cache::time::{Deadline, Time};
 
 impl FakeDisk {
     /// Reads every value that has been asked for.
@@ -32,8 +36,31 @@ impl FakeDisk {
     }
 }
 
+impl Handle {
+    /// A `get`, or with `touch` a `gat`. On a hit, returns what `copy` makes of the item.
+    #[inline]
+    pub fn get<R>(
+        &mut self,
+        key: Key<'_>,
+        touch: Option<Deadline>,
+        reads: &mut PendingReads,
+        now: Time,
+        mut copy: impl FnMut(Found<'_>) -> R,
+    ) -> Result<Option<R>, Wait> {
+        let (request, mut copied) = (Fetch { touch, ..Fetch::default() }, None);
+        let mut reply = |found: Found<'_>, _| copied = Some(copy(found));
+        let hit = match touch.is_none().then(|| self.get_small(key, now, &mut reply)) {
+            Some(Ok(hit)) => hit,
+            Some(Err(NeedsFetch)) | None => self.fetch(key, &request, reads, now, reply)?,
+        };
+        assert_eq!(hit.is_some(), copied.is_some());
+        Ok(copied)
+    }
+}
+
 impl Cache {
-    /// No page is ever unmapped, so a run that makes many caches has to empty each this way.
+    /// Empties the cache and gives its memory back to the system. Dropping a cache does not unmap
+    /// its pages, so a test that makes many caches must call this on each.
     pub fn abandon(&self, now: Time) {
         let Ok(()) = self.drain(now, |_| Ok::<_, Infallible>(()));
         self.common.pool.release(1);

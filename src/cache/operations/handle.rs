@@ -1,6 +1,5 @@
-//! One thread's way into the cache, and the steps that all operations share.
+//! A thread's handle on the cache, and the locking that all operations share.
 
-use std::cell::Cell;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -10,31 +9,25 @@ use crate::cache::item::{Key, KeyHash, MAX_KEY_BYTES, SlotRef};
 use crate::cache::memory::{Value, ValueBuilder};
 use crate::cache::shard::{Count, Need, Shard};
 use crate::cache::sizing::{Access, Batch};
-use crate::cache::tier::{FlashRead, ReadBatch};
+use crate::cache::tier::FlashRead;
 use crate::cache::time::Time;
 
-/// With nothing left to evict, the memory is held by other writes that are about to finish.
+/// How often a write tries again when there is nothing left to evict. The memory is then held by
+/// other writes, which are about to finish.
 pub(super) const RETRIES_WHEN_EMPTY: u32 = 200;
 
 /// Nothing could be freed, or freeing is not allowed.
 pub(super) struct NoMemory;
 
-/// One thread's way into the cache.
+/// One thread's access to the cache, with the counters and queues that are private to that thread.
 pub struct Handle {
     pub(super) cache: Arc<Cache>,
     pub(super) thread: usize,
     pub(super) counters: Arc<ReadCounters>,
     pub(super) samples: Batch,
-    /// The invalidated item that a read has met, until its miss is counted.
-    pub(super) met_invalidated: Cell<Option<KeyHash>>,
-    /// Those of the client that is being served.
-    pub(super) recalls: Option<Box<ReadBatch>>,
+    /// Flash reads that [`submit_queued`](Self::submit_queued) has yet to pass to the readers.
     pub(super) unsubmitted: Vec<Arc<FlashRead>>,
     pub(super) waker: Waker,
-    /// An operation has come to `Later`, and no one has asked yet what it waits for.
-    pub(super) is_waiting: bool,
-    /// That was for the time that it had taken.
-    pub(super) has_yielded: bool,
 }
 
 impl Handle {
@@ -46,12 +39,9 @@ impl Handle {
             thread,
             counters,
             samples: Batch::default(),
-            met_invalidated: Cell::new(None),
-            recalls: None,
+
             unsubmitted: Vec::new(),
             waker: Waker::noop().clone(),
-            is_waiting: false,
-            has_yielded: false,
         }
     }
 
@@ -66,12 +56,13 @@ impl Handle {
         self.cache.common.hasher.hash(bytes)
     }
 
-    /// Room for a value that arrives in pieces. The caller answers for it until it is stored.
+    /// Starts a value that arrives in pieces. Until it is stored, the caller must charge its memory
+    /// to the transfer budget.
     pub fn start_value(&self, bytes: usize) -> ValueBuilder {
         ValueBuilder::new(&self.cache.common.descriptors, bytes)
     }
 
-    /// Passes on what has been sampled or recalled. For when the thread is about to wait.
+    /// Submits queued flash reads and sizing samples. Call before blocking in poll.
     pub fn submit_queued(&mut self, now: Time) {
         if let Some(tier) = self.cache.tier().filter(|_| !self.unsubmitted.is_empty()) {
             tier.submit(&mut self.unsubmitted);
@@ -88,19 +79,21 @@ impl Handle {
         }
     }
 
-    /// For a command that needed the key's item and found none.
+    /// Counts a miss as caused by eviction, if the index remembers evicting the key.
     #[inline]
     pub(super) fn note_miss(&self, shard: &Shard, hash: KeyHash) {
         self.counters.evicted.add(shard.index().has_ghost(hash).into());
     }
 
+    /// Runs `look` under the shared lock of the key's shard.
     #[inline(always)]
     pub(super) fn read_shard<R>(&self, hash: KeyHash, look: impl FnOnce(&Shard) -> R) -> R {
         self.cache.shards[self.cache.shard_of(hash)].lock.read(self.thread, look)
     }
 
-    /// Gives `attempt` the key's live item under the exclusive lock, again and again until there
-    /// is room for what it wants to store. `value` is that, unless it is a few bytes.
+    /// Runs `attempt` on the key's live item, if any, under the exclusive lock. Whenever `attempt`
+    /// lacks memory, this unlocks, makes room and runs it again. `value` is the value that is to be
+    /// stored, and may be left empty if that has only a few bytes.
     #[inline(always)]
     pub(super) fn write<R>(
         &self,
@@ -127,7 +120,7 @@ impl Handle {
                 Err(need) => need,
             };
             if std::mem::take(&mut is_first) && value.pages.is_some() {
-                // So much room should come from the value's own class, if that is full.
+                // If the large value's own class is full, its room should come from that class.
                 let payload_bytes = key.bytes.len() + value.bytes();
                 cache.common.policy.settle_for(payload_bytes, home, &mut cache.puller(now));
             }

@@ -1,17 +1,18 @@
-//! Reads, and the reads that also touch an item or take a lease on it.
+//! Reading an item.
+//!
+//! [`Handle::fetch`] serves every kind of read. [`Handle::get_small`] is a fast path for the usual
+//! case, and takes about a tenth fewer instructions for each pipelined `get`.
 
-use std::hint::cold_path;
-
-use super::flash_reads::Later;
 use super::handle::Handle;
 use super::read_counters::PROBE_LENGTHS;
-use crate::cache::item::{Content, Item, Key, Mark, Marks, Weight};
+use super::wait::{PendingReads, Wait};
+use crate::cache::item::{ClassId, Content, Item, Key, Mark, Marks, Weight};
 use crate::cache::memory::Value;
-use crate::cache::shard::{Draft, Found, Lookup, Reason};
+use crate::cache::shard::{Draft, Found, Lookup, Reason, Shard};
 use crate::cache::sizing::{Access, Sampled};
 use crate::cache::time::{Deadline, Time};
 
-/// What to do besides reading.
+/// What a read does besides reading. The default is a plain `get`.
 #[derive(Clone, Copy, Default)]
 pub struct Fetch {
     /// Give an item that is found this deadline.
@@ -28,82 +29,95 @@ pub struct Fetch {
     pub touch_only: bool,
     /// The caller does not look at the value, so it may stay on flash.
     pub skips_value: bool,
-    /// For a created item.
+    /// The CAS token of an item that is created.
     pub chosen_cas: Option<u64>,
     pub binary_key: bool,
 }
 
 impl Fetch {
-    /// At most one client wins, because winning sets the mark under the exclusive lock.
+    /// Whether this request wins the item's lease. At most one client does, because the lease is
+    /// then marked as taken under the exclusive lock.
+    #[inline(always)]
     fn wins(&self, item: Item<'_>) -> bool {
         !item.marks().has(Mark::Leased)
             && ((self.revalidate && item.marks().has(Mark::Stale))
                 || self.recache_before.is_some_and(|limit| item.deadline() < limit))
     }
+
+    /// Returns `None` if the request needs a value that has yet to come from flash.
+    #[inline(always)]
+    fn with_value<'a>(
+        &self,
+        key: Key<'_>,
+        found: Found<'a>,
+        reads: &'a PendingReads,
+    ) -> Option<Found<'a>> {
+        if self.touch_only || self.skips_value { Some(found) } else { reads.with_value(key, found) }
+    }
 }
 
-/// Nothing was done: the item takes a [`fetch`](Handle::fetch).
-pub struct Unusual;
-
-/// What a fetch did.
+/// The outcome of a read that found or created an item.
 #[derive(Clone, Copy)]
 pub struct Hit {
+    pub class: ClassId,
+    pub value_bytes: usize,
     /// `None` if the item was just created.
     pub deadline_before: Option<Deadline>,
-    /// This client is the one to recompute the value.
+    /// This client has won the lease, and is the one to recompute the value.
     pub won: bool,
 }
 
 impl Hit {
     #[inline(always)]
-    pub fn unchanged(found: Found<'_>) -> Self {
-        Self { deadline_before: Some(found.item.deadline()), won: false }
+    fn of(found: Found<'_>) -> Self {
+        let (class, value_bytes) = (found.class(), found.value_bytes());
+        Self { class, value_bytes, deadline_before: Some(found.item.deadline()), won: false }
     }
 }
 
-/// What the read_counters need to know of an item that was read.
+/// The fast path did nothing, and the read needs [`Handle::fetch`].
+pub struct NeedsFetch;
+
+/// Why a lookup wrote no reply.
+enum NoHit {
+    Absent,
+    /// The item is still there, but a `flush_prefix` covers it.
+    Invalidated,
+    OnFlash,
+    /// The request wins the item's lease, which takes the exclusive lock.
+    WinsLease,
+}
+
+/// What is copied from an item under the lock, to count its hit afterwards.
 #[derive(Clone, Copy)]
 struct Seen {
     weight: Weight,
     access: Access,
     /// The item's serial number, if its value came from flash.
-    recalled: Option<u64>,
+    flash_serial: Option<u64>,
 }
 
 impl Seen {
     #[inline(always)]
     fn of(found: Found<'_>) -> Self {
-        let item = found.item;
         Self {
-            recalled: found.has_flash_value().then(|| found.serial()),
-            weight: item.weight(),
-            access: Access::Hit(Sampled::of(item)),
+            weight: found.item.weight(),
+            access: Access::Hit(Sampled::of(found.item)),
+            flash_serial: found.has_flash_value().then(|| found.serial()),
         }
     }
 }
 
 impl Handle {
-    /// Shows `reply` the key's item, under the shared lock.
-    #[cfg(any(test, feature = "internals"))]
-    pub fn get<R>(
-        &mut self,
-        key: Key<'_>,
-        now: Time,
-        mut reply: impl FnMut(Found<'_>) -> R,
-    ) -> Result<Option<R>, Later> {
-        self.get_usual(key, now, &mut reply)
-            .or_else(|Unusual| self.fetch(key, &Fetch::default(), now, |found, _| reply(found)))
-    }
-
-    /// A plain [`fetch`](Self::fetch) of an item that is all in its slot, alive and not stale, or
-    /// of none. Most reads are such, and with the rest left out their code is half as long.
+    /// A plain `get` that is a miss, or whose item is live, not stale, and all in one slot in RAM.
+    /// On a hit, `reply` is called under the shard's shared lock to copy the item out.
     #[inline(always)]
-    pub fn get_usual<R>(
+    pub fn get_small(
         &mut self,
         key: Key<'_>,
         now: Time,
-        reply: impl FnOnce(Found<'_>) -> R,
-    ) -> Result<Option<R>, Unusual> {
+        reply: impl FnOnce(Found<'_>, Hit),
+    ) -> Result<Option<Hit>, NeedsFetch> {
         let outcome = self.read_shard(
             key.hash,
             #[inline(always)]
@@ -118,24 +132,81 @@ impl Handle {
                     || item.marks().has(Mark::Stale)
                     || shard.cause_of_death(item, now).is_some()
                 {
-                    cold_path();
-                    return Err(Unusual);
+                    std::hint::cold_path();
+                    return Err(NeedsFetch);
                 }
                 self.count_probes(probes);
-                let outcome = (Seen::of(shard.show(item)), reply(shard.show(item)));
+                let found = shard.show(item);
+                let (hit, seen) = (Hit::of(found), Seen::of(found));
+                reply(found, hit);
                 shard.queues.note_read(item, now);
-                Ok(Some(outcome))
+                Ok(Some((hit, seen)))
             },
         )?;
-        let Some((seen, reply)) = outcome else {
-            self.count_read(key, None, now);
+        let Some((hit, seen)) = outcome else {
+            self.count_miss(key, now);
             return Ok(None);
         };
-        self.count_read(key, Some(seen), now);
-        Ok(Some(reply))
+        self.count_hit(key, seen, now);
+        Ok(Some(hit))
     }
 
-    /// Like [`fetch`](Self::fetch), but leaves no trace, and leaves a value on flash there.
+    /// Reads the key's item. On a hit, `reply` is called once, under the shard's lock, to copy the
+    /// item out. It sees the item's new deadline, but its marks as they were before.
+    ///
+    /// The lock is shared, unless the request changes the item.
+    // Inlining lets the compiler drop the steps that a caller's constant `request` does not need.
+    #[inline(always)]
+    pub fn fetch(
+        &mut self,
+        key: Key<'_>,
+        request: &Fetch,
+        reads: &mut PendingReads,
+        now: Time,
+        mut reply: impl FnMut(Found<'_>, Hit),
+    ) -> Result<Option<Hit>, Wait> {
+        if request.touch.is_some() {
+            return self.fetch_and_change(key, request, reads, now, reply);
+        }
+        let outcome = self.read_shard(
+            key.hash,
+            #[inline(always)]
+            |shard| {
+                let found = self.find_live(shard, key, now)?;
+                if request.wins(found.item) {
+                    return Err(NoHit::WinsLease);
+                }
+                let found = request.with_value(key, found, reads).ok_or(NoHit::OnFlash)?;
+                let (hit, seen) = (Hit::of(found), Seen::of(found));
+                reply(found, hit);
+                if !request.unmarked {
+                    shard.queues.note_read(found.item, now);
+                }
+                Ok((hit, seen))
+            },
+        );
+        match outcome {
+            Ok((hit, seen)) => {
+                self.count_fetched(key, seen, reads, now);
+                return Ok(Some(hit));
+            }
+            Err(NoHit::WinsLease) => return self.fetch_and_change(key, request, reads, now, reply),
+            Err(NoHit::OnFlash) => self.read_for_get(key, None, reads, now)?,
+            Err(miss @ (NoHit::Absent | NoHit::Invalidated)) => {
+                if let NoHit::Invalidated = miss {
+                    // Otherwise the sizing sample would put the miss down to eviction.
+                    self.sample(key.hash, Access::Delete, now);
+                }
+                if request.create.is_some() {
+                    return self.fetch_and_change(key, request, reads, now, reply);
+                }
+            }
+        }
+        self.count_miss(key, now);
+        Ok(None)
+    }
+
+    /// Shows `look` the key's item. It counts no read, and reads no value from flash.
     pub fn peek<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
         self.read_shard(key.hash, |shard| match shard.find(key, now) {
             Lookup::Live(at) => Some(look(shard.found(at))),
@@ -143,88 +214,49 @@ impl Handle {
         })
     }
 
-    /// Shows `reply` the item with its new deadline, but with its marks as they were before.
-    /// The lock is exclusive only if something has to change.
+    /// A dead item is left for the sweeper, since removing it would take the exclusive lock.
     #[inline(always)]
-    pub fn fetch<R>(
-        &mut self,
-        key: Key<'_>,
-        request: &Fetch,
-        now: Time,
-        mut reply: impl FnMut(Found<'_>, Hit) -> R,
-    ) -> Result<Option<R>, Later> {
-        if request.touch.is_none() {
-            let outcome = self.find(
-                key,
-                now,
-                #[inline(always)]
-                |found| {
-                    (!request.wins(found.item)).then(
-                        #[inline(always)]
-                        || {
-                            let found = self.as_requested(key, found, request)?;
-                            let outcome = (Seen::of(found), reply(found, Hit::unchanged(found)));
-                            if !request.unmarked {
-                                found.shard.queues.note_read(found.item, now);
-                            }
-                            Ok(outcome)
-                        },
-                    )
-                },
-            );
-            match outcome {
-                Some(Some(Err(Later))) => return self.recall_or_miss(key, request, now),
-                Some(Some(Ok((seen, reply)))) => {
-                    self.count_read(key, Some(seen), now);
-                    return Ok(Some(reply));
-                }
-                None if request.create.is_none() => {
-                    self.count_read(key, None, now);
-                    return Ok(None);
-                }
-                // There is a lease to win, or an item to create.
-                Some(None) | None => {}
-            }
+    fn find_live<'a>(&self, shard: &'a Shard, key: Key<'_>, now: Time) -> Result<Found<'a>, NoHit> {
+        let (present, probes) = shard.search(key);
+        self.count_probes(probes);
+        let Some((_, item)) = present else {
+            self.note_miss(shard, key.hash);
+            return Err(NoHit::Absent);
+        };
+        let Some(reason) = shard.cause_of_death(item, now) else { return Ok(shard.show(item)) };
+        std::hint::cold_path();
+        match reason {
+            Reason::Expired => self.counters.expired.add(1),
+            _ => self.counters.flushed.add(1),
         }
-        self.fetch_and_change(key, request, now, reply)
+        Err(if reason == Reason::Invalidated { NoHit::Invalidated } else { NoHit::Absent })
     }
 
-    #[inline(always)]
-    fn as_requested<'a>(
-        &'a self,
-        key: Key<'_>,
-        found: Found<'a>,
-        request: &Fetch,
-    ) -> Result<Found<'a>, Later> {
-        if request.touch_only || request.skips_value {
-            Ok(found)
-        } else {
-            self.with_value(key, found)
-        }
-    }
-
+    /// The part of [`fetch`](Self::fetch) that needs the exclusive lock: it touches the item,
+    /// creates it or takes its lease.
     #[inline(never)]
-    fn fetch_and_change<R>(
+    fn fetch_and_change(
         &mut self,
         key: Key<'_>,
         request: &Fetch,
+        reads: &mut PendingReads,
         now: Time,
-        mut reply: impl FnMut(Found<'_>, Hit) -> R,
-    ) -> Result<Option<R>, Later> {
+        mut reply: impl FnMut(Found<'_>, Hit),
+    ) -> Result<Option<Hit>, Wait> {
         let outcome = self.write(key, Value::default(), now, |shard, old| {
-            // Without a touch, the look under the shared lock has noted the miss.
+            // Without a touch, the lookup under the shared lock has already noted the miss.
             if old.is_none() && request.touch.is_some() {
                 self.note_miss(shard, key.hash);
             }
             let at = match (old, request.create) {
-                (Some(at), _) if self.as_requested(key, shard.found(at), request).is_err() => {
-                    return Ok(Some(Err(Later)));
+                (Some(at), _) if request.with_value(key, shard.found(at), reads).is_none() => {
+                    return Ok(Err(NoHit::OnFlash));
                 }
                 (Some(at), _) => {
                     let deadline = request.touch.unwrap_or(Deadline::NEVER);
                     shard.make_room_for(key.hash, at, deadline, now)?
                 }
-                (None, None) => return Ok(None),
+                (None, None) => return Ok(Err(NoHit::Absent)),
                 (None, Some(deadline)) => {
                     let content = Content {
                         key: key.bytes,
@@ -246,16 +278,15 @@ impl Handle {
                 }
             };
             let (item, created) = (shard.item(at), old.is_none());
-            let hit = Hit {
-                deadline_before: (!created).then(|| item.deadline()),
-                won: created || request.wins(item),
-            };
+            let (deadline_before, won) =
+                ((!created).then(|| item.deadline()), created || request.wins(item));
             if let Some(deadline) = request.touch.filter(|_| !created) {
                 shard.set_deadline(at, deadline);
             }
             let found =
-                self.as_requested(key, shard.found(at), request).expect("it was at hand above");
-            let (item, reply) = (found.item, reply(found, hit));
+                request.with_value(key, shard.found(at), reads).expect("it was checked above");
+            let (item, hit) = (found.item, Hit { deadline_before, won, ..Hit::of(found) });
+            reply(found, hit);
             if hit.won {
                 item.set_marks(item.marks().with(Mark::Leased, true));
             }
@@ -266,63 +297,27 @@ impl Handle {
             }
             let seen = Seen::of(found);
             shard.remove_if_dead(key.hash, at, now);
-            Ok(Some(Ok((seen, hit, reply))))
+            Ok(Ok((hit, seen)))
         });
-        let Ok(outcome) = outcome.ok().flatten().transpose() else {
-            return self.recall_or_miss(key, request, now);
-        };
-        let seen = outcome
-            .as_ref()
-            .filter(|(_, hit, _)| hit.deadline_before.is_some())
-            .map(|&(seen, ..)| seen);
-        if !request.touch_only {
-            self.count_read(key, seen, now);
+        if let Ok(Err(NoHit::OnFlash)) = outcome {
+            self.read_for_get(key, request.touch, reads, now)?;
+        }
+        let outcome = outcome.ok().and_then(Result::ok);
+        // An item that was just created counts as a miss.
+        let seen = outcome.and_then(|(hit, seen)| hit.deadline_before.map(|_| seen));
+        match seen {
+            _ if request.touch_only => {}
+            Some(seen) => self.count_fetched(key, seen, reads, now),
+            None => self.count_miss(key, now),
         }
         if let (Some(_), Some(deadline)) = (seen, request.touch) {
             self.sample(key.hash, Access::Touch { deadline }, now);
         }
-        let Some((_, hit, reply)) = outcome else { return Ok(None) };
-        if hit.won {
+        let hit = outcome.map(|(hit, _)| hit);
+        if hit.is_some_and(|hit| hit.won) {
             self.cache.common.load_timer.start(key.hash, now);
         }
-        Ok(Some(reply))
-    }
-
-    /// For a read whose value is on flash and not at hand. A value that cannot be read is a miss.
-    #[cold]
-    fn recall_or_miss<R>(
-        &mut self,
-        key: Key<'_>,
-        request: &Fetch,
-        now: Time,
-    ) -> Result<Option<R>, Later> {
-        self.recall_to_read(key, request.touch, now)?;
-        self.count_read(key, None, now);
-        Ok(None)
-    }
-
-    /// A dead item is left for the sweeper, since removing it would take the exclusive lock.
-    #[inline(always)]
-    fn find<R>(&self, key: Key<'_>, now: Time, look: impl FnOnce(Found<'_>) -> R) -> Option<R> {
-        self.read_shard(
-            key.hash,
-            #[inline(always)]
-            |shard| {
-                let (present, probes) = shard.search(key);
-                self.count_probes(probes);
-                match present.map(|(_, item)| (item, shard.cause_of_death(item, now))) {
-                    Some((item, None)) => return Some(look(shard.show(item))),
-                    Some((_, Some(Reason::Expired))) => self.counters.expired.add(1),
-                    Some((_, Some(reason))) => {
-                        self.counters.flushed.add(1);
-                        self.met_invalidated
-                            .set((reason == Reason::Invalidated).then_some(key.hash));
-                    }
-                    None => self.note_miss(shard, key.hash),
-                }
-                None
-            },
-        )
+        Ok(hit)
     }
 
     #[inline(always)]
@@ -331,22 +326,25 @@ impl Handle {
     }
 
     #[inline(always)]
-    fn count_read(&mut self, key: Key<'_>, seen: Option<Seen>, now: Time) {
-        let reads = &self.counters.shards[self.cache.shard_of(key.hash)];
-        if let Some(seen) = seen {
-            reads.hits.add(1);
-            self.counters.saved_micros.add(seen.weight.micros());
-            if let Some(serial) = seen.recalled {
-                self.note_flash_hit(key, serial, now);
-            }
-        } else {
-            reads.misses.add(1);
-            self.cache.common.load_timer.start(key.hash, now);
-            // Otherwise the sample would put the miss down to eviction.
-            if self.met_invalidated.take() == Some(key.hash) {
-                self.sample(key.hash, Access::Delete, now);
-            }
+    fn count_hit(&mut self, key: Key<'_>, seen: Seen, now: Time) {
+        self.counters.shards[self.cache.shard_of(key.hash)].hits.add(1);
+        self.counters.saved_micros.add(seen.weight.micros());
+        self.sample(key.hash, seen.access, now);
+    }
+
+    /// Counts a hit whose value may have come from flash.
+    #[inline(always)]
+    fn count_fetched(&mut self, key: Key<'_>, seen: Seen, reads: &PendingReads, now: Time) {
+        if let Some(serial) = seen.flash_serial {
+            self.note_flash_hit(key, serial, reads, now);
         }
-        self.sample(key.hash, seen.map_or(Access::Miss, |seen| seen.access), now);
+        self.count_hit(key, seen, now);
+    }
+
+    #[inline(always)]
+    fn count_miss(&mut self, key: Key<'_>, now: Time) {
+        self.counters.shards[self.cache.shard_of(key.hash)].misses.add(1);
+        self.cache.common.load_timer.start(key.hash, now);
+        self.sample(key.hash, Access::Miss, now);
     }
 }

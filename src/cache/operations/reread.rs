@@ -7,15 +7,15 @@
 
 use std::sync::Arc;
 
-use super::flash_reads::Wait;
 use super::handle::Handle;
+use super::wait::{PendingReads, Wait};
 use crate::cache::item::Key;
 use crate::cache::memory::{Admission, Pages};
 use crate::cache::shard::{Found, Lookup};
 use crate::cache::tier::{Bookmark, FlashAddress, ReadBatch, ReadPurpose, ReadStatus, RecordKey};
 use crate::cache::time::Time;
 
-/// Names one write of a key, whose value was read from flash.
+/// Identifies a value that was read from flash, so that exactly that value can be read again.
 pub struct FlashValue {
     key: RecordKey,
     serial: u64,
@@ -32,35 +32,26 @@ impl FlashValue {
     }
 }
 
-pub enum Reread {
-    Done(Arc<Pages>),
-    /// Call again once this wait is over.
-    Later(Wait),
-    /// The item has left and its record has been overwritten, or the disk cannot read it.
-    Gone,
-}
-
 impl Handle {
-    /// Gets the value's pages again. The caller keeps `recalls` from one call to the next.
+    /// Returns the value's pages. `None` means that the item has left and its record has been
+    /// overwritten, or that the disk cannot read the record.
     pub fn reread(
         &mut self,
         value: &FlashValue,
-        recalls: &mut Option<Box<ReadBatch>>,
+        reads: &mut PendingReads,
         now: Time,
-    ) -> Reread {
+    ) -> Result<Option<Arc<Pages>>, Wait> {
         let key = Key { bytes: &value.key, hash: self.hash(&value.key) };
         let cache = &*self.cache;
-        let Some(tier) = cache.tier() else { return Reread::Gone };
-        let earlier = recalls.take();
+        let Some(tier) = cache.tier() else { return Ok(None) };
+        let earlier = reads.flash.take();
         match earlier.as_ref().map_or(ReadStatus::NotAsked, |it| it.get(key.hash, value.serial)) {
-            ReadStatus::Value(read) => {
-                return read.pages.clone().map_or(Reread::Gone, Reread::Done);
-            }
+            ReadStatus::Value(read) => return Ok(read.pages.clone()),
             ReadStatus::Pending if earlier.as_ref().is_some_and(|it| !it.have_ended(tier)) => {
-                *recalls = earlier;
-                return Reread::Later(Wait::Disk);
+                reads.flash = earlier;
+                return Err(Wait::Flash);
             }
-            ReadStatus::Pending | ReadStatus::Unreadable(_) => return Reread::Gone,
+            ReadStatus::Pending | ReadStatus::Unreadable(_) => return Ok(None),
             ReadStatus::NotAsked => {}
         }
         // The cleaner may have moved the value, or it may have come back to RAM.
@@ -70,23 +61,21 @@ impl Handle {
             }
             _ => (None, None),
         });
-        if let Some(pages) = pages {
-            return Reread::Done(pages);
+        if pages.is_some() {
+            return Ok(pages);
         }
-        let address = moved_to.unwrap_or(value.address);
-        let mut new =
-            Box::new(ReadBatch::new(ReadPurpose::Resend, self.waker.clone(), earlier, now));
-        let recall =
-            new.add(tier, (cache.budget(), ReadPurpose::Resend), (key, value.serial), address, now);
-        let wait = match recall {
-            Ok(recall) => {
-                self.unsubmitted.push(recall);
-                Wait::Disk
-            }
-            Err(Admission::Queued) => Wait::Budget,
-            Err(_) => return Reread::Gone,
-        };
-        *recalls = Some(new);
-        Reread::Later(wait)
+        let (address, purpose) = (moved_to.unwrap_or(value.address), ReadPurpose::Resend);
+        let mut batch = Box::new(ReadBatch::new(purpose, self.waker.clone(), earlier, now));
+        let wait =
+            match batch.add(tier, (cache.budget(), purpose), (key, value.serial), address, now) {
+                Ok(read) => {
+                    self.unsubmitted.push(read);
+                    Wait::Flash
+                }
+                Err(Admission::Queued) => Wait::Budget,
+                Err(_) => return Ok(None),
+            };
+        reads.flash = Some(batch);
+        Err(wait)
     }
 }

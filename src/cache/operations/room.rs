@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::cache::Cache;
+use super::wait::Wait;
 use crate::cache::tier::Pace;
 use crate::cache::time::Time;
 
@@ -13,11 +14,16 @@ use crate::cache::time::Time;
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 impl Cache {
-    /// Whether a request that has waited `since` then to store this much should wait a little
-    /// longer. If so, values are being moved to flash for it.
-    pub fn is_making_room(&self, value_bytes: usize, since: Time, now: Time) -> bool {
-        let Some(tier) = self.tier() else { return false };
-        // With the tables that track its pages.
+    /// Moves values to flash until there is room for one of this size. `since` is when the request
+    /// first asked. `Ok` means that the request should go ahead, with or without the room.
+    pub fn make_room_for_value(
+        &self,
+        value_bytes: usize,
+        since: Time,
+        now: Time,
+    ) -> Result<(), Wait> {
+        let Some(tier) = self.tier() else { return Ok(()) };
+        // The extra part is for the tables that track the value's pages.
         let bytes = value_bytes + value_bytes / 128;
         let lacks_room =
             || self.free_bytes() < bytes + Pace::least_reserve_bytes(self.memory_limit()) / 2;
@@ -25,11 +31,12 @@ impl Cache {
             || now.since(since) >= LONGEST_WAIT
             || !lacks_room()
         {
-            return false;
+            return Ok(());
         }
         tier.pace.ask_for_room(bytes);
         self.wake_sweeper();
-        // The writers may finish, or the sweeper may start them, between any two of these.
-        (tier.is_writing() || self.spill(now) || tier.is_writing()) && lacks_room()
+        // `is_writing` is asked twice, because the sweeper may start a write between the calls.
+        let is_moving_values = tier.is_writing() || self.spill(now) || tier.is_writing();
+        if is_moving_values && lacks_room() { Err(Wait::Budget) } else { Ok(()) }
     }
 }

@@ -148,7 +148,7 @@ impl Cache {
 mod tests {
     use super::*;
     use crate::cache::{
-        Deadline, FakeDisk, Handle, Mode, Options, Reason, Store, Stored, TierOptions,
+        Deadline, FakeDisk, Handle, Mode, Options, PendingReads, Reason, Store, Stored, TierOptions,
     };
 
     #[test]
@@ -163,7 +163,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for number in 0..150_usize {
             let (name, value) = (number.to_le_bytes(), vec![0; largest - random.usize(..50_000)]);
-            let stored = handle.store(handle.key(&name).unwrap(), value[..].into(), &request, now);
+            let (key, reads) = (handle.key(&name).unwrap(), &mut PendingReads::default());
+            let stored = handle.store(key, value[..].into(), &request, reads, now).unwrap();
             assert!(matches!(stored, Stored::Done { .. }));
             disk.write_blocks(&cache, now);
         }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::flash_reads::Later;
 use super::handle::{Handle, RETRIES_WHEN_EMPTY};
+use super::wait::{PendingReads, Wait};
 use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Stamp, Weight};
 use crate::cache::memory::{OwnedValue, Value};
 use crate::cache::shard::{Draft, Found, ItemInfo, Need, Origin, Reason, Shard};
@@ -13,7 +13,8 @@ use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
 
 const LARGE_JOIN_BYTES: usize = 128 << 10;
-/// Each makes room by a batch of items. It is more than a write tries before it gives up.
+/// How many attempts a large store makes in one turn. Each attempt evicts a batch of items. The
+/// number is above `RETRIES_WHEN_EMPTY`, so that a store that can never fit fails within one turn.
 const TRIES_PER_TURN: u32 = RETRIES_WHEN_EMPTY + 2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,9 +39,10 @@ pub struct Store {
     pub chosen_cas: Option<u64>,
     /// Appending to nothing creates the item.
     pub create: bool,
-    /// The longest that appending may make the value. Flags other than zero take four of these.
+    /// The longest that appending may make the value. Flags other than zero count as four bytes.
     pub max_value_bytes: usize,
-    /// A large value may come to [`Later`]. It keeps the room that has been made for it.
+    /// A large value that needs many evictions may return [`Wait::Turn`]. The room that has been
+    /// made so far stays reserved for it.
     pub may_yield: bool,
     pub binary_key: bool,
 }
@@ -71,18 +73,16 @@ pub enum Stored {
     },
     /// The mode's condition does not hold.
     Declined,
-    /// The token does not match this class's item.
+    /// The CAS token does not match the item, which is in this class.
     Exists(ClassId),
     /// There is no item to compare the token with.
     NotFound,
     NoMemory,
-    /// See [`Later`].
-    Later,
 }
 
 /// An item from a restart file.
 pub struct Restored<'a> {
-    /// Empty if it is on flash.
+    /// Empty if the value is on flash.
     pub value: Value<'a>,
     pub address: Option<FlashAddress>,
     pub flags: u32,
@@ -119,12 +119,19 @@ impl Original {
 
 impl Handle {
     #[inline(always)]
-    pub fn store(&mut self, key: Key<'_>, value: Value<'_>, request: &Store, now: Time) -> Stored {
+    pub fn store(
+        &mut self,
+        key: Key<'_>,
+        value: Value<'_>,
+        request: &Store,
+        reads: &mut PendingReads,
+        now: Time,
+    ) -> Result<Stored, Wait> {
         match request.mode {
-            Mode::Append | Mode::Prepend => self.extend(key, value, request, now),
+            Mode::Append | Mode::Prepend => self.extend(key, value, request, reads, now),
             _ if value.tail.len() < PAGE_BYTES => self.store_whole(key, value, request, now),
             _ => Value::join(&self.cache.common.descriptors, [value]).map_or(
-                Stored::NoMemory,
+                Ok(Stored::NoMemory),
                 |value| {
                     self.store_whole(
                         key,
@@ -156,25 +163,25 @@ impl Handle {
         value: Value<'_>,
         request: &Store,
         now: Time,
-    ) -> Stored {
+    ) -> Result<Stored, Wait> {
         let content = self.content(key, value, request);
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
         let (mut tries, mut weight) = (0, Weight::UNKNOWN);
         let outcome = self.write(key, value, now, |shard, old| {
             tries += 1;
             if tries > TRIES_PER_TURN && request.may_yield && value.pages.is_some() {
-                return Ok(Stored::Later);
+                return Ok(Err(Wait::Turn));
             }
             let mut draft = Draft::new(content, request.deadline, marks);
             match (request.mode, old.map(|at| shard.item(at)), request.compare) {
                 (Mode::Add, Some(item), _) => {
                     shard.queues.note_use(item, now);
-                    return Ok(Stored::Declined);
+                    return Ok(Ok(Stored::Declined));
                 }
                 (_, Some(_), None) | (Mode::Set, None, None) | (Mode::Add, None, _) => {}
-                (_, None, None) => return Ok(Stored::Declined),
-                (_, None, Some(_)) => return Ok(Stored::NotFound),
-                (_, Some(item), Some(0)) => return Ok(Stored::Exists(item.class())),
+                (_, None, None) => return Ok(Ok(Stored::Declined)),
+                (_, None, Some(_)) => return Ok(Ok(Stored::NotFound)),
+                (_, Some(item), Some(0)) => return Ok(Ok(Stored::Exists(item.class()))),
                 (_, Some(item), Some(cas)) if cas == shard.cas_of(item) => {}
                 (_, Some(item), Some(cas)) if request.invalidate && cas < shard.cas_of(item) => {
                     draft.keep_deadline_of(item);
@@ -182,14 +189,11 @@ impl Handle {
                         .with(Mark::Stale, true)
                         .with(Mark::Leased, item.marks().has(Mark::Leased));
                 }
-                (_, Some(item), Some(_)) => return Ok(Stored::Exists(item.class())),
+                (_, Some(item), Some(_)) => return Ok(Ok(Stored::Exists(item.class()))),
             }
-            commit(shard, key, old, &draft, &mut weight, now)
+            commit(shard, key, old, &draft, &mut weight, now).map(Ok)
         });
-        let stored = outcome.unwrap_or(Stored::NoMemory);
-        if stored == Stored::Later {
-            (self.is_waiting, self.has_yielded) = (true, true);
-        }
+        let stored = outcome.unwrap_or(Ok(Stored::NoMemory))?;
         if let Stored::Done { .. } = stored {
             self.sample(
                 key.hash,
@@ -197,31 +201,42 @@ impl Handle {
                 now,
             );
         }
-        stored
+        Ok(stored)
     }
 
     /// Joins the values outside any shard's lock, and starts again if the item changed meanwhile.
-    fn extend(&mut self, key: Key<'_>, more: Value<'_>, request: &Store, now: Time) -> Stored {
-        // The joined copy is paid for only once it is stored, so one large one is made at a time.
+    fn extend(
+        &mut self,
+        key: Key<'_>,
+        more: Value<'_>,
+        request: &Store,
+        reads: &mut PendingReads,
+        now: Time,
+    ) -> Result<Stored, Wait> {
+        // The joined copy is not charged to any limit until it is stored. To bound that memory,
+        // only one thread at a time joins large values.
         let value_bytes =
             self.peek(key, now, |found| found.value_bytes()).unwrap_or(0) + more.bytes();
         let cache = (value_bytes >= LARGE_JOIN_BYTES).then(|| Arc::clone(&self.cache));
         let _turn = cache.as_ref().map(|cache| cache.joining.lock());
         loop {
             let original =
-                self.peek(key, now, |found| self.with_value(key, found).map(Original::of));
+                self.peek(key, now, |found| reads.with_value(key, found).map(Original::of));
             let stored = match original {
-                Some(Err(Later)) => {
-                    self.recall_to_change(key, now);
-                    Some(Stored::Later)
-                }
-                Some(Ok(original)) => self.try_extend(key, original, more, request, now),
+                Some(None) => return Err(self.read_for_update(key, reads, now)),
+                Some(Some(original)) => self.try_extend(key, original, more, request, now),
                 None if !request.create => Some(Stored::Declined),
-                None => Some(self.store(key, more, &Store { mode: Mode::Add, ..*request }, now))
-                    .filter(|&stored| stored != Stored::Declined),
+                None => Some(self.store(
+                    key,
+                    more,
+                    &Store { mode: Mode::Add, ..*request },
+                    reads,
+                    now,
+                )?)
+                .filter(|&stored| stored != Stored::Declined),
             };
             if let Some(stored) = stored {
-                return stored;
+                return Ok(stored);
             }
         }
     }
@@ -249,7 +264,7 @@ impl Handle {
         let Some(joined) = Value::join(&self.cache.common.descriptors, parts) else {
             return Some(Stored::NoMemory);
         };
-        // With no reader left, the old pages can pay for the new.
+        // Once no reader holds the old pages, their memory counts towards the new ones.
         drop(value);
 
         let content = Content { flags, ..self.content(key, joined.as_value(), request) };

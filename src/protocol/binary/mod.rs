@@ -11,8 +11,8 @@ use super::output::Output;
 use super::prefix::PrefixError;
 use super::state::{Next, SessionState};
 use crate::cache::{
-    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Key, MAX_KEY_BYTES, Mode, Store,
-    Stored,
+    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Key, MAX_KEY_BYTES, Mode,
+    PendingReads, Store, Stored, Wait,
 };
 use crate::config::AuthScheme;
 use crate::stats::{PROTOCOL_VERSION, shows_keys};
@@ -21,10 +21,13 @@ use packet::{Command, HEADER_BYTES, PacketHeader, Status, number};
 pub(super) use prefetch::{prefetch_keys, read_ahead};
 
 const MAX_BODY_BYTES: usize = 1 << 30;
-/// All the memory that a stranger can claim.
+/// Bounds the memory that a client can hold before it has logged in.
 const MAX_LOGIN_BYTES: usize = 4096;
-/// As the expiry of a counter: do not create it.
+/// An `incr` or `decr` with this expiry does not create a missing counter.
 const NO_CREATION: u64 = 0xffff_ffff;
+
+/// A command's result. The command has written its own reply, or else the status is to be sent.
+type Answer<T = ()> = Result<T, Status>;
 
 struct BinaryRequest<'a> {
     header: PacketHeader,
@@ -41,20 +44,21 @@ pub(super) fn run(
     is_admitted: &mut bool,
     input: &[u8],
     body: Option<Body<'_>>,
+    reads: &mut PendingReads,
     output: &mut Output,
-) -> (usize, Next) {
-    let Some(header) = PacketHeader::read(input) else { return (0, Next::Incomplete) };
+) -> Result<(usize, Next), Wait> {
+    let Some(header) = PacketHeader::read(input) else { return Ok((0, Next::Incomplete)) };
     let (command, is_quiet) = match check(context, &header, *is_admitted) {
         Ok(Some(command)) => command,
         Ok(None) => {
             header.fail(Status::UnknownCommand, output);
-            return (HEADER_BYTES, Next::Skip(header.body_bytes));
+            return Ok((HEADER_BYTES, Next::Skip(header.body_bytes)));
         }
         Err(status) => {
             if let Some(status) = status {
                 header.fail(status, output);
             }
-            return (0, Next::Become(SessionState::Closed));
+            return Ok((0, Next::Become(SessionState::Closed)));
         }
     };
     let request_bytes = HEADER_BYTES + header.extras_bytes + header.key_bytes;
@@ -63,27 +67,30 @@ pub(super) fn run(
     let Some((extras, key)) =
         parts.and_then(|(extras, key)| Some((extras, context.cache.key(key)?)))
     else {
-        return (0, Next::Incomplete);
+        return Ok((0, Next::Incomplete));
     };
     let value_bytes = HEADER_BYTES + header.body_bytes - request_bytes;
     let request = BinaryRequest { header, is_quiet, extras, key, value_bytes };
     let body = body.unwrap_or(Body::Following(&input[request_bytes..]));
-    let mut next = Next::Skip(value_bytes);
+
     let outcome = match command {
         Command::Get { touches, returns_key } => {
-            get(context, &request, touches, returns_key, output)
+            get(context, &request, touches, returns_key, reads, output)?
         }
-        Command::Store(mode) => {
-            store(context, &request, mode, body, output).map(|later| next = later)
-        }
-        Command::Touch => touch(context, &request, output),
+        Command::Store(mode) => match store(context, &request, mode, body, reads, output)? {
+            Ok(next) => return Ok((request_bytes, next)),
+            Err(status) => Err(status),
+        },
+        Command::Touch => touch(context, &request, reads, output)?,
         Command::Delete => delete(context, &request, output),
-        Command::Adjust { down } => adjust(context, &request, down, output),
+        Command::Adjust { down } => adjust(context, &request, down, reads, output)?,
         Command::Flush if !context.flush(number(extras).cast_signed()) => Err(Status::Unauthorized),
         Command::Flush | Command::Noop => request.succeed(0, &[], output),
         Command::Quit => {
-            next = Next::Become(SessionState::Closed);
-            request.succeed(0, &[], output)
+            if !is_quiet {
+                header.reply(0, &[], output);
+            }
+            return Ok((request_bytes, Next::Become(SessionState::Closed)));
         }
         Command::Version => request.succeed(0, PROTOCOL_VERSION.as_bytes(), output),
         Command::Stat => stat(context, &request, output),
@@ -99,11 +106,11 @@ pub(super) fn run(
                     Err(Status::Unauthorized)
                 }
             }
-            None => return (0, Next::Incomplete),
+            None => return Ok((0, Next::Incomplete)),
         },
     };
     outcome.unwrap_or_else(|status| header.fail(status, output));
-    (request_bytes, next.unless_waiting(context))
+    Ok((request_bytes, Next::Skip(value_bytes)))
 }
 
 /// `Ok(None)` is an unknown command. An error ends the connection, with or without a last reply.
@@ -147,8 +154,8 @@ fn check(
 }
 
 impl BinaryRequest<'_> {
-    #[inline]
-    fn succeed(&self, cas: u64, value: &[u8], output: &mut Output) -> Result<(), Status> {
+    #[inline(always)]
+    fn succeed(&self, cas: u64, value: &[u8], output: &mut Output) -> Answer {
         if !self.is_quiet {
             self.header.reply(cas, value, output);
         }
@@ -170,26 +177,29 @@ fn get(
     request: &BinaryRequest<'_>,
     touches: bool,
     returns_key: bool,
+    reads: &mut PendingReads,
     output: &mut Output,
-) -> Result<(), Status> {
+) -> Result<Answer, Wait> {
     let key = if returns_key { request.key.bytes() } else { &[] };
     let (header, values) = (&request.header, &mut *output);
     let is_hit = if touches {
         let fetch = Fetch { touch: Some(deadline(context, request.extras)), ..Fetch::default() };
-        context.fetch(request.key, &fetch, |found, _| write_item(header, key, found, values))
+        context
+            .fetch(request.key, &fetch, reads, |found, _| write_item(header, key, found, values))?
     } else {
         context.get(
             request.key,
+            reads,
             #[inline(always)]
-            move |found| write_item(header, key, found, values),
-        )
+            move |found, _| write_item(header, key, found, values),
+        )?
     };
-    match (is_hit != Ok(false) || request.is_quiet, returns_key) {
+    match (is_hit || request.is_quiet, returns_key) {
         (true, _) => {}
         (false, true) => request.header.miss_with_key(key, output),
-        (false, false) => return Err(Status::NotFound),
+        (false, false) => return Ok(Err(Status::NotFound)),
     }
-    Ok(())
+    Ok(Ok(()))
 }
 
 #[inline(always)]
@@ -201,13 +211,14 @@ fn write_item(header: &PacketHeader, key: &[u8], found: Found<'_>, output: &mut 
 fn touch(
     context: &mut Context,
     request: &BinaryRequest<'_>,
+    reads: &mut PendingReads,
     output: &mut Output,
-) -> Result<(), Status> {
-    let reply = |found: Found<'_>| {
+) -> Result<Answer, Wait> {
+    let reply = |found: Found<'_>, _| {
         request.header.start_reply(found.cas(), &found.flags().to_be_bytes(), &[], 0, output)
     };
-    let is_hit = context.touch(request.key, deadline(context, request.extras), reply);
-    is_hit.then_some(()).ok_or(Status::NotFound)
+    let is_hit = context.touch(request.key, deadline(context, request.extras), reads, reply)?;
+    Ok(is_hit.then_some(()).ok_or(Status::NotFound))
 }
 
 #[inline]
@@ -216,8 +227,9 @@ fn store(
     request: &BinaryRequest<'_>,
     mode: Mode,
     body: Body<'_>,
+    reads: &mut PendingReads,
     output: &mut Output,
-) -> Result<Next, Status> {
+) -> Result<Answer<Next>, Wait> {
     let (flags, expiry) = request.extras.split_at(request.extras.len() / 2);
     let mut store = Store {
         compare: request.compare(),
@@ -231,30 +243,26 @@ fn store(
         Err(status)
     };
     if context.is_too_large(request.key, store.flags, request.value_bytes) {
-        return refuse(context, Refusal::TooLarge, Status::TooLarge);
+        return Ok(refuse(context, Refusal::TooLarge, Status::TooLarge));
     }
     let stored = match body.take(request.value_bytes, &[]) {
-        Arrival::Later(next) => return Ok(next),
-        Arrival::Whole(value) => context.store(request.key, value, &store),
+        Arrival::Pending(next) => return Ok(Ok(next)),
+        Arrival::Whole(value) => context.store(request.key, value, &store, reads)?,
         Arrival::Malformed | Arrival::Refused => Stored::NoMemory,
     };
-    match (stored, mode) {
+    Ok(match (stored, mode) {
         (Stored::Done { cas, .. }, _) => {
             request.succeed(cas, &[], output).map(|()| Next::Skip(request.value_bytes))
         }
         (Stored::Exists(_), _) | (Stored::Declined, Mode::Add) => Err(Status::Exists),
         (Stored::NotFound, _) | (Stored::Declined, Mode::Replace) => Err(Status::NotFound),
         (Stored::Declined, _) => Err(Status::NotStored),
-        (Stored::Later, _) => Ok(Next::Later),
+
         (Stored::NoMemory, _) => refuse(context, Refusal::NoMemory, Status::NoMemory),
-    }
+    })
 }
 
-fn delete(
-    context: &mut Context,
-    request: &BinaryRequest<'_>,
-    output: &mut Output,
-) -> Result<(), Status> {
+fn delete(context: &mut Context, request: &BinaryRequest<'_>, output: &mut Output) -> Answer {
     if let Some(outcome) = context.delete_by_wildcard(request.key, request.compare().is_some()) {
         return match outcome {
             Ok(()) => request.succeed(0, &[], output),
@@ -279,8 +287,9 @@ fn adjust(
     context: &mut Context,
     request: &BinaryRequest<'_>,
     down: bool,
+    reads: &mut PendingReads,
     output: &mut Output,
-) -> Result<(), Status> {
+) -> Result<Answer, Wait> {
     let (delta, initial, expiry) =
         (&request.extras[..8], &request.extras[8..16], &request.extras[16..]);
     let create =
@@ -292,22 +301,17 @@ fn adjust(
         create,
         ..Adjust::default()
     };
-    match context.adjust(request.key, &adjust) {
+    Ok(match context.adjust(request.key, &adjust, reads)? {
         Adjusted::Done { number, cas, .. } => request.succeed(cas, &number.to_be_bytes(), output),
         Adjusted::Exists => Err(Status::Exists),
         Adjusted::NotFound => Err(Status::NotFound),
         Adjusted::NotANumber => Err(Status::NotANumber),
         Adjusted::NoMemory => Err(Status::NoMemory),
-        Adjusted::Later => Ok(()),
-    }
+    })
 }
 
 #[cold]
-fn stat(
-    context: &mut Context,
-    request: &BinaryRequest<'_>,
-    output: &mut Output,
-) -> Result<(), Status> {
+fn stat(context: &mut Context, request: &BinaryRequest<'_>, output: &mut Output) -> Answer {
     let mut send = |name: &[u8], value: &[u8]| {
         request.header.start_reply(0, &[], name, value.len(), output);
         output.push(value);

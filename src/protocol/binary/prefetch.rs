@@ -1,7 +1,7 @@
-//! Passes over the next requests, which find their keys before they are run.
+//! Passes over the requests that are next in the input, to start loading what they will need.
 
 use super::packet::{Command, HEADER_BYTES, PacketHeader};
-use crate::cache::{Handle, Lookahead};
+use crate::cache::{Handle, Lookahead, PendingReads};
 use crate::protocol::context::Context;
 
 /// Each request's header and key, and where it ends.
@@ -18,7 +18,7 @@ fn requests(input: &[u8]) -> impl Iterator<Item = (PacketHeader, &[u8], usize)> 
     })
 }
 
-/// Has the keys of a few requests prefetched, and returns how far those reach.
+/// Prefetches the index buckets for the next requests, and returns how many bytes those take.
 pub(in crate::protocol) fn prefetch_keys(
     cache: &Handle,
     input: &[u8],
@@ -31,10 +31,15 @@ pub(in crate::protocol) fn prefetch_keys(
     })
 }
 
-/// Has the values that up to `most` requests will want read from flash.
-pub(in crate::protocol) fn read_ahead(context: &mut Context, input: &[u8], most: usize) {
+/// Starts the flash reads that the next `most` requests will need.
+pub(in crate::protocol) fn read_ahead(
+    context: &mut Context,
+    input: &[u8],
+    most: usize,
+    reads: &mut PendingReads,
+) {
     requests(input)
         .take(most)
         .filter(|(header, ..)| matches!(header.command(), Some((Command::Get { .. }, _))))
-        .all(|(_, key, _)| context.read_ahead(key));
+        .all(|(_, key, _)| context.read_ahead(key, reads));
 }

@@ -34,7 +34,7 @@ const fn letters(mut rest: &[u8]) -> u128 {
     mask
 }
 
-/// MetaFlags that are each one space and one letter, and only say what to return.
+/// Flags that are each one space and one letter, and only say what to return.
 #[derive(Clone, Copy)]
 pub(in crate::protocol) struct PlainFlags<'a> {
     words: &'a [u8],

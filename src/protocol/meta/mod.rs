@@ -10,62 +10,63 @@ use super::errors::{BAD_CHUNK, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER};
 use super::now::Now;
 use super::output::Output;
 use super::prefix::PrefixError;
-use super::state::{Next, Outcome, answer};
+use super::state::{Next, Outcome, Stop};
 use super::words::{self, Words, value_length};
 use crate::cache::{
-    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Hit, Key, Mode, Store, Stored,
-    Unusual,
+    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Hit, Key, Mode, NeedsFetch,
+    PendingReads, Store, Stored, Wait,
 };
 pub(super) use flags::PlainFlags;
 use flags::{KeyBuffer, MetaFlags};
 
-/// What is left of a command once its line has been found to have enough words.
-type Handled = Result<(), &'static str>;
-
-#[inline]
-fn finish(handled: Handled, next: Next, context: &Context, output: &mut Output) -> Outcome {
-    handled.unwrap_or_else(|error| output.line(error));
-    Some(next.unless_waiting(context))
-}
-
 /// `mg KEY FLAGS...`
 #[inline]
-pub(super) fn get(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
-    let mut buffer = KeyBuffer::new();
-    let handled =
-        MetaFlags::read(context, words.next()?, &mut buffer, words, 2).and_then(|(key, flags)| {
-            flags.check_opaque()?;
-            look_up(context, key, &flags, output);
-            Ok(())
-        });
-    finish(handled, Next::DONE, context, output)
+pub(super) fn get(
+    context: &mut Context,
+    mut words: Words<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Outcome {
+    let (key, mut buffer) = (words.next().ok_or(BAD_FORMAT)?, KeyBuffer::new());
+    let (key, flags) = MetaFlags::read(context, key, &mut buffer, words, 2)?;
+    flags.check_opaque()?;
+    look_up(context, key, &flags, reads, output)?;
+    Ok(Next::DONE)
 }
 
-/// An `mg` that a first pass has read whole.
+/// An `mg` that has already been parsed, and whose flags only say what to return.
 #[inline(never)]
 pub(super) fn get_plain(
     context: &mut Context,
     key: Key<'_>,
     flags: PlainFlags<'_>,
+    reads: &mut PendingReads,
     output: &mut Output,
-) {
+) -> Result<(), Wait> {
     let now = context.now;
-    let is_hit = context.get_usual(
+    let is_hit = context.get_small(
         key,
         flags.widen().has(b'v'),
         #[inline(always)]
-        |found| write_hit(found, Hit::unchanged(found), &flags.widen(), now, output),
+        |found, hit| write_hit(found, hit, &flags.widen(), now, output),
     );
     match is_hit {
         Ok(false) if !flags.widen().has(b'q') => flags.widen().reply(b"EN", key, output),
         Ok(_) => {}
-        Err(Unusual) => look_up(context, key, &flags.widen(), output),
+        Err(NeedsFetch) => look_up(context, key, &flags.widen(), reads, output)?,
     }
+    Ok(())
 }
 
 #[inline(never)]
-fn look_up(context: &mut Context, key: Key<'_>, flags: &MetaFlags<'_>, output: &mut Output) {
-    // MetaFlags act in their order, so after `T` it is the new deadline that `R` looks at.
+fn look_up(
+    context: &mut Context,
+    key: Key<'_>,
+    flags: &MetaFlags<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Result<(), Wait> {
+    // Flags act in their order, so after `T` it is the new deadline that `R` looks at.
     let recache_before = match (flags.recache, flags.deadline) {
         (Some(limit), Some(deadline)) if flags.precedes(b'T', b'R') => {
             (deadline < limit).then_some(Deadline::BEYOND)
@@ -87,19 +88,26 @@ fn look_up(context: &mut Context, key: Key<'_>, flags: &MetaFlags<'_>, output: &
     let is_hit = context.fetch(
         key,
         &request,
+        reads,
         #[inline(always)]
         |found, hit| write_hit(found, hit, flags, now, output),
-    );
-    if is_hit == Ok(false) && !flags.has(b'q') {
+    )?;
+    if !is_hit && !flags.has(b'q') {
         flags.reply(b"EN", key, output);
     }
+    Ok(())
 }
 
-/// Has the value that an `mg` will want read from flash. False once no more can be.
-pub(super) fn read_ahead(context: &mut Context, mut words: Words<'_>) -> bool {
+/// Starts the flash read that an `mg` will need. Returns false once the connection may start no
+/// more reads.
+pub(super) fn read_ahead(
+    context: &mut Context,
+    mut words: Words<'_>,
+    reads: &mut PendingReads,
+) -> bool {
     let (key, mut buffer) = (words.next().unwrap_or_default(), KeyBuffer::new());
     match MetaFlags::read(context, key, &mut buffer, words, 2) {
-        Ok((key, flags)) if flags.has(b'v') => context.read_ahead(key.bytes()),
+        Ok((key, flags)) if flags.has(b'v') => context.read_ahead(key.bytes(), reads),
         _ => true,
     }
 }
@@ -152,39 +160,53 @@ pub(super) fn set(
     context: &mut Context,
     mut words: Words<'_>,
     body: Body<'_>,
+    reads: &mut PendingReads,
     output: &mut Output,
 ) -> Outcome {
-    let [key, length] = words.exactly()?;
-    let (value_bytes, mut buffer) = (value_length(length)?, KeyBuffer::new());
-    let mut next = Next::Skip(value_bytes + 2);
-    let handled = MetaFlags::read(context, key, &mut buffer, words, 3).and_then(|(key, flags)| {
-        let request = store_request(&flags)?;
-        let outcome = if context.is_too_large(key, request.flags, value_bytes) {
-            Err(Refusal::TooLarge)
-        } else {
-            flags.check_opaque()?;
-            match body.take(value_bytes, b"\r\n") {
-                Arrival::Later(later) => {
-                    next = later;
-                    return Ok(());
-                }
-                Arrival::Malformed => return Err(BAD_CHUNK),
-                Arrival::Refused => Err(Refusal::NoMemory),
-                Arrival::Whole(value) => write_stored(
-                    context.store(key, value, &request),
-                    key,
-                    value_bytes,
-                    &flags,
-                    output,
-                ),
+    let [key, length] = words.exactly().ok_or(BAD_FORMAT)?;
+    let value_bytes = value_length(length).ok_or(BAD_FORMAT)?;
+    match store(context, key, value_bytes, words, body, reads, output) {
+        // The value's length is known by now, so it is skipped and not taken for a command.
+        Err(Stop::Error(line)) => {
+            output.line(line);
+            Ok(Next::Skip(value_bytes + 2))
+        }
+        outcome => outcome,
+    }
+}
+
+#[inline]
+fn store(
+    context: &mut Context,
+    key: &[u8],
+    value_bytes: usize,
+    flags: Words<'_>,
+    body: Body<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Outcome {
+    let mut buffer = KeyBuffer::new();
+    let (key, flags) = MetaFlags::read(context, key, &mut buffer, flags, 3)?;
+    let request = store_request(&flags)?;
+    let outcome = if context.is_too_large(key, request.flags, value_bytes) {
+        Err(Refusal::TooLarge)
+    } else {
+        flags.check_opaque()?;
+        match body.take(value_bytes, b"\r\n") {
+            Arrival::Pending(next) => return Ok(next),
+            Arrival::Malformed => return Err(BAD_CHUNK.into()),
+            Arrival::Refused => Err(Refusal::NoMemory),
+            Arrival::Whole(value) => {
+                let stored = context.store(key, value, &request, reads)?;
+                write_stored(stored, key, value_bytes, &flags, output)
             }
-        };
-        outcome.map_err(|refusal| {
-            context.refuse(key, &request, refusal, true);
-            refusal.text()
-        })
-    });
-    finish(handled, next, context, output)
+        }
+    };
+    if let Err(refusal) = outcome {
+        context.refuse(key, &request, refusal, true);
+        return Err(refusal.text().into());
+    }
+    Ok(Next::Skip(value_bytes + 2))
 }
 
 #[inline]
@@ -208,7 +230,7 @@ fn store_request(flags: &MetaFlags<'_>) -> Result<Store, &'static str> {
     })
 }
 
-#[inline]
+#[inline(always)]
 fn write_stored(
     stored: Stored,
     key: Key<'_>,
@@ -218,7 +240,7 @@ fn write_stored(
 ) -> Result<(), Refusal> {
     let (status, cas, value_bytes) = match stored {
         Stored::NoMemory => return Err(Refusal::NoMemory),
-        Stored::Later => return Ok(()),
+
         Stored::Done { .. } if flags.has(b'q') => return Ok(()),
         Stored::Done { cas, value_bytes, .. } => (b"HD", cas, value_bytes),
         Stored::Declined => (b"NS", 0, sent_bytes),
@@ -237,73 +259,71 @@ fn write_stored(
 
 /// `md KEY FLAGS...`
 pub(super) fn delete(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
-    let mut buffer = KeyBuffer::new();
-    let handled =
-        MetaFlags::read(context, words.next()?, &mut buffer, words, 2).and_then(|(key, flags)| {
-            flags.check_opaque()?;
-            let empties = flags.has(b'x');
-            let is_conditional = empties || flags.has(b'I') || flags.compare.is_some();
-            if let Some(outcome) = context.delete_by_wildcard(key, is_conditional) {
-                outcome.map_err(PrefixError::text)?;
-                if !flags.has(b'q') {
-                    flags.reply(b"HD", key, output);
-                }
-                return Ok(());
-            }
-            let request = Delete {
-                compare: flags.compare,
-                invalidate: flags.has(b'I'),
-                empty_with_flags: empties.then_some(flags.client_flags),
-                deadline: flags.deadline.or(empties.then_some(Deadline::NEVER)),
-                chosen_cas: flags.chosen_cas,
-            };
-            match context.delete(key, &request, "md") {
-                Deleted::Done { .. } if flags.has(b'q') => {}
-                Deleted::Done { .. } => flags.reply(b"HD", key, output),
-                Deleted::Exists => flags.reply(b"EX", key, output),
-                Deleted::NotFound => flags.reply(b"NF", key, output),
-                Deleted::NoMemory => return Err(NO_MEMORY),
-            }
-            Ok(())
-        });
-    finish(handled, Next::DONE, context, output)
+    let (key, mut buffer) = (words.next().ok_or(BAD_FORMAT)?, KeyBuffer::new());
+    let (key, flags) = MetaFlags::read(context, key, &mut buffer, words, 2)?;
+    flags.check_opaque()?;
+    let empties = flags.has(b'x');
+    let is_conditional = empties || flags.has(b'I') || flags.compare.is_some();
+    if let Some(outcome) = context.delete_by_wildcard(key, is_conditional) {
+        outcome.map_err(PrefixError::text)?;
+        if !flags.has(b'q') {
+            flags.reply(b"HD", key, output);
+        }
+        return Ok(Next::DONE);
+    }
+    let request = Delete {
+        compare: flags.compare,
+        invalidate: flags.has(b'I'),
+        empty_with_flags: empties.then_some(flags.client_flags),
+        deadline: flags.deadline.or(empties.then_some(Deadline::NEVER)),
+        chosen_cas: flags.chosen_cas,
+    };
+    match context.delete(key, &request, "md") {
+        Deleted::Done { .. } if flags.has(b'q') => {}
+        Deleted::Done { .. } => flags.reply(b"HD", key, output),
+        Deleted::Exists => flags.reply(b"EX", key, output),
+        Deleted::NotFound => flags.reply(b"NF", key, output),
+        Deleted::NoMemory => return Err(NO_MEMORY.into()),
+    }
+    Ok(Next::DONE)
 }
 
 /// `ma KEY FLAGS...`
-pub(super) fn adjust(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
-    let mut buffer = KeyBuffer::new();
-    let read = MetaFlags::read(context, words.next()?, &mut buffer, words, 2);
-    let handled =
-        read.map_err(|_| "CLIENT_ERROR invalid or duplicate flag").and_then(|(key, flags)| {
-            let down = match flags.mode {
-                None | Some(b'I' | b'+') => false,
-                Some(b'D' | b'-') => true,
-                Some(_) => return Err("CLIENT_ERROR invalid mode for ma M token"),
-            };
-            flags.check_opaque()?;
-            let request = Adjust {
-                delta: flags.delta.unwrap_or(1),
-                down,
-                compare: flags.compare,
-                create: flags.deadline_when_created().map(|deadline| (flags.initial, deadline)),
-                touch: flags.deadline,
-                chosen_cas: flags.chosen_cas,
-                binary_key: flags.has(b'b'),
-            };
-            match context.adjust(key, &request) {
-                Adjusted::Later => {}
-                Adjusted::Done { .. } if flags.has(b'q') => {}
-                Adjusted::Done { number, cas, deadline_before, .. } => {
-                    write_number(number, cas, deadline_before, key, &flags, context.now, output)
-                }
-                Adjusted::Exists => flags.reply(b"EX", key, output),
-                Adjusted::NotFound => flags.reply(b"NF", key, output),
-                Adjusted::NotANumber => return Err(NOT_A_NUMBER),
-                Adjusted::NoMemory => return Err(NO_MEMORY),
-            }
-            Ok(())
-        });
-    finish(handled, Next::DONE, context, output)
+pub(super) fn adjust(
+    context: &mut Context,
+    mut words: Words<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Outcome {
+    let (key, mut buffer) = (words.next().ok_or(BAD_FORMAT)?, KeyBuffer::new());
+    let (key, flags) = MetaFlags::read(context, key, &mut buffer, words, 2)
+        .map_err(|_| "CLIENT_ERROR invalid or duplicate flag")?;
+    let down = match flags.mode {
+        None | Some(b'I' | b'+') => false,
+        Some(b'D' | b'-') => true,
+        Some(_) => return Err("CLIENT_ERROR invalid mode for ma M token".into()),
+    };
+    flags.check_opaque()?;
+    let request = Adjust {
+        delta: flags.delta.unwrap_or(1),
+        down,
+        compare: flags.compare,
+        create: flags.deadline_when_created().map(|deadline| (flags.initial, deadline)),
+        touch: flags.deadline,
+        chosen_cas: flags.chosen_cas,
+        binary_key: flags.has(b'b'),
+    };
+    match context.adjust(key, &request, reads)? {
+        Adjusted::Done { .. } if flags.has(b'q') => {}
+        Adjusted::Done { number, cas, deadline_before, .. } => {
+            write_number(number, cas, deadline_before, key, &flags, context.now, output)
+        }
+        Adjusted::Exists => flags.reply(b"EX", key, output),
+        Adjusted::NotFound => flags.reply(b"NF", key, output),
+        Adjusted::NotANumber => return Err(NOT_A_NUMBER.into()),
+        Adjusted::NoMemory => return Err(NO_MEMORY.into()),
+    }
+    Ok(Next::DONE)
 }
 
 fn write_number(
@@ -335,13 +355,13 @@ fn write_number(
 
 /// `me KEY [b]`
 pub(super) fn examine(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
-    let (given, mut buffer) = (words.next()?, KeyBuffer::new());
+    let (given, mut buffer) = (words.next().ok_or(BAD_FORMAT)?, KeyBuffer::new());
     let is_encoded = words.next().is_some_and(|flag| flag == b"b");
     let key = context.cache.key(given).and_then(|key| match is_encoded {
         true => flags::decode(given, &mut buffer).ok().and_then(|()| context.cache.key(&buffer)),
         false => Some(key),
     });
-    let Some(key) = key else { return answer(output, BAD_FORMAT) };
+    let key = key.ok_or(BAD_FORMAT)?;
     context.counters.examinations.add(1);
     let now = context.now;
     let found = context.cache.peek(key, now.time, |found| {
@@ -364,5 +384,8 @@ pub(super) fn examine(context: &mut Context, mut words: Words<'_>, output: &mut 
             item.weight.micros(),
         );
     });
-    found.map_or_else(|| answer(output, "EN"), |()| Some(Next::DONE))
+    if found.is_none() {
+        output.line("EN");
+    }
+    Ok(Next::DONE)
 }

@@ -3,13 +3,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::reply::Reply;
+use super::reply::{Reply, answer};
 use super::{dump, stats, tuning};
 use crate::cache::Claim;
 use crate::protocol::context::Context;
 use crate::protocol::errors::{BAD_EXPIRY, BAD_FORMAT, ERROR};
 use crate::protocol::output::Output;
-use crate::protocol::state::{Next, Outcome, SessionState, answer};
+use crate::protocol::state::{Next, SessionState};
 use crate::protocol::watch::{self, WatchStream};
 use crate::protocol::words::{self, Words};
 use crate::stats::PROTOCOL_VERSION;
@@ -24,11 +24,12 @@ pub(super) fn run(context: &mut Context, line: Words<'_>, output: &mut Output) -
     })
 }
 
-fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
+/// Returns `None` for an unknown command.
+fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Option<Next> {
     let command = words.next()?;
     let mut arguments: Vec<_> = words.collect();
     match (command, arguments.as_slice()) {
-        // These know no `noreply`.
+        // These commands do not take `noreply`.
         (b"stats", _) => {
             return stats::run(context, &arguments, output).or_else(|| answer(output, ERROR));
         }
@@ -141,7 +142,7 @@ fn advance_clock(context: &mut Context, seconds: &[u8]) -> &'static str {
     OK
 }
 
-fn watch(context: &Context, names: &[&[u8]], output: &mut Output) -> Outcome {
+fn watch(context: &Context, names: &[&[u8]], output: &mut Output) -> Option<Next> {
     let service = &context.service;
     if !service.config.commands.watch {
         return answer(output, "CLIENT_ERROR watch commands not allowed");

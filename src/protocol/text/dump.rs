@@ -1,10 +1,11 @@
 //! The commands that list keys.
 
+use super::reply::answer;
 use crate::protocol::context::Context;
 use crate::protocol::dump::{Dump, Style};
 use crate::protocol::errors::BAD_FORMAT;
 use crate::protocol::output::Output;
-use crate::protocol::state::{Next, Outcome, SessionState, answer};
+use crate::protocol::state::{Next, SessionState};
 use crate::protocol::words;
 
 pub(super) const BAD_CLASS: &str = "BADCLASS invalid class id";
@@ -28,7 +29,7 @@ pub(super) fn crawl(
     style: &[u8],
     classes: &[u8],
     output: &mut Output,
-) -> Outcome {
+) -> Option<Next> {
     let (style, forbidden) = match style {
         b"metadump" => (Style::Metadump, "ERROR metadump not allowed"),
         _ => (Style::Mgdump, "ERROR key dump not allowed"),
@@ -42,7 +43,11 @@ pub(super) fn crawl(
 }
 
 /// `stats cachedump CLASS LIMIT`, where a limit of 0 is none.
-pub(super) fn cachedump(context: &Context, arguments: &[&[u8]], output: &mut Output) -> Outcome {
+pub(super) fn cachedump(
+    context: &Context,
+    arguments: &[&[u8]],
+    output: &mut Output,
+) -> Option<Next> {
     let error = match arguments {
         _ if !context.service.config.commands.dump => "CLIENT_ERROR stats cachedump not allowed",
         [class, limit, ..] => match (words::unsigned(class), words::unsigned(limit)) {
@@ -63,6 +68,6 @@ pub(super) fn cachedump(context: &Context, arguments: &[&[u8]], output: &mut Out
     answer(output, error)
 }
 
-fn start(style: Style, classes: u64, items_left: u64) -> Outcome {
+fn start(style: Style, classes: u64, items_left: u64) -> Option<Next> {
     Some(Next::Become(SessionState::Dumping(Dump::new(style, classes, items_left))))
 }

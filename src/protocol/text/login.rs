@@ -6,7 +6,7 @@ use crate::protocol::output::Output;
 use crate::protocol::state::{Next, SessionState};
 use crate::protocol::words::{self, Words, value_length};
 
-/// With the token, all the memory that a stranger can claim.
+/// These two limits bound the memory that a client can hold before it has logged in.
 const MAX_LINE_BYTES: usize = 2048;
 const MAX_TOKEN_BYTES: usize = 16_384;
 

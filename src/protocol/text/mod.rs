@@ -5,6 +5,7 @@
 
 mod admin;
 mod dump;
+mod fast_get;
 mod login;
 mod prefetch;
 mod reply;
@@ -18,15 +19,17 @@ use super::errors::BAD_FORMAT;
 use super::meta;
 use super::output::Output;
 use super::retrieval::{self, GetCommand, Retrieval};
-use super::state::{Next, Outcome, SessionState, answer};
+use super::state::{Next, Outcome, SessionState, Stop};
 use super::words::{self, Words};
-use crate::cache::Mode;
+use crate::cache::{Mode, PendingReads, Wait};
+pub(super) use fast_get::FastGets;
 pub(super) use login::log_in;
-pub(super) use prefetch::{PlainGets, prefetch_keys, read_ahead};
+pub(super) use prefetch::{prefetch_keys, read_ahead};
 
-/// For every command but the retrievals.
+/// The limit on the line of every command but the retrievals.
 const MAX_LINE_BYTES: usize = 8192;
-/// With its ending. To memcached, a shorter line is malformed rather than an unknown command.
+/// To memcached, a line that is shorter than this, with its ending, is malformed rather than an
+/// unknown command.
 const MIN_LINE_BYTES: usize = 4;
 
 /// Runs the request at the start of `input`, and returns the length of its line.
@@ -35,58 +38,69 @@ pub(super) fn run(
     context: &mut Context,
     input: &[u8],
     body: Option<Body<'_>>,
+    reads: &mut PendingReads,
     output: &mut Output,
-) -> (usize, Next) {
+) -> Result<(usize, Next), Wait> {
     let Some((line, line_bytes)) = words::first_line(&input[..input.len().min(MAX_LINE_BYTES)])
     else {
-        return if input.len() < MAX_LINE_BYTES {
+        return Ok(if input.len() < MAX_LINE_BYTES {
             (0, Next::Incomplete)
         } else {
             long_line(context, input, output)
-        };
+        });
     };
     let body = body.unwrap_or(Body::Following(&input[line_bytes..]));
     let mut arguments = Words(line);
     let command = arguments.next().filter(|_| line[0] != b' ').unwrap_or_default();
-    let next = match command {
-        b"get" => retrieve(context, GetCommand::GET, arguments, output),
-        b"set" => storage::store(context, Mode::Set, false, arguments, body, output),
-        b"mg" => meta::get(context, arguments, output),
-        b"ms" => meta::set(context, arguments, body, output),
-        b"add" => storage::store(context, Mode::Add, false, arguments, body, output),
-        b"replace" => storage::store(context, Mode::Replace, false, arguments, body, output),
-        b"append" => storage::store(context, Mode::Append, false, arguments, body, output),
-        b"prepend" => storage::store(context, Mode::Prepend, false, arguments, body, output),
-        b"cas" => storage::store(context, Mode::Set, true, arguments, body, output),
+    let outcome = match command {
+        b"get" => retrieve(context, GetCommand::GET, arguments, reads, output),
+        b"set" => storage::store(context, Mode::Set, false, arguments, body, reads, output),
+        b"mg" => meta::get(context, arguments, reads, output),
+        b"ms" => meta::set(context, arguments, body, reads, output),
+        b"add" => storage::store(context, Mode::Add, false, arguments, body, reads, output),
+        b"replace" => storage::store(context, Mode::Replace, false, arguments, body, reads, output),
+        b"append" => storage::store(context, Mode::Append, false, arguments, body, reads, output),
+        b"prepend" => storage::store(context, Mode::Prepend, false, arguments, body, reads, output),
+        b"cas" => storage::store(context, Mode::Set, true, arguments, body, reads, output),
         b"delete" => storage::delete(context, arguments, output),
-        b"incr" => storage::adjust(context, false, arguments, output),
-        b"decr" => storage::adjust(context, true, arguments, output),
-        b"touch" => storage::touch(context, arguments, output),
+        b"incr" => storage::adjust(context, false, arguments, reads, output),
+        b"decr" => storage::adjust(context, true, arguments, reads, output),
+        b"touch" => storage::touch(context, arguments, reads, output),
         b"md" => meta::delete(context, arguments, output),
-        b"ma" => meta::adjust(context, arguments, output),
+        b"ma" => meta::adjust(context, arguments, reads, output),
         b"me" => meta::examine(context, arguments, output),
-        b"mn" => answer(output, "MN"),
+        b"mn" => {
+            output.line("MN");
+            Ok(Next::DONE)
+        }
         _ => match GetCommand::named(command) {
-            Some(verb) => retrieve(context, verb, arguments, output),
-            None if line_bytes < MIN_LINE_BYTES => None,
-            None => Some(admin::run(context, Words(line), output)),
+            Some(verb) => retrieve(context, verb, arguments, reads, output),
+            None if line_bytes < MIN_LINE_BYTES => Err(BAD_FORMAT.into()),
+            None => Ok(admin::run(context, Words(line), output)),
         },
     };
-    if next.is_none() {
-        output.line(BAD_FORMAT);
+    match outcome {
+        Ok(next) => Ok((line_bytes, next)),
+        Err(Stop::Error(line)) => {
+            output.line(line);
+            Ok((line_bytes, Next::DONE))
+        }
+        Err(Stop::Wait(wait)) => Err(wait),
     }
-    (line_bytes, next.unwrap_or(Next::DONE))
 }
 
 #[inline]
 fn retrieve(
     context: &mut Context,
-    verb: GetCommand,
+    command: GetCommand,
     keys: Words<'_>,
+    reads: &mut PendingReads,
     output: &mut Output,
 ) -> Outcome {
-    let rest = retrieval::run(context, verb, keys, output);
-    Some(rest.map_or(Next::DONE, |rest| Next::Become(SessionState::Retrieving(rest))))
+    Ok(match retrieval::get_many(context, command, keys, reads, output) {
+        None => Next::DONE,
+        Some((rest, wait)) => Next::Suspend(SessionState::Retrieving(rest), wait),
+    })
 }
 
 #[cold]

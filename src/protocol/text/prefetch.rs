@@ -1,71 +1,27 @@
-//! Passes over the next requests, which find their keys before they are run.
+//! Passes over the requests that are next in the input, to start loading what they will need.
 
-use arrayvec::ArrayVec;
-
-use crate::cache::{Handle, Key, Lookahead};
+use super::fast_get::{FastGet, FastGets};
+use crate::cache::{Handle, Lookahead, PendingReads};
 use crate::protocol::context::Context;
-use crate::protocol::meta::{self, PlainFlags};
-use crate::protocol::output::Output;
-use crate::protocol::retrieval;
+use crate::protocol::meta;
 use crate::protocol::words::{self, Words, value_length};
 
-/// `get KEY` or a simple `mg`, by far the commonest requests. The first pass reads them whole, so
-/// they need no second.
-#[derive(Clone, Copy)]
-pub(in crate::protocol) struct PlainGet<'a> {
-    /// The length of the input from this request on, which says where it is.
-    pub(in crate::protocol) input_bytes: usize,
-    key: Key<'a>,
-    /// Present for `mg`.
-    flags: Option<PlainFlags<'a>>,
-}
-
-pub(in crate::protocol) type PlainGets<'a> = ArrayVec<PlainGet<'a>, { Lookahead::KEYS }>;
-
-impl<'a> PlainGet<'a> {
-    #[inline(always)]
-    fn read(cache: &Handle, input: &'a [u8]) -> Option<Self> {
-        let (rest, is_meta) = match input {
-            [b'g', b'e', b't', b' ', rest @ ..] => (rest, false),
-            [b'm', b'g', b' ', rest @ ..] => (rest, true),
-            _ => return None,
-        };
-        let (key, ending) = rest.split_at(words::first_blank(rest));
-        let flags = if is_meta { Some(PlainFlags::read(ending)?) } else { None };
-        if key.is_empty() || !(is_meta || ending.starts_with(b"\r\n")) {
-            return None;
-        }
-        Some(Self { input_bytes: input.len(), key: cache.key(key)?, flags })
-    }
-
-    #[inline]
-    pub(in crate::protocol) fn line_bytes(&self) -> usize {
-        self.key.bytes().len()
-            + self.flags.map_or("get \r\n".len(), |flags| "mg \r\n".len() + flags.bytes())
-    }
-
-    #[inline(always)]
-    pub(in crate::protocol) fn run(&self, context: &mut Context, output: &mut Output) {
-        match self.flags {
-            None => retrieval::get_one(context, self.key, output),
-            Some(flags) => meta::get_plain(context, self.key, flags, output),
-        }
-    }
-}
-
-/// Has the keys of a few requests prefetched, and returns how far those reach. It may lose its
-/// place after a bad request, which costs only some prefetching.
+/// Prefetches the index buckets for the next requests, and returns how many bytes those requests
+/// take. Any that qualify for the fast path are added to `gets`.
+///
+/// After a malformed request this may misjudge where the next one starts. That only wastes a
+/// prefetch.
 #[inline]
 pub(in crate::protocol) fn prefetch_keys<'a>(
     cache: &Handle,
     input: &'a [u8],
     ahead: &mut Lookahead,
-    gets: &mut PlainGets<'a>,
+    gets: &mut FastGets<'a>,
 ) -> usize {
     let mut position = 0;
     for _ in 0..ahead.room() {
         let Some(rest @ [_, ..]) = input.get(position..) else { break };
-        if let Some(get) = PlainGet::read(cache, rest) {
+        if let Some(get) = FastGet::parse(cache, rest) {
             cache.prefetch_bucket(ahead, get.key.hash());
             gets.push(get);
             position += get.line_bytes();
@@ -93,8 +49,13 @@ fn body_bytes(command: &[u8], mut words: Words<'_>) -> usize {
     length.and_then(value_length).map_or(0, |bytes| bytes + 2)
 }
 
-/// Has the values that the requests will want read from flash, looking at up to `most` keys.
-pub(in crate::protocol) fn read_ahead(context: &mut Context, mut input: &[u8], mut most: usize) {
+/// Starts the flash reads that the requests in `input` will need, looking at up to `most` keys.
+pub(in crate::protocol) fn read_ahead(
+    context: &mut Context,
+    mut input: &[u8],
+    mut most: usize,
+    reads: &mut PendingReads,
+) {
     while most > 0
         && let Some((line, line_bytes)) = words::first_line(input)
     {
@@ -103,9 +64,9 @@ pub(in crate::protocol) fn read_ahead(context: &mut Context, mut input: &[u8], m
         let has_room = match command {
             b"get" | b"gets" | b"gat" | b"gats" => {
                 let keys = words.skip(command.starts_with(b"gat").into()).take(most - 1);
-                keys.inspect(|_| most -= 1).all(|key| context.read_ahead(key))
+                keys.inspect(|_| most -= 1).all(|key| context.read_ahead(key, reads))
             }
-            b"mg" => meta::read_ahead(context, words),
+            b"mg" => meta::read_ahead(context, words, reads),
             _ => true,
         };
         words.next();

@@ -1,7 +1,8 @@
-//! `noreply`.
+//! One-line replies, and `noreply`.
 
 use crate::protocol::output::Output;
 use crate::protocol::prefix::PrefixError;
+use crate::protocol::state::Next;
 use crate::protocol::words::Words;
 
 /// Where a command's one-line answer goes, which with `noreply` is nowhere.
@@ -23,8 +24,8 @@ impl<'a> Reply<'a> {
         }
     }
 
-    /// A rule that found no room is reported even with `noreply`: the client would otherwise go on
-    /// to read what it takes to be gone.
+    /// Answers a flush by prefix. "Too many prefixes" is sent even with `noreply`, because the client
+    /// would otherwise go on to read items that it believes are gone.
     pub(super) fn flushed_prefix(self, outcome: Result<(), PrefixError>, success: &str) {
         match outcome {
             Ok(()) => self.line(success),
@@ -32,4 +33,10 @@ impl<'a> Reply<'a> {
             Err(error) => self.line(error.text()),
         }
     }
+}
+
+/// Ends an administrative command with a line that `noreply` does not suppress.
+pub(super) fn answer(output: &mut Output, line: &str) -> Option<Next> {
+    output.line(line);
+    Some(Next::DONE)
 }

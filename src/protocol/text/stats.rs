@@ -1,12 +1,13 @@
 //! `stats` and its arguments.
 
 use super::dump;
+use super::reply::answer;
 use crate::protocol::context::Context;
 use crate::protocol::output::Output;
-use crate::protocol::state::{Outcome, answer};
+use crate::protocol::state::Next;
 use crate::stats::{one_word, shows_keys};
 
-pub(super) fn run(context: &mut Context, arguments: &[&[u8]], output: &mut Output) -> Outcome {
+pub(super) fn run(context: &mut Context, arguments: &[&[u8]], output: &mut Output) -> Option<Next> {
     match arguments {
         [b"cachedump", arguments @ ..] => return dump::cachedump(context, arguments, output),
         [b"reset", ..] => {

@@ -1,7 +1,9 @@
 //! The commands that change one item.
 
 use super::reply::Reply;
-use crate::cache::{Adjust, Adjusted, Delete, Deleted, Key, Mode, Store, Stored};
+use crate::cache::{
+    Adjust, Adjusted, Delete, Deleted, Key, Mode, PendingReads, Store, Stored, Wait,
+};
 use crate::protocol::body::{Arrival, Body};
 use crate::protocol::context::{Context, Refusal};
 use crate::protocol::errors::{BAD_CHUNK, BAD_EXPIRY, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER};
@@ -17,11 +19,12 @@ pub(super) fn store(
     compares: bool,
     mut words: Words<'_>,
     body: Body<'_>,
+    reads: &mut PendingReads,
     output: &mut Output,
 ) -> Outcome {
     let reply = Reply::new(output, words);
-    let [key, flags, expiry, length] = words.exactly()?;
-    let value_bytes = value_length(length)?;
+    let [key, flags, expiry, length] = words.exactly().ok_or(BAD_FORMAT)?;
+    let value_bytes = value_length(length).ok_or(BAD_FORMAT)?;
     let mut read = || {
         // memcached keeps the low bits of flags that are too wide.
         let flags = words::unsigned(flags.strip_prefix(b"+").unwrap_or(flags))? as u32;
@@ -33,22 +36,21 @@ pub(super) fn store(
     };
     let Some((key, request)) = read() else {
         reply.line(BAD_FORMAT);
-        return Some(Next::Skip(value_bytes + 2));
+        return Ok(Next::Skip(value_bytes + 2));
     };
     let outcome = if context.is_too_large(key, request.flags, value_bytes) {
         Err(Refusal::TooLarge)
     } else {
         match body.take(value_bytes, b"\r\n") {
-            Arrival::Later(next) => return Some(next),
+            Arrival::Pending(next) => return Ok(next),
             Arrival::Malformed => Ok(BAD_CHUNK),
             Arrival::Refused => Err(Refusal::NoMemory),
-            Arrival::Whole(value) => match context.store(key, value, &request) {
+            Arrival::Whole(value) => match context.store(key, value, &request, reads)? {
                 Stored::Done { .. } => Ok("STORED"),
                 Stored::Declined => Ok("NOT_STORED"),
                 Stored::Exists(_) => Ok("EXISTS"),
                 Stored::NotFound => Ok("NOT_FOUND"),
                 Stored::NoMemory => Err(Refusal::NoMemory),
-                Stored::Later => return Some(Next::Later),
             },
         }
     };
@@ -56,30 +58,42 @@ pub(super) fn store(
         context.refuse(key, &request, refusal, mode == Mode::Set && !compares);
         refusal.text()
     }));
-    Some(Next::Skip(value_bytes + 2))
+    Ok(Next::Skip(value_bytes + 2))
 }
 
 /// `KEY [TIME]`, where the time is left over from old clients and ignored.
 pub(super) fn delete(context: &mut Context, words: Words<'_>, output: &mut Output) -> Outcome {
     // libmemcached's conformance suite wants an error for what looks like a list of keys.
     if words.clone().nth(3).is_some() {
-        return None;
+        return Err(BAD_FORMAT.into());
     }
     with_key(context, words, output, |context, key, [], reply| {
-        if let Some(outcome) = context.delete_by_wildcard(key, false) {
-            return reply.flushed_prefix(outcome, "DELETED");
+        match context.delete_by_wildcard(key, false) {
+            Some(outcome) => reply.flushed_prefix(outcome, "DELETED"),
+            None => reply.line(match context.delete(key, &Delete::default(), "delete") {
+                Deleted::Done { .. } => "DELETED",
+                _ => "NOT_FOUND",
+            }),
         }
-        let deleted = context.delete(key, &Delete::default(), "delete");
-        reply.line(if let Deleted::Done { .. } = deleted { "DELETED" } else { "NOT_FOUND" });
+        Ok(())
     })
 }
 
 /// `KEY EXPIRY`
-pub(super) fn touch(context: &mut Context, words: Words<'_>, output: &mut Output) -> Outcome {
+pub(super) fn touch(
+    context: &mut Context,
+    words: Words<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Outcome {
     with_key(context, words, output, |context, key, [expiry], reply| {
-        let Some(expiry) = words::signed(expiry) else { return reply.line(BAD_EXPIRY) };
-        let is_hit = context.touch(key, context.now.deadline(expiry), |_| {});
-        reply.line(if is_hit { "TOUCHED" } else { "NOT_FOUND" });
+        let deadline = words::signed(expiry).map(|expiry| context.now.deadline(expiry));
+        reply.line(match deadline {
+            Some(deadline) if context.touch(key, deadline, reads, |_, _| {})? => "TOUCHED",
+            Some(_) => "NOT_FOUND",
+            None => BAD_EXPIRY,
+        });
+        Ok(())
     })
 }
 
@@ -88,34 +102,36 @@ pub(super) fn adjust(
     context: &mut Context,
     down: bool,
     words: Words<'_>,
+    reads: &mut PendingReads,
     output: &mut Output,
 ) -> Outcome {
     with_key(context, words, output, |context, key, [delta], reply| {
         let Some(delta) = words::unsigned(delta) else {
-            return reply.line("CLIENT_ERROR invalid numeric delta argument");
+            reply.line("CLIENT_ERROR invalid numeric delta argument");
+            return Ok(());
         };
-        match context.adjust(key, &Adjust { delta, down, ..Adjust::default() }) {
+        match context.adjust(key, &Adjust { delta, down, ..Adjust::default() }, reads)? {
             Adjusted::Done { number, .. } => reply.line(itoa::Buffer::new().format(number)),
             Adjusted::NotFound | Adjusted::Exists => reply.line("NOT_FOUND"),
             Adjusted::NotANumber => reply.line(NOT_A_NUMBER),
             Adjusted::NoMemory => reply.line(NO_MEMORY),
-            Adjusted::Later => {}
         }
+        Ok(())
     })
 }
 
-/// Reads a key and `N` more words. Any further ones are ignored, as in memcached.
+/// Parses a key and `N` more words for `run`. Any further words are ignored, as in memcached.
 fn with_key<const N: usize>(
     context: &mut Context,
     mut words: Words<'_>,
     output: &mut Output,
-    run: impl FnOnce(&mut Context, Key<'_>, [&[u8]; N], Reply<'_>),
+    run: impl FnOnce(&mut Context, Key<'_>, [&[u8]; N], Reply<'_>) -> Result<(), Wait>,
 ) -> Outcome {
     let reply = Reply::new(output, words);
-    let (key, arguments) = (words.next()?, words.exactly()?);
+    let (key, arguments) = words.next().zip(words.exactly()).ok_or(BAD_FORMAT)?;
     match context.cache.key(key) {
-        Some(key) => run(context, key, arguments, reply),
+        Some(key) => run(context, key, arguments, reply)?,
         None => reply.line(BAD_FORMAT),
     }
-    Some(Next::DONE.unless_waiting(context))
+    Ok(Next::DONE)
 }

@@ -4,8 +4,8 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use crate::cache::{
-    Adjust, Adjusted, Cache, Deadline, Delete, Deleted, Fetch, Handle, Mode, Options, Store,
-    Stored, Time,
+    Adjust, Adjusted, Cache, Deadline, Delete, Deleted, Fetch, Handle, Mode, Options, PendingReads,
+    Store, Stored, Time,
 };
 use crate::testing::traffic::{Request, Score, Script, Verb};
 
@@ -35,20 +35,24 @@ fn serve(handle: &mut Handle, request: &Request, zeros: &[u8], now: Time) -> boo
         0 => Deadline::NEVER,
         seconds => Deadline::after(now, Duration::from_secs(seconds.into())),
     };
+    // Nothing waits, because the cache has no flash file.
+    let reads = &mut PendingReads::default();
     let mut store = |mode, bytes: u32| {
-        handle.store(key, zeros[..bytes as usize].into(), &Store::new(mode, 0, deadline), now)
+        let request = Store::new(mode, 0, deadline);
+        handle.store(key, zeros[..bytes as usize].into(), &request, reads, now).unwrap()
     };
     match request.verb {
         Verb::Set => store(Mode::Set, request.size) == Stored::Declined,
         Verb::Add | Verb::Contend => store(Mode::Add, request.size) == Stored::Declined,
         Verb::Prepend => store(Mode::Prepend, 0) != Stored::Declined,
-        Verb::Get | Verb::Load(_) => handle.get(key, now, |_| ()) == Ok(Some(())),
+        Verb::Get | Verb::Load(_) => handle.get(key, None, reads, now, |_| ()).unwrap().is_some(),
         Verb::Touch => {
             let touch = Fetch { touch: Some(deadline), touch_only: true, ..Fetch::default() };
-            handle.fetch(key, &touch, now, |_, _| ()) == Ok(Some(()))
+            handle.fetch(key, &touch, reads, now, |_, _| ()).unwrap().is_some()
         }
         Verb::Count => {
-            handle.adjust(key, &Adjust { delta: 1, ..Adjust::default() }, now) != Adjusted::NotFound
+            let request = Adjust { delta: 1, ..Adjust::default() };
+            handle.adjust(key, &request, reads, now).unwrap() != Adjusted::NotFound
         }
         Verb::Delete => handle.delete(key, &Delete::default(), now) != Deleted::NotFound,
     }

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use super::LOOKS_PER_REMOVAL;
 use crate::cache::item::Field;
 use crate::cache::{
-    Cache, Deadline, Exported, Handle, Invalidated, Mode, Options, Reason, Store, Stored, Time,
+    Cache, Deadline, Exported, Handle, Invalidated, Mode, Options, PendingReads, Reason, Store,
+    Stored, Time,
 };
 
 const MIB: usize = 1 << 20;
@@ -29,7 +30,9 @@ impl TestCache {
         let request = Store::new(Mode::Set, 0, Deadline::NEVER);
         let is_stored = |name: &String| {
             let key = self.handle.key(name.as_bytes()).unwrap();
-            self.handle.store(key, [0; 100][..].into(), &request, self.now) != Stored::NoMemory
+            let reads = &mut PendingReads::default();
+            self.handle.store(key, [0; 100][..].into(), &request, reads, self.now).unwrap()
+                != Stored::NoMemory
         };
         numbers.map(|number| format!("{prefix}{number}")).filter(is_stored).count()
     }

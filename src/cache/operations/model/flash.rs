@@ -6,10 +6,10 @@ use super::{MIB, Model, keeping, run, run_with_faults};
 use crate::cache::{FakeDisk, Options, ReadBuffer, Scan, Wait};
 
 impl Model {
-    /// For after an operation that came to `Later`. Half of the time another step comes first, on
-    /// the same key, and finds the value that was read for this one.
-    pub(super) fn wait_and_retry(&mut self, key: &[u8], retry: impl FnOnce(&mut Self)) {
-        assert_ne!(self.handle.take_wait(), Wait::Budget);
+    /// Serves the flash reads that an operation waits for, and then retries the operation. Half of
+    /// the time another step on the same key comes first, and finds the value that was read.
+    pub(super) fn wait_and_retry(&mut self, wait: Wait, key: &[u8], retry: impl FnOnce(&mut Self)) {
+        assert!(!matches!(wait, Wait::Budget));
         self.handle.submit_queued(self.now);
         self.disk.serve_flash_reads(&self.cache, &mut ReadBuffer::default(), self.now);
         self.absorb_events();

@@ -14,8 +14,8 @@ use regex::bytes::RegexSet;
 
 use crate::cache::shard::Shard;
 use crate::cache::{
-    Cache, Cursor, Deadline, Event, FakeDisk, Handle, ItemInfo, Observer, Options, Reason, Time,
-    Weight,
+    Cache, Cursor, Deadline, Event, FakeDisk, Handle, ItemInfo, Observer, Options, PendingReads,
+    Reason, Time, Weight,
 };
 
 const MIB: usize = 1 << 20;
@@ -46,6 +46,7 @@ struct Model {
     random: Rng,
     cache: Arc<Cache>,
     handle: Handle,
+    reads: PendingReads,
     disk: FakeDisk,
     events: Arc<Events>,
     now: Time,
@@ -80,6 +81,7 @@ impl Model {
         Self {
             random: Rng::with_seed(seed),
             handle: Handle::new(&cache, 0),
+            reads: PendingReads::default(),
             cache,
             disk,
             events,
@@ -178,7 +180,7 @@ impl Model {
     fn audit(&mut self) {
         let audit_shards = |cache: &Cache| cache.of_each_shard(Shard::audit).sum::<usize>();
         audit_shards(&self.cache);
-        self.handle.swap_recalls(&mut None);
+        self.reads.clear();
         self.check_dump();
         self.sweep_to_the_end();
         if self.cache.common.rules.count() > 0 {

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use super::{Entry, KEPT_PREFIX, Model};
 use crate::cache::{
-    Adjust, Adjusted, Deadline, Delete, Deleted, Fetch, Found, Invalidated, Mode, Store, Stored,
-    Time,
+    Adjust, Adjusted, Deadline, Delete, Deleted, Found, Invalidated, Mode, Store, Stored, Time,
 };
 
 pub(super) fn entry_of(found: Found<'_>, now: Time) -> Entry {
@@ -124,16 +123,12 @@ impl Model {
 
     fn read(&mut self, key: &[u8], touch: Option<Deadline>) {
         let (hashed, now) = (self.handle.key(key).unwrap(), self.now);
-        let found = match touch {
-            None => self.handle.get(hashed, now, |found| entry_of(found, now)),
-            Some(_) => {
-                self.handle.fetch(hashed, &Fetch { touch, ..Fetch::default() }, now, |found, _| {
-                    entry_of(found, now)
-                })
-            }
-        };
-        let Ok(found) = found else {
-            return self.wait_and_retry(key, |model| model.read(key, touch));
+        let found = match self
+            .handle
+            .get(hashed, touch, &mut self.reads, now, |found| entry_of(found, now))
+        {
+            Ok(found) => found,
+            Err(wait) => return self.wait_and_retry(wait, key, |model| model.read(key, touch)),
         };
         let expected = self
             .living
@@ -173,11 +168,15 @@ impl Model {
             self.handle.key(key).unwrap(),
             value.as_slice().into(),
             &request,
+            &mut self.reads,
             self.now,
         );
-        if stored == Stored::Later {
-            return self.wait_and_retry(key, |model| model.store_as(key, value, request));
-        }
+        let stored = match stored {
+            Ok(stored) => stored,
+            Err(wait) => {
+                return self.wait_and_retry(wait, key, |model| model.store_as(key, value, request));
+            }
+        };
         self.absorb_events();
         let old = self.living.get(key);
         let is_mismatch = old.zip(request.compare).is_some_and(|(old, cas)| old.cas != cas);
@@ -256,10 +255,11 @@ impl Model {
             down: self.random.bool(),
             ..Adjust::default()
         };
-        let adjusted = self.handle.adjust(self.handle.key(key).unwrap(), &request, self.now);
-        if adjusted == Adjusted::Later {
-            return self.wait_and_retry(key, |model| model.adjust(key));
-        }
+        let hashed = self.handle.key(key).unwrap();
+        let adjusted = match self.handle.adjust(hashed, &request, &mut self.reads, self.now) {
+            Ok(adjusted) => adjusted,
+            Err(wait) => return self.wait_and_retry(wait, key, |model| model.adjust(key)),
+        };
         self.absorb_events();
         let Some(old) = self.living.get(key).cloned() else {
             return assert_eq!(adjusted, Adjusted::NotFound);
