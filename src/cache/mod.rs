@@ -32,10 +32,9 @@ pub use item::KeyHash;
 pub use item::{
     ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, MAX_KEY_BYTES, Place, Stub, Weight, doublings,
 };
-#[cfg(feature = "internals")]
-pub use memory::{Account, TransferBudget};
+
 pub use memory::{
-    Admission, Claim, LineAllowance, OwnedValue, Pages, UploadAllowance, Value, ValueBuilder,
+    Account, Admission, Claim, OwnedValue, Pages, TransferBudget, Value, ValueBuilder, Waiter,
 };
 pub use operations::{
     Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, FlashValue, HORIZON_SECONDS,

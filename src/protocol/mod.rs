@@ -11,8 +11,9 @@
 //! - `retrieval`, `dump` and `upload`, which are the requests that can outlast a turn
 //! - `prefix`
 //! - `context`, then `service`, `journal` and `watch`
-//! - `output`, `errors`, `words` and `now`
+//! - `admission`, `output`, `errors`, `words` and `now`
 
+mod admission;
 mod binary;
 mod body;
 mod context;

@@ -2,13 +2,13 @@
 
 use arrayvec::ArrayVec;
 
+use super::admission::LineAllowance;
 use super::context::Context;
 use super::errors::{BAD_EXPIRY, BAD_FORMAT};
 use super::output::Output;
 use super::words::{self, Words};
 use crate::cache::{
-    Admission, Deadline, Fetch, Found, Key, LineAllowance, Lookahead, MAX_KEY_BYTES, PendingReads,
-    Wait,
+    Admission, Deadline, Fetch, Found, Key, Lookahead, MAX_KEY_BYTES, PendingReads, Wait,
 };
 
 /// A shorter line is never held back for the transfer budget.
@@ -203,7 +203,7 @@ impl Retrieval {
             request: GetRequest { command, touch: None },
             line: Vec::new(),
             served_bytes: 0,
-            allowance: LineAllowance::new(context.service.cache.budget()),
+            allowance: LineAllowance::new(&context.service.admission),
         })
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::admission::AdmissionControl;
 use super::journal::Journal;
 use super::now::Now;
 use super::watch::Watchers;
@@ -27,6 +28,7 @@ pub trait Host: Send + Sync {
 pub struct Service {
     sources: Sources,
     pub(crate) watchers: Arc<Watchers>,
+    pub(super) admission: Arc<AdmissionControl>,
     pub(super) host: Arc<dyn Host>,
 }
 
@@ -46,7 +48,9 @@ impl Service {
             watchers: Arc::clone(&watchers),
         };
         let cache = Cache::new(cache_options(&config, flash), Some(Arc::new(journal)), now);
-        Arc::new(Self { sources: Sources::new(config, cache, shared, traffic), watchers, host })
+        let admission = AdmissionControl::new(cache.budget());
+        let sources = Sources::new(config, cache, shared, traffic);
+        Arc::new(Self { sources, watchers, admission, host })
     }
 
     pub(crate) fn refresh_certificates(&self, now: Time) -> anyhow::Result<()> {

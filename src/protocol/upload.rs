@@ -2,8 +2,9 @@
 
 use arrayvec::ArrayVec;
 
+use super::admission::UploadAllowance;
 use super::context::Context;
-use crate::cache::{OwnedValue, Time, UploadAllowance, ValueBuilder, Wait};
+use crate::cache::{OwnedValue, Time, ValueBuilder, Wait};
 
 pub(super) struct Upload {
     /// The request's line or header.
@@ -39,10 +40,8 @@ impl Upload {
         trailer_bytes: usize,
     ) -> Box<Self> {
         let value = context.cache.start_value(value_bytes);
-        let allowance = UploadAllowance::new(
-            context.service.cache.budget(),
-            value.cost_bytes_after(value_bytes),
-        );
+        let allowance =
+            UploadAllowance::new(&context.service.admission, value.cost_bytes_after(value_bytes));
         let (request, trailer) = (request.into(), ArrayVec::new());
         Box::new(Self { request, value, trailer, trailer_bytes, allowance })
     }

@@ -1,6 +1,6 @@
 //! How connections are treated as the transfer budget runs short.
 //!
-//! Uploads and long lines claim their own memory, and wait for it; see `cache/memory/transfers.rs`.
+//! Uploads and long lines claim their own memory, and wait for it; see `protocol/admission.rs`.
 //! What is here governs the buffers that a turn leaves behind, and how long a pause may last.
 
 use std::time::Duration;

@@ -64,7 +64,8 @@ impl Claim {
         Self { account: Arc::clone(account), amount: 0 }
     }
 
-    pub(in crate::cache) fn of(account: &Arc<Account>, amount: usize) -> Option<Self> {
+    /// `None` if the account has no room for `amount`.
+    pub fn of(account: &Arc<Account>, amount: usize) -> Option<Self> {
         let mut claim = Self::empty(account);
         claim.resize(amount).then_some(claim)
     }
@@ -76,7 +77,7 @@ impl Claim {
     }
 
     /// Leaves the account charged for good.
-    pub(super) fn forfeit(mut self) {
+    pub(in crate::cache) fn forfeit(mut self) {
         self.amount = 0;
     }
 
@@ -98,7 +99,7 @@ impl Claim {
     }
 
     /// Grows only if the whole account's use then stays within `ceiling`.
-    pub(in crate::cache) fn resize_below(&mut self, amount: usize, ceiling: usize) -> bool {
+    pub fn resize_below(&mut self, amount: usize, ceiling: usize) -> bool {
         let spare = self.account.limit().saturating_sub(ceiling);
         if amount < self.amount {
             self.account.refund(self.amount - amount);

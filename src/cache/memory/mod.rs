@@ -12,8 +12,6 @@ mod value_table;
 pub use limit::{Account, Claim};
 pub use pages::{DescriptorPool, Pages};
 pub use pool::{PAGE_COST_BYTES, Pool};
-pub use transfers::{
-    Admission, FlashReadAllowance, Grant, LineAllowance, TransferBudget, UploadAllowance,
-};
+pub use transfers::{Admission, TransferBudget, Waiter};
 pub use value::{OwnedValue, Value, ValueBuilder};
 pub use value_table::ValueTable;

@@ -28,7 +28,7 @@ pub struct Pool {
     /// `-m`.
     pub memory: Arc<Account>,
     pub transfers: Arc<Account>,
-    /// The rules for sharing `transfers`.
+    /// Who holds and who waits for `transfers`.
     pub budget: Arc<TransferBudget>,
     always_huge: bool,
     /// How much is mapped in small pages before huge ones are asked for.

@@ -8,9 +8,10 @@ use std::task::Waker;
 
 use parking_lot::Mutex;
 
+use super::admission::Grant;
 use super::record::{RecordKey, Unreadable};
 use super::segments::FlashAddress;
-use crate::cache::memory::{Grant, OwnedValue};
+use crate::cache::memory::OwnedValue;
 
 pub struct FlashRead {
     pub(super) key: RecordKey,

@@ -7,6 +7,7 @@
 //!
 //! May import `item`, `memory` and `time`.
 
+mod admission;
 mod counters;
 mod disk;
 #[cfg(any(test, feature = "internals"))]

@@ -8,13 +8,14 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
+use super::admission::FlashReadAllowance;
 use super::flash_read::{BatchProgress, FlashRead};
 use super::health::STALL_TICKS;
 use super::record::Unreadable;
 use super::segments::FlashAddress;
 use super::state::Tier;
 use crate::cache::item::{Key, KeyHash};
-use crate::cache::memory::{Admission, FlashReadAllowance, OwnedValue, TransferBudget};
+use crate::cache::memory::{Admission, OwnedValue, TransferBudget};
 use crate::cache::time::Time;
 
 /// Bounds on what one client reads ahead of its need.
@@ -132,7 +133,8 @@ impl ReadBatch {
             ReadPurpose::Prefetch => {
                 FlashReadAllowance::ask_ahead(budget, bytes).ok_or(Admission::Queued)
             }
-            _ => self.allowance.ask(budget, bytes, purpose == ReadPurpose::Update, now),
+            ReadPurpose::Update => self.allowance.ask(budget, bytes, Some(&tier.overdraft), now),
+            ReadPurpose::Get | ReadPurpose::Resend => self.allowance.ask(budget, bytes, None, now),
         };
         let read = Arc::new(FlashRead {
             grant: grant?.into(),

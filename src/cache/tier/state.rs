@@ -18,6 +18,7 @@ use super::record::record_bytes;
 use super::repeats::Repeats;
 use super::segments::{Bookmark, FlashAddress, Segment, SegmentReport};
 use crate::cache::item::Stub;
+use crate::cache::memory::Account;
 
 pub struct Tier {
     pub options: TierOptions,
@@ -38,6 +39,8 @@ pub struct Tier {
     pub(super) has_changed: Condvar,
     pub(super) read_queue: Mutex<ReadQueue>,
     pub(super) has_reads: Condvar,
+    /// Held by the one read that may exceed the transfer budget.
+    pub(super) overdraft: Arc<Account>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -75,6 +78,7 @@ impl Tier {
             has_changed: Condvar::new(),
             read_queue: Mutex::default(),
             has_reads: Condvar::new(),
+            overdraft: Arc::new(Account::new(1)),
         }
     }
 
