@@ -68,7 +68,7 @@ thread_local! {
             max_item_bytes: SEGMENT_BYTES,
             readers: 1,
             most_compacted_share: 0.95,
-            returns_to_ram: false,
+            recache_rate: 0,
             first_generation: 1,
         };
         Cache::new(Options { flash: Some(flash), ..Options::new(16 << 20, 1) }, None, Time::default())

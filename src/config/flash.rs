@@ -96,7 +96,7 @@ pub(super) struct FlashChoices {
     least_item_bytes: usize,
     readers: Option<usize>,
     most_compacted_share: Option<f64>,
-    stays_on_flash: bool,
+    recache_rate: Option<u32>,
     /// The names of the options other than `ext_path`.
     pub(super) given: Vec<String>,
 }
@@ -112,7 +112,7 @@ impl FlashChoices {
             "ext_item_size" => self.least_item_bytes = size(1, 0..=4 * GIB)(value)?,
             "ext_threads" => self.readers = Some(number(1..=1024)(value)?),
             "ext_max_frag" => self.most_compacted_share = Some(number(0.0..=1.0)(value)?),
-            "ext_recache_rate" => self.stays_on_flash = number(0..=u32::MAX)(value)? == 0,
+            "ext_recache_rate" => self.recache_rate = Some(number(0..=u32::MAX)(value)?),
             _ => return Ok(false),
         }
         self.given.push(name.into());
@@ -157,9 +157,9 @@ impl FlashChoices {
             files,
             least_item_bytes: self.least_item_bytes,
             readers: self.readers.unwrap_or(usual_readers).min(most_readers),
-            // Capped, because compacting a full segment frees nothing and would repeat for ever.
-            most_compacted_share: self.most_compacted_share.unwrap_or(0.8).min(0.95),
-            returns_to_ram: !self.stays_on_flash,
+            most_compacted_share: self.most_compacted_share.unwrap_or(0.8),
+            // memcached's default.
+            recache_rate: self.recache_rate.unwrap_or(2000),
         }))
     }
 }

@@ -203,8 +203,8 @@ pub(crate) struct FlashOptions {
     pub(crate) readers: usize,
     /// `-o ext_max_frag`.
     pub(crate) most_compacted_share: f64,
-    /// False with `-o ext_recache_rate=0`.
-    pub(crate) returns_to_ram: bool,
+    /// `-o ext_recache_rate`.
+    pub(crate) recache_rate: u32,
 }
 
 #[derive(Clone, Debug)]

@@ -92,7 +92,7 @@ impl Flash {
             max_item_bytes: self.max_item_bytes,
             readers: self.options.readers,
             most_compacted_share: self.options.most_compacted_share,
-            returns_to_ram: self.options.returns_to_ram,
+            recache_rate: self.options.recache_rate,
             first_generation: wall.as_micros() as u64,
         }
     }

@@ -38,7 +38,7 @@ impl Overflow {
         let value_bytes = address.map_or(record.value_bytes, |address| address.stub.value_bytes);
         let (bytes, geometry) = (record.key.len() + value_bytes, self.tier.geometry);
         let can_move = address.is_some()
-            || (geometry.least_item_bytes..geometry.most_record_bytes)
+            || (self.tier.tuning.least_item_bytes()..geometry.most_record_bytes)
                 .contains(&(bytes + HEADER_BYTES));
         self.ram_bytes += STUB_BYTES + if can_move { record.key.len() } else { bytes } as u64;
         self.record_bytes += if can_move { bytes as u64 } else { 0 };

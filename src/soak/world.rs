@@ -109,7 +109,7 @@ impl World {
         let flash = (segments > 0).then(|| TierOptions {
             least_item_bytes: [0, 0, 300][random.usize(..3)],
             most_compacted_share: [0.8, 0.8, 0.5, 0.95][random.usize(..4)],
-            returns_to_ram: random.u8(..4) > 0,
+            recache_rate: random.u8(..4).into(),
             ..FakeDisk::options(segments, 1)
         });
         println!("{flags}, {flash:?}");

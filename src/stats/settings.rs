@@ -113,16 +113,17 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
     settings.map(|(name, value)| (name.into(), one_word(value.as_bytes()))).collect()
 }
 
-fn flash(sources: &Sources) -> Option<[(&'static str, String); 7]> {
+fn flash(sources: &Sources) -> Option<[(&'static str, String); 8]> {
     let (flash, tier) = (sources.config.flash.as_ref()?, sources.cache.tier()?);
     let files = flash.files.iter().map(|file| format!("{}:{}", file.path.display(), file.bytes));
     Some([
         ("ext_path", files.collect::<Vec<_>>().join(",")),
         ("ext_page_size", tier.geometry.segment_bytes.to_string()),
-        ("ext_item_size", flash.least_item_bytes.to_string()),
+        ("ext_item_size", tier.tuning.least_item_bytes().to_string()),
         ("ext_threads", flash.readers.to_string()),
-        ("ext_max_frag", format!("{:.2}", flash.most_compacted_share)),
-        ("flash_returns_to_ram", yes_no(flash.returns_to_ram).into()),
+        ("ext_max_frag", format!("{:.2}", tier.tuning.most_compacted_share())),
+        ("ext_recache_rate", tier.tuning.recache_rate().to_string()),
+        ("flash_returns_to_ram", yes_no(tier.tuning.returns_to_ram()).into()),
         ("flash_buffered", yes_no(flash.is_buffered).into()),
     ])
 }

@@ -115,7 +115,7 @@ impl Cache {
         // Where values are so large that few fit, a copy would take as much room again.
         let has_gaps = |(_, segment): &(usize, SegmentReport)| {
             segment.live_bytes as f64
-                <= segment.used_bytes as f64 * tier.options.most_compacted_share
+                <= segment.used_bytes as f64 * tier.tuning.most_compacted_share()
                 || segment.live_bytes <= tier.geometry.segment_bytes / 4
         };
         let may_evict = self.common.options.evict;

@@ -230,7 +230,7 @@ impl Handle {
                 && tier.has_buffers_to_spare()
         };
         let has_room = self.cache.free_bytes() > bytes + self.cache.memory_limit() / 64;
-        if !tier.options.returns_to_ram
+        if !tier.tuning.returns_to_ram()
             || !tier.repeats.note(key.hash)
             || !(has_room || can_displace())
         {

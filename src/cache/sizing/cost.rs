@@ -23,7 +23,7 @@ impl Costs {
         Self {
             fixed_bytes: tier.bytes(),
             flash_bytes: tier.geometry.total_bytes() as f64 * USABLE_FLASH,
-            movable_bytes: tier.geometry.least_item_bytes..tier.geometry.most_record_bytes,
+            movable_bytes: tier.tuning.least_item_bytes()..tier.geometry.most_record_bytes,
             stub_bytes: USUAL_STUB_BYTES,
         }
     }

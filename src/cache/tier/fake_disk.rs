@@ -54,7 +54,7 @@ impl FakeDisk {
             max_item_bytes: 200_000,
             readers: 1,
             most_compacted_share: 0.8,
-            returns_to_ram: true,
+            recache_rate: 1,
             first_generation,
         }
     }

@@ -26,8 +26,9 @@ pub struct TierOptions {
     pub readers: usize,
     /// A segment that is fuller is not worth the writes that compacting it takes. From 0 to 1.
     pub most_compacted_share: f64,
-    /// Whether a value that is read again soon comes back.
-    pub returns_to_ram: bool,
+    /// memcached's `ext_recache_rate`. With zero, a read never brings a value back to RAM. Any other
+    /// rate brings back a value that is read twice in a short time.
+    pub recache_rate: u32,
     /// Above any that an earlier run used, so that none of its records can pass for a new one.
     pub first_generation: u64,
 }
@@ -58,7 +59,6 @@ pub struct Geometry {
     pub blocks: usize,
     /// How many segments may be open for new values at once.
     pub streams: usize,
-    pub least_item_bytes: usize,
     pub most_record_bytes: usize,
     /// A larger record is streamed: it passes through the write buffers a few blocks at a time.
     pub most_buffered_record_bytes: usize,
@@ -83,7 +83,7 @@ impl Geometry {
             segments: options.segments,
             blocks,
             streams: (options.segments / 16).min(blocks / 4).clamp(1, MOST_STREAMS),
-            least_item_bytes: options.least_item_bytes,
+
             most_record_bytes,
             most_buffered_record_bytes: blocks / 2 * BLOCK_BYTES,
             cleaners_bytes: usual_bytes,

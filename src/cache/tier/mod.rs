@@ -25,6 +25,7 @@ mod record;
 mod repeats;
 mod segments;
 mod state;
+mod tuning;
 mod write;
 
 pub use counters::TierCounters;

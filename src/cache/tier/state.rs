@@ -17,11 +17,12 @@ use super::pace::Pace;
 use super::record::record_bytes;
 use super::repeats::Repeats;
 use super::segments::{Bookmark, FlashAddress, Segment, SegmentReport};
+use super::tuning::TierTuning;
 use crate::cache::item::Stub;
 use crate::cache::memory::Account;
 
 pub struct Tier {
-    pub options: TierOptions,
+    pub tuning: TierTuning,
     pub geometry: Geometry,
     pub counters: TierCounters,
     pub pace: Pace,
@@ -63,7 +64,7 @@ impl Tier {
         let geometry = Geometry::new(options, memory_bytes);
         let segments: Arc<[_]> = (0..geometry.segments).map(|_| Segment::default()).collect();
         Self {
-            options: options.clone(),
+            tuning: TierTuning::new(options),
             geometry,
             losses: Mutex::default(),
             counters: TierCounters::default(),

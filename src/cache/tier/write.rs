@@ -10,7 +10,7 @@ use super::health::STALL_TICKS;
 use super::log::{FlashLog, LogStream};
 use super::record::{Head, record_bytes};
 use super::state::Tier;
-use crate::cache::item::{ClassId, HEADER_BYTES, Item, Stub};
+use crate::cache::item::{ClassId, HEADER_BYTES, Item, Queue, Stub};
 use crate::cache::memory::Pages;
 use crate::cache::time::Time;
 
@@ -22,8 +22,14 @@ impl Tier {
     /// Whether moving the item's value would save memory, and is allowed.
     #[inline]
     pub fn can_take(&self, item: Item<'_>) -> bool {
+        // An item that was queued to move before the threshold was raised still moves. Otherwise it
+        // would block the queue.
+        let is_large_enough = || {
+            item.payload_bytes() + HEADER_BYTES >= self.tuning.least_item_bytes()
+                || item.marks().queue() == Queue::Movable
+        };
         (item.is_large() || ClassId::holding(item.stub_bytes()).index() < item.class().index())
-            && item.payload_bytes() + HEADER_BYTES >= self.geometry.least_item_bytes
+            && is_large_enough()
             && record_bytes(item.key().len(), item.value_bytes()) <= self.geometry.most_record_bytes
     }
 

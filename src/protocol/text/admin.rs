@@ -70,7 +70,7 @@ fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) ->
         (b"debugtime", [seconds]) if context.service.config.commands.debugtime => {
             reply.line(advance_clock(context, seconds))
         }
-        (b"slabs" | b"lru" | b"lru_crawler", _) => {
+        (b"slabs" | b"lru" | b"lru_crawler" | b"extstore", _) => {
             reply.line(tuning::run(&context.service.cache, command, &arguments)?)
         }
         // A browser that was tricked into sending a request gets no further.

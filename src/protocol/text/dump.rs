@@ -10,7 +10,7 @@ use crate::protocol::words;
 
 pub(super) const BAD_CLASS: &str = "BADCLASS invalid class id";
 /// memcached's class numbers are below this.
-const CLASS_NUMBERS: u64 = 64;
+pub(super) const CLASS_NUMBERS: u64 = 64;
 
 /// `all`, `hash`, or class numbers between commas.
 pub(super) fn classes_named(list: &[u8]) -> Option<u64> {

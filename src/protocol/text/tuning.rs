@@ -1,7 +1,7 @@
-//! memcached's commands that tune its slabs, its LRU and its crawler.
+//! memcached's commands that tune its slabs, its LRU, its crawler and extstore.
 //!
-//! Those that change what memcached keeps change what the guarantee covers. The others are accepted
-//! and have no effect.
+//! Those that change what memcached keeps change what the guarantee covers. Three of extstore's tune
+//! the flash tier. The others are accepted and have no effect.
 
 use std::str::FromStr;
 use std::sync::Once;
@@ -9,6 +9,7 @@ use std::sync::Once;
 use super::dump;
 use crate::cache::{Automove, Cache};
 use crate::protocol::errors::{BAD_FORMAT, ERROR};
+use crate::protocol::words;
 
 const OK: &str = "OK";
 
@@ -35,6 +36,7 @@ pub(super) fn run(cache: &Cache, command: &[u8], arguments: &[&[u8]]) -> Option<
         | (b"lru_crawler", [b"sleep" | b"tocrawl", _]) => ignore(&arguments[1..]),
         (b"slabs", [b"automove", b"freeratio", _]) => ignore(&arguments[2..]),
         (b"lru_crawler", [b"crawl", _] | [b"enable" | b"disable"]) => ignore(&[]),
+        (b"extstore", [setting, values @ ..]) => tune_flash(cache, setting, values).ok_or(ERROR),
         _ => return None,
     };
     Some(outcome.map_or_else(|error| error, |()| OK))
@@ -73,6 +75,58 @@ fn tune_queues(
         (lru.hot_max_factor, lru.warm_max_factor) = factors;
     });
     Ok(())
+}
+
+/// `extstore SETTING VALUE`. Returns `None` if either word is invalid. As in memcached, the command
+/// succeeds without a flash file too, and further words are ignored.
+fn tune_flash(cache: &Cache, setting: &[u8], values: &[&[u8]]) -> Option<()> {
+    /// memcached takes any prefix of a name, and tries the names in this order.
+    const SETTINGS: [&str; 10] = [
+        "free_memchunks",
+        "item_size",
+        "item_age",
+        "low_ttl",
+        "recache_rate",
+        "compact_under",
+        "drop_under",
+        "max_sleep",
+        "max_frag",
+        "drop_unread",
+    ];
+    let integer = |word: &[u8]| u32::try_from(words::unsigned(word)?).ok();
+    let tuning = cache.tier().map(|tier| &tier.tuning);
+    let name = SETTINGS.into_iter().find(|name| name.as_bytes().starts_with(setting))?;
+    match (name, values) {
+        ("item_size", [bytes, ..]) => {
+            let bytes = integer(bytes)? as usize;
+            tuning.inspect(|tuning| tuning.set_least_item_bytes(bytes));
+        }
+        ("max_frag", [share, ..]) => {
+            let share = number(share).ok()?;
+            tuning.inspect(|tuning| tuning.set_most_compacted_share(share));
+        }
+        ("recache_rate", [rate, ..]) => {
+            let rate = integer(rate)?;
+            tuning.inspect(|tuning| tuning.set_recache_rate(rate));
+        }
+        ("free_memchunks", [class, count, ..]) => {
+            integer(count)
+                .and(integer(class))
+                .filter(|&class| u64::from(class) < dump::CLASS_NUMBERS)?;
+        }
+        ("free_memchunks", _) | (_, []) => return None,
+        (_, [value, ..]) => {
+            static NOTICE: Once = Once::new();
+            integer(value)?;
+            NOTICE.call_once(|| {
+                log::info!(
+                    "of the extstore settings, only item_size, max_frag and recache_rate have an \
+                     effect in ebbcache"
+                );
+            });
+        }
+    }
+    Some(())
 }
 
 /// For a command that tunes a part of memcached which ebbcache does not have.
