@@ -5,9 +5,10 @@
 //! would fit, so the last upload to be granted anything can always finish, and uploads never
 //! deadlock. Those that have to wait begin in about the order in which they came.
 //!
-//! A paused client cannot be told from a stalled one, and many of either can fill the uploads' share
-//! for seconds. A reserve keeps later uploads moving meanwhile. It is open only to the uploads that
-//! came last, and only to a few each second, so that the stalled clients do not fill it too.
+//! A paused client cannot be told from a stalled one, and many of either can fill the uploads'
+//! share for seconds. A reserve keeps later uploads moving meanwhile. It is open only to the
+//! uploads that came last, and only to a few each second, so that the stalled clients do not fill
+//! it too.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;

@@ -190,8 +190,8 @@ impl Context {
             - key.bytes().len()
     }
 
-    /// Counts a store that was refused. With `forget` it also deletes the old item, so that a failed
-    /// overwrite leaves no outdated value.
+    /// Counts a store that was refused. With `forget` it also deletes the old item, so that a
+    /// failed overwrite leaves no outdated value.
     pub(super) fn refuse(&mut self, key: Key<'_>, request: &Store, refusal: Refusal, forget: bool) {
         let (counter, status) = match refusal {
             Refusal::TooLarge => (&self.counters.store_too_large, "too_large"),

@@ -36,7 +36,7 @@ impl Now {
         wall.checked_sub(self.wall).map_or(Deadline::PAST, |left| Deadline::after(self.time, left))
     }
 
-    /// `None` for never.
+    /// The Unix time of a deadline, or `None` for one that never comes.
     pub(crate) fn wall_time_of(self, deadline: Deadline) -> Option<Duration> {
         Some(self.wall + deadline.remaining(self.time)?)
     }
@@ -46,8 +46,8 @@ impl Now {
         deadline.remaining(self.time).map_or(-1, |left| left.as_micros().div_ceil(1_000_000) as i64)
     }
 
-    /// The Unix second of a deadline. Its rounding down to a tick is undone, so that a Unix time
-    /// reads back as it was given.
+    /// The Unix second of a deadline. Deadlines are stored rounded down to 1/128 s. Adding 10 ms
+    /// undoes that, so that a Unix time reads back as it was given.
     pub(super) fn unix_expiry(self, deadline: Deadline) -> Option<u64> {
         Some((self.wall_time_of(deadline)? + Duration::from_millis(10)).as_secs())
     }

@@ -8,10 +8,11 @@ use bytes::{Buf, BytesMut};
 
 use crate::cache::{FlashValue, Found, Pages};
 
-/// Enough to fill a socket's buffer in one call, and little enough to bound what a reader pins.
+/// Towards the output's limit, this many pinned bytes count as one copied byte. That lets one write
+/// fill a socket's buffer, and still bounds how much a slow reader pins.
 const PINNED_BYTES_PER_COPIED_BYTE: usize = 8;
 
-/// A large value's pages.
+/// A reference to a large value's pages, which keeps them alive until they have been sent.
 struct Pin {
     /// How many copied bytes are still to go out between the previous pin and this one.
     lead_bytes: usize,
@@ -30,19 +31,19 @@ pub struct Output {
     /// The part of its allocation that `bytes` has advanced past, and no longer counts.
     spent_bytes: usize,
     pins: VecDeque<Pin>,
-    /// The leads of all the pins together.
+    /// The sum of the pins' `lead_bytes`.
     lead_bytes: usize,
     pinned_bytes: usize,
     limit_bytes: usize,
 }
 
 impl Output {
-    /// From how many bytes on the output is [full](Self::is_full).
+    /// Sets the size at which the output is [full](Self::is_full).
     pub fn set_limit(&mut self, bytes: usize) {
         self.limit_bytes = bytes;
     }
 
-    /// No further reply should be started. The one that crossed the limit is there whole.
+    /// Whether no further reply should be started. A reply is never cut off at the limit.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
         self.bytes.len() + self.pinned_bytes / PINNED_BYTES_PER_COPIED_BYTE >= self.limit_bytes
@@ -63,7 +64,7 @@ impl Output {
         !self.pins.is_empty()
     }
 
-    /// The memory that it has of its own.
+    /// The memory that the output has allocated. Pinned pages are not counted.
     pub fn held_bytes(&self) -> usize {
         let sources = self.pins.iter().filter(|pin| pin.source.is_some()).count();
         let pins_bytes =
@@ -71,7 +72,7 @@ impl Output {
         self.spent_bytes + self.bytes.capacity() + pins_bytes
     }
 
-    /// The size of the values from flash that it keeps in memory.
+    /// The size of the values from flash that the output keeps in memory.
     pub fn flash_bytes(&self) -> usize {
         let kept = self.pins.iter().filter(|pin| pin.source.is_some() && pin.pages.is_some());
         kept.map(|pin| pin.bytes).sum()
@@ -90,7 +91,7 @@ impl Output {
         pin.source.as_deref()
     }
 
-    /// `pages` are those of the [missing value](Self::missing_value).
+    /// Puts back the pages of the [missing value](Self::missing_value).
     pub fn restore(&mut self, pages: Arc<Pages>) {
         if let Some(pin) = self.pins.front_mut() {
             pin.pages = Some(pages);
@@ -114,8 +115,8 @@ impl Output {
         self.push(itoa::Buffer::new().format(number).as_bytes());
     }
 
-    /// A [`number`](Self::number) that is usually short, with up to five bytes around it. They then
-    /// go in as one word.
+    /// A fast path for [`number`](Self::number). A number below 1,000, with up to five bytes of
+    /// prefix and suffix, is appended as one 64-bit word.
     #[inline(always)]
     pub(super) fn short_number(&mut self, prefix: &[u8], number: usize, suffix: &[u8]) {
         debug_assert!(prefix.len() + suffix.len() <= 5);
@@ -190,7 +191,7 @@ impl Output {
         }
     }
 
-    /// Returns how many of the first `count` bytes were in pages.
+    /// Advances the pins past `count` sent bytes, and returns how many of those were in pages.
     fn advance_pins(&mut self, mut count: usize) -> usize {
         let pinned_before = self.pinned_bytes;
         while let Some(pin) = self.pins.front_mut() {
@@ -209,18 +210,18 @@ impl Output {
         pinned_before - self.pinned_bytes
     }
 
-    /// Empties `bytes` and gives it its whole allocation again, so that it is not made to grow.
+    /// Empties `bytes` and moves it back to the start of its allocation, so that it need not grow.
     #[inline]
     fn rewind(&mut self) {
         self.bytes.clear();
         if std::mem::take(&mut self.spent_bytes) > 0 {
-            // Asking for more than it shows moves it back to the start, and allocates nothing.
+            // Asking for more than the remaining capacity forces the move, and allocates nothing.
             _ = self.bytes.try_reclaim(self.bytes.capacity() + 1);
         }
     }
 
-    /// Splits off the first `count` copied bytes, without a copy, unless they are all that there
-    /// are. Only the last of several clients' replies may point at pages.
+    /// Splits off the first `count` bytes, which are one client's replies, without a copy. Returns
+    /// `None` if they are all that the output holds. Only the last client's replies may pin pages.
     #[inline]
     pub fn take_front(&mut self, count: usize) -> Option<Self> {
         if count == self.bytes.len() {

@@ -121,8 +121,8 @@ impl GetRequest {
         Ok(Self { command, touch: touch.map(|expiry| context.now.deadline(expiry)) })
     }
 
-    /// Serves some of the keys, and returns whether the reply is complete. In every case, `words` is
-    /// left at the first key that has not been served.
+    /// Serves some of the keys, and returns whether the reply is complete. In every case, `words`
+    /// is left at the first key that has not been served.
     fn serve_batch(
         self,
         context: &mut Context,

@@ -1,4 +1,4 @@
-//! What all workers serve from.
+//! The state that all workers share: the cache, the configuration, the stats and the watchers.
 
 use std::ops::Deref;
 use std::sync::Arc;

@@ -53,7 +53,8 @@ impl Session {
         Self { state, protocol, is_admitted: !needs_login, reads }
     }
 
-    /// Whether the session holds a part of the transfer budget until its client sends or reads more.
+    /// Whether the session holds a part of the transfer budget until its client sends or reads
+    /// more.
     pub fn is_transferring(&self) -> bool {
         self.has_pending_reads()
             || matches!(

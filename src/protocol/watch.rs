@@ -71,7 +71,7 @@ impl Watchers {
         self.streams.load(Relaxed) & stream as u8 != 0
     }
 
-    /// The claim's size is the buffer's.
+    /// Adds a watcher, whose buffer may grow to the size of `claim`.
     pub(super) fn subscribe(self: &Arc<Self>, streams: u8, claim: Claim, now: Now) -> Watcher {
         let mut state = self.state.lock();
         state.latest = now;
@@ -81,7 +81,7 @@ impl Watchers {
         Watcher { watchers: Arc::clone(self), number }
     }
 
-    /// Adds the wall time to one of the cache's, which knows none.
+    /// Estimates the wall time of an event in the cache, which has only a monotonic clock.
     pub(super) fn dated(&self, time: Time) -> Now {
         let latest = self.state.lock().latest;
         Now { time, wall: latest.wall + time.since(latest.time) }

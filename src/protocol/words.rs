@@ -31,7 +31,8 @@ impl<'a> Words<'a> {
         Some(words)
     }
 
-    /// It leaps from one space to the last one within reach, and so skips most short words.
+    /// Whether any word is longer than `most_bytes`. The search jumps to the last space within that
+    /// distance each time, and so skips most short words.
     #[inline]
     pub(super) fn has_any_over(mut self, most_bytes: usize) -> bool {
         while let Some(reach) = self.0.get(..=most_bytes) {
@@ -51,8 +52,8 @@ impl<'a> Words<'a> {
     }
 }
 
-/// Where the first byte is that is below `limit` once XORed with `mask`, or else the end. It goes
-/// eight bytes at a time: words are too short to repay a call to `memchr`.
+/// The position of the first byte for which `byte ^ mask < limit`, or else the length. It tests
+/// eight bytes at a time, because words are too short to repay a call to `memchr`.
 #[inline(always)]
 fn first_below(bytes: &[u8], mask: u8, limit: u8) -> usize {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);
@@ -80,7 +81,7 @@ pub(super) fn first_line(bytes: &[u8]) -> Option<(&[u8], usize)> {
     Some((bytes[..end].strip_suffix(b"\r").unwrap_or(&bytes[..end]), end + 1))
 }
 
-/// Digits only.
+/// Parses a number that has only digits, with no sign.
 #[inline(always)]
 pub(super) fn unsigned(word: &[u8]) -> Option<u64> {
     let push = |number: u64, digit: &u8| {
@@ -98,7 +99,7 @@ pub(super) fn signed(word: &[u8]) -> Option<i64> {
     }
 }
 
-/// As C's `strtol` reads it, which allows a plus sign.
+/// Parses a signed number as C's `strtol` does, which allows a plus sign.
 #[inline(always)]
 pub(super) fn lenient(word: &[u8]) -> Option<i64> {
     word.strip_prefix(b"+").map_or_else(|| signed(word), |digits| unsigned(digits)?.try_into().ok())

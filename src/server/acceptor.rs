@@ -41,7 +41,7 @@ pub(super) struct Acceptor {
 }
 
 impl Acceptor {
-    /// The waker makes it notice that the server is stopping.
+    /// Also returns a waker, which makes the acceptor notice that the server is stopping.
     pub(super) fn new(
         listeners: Vec<Listener>,
         inboxes: Vec<Arc<Inbox>>,
@@ -98,7 +98,7 @@ impl Acceptor {
                     if self.service.shared.connections.load(Relaxed) >= limits.limit =>
                 {
                     self.service.shared.connections_rejected.add(1);
-                    // It is being turned away, whether or not it hears why.
+                    // The client is rejected whether or not this message reaches it.
                     socket.write_all(b"ERROR Too many open connections\r\n").ok();
                 }
                 Ok((socket, address)) => self.admit(socket, address, listener),

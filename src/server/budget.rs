@@ -1,7 +1,7 @@
 //! How connections are treated as the transfer budget runs short.
 //!
 //! Uploads and long lines claim their own memory, and wait for it; see `protocol/admission.rs`.
-//! What is here governs the buffers that a turn leaves behind, and how long a pause may last.
+//! This file limits the buffers that a turn leaves behind, and how long a client may stall.
 
 use std::time::Duration;
 
@@ -9,31 +9,34 @@ use crate::cache::Cache;
 
 /// The most that is read, and about the most that is copied for writing, in one turn.
 pub(super) const TURN_BYTES: usize = 128 << 10;
-/// The same once many clients are slow to read, so that they do not soon hold half the budget.
+/// The size of a turn once many clients are slow to read, so that their buffers grow more slowly.
 const REDUCED_TURN_BYTES: usize = 16 << 10;
-/// The same where a client that stalls must be left holding little.
+/// The size of a turn once the budget is short, so that a client that stalls is left with little.
 const SMALL_TURN_BYTES: usize = 4 << 10;
-/// Enough for most requests, and all that thousands of held-back uploads can each be left with.
+/// The size of a read once the budget is nearly spent. Most requests fit, and thousands of waiting
+/// uploads can each keep this much.
 const LEAST_READ_BYTES: usize = 512;
 /// A transfer has made progress when it has moved this much. Less is a trickle that holds memory.
 pub(super) const PROGRESS_BYTES: usize = 4 << 10;
-/// How long a pause may last when others can be served in no other way.
+/// The stall timeout when other clients can be served only by closing the stalled ones.
 pub(super) const LEAST_STALL_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// How long a client may pause, while others wait for the budget, before it has to let go of its
-/// values from flash. It grows with their size, which bounds how much a slow client has read again.
+/// How long a client may pause, while others wait for the budget, before its flash values are
+/// freed. The time grows with their size, which bounds the rate at which a slow client causes
+/// rereads.
 pub(super) fn pause_before_release(value_bytes: usize) -> Duration {
     const REREAD_BYTES_PER_MICRO: usize = 25;
     Duration::from_micros((value_bytes / REREAD_BYTES_PER_MICRO) as u64)
         .max(Duration::from_millis(10))
 }
 
+/// How full the transfer budget is, which decides the size of a turn.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Pressure {
     Easy,
-    /// Buffers hold more than an eighth.
+    /// Connections' buffers hold more than an eighth of the budget.
     Buffered,
-    /// More than half is in use.
+    /// More than half of the budget is in use.
     Short,
     NearlySpent,
 }
@@ -73,10 +76,11 @@ impl Pressure {
 /// What a connection holds while it waits for its client.
 #[derive(Clone, Copy)]
 pub(super) enum Holding {
-    /// Such as a half-typed command.
+    /// Less than [`PROGRESS_BYTES`], such as a half-typed command.
     Little,
     Buffers,
-    /// An upload, a wide retrieval or a large value; or anything at all, for a stranger.
+    /// An upload, a long multi-get or a large value. Before a client has logged in, anything at
+    /// all.
     Transfer,
 }
 
@@ -84,11 +88,11 @@ pub(super) enum Holding {
 #[derive(Clone, Copy)]
 pub(super) enum Contention {
     None,
-    /// Turns are frugal.
+    /// The budget is short, but no transfer is waiting.
     Slight,
-    /// Transfers are being held back, or values that have left the cache crowd out the living.
+    /// Transfers are waiting, or slow readers keep removed values that take an eighth of the cache.
     Waiting,
-    /// They have been held back for long, or such values are about to leave no room for any write.
+    /// Transfers have waited for long, or such removed values take three quarters of the cache.
     Urgent,
 }
 
@@ -103,8 +107,8 @@ impl Contention {
         }
     }
 
-    /// How long a connection may go without progress. `None` is for ever: while there is room,
-    /// a little that is held harms no one.
+    /// How long a connection may go without progress. `None` means no limit, for one that holds too
+    /// little to harm others.
     pub(super) fn stall_limit(self, holding: Holding, stall_timeout: Duration) -> Option<Duration> {
         match (self, holding) {
             (_, Holding::Little) | (Self::None, Holding::Buffers) => None,

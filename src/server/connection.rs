@@ -1,4 +1,5 @@
-//! One client's turn: read once, serve what is whole, write once.
+//! A client's connection. In each turn it reads once, serves the complete requests, and writes
+//! once.
 //!
 //! A turn works in its worker's buffers. Only what is left over is copied out, and is charged to
 //! the transfer budget, so an idle connection holds no buffer at all.
@@ -42,21 +43,21 @@ pub(super) enum CloseReason {
     Normal,
     Error,
     Idle,
-    /// It held memory without progress, or needed more than the budget had left.
+    /// The connection held memory without making progress, or needed more than the budget had left.
     Stalled,
 }
 
 /// A turn that has begun.
 pub(super) struct Turn {
-    /// Where in the worker's buffer the new input is, and later what is unused of it.
+    /// Where the new input is in the worker's buffer. After serving, only the unused part of it.
     input: Range<usize>,
-    /// The new input, or what went straight into an upload.
+    /// How much was read, into the worker's buffer or straight into an upload.
     read_bytes: usize,
-    /// Of earlier replies.
+    /// How much was sent of the replies that earlier turns left over.
     sent_bytes: usize,
     /// Earlier replies are still waiting for the socket.
     is_blocked: bool,
-    /// Once it has been served, how many of the bytes in the worker's output are its own.
+    /// How many bytes this turn added to the worker's output. `None` if it was not served.
     reply_bytes: Option<usize>,
 }
 
@@ -82,8 +83,9 @@ pub(super) struct Connection {
     leftovers: Option<Box<Leftovers>>,
     pause: Pause,
     is_readable: bool,
-    /// The end of the stream lies ahead, and no further event will tell of it.
+    /// The client has closed its side. Input may remain, and no further event will report the end.
     is_hung_up: bool,
+    /// All of the client's input has been read.
     is_ended: bool,
 }
 
@@ -124,14 +126,15 @@ impl Connection {
             || self.session.is_waiting_for_flash(&worker.context)
     }
 
-    /// Whether it keeps values in the transfer budget that could be read from flash again.
+    /// Whether the connection holds values in the transfer budget that could be read from flash
+    /// again.
     pub(super) fn holds_flash_values(&self) -> bool {
         self.session.has_pending_reads()
             || self.leftovers.as_ref().is_some_and(|leftovers| leftovers.output.flash_bytes() > 0)
     }
 
-    /// For a connection that waits for room in its socket. If its client has paused for long
-    /// enough, it lets go of its values from flash.
+    /// Frees the connection's flash values, if its client has not read for long enough. Call it
+    /// only while the socket is full.
     pub(super) fn release_flash_values(&mut self, running: Duration) {
         let Some(leftovers) = &mut self.leftovers else { return };
         if running >= leftovers.progressed_at + pause_before_release(leftovers.output.flash_bytes())
@@ -142,7 +145,7 @@ impl Connection {
         }
     }
 
-    /// What it holds, and when it last made progress.
+    /// What kind of memory the connection holds between turns, and when it last made progress.
     #[inline]
     pub(super) fn holding(&self) -> Option<(Holding, Duration)> {
         let leftovers = self.leftovers.as_ref()?;
@@ -175,7 +178,7 @@ impl Connection {
         Ok(Turn { input, read_bytes, sent_bytes, is_blocked, reply_bytes: None })
     }
 
-    /// A stranger is treated as if memory were short.
+    /// A client that has not logged in gets small turns, as if memory were short.
     #[inline]
     fn pressure(&self, worker: &WorkerState) -> Pressure {
         let least = if self.session.is_admitted() { Pressure::Easy } else { Pressure::Short };
@@ -195,7 +198,7 @@ impl Connection {
 
     #[inline]
     fn read(&mut self, worker: &mut WorkerState, limit_bytes: usize) -> io::Result<usize> {
-        // What is not read stays with the kernel, which holds the client back.
+        // Input that is not read stays in the socket, which puts backpressure on the client.
         if !self.session.make_room(MOST_READ_BYTES, || worker.control.clock.now().time) {
             return Ok(0);
         }
@@ -204,7 +207,8 @@ impl Connection {
         {
             Some(received) => received?,
             None => {
-                // What is awaited leaves nothing over, so it need not be read frugally.
+                // The bytes of a value are consumed at once and leave nothing to buffer, so they
+                // may exceed the limit.
                 let limit = self.session.awaited_bytes().clamp(limit_bytes, TURN_BYTES);
                 let received = self.transport.read(
                     &mut worker.input[worker.input_bytes..],
@@ -220,7 +224,7 @@ impl Connection {
         Ok(received.bytes)
     }
 
-    /// Adds the keys that it is about to ask for.
+    /// Adds the keys of the turn's requests to `ahead`, to be prefetched.
     #[inline]
     pub(super) fn look_ahead(&self, worker: &WorkerState, turn: &Turn, ahead: &mut Lookahead) {
         if self.leftovers.is_none() {
@@ -228,7 +232,7 @@ impl Connection {
         }
     }
 
-    /// Adds its replies to the worker's output.
+    /// Runs the turn's requests, and adds their replies to the worker's output.
     #[inline]
     pub(super) fn serve(&mut self, worker: &mut WorkerState, turn: &mut Turn) {
         (worker.context.now, worker.context.client) =
@@ -236,7 +240,7 @@ impl Connection {
         if turn.is_blocked || matches!(self.pause, Pause::Close) {
             return;
         }
-        // Asked afresh, since the turns that began with this one may have left much behind.
+        // The pressure is read again, since earlier turns of the group may have raised it.
         let limit_bytes = self.pressure(worker).reply_bytes();
         let WorkerState { context, output, .. } = worker;
         let earlier_bytes = output.copied_bytes();
@@ -258,7 +262,8 @@ impl Connection {
         turn.reply_bytes = Some(output.copied_bytes() - earlier_bytes);
     }
 
-    /// Turns finish in the order in which they were served.
+    /// Sends the turn's replies and keeps what is left over. Turns must be finished in the order in
+    /// which they were served, because their replies share one buffer.
     #[inline]
     pub(super) fn finish_turn(
         &mut self,
@@ -280,7 +285,8 @@ impl Connection {
         let is_blocked = self.is_blocked();
         match self.pause {
             Pause::Wait(Wait::Budget | Wait::Flash) if is_blocked => self.session.stop_waiting(),
-            // Room for values from flash is short, so it is spent only on clients that read.
+            // Memory for flash values is short. With less buffering in the kernel, a client that
+            // does not read shows up sooner, and gets no more of that memory.
             Pause::Wait(Wait::Budget) if self.session.has_pending_reads() => {
                 let has_resumed = self.leftovers.as_ref().is_some_and(|left| left.has_resumed);
                 self.transport.limit_unsent(!has_resumed)
@@ -328,7 +334,8 @@ impl Connection {
             Ok(Some(pages)) => {
                 leftovers.output.restore(pages);
                 leftovers.has_resumed = true;
-                // What the kernel takes of the value need not be read a third time.
+                // Let the kernel buffer as much as it can, so that the value need not be read
+                // again.
                 self.transport.limit_unsent(false);
                 ConnectionState::Waiting(Wait::Turn)
             }
@@ -373,7 +380,8 @@ impl Connection {
             || self.transport.is_handshaking()
     }
 
-    /// Charges what is left over to the budget, or lets go of it. False if that overdraws it.
+    /// Charges the leftover buffers to the transfer budget, or frees them if they are empty.
+    /// Returns false if they have grown and the budget is overdrawn.
     #[inline]
     fn account(&mut self, worker: &WorkerState, moved_bytes: usize) -> bool {
         if self.leftovers.is_none() {

@@ -17,7 +17,7 @@ pub(super) fn spawn(
     })
 }
 
-/// A signal cuts the wait short. Any other failure is a bug.
+/// Waits for events. A signal may end the wait early. Any other failure is a bug, and panics.
 #[inline]
 pub(super) fn wait(poll: &mut Poll, events: &mut Events, timeout: Option<Duration>) {
     if let Err(error) = poll.poll(events, timeout) {

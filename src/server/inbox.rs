@@ -13,7 +13,7 @@ use super::connection::Connection;
 pub(super) struct Inbox {
     arrivals: Mutex<Vec<Connection>>,
     clients: AtomicUsize,
-    /// Spares all but the first of several calls the system call.
+    /// The worker has been woken and has yet to look, so waking it again needs no system call.
     is_notified: AtomicBool,
     waker: Waker,
 }
@@ -48,7 +48,7 @@ impl Inbox {
         }
     }
 
-    /// Returns the new clients. Whatever happens from here on rings again.
+    /// Returns the new clients. The next [`notify`](Self::notify) wakes the worker again.
     pub(super) fn take_arrivals(&self) -> Vec<Connection> {
         self.is_notified.swap(false, AcqRel);
         std::mem::take(&mut *self.arrivals.lock())

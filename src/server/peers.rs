@@ -24,7 +24,7 @@ pub(super) enum PeerActivity {
 /// memcached's names for the nearest of its states, by [`PeerActivity`].
 const STATES: [&str; 4] = ["conn_waiting", "conn_nread", "conn_mwrite", "conn_watch"];
 
-/// A client, as other threads see it. It goes by its file descriptor, as in memcached.
+/// A client, as other threads see it. Its number is its file descriptor, as in memcached.
 pub(super) struct Peer {
     pub(super) number: RawFd,
     pub(super) address: Address,
@@ -100,7 +100,7 @@ impl PeerTable {
         self.peers.lock().insert(peer.number, Arc::clone(peer));
     }
 
-    /// Before its socket is closed, after which the number may be another client's.
+    /// Call it before the socket is closed, because another client may then get the same number.
     pub(super) fn remove(&self, peer: &Peer) {
         self.peers.lock().remove(&peer.number);
     }

@@ -15,7 +15,7 @@ use crate::sys::memory::PAGE_BYTES;
 
 const SLICES_PER_WRITE: usize = 128;
 const PAGES_PER_READ: usize = 32;
-/// The most that one read gives, in any of its ways.
+/// The most that one read returns, into a buffer or into a value's pages.
 pub(super) const MOST_READ_BYTES: usize = PAGES_PER_READ * PAGE_BYTES;
 /// What a read through TLS may give beyond what it took from the socket: the start of a record
 /// that arrived earlier.
@@ -28,14 +28,15 @@ const LIMITED_UNSENT_BYTES: u32 = 128 << 10;
 pub(super) struct Transport {
     pub(super) socket: Socket,
     tls: Option<Box<TlsSession>>,
-    /// A read stops at an urgent byte, so once there has been one, a short read proves nothing.
+    /// The client has sent TCP urgent data. A read stops at an urgent byte, so a short read no
+    /// longer proves that the socket is empty.
     has_urgent_bytes: bool,
     is_unsent_limited: bool,
 }
 
 struct TlsSession {
     connection: ServerConnection,
-    /// What has been taken in since anything last came of it.
+    /// Encrypted input that has not yet produced plain text or finished the handshake.
     partial_record_bytes: usize,
     /// The most that can be encrypted and unsent, as of the last write.
     send_limit_bytes: usize,
@@ -67,7 +68,7 @@ impl Transport {
         let wrap = |connection| {
             Box::new(TlsSession { connection, partial_record_bytes: 0, send_limit_bytes: 0 })
         };
-        // Only Linux reports them, so elsewhere any client may have sent one.
+        // Only Linux reports urgent bytes, so elsewhere any client may have sent one.
         Self {
             socket,
             tls: tls.map(wrap),
@@ -117,7 +118,8 @@ impl Transport {
         let was_handshaking = connection.is_handshaking();
         let received =
             decrypt(connection, &encrypted[..bytes], buffer, received).inspect_err(|_| {
-                // The alert that tells the client why is a courtesy.
+                // Try to send the TLS alert that tells the client why. The connection closes
+                // anyway.
                 connection.write_tls(&mut self.socket).ok();
             })?;
         let is_complete = received.bytes > 0 || was_handshaking != connection.is_handshaking();
@@ -170,8 +172,8 @@ impl Transport {
         Ok(total)
     }
 
-    /// The kernel takes megabytes of replies for a client that reads none. With the limit, such a
-    /// client shows up as blocked after one value.
+    /// Limits how much unsent output the kernel buffers. Without the limit it takes megabytes for a
+    /// client that reads nothing. With it, such a client's socket is full after one value.
     #[inline]
     pub(super) fn limit_unsent(&mut self, is_limited: bool) {
         if std::mem::replace(&mut self.is_unsent_limited, is_limited) != is_limited {
@@ -192,7 +194,7 @@ impl Transport {
         self.tls.as_ref().is_some_and(|tls| tls.connection.wants_write())
     }
 
-    /// About how much memory TLS holds, either way.
+    /// About how much memory TLS holds, for input and output together.
     #[inline]
     pub(super) fn held_bytes(&self) -> usize {
         let unsent_bytes =
@@ -212,7 +214,7 @@ impl Transport {
         self.flush_tls().ok();
     }
 
-    /// Whether nothing encrypted is left to send.
+    /// Sends what TLS has encrypted, and returns whether all of it has gone.
     #[inline]
     fn flush_tls(&mut self) -> io::Result<bool> {
         while let Some(tls) = self.tls.as_mut().filter(|tls| tls.connection.wants_write()) {

@@ -23,22 +23,22 @@ use crate::protocol::Context;
 const WAKER: Token = Token(usize::MAX);
 const EVENTS_PER_WAIT: usize = 256;
 const GROUP_CONNECTIONS: usize = 32;
-/// While no more are ready, each is sent its replies as soon as it has been served.
+/// While at most this many connections are ready, each is sent its replies as soon as it is served.
 const FEW_CONNECTIONS: usize = 4;
-/// How often watchers are sent their lines, uploads ask again for the budget, and clients that
-/// are not reading are checked for values from flash.
+/// The interval of three chores: sending watchers their lines, retrying requests that wait for
+/// memory, and taking flash values from clients that are not reading.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 /// How often stalled and idle connections are looked for, while there may be any.
 const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Turns under way, by slot.
+/// The turns in progress, each with its connection's slot number.
 type TurnGroup = ArrayVec<(usize, io::Result<Turn>), GROUP_CONNECTIONS>;
-/// A slot whose turn left it with more than the budget had.
+/// A connection whose buffers overdrew the transfer budget, and the state that it asked for.
 type OverBudget = (usize, io::Result<ConnectionState>);
 
 struct Slot {
     connection: Connection,
-    /// While this is a turn, a retry or flash, the slot is in that queue.
+    /// While this is `Waiting` or `Watching`, the slot's number is in the worker's matching queue.
     state: ConnectionState,
 }
 
@@ -48,7 +48,8 @@ impl Slot {
         matches!(self.state, ConnectionState::Reading | ConnectionState::Writing)
     }
 
-    /// Room in the socket is listened for only while it is wanted.
+    /// Registers the socket for writability only while the connection has output that it cannot
+    /// send.
     #[inline]
     fn listen_for(
         &mut self,
@@ -73,10 +74,13 @@ pub(super) struct Worker {
     inbox: Arc<Inbox>,
     slots: Slab<Slot>,
     state: WorkerState,
+    /// Slots that wait for [`Wait::Turn`].
     turns: Vec<usize>,
+    /// Slots that wait for [`Wait::Budget`] or are watching. They run every [`RETRY_INTERVAL`].
     retries: Vec<usize>,
+    /// Slots that wait for [`Wait::Flash`].
     parked: Vec<usize>,
-    /// Seats that were waiting for room in their sockets with values from flash in hand.
+    /// Slots whose socket was full while they held values from flash.
     flash_holders: BTreeSet<usize>,
     retry_at: Duration,
     /// `None` while no connection can stall or time out, so that an idle worker never wakes.
@@ -142,8 +146,8 @@ impl Worker {
         !self.retries.is_empty() || !self.flash_holders.is_empty()
     }
 
-    /// While anyone waits for the transfer budget, on any worker, clients that are not reading give
-    /// back what they hold of it for values from flash.
+    /// While a transfer on any worker waits for the budget, frees the flash values of the clients
+    /// that are not reading. Those values can be read again later.
     fn release_flash_values(&mut self) {
         let (is_awaited, running) =
             (self.state.context.service.cache.budget().is_awaited(), self.running());
@@ -157,7 +161,8 @@ impl Worker {
         });
     }
 
-    /// The newest go first: under overload, the oldest are the likeliest to have given up.
+    /// Gives a turn to each slot in `retries`. The newest go first, because under overload the
+    /// oldest clients are the likeliest to have given up.
     fn retry(&mut self) {
         self.retry_at = self.running() + RETRY_INTERVAL;
         self.release_flash_values();
@@ -193,7 +198,7 @@ impl Worker {
             {
                 self.set_state(number, Err(error));
             } else if transport.is_handshaking() {
-                // A first turn starts the clock on a client that never says anything.
+                // A first turn starts the stall timeout, in case the client never sends anything.
                 self.set_state(number, Ok(ConnectionState::Waiting(Wait::Turn)));
             }
         }
@@ -202,18 +207,21 @@ impl Worker {
         }
     }
 
+    /// Queues a turn for each connection whose flash reads have finished or timed out.
     fn unpark(&mut self) {
         let is_ready =
             |number: &mut usize| !self.slots[*number].connection.is_waiting_for_flash(&self.state);
         self.turns.extend(self.parked.extract_if(.., is_ready));
     }
 
-    /// A group of connections all read, are all served, and then all write. Their keys can then be
-    /// prefetched together, and both the kernel and the cache run the same code many times in a row.
+    /// Gives each of these slots a turn, in groups. The connections of a group all read, are then
+    /// all served, and then all write. So their keys can be prefetched together, and the same code
+    /// runs many times in a row, which keeps it in the processor's caches.
     #[inline]
     fn give_turns(&mut self, numbers: &[usize]) {
-        // Clients that all wait for one another's replies would leave the worker idle in turn.
-        let most_held = numbers.len().saturating_sub(FEW_CONNECTIONS) / 2;
+        // At most half of the replies are held back. If all were, every client would be waiting at
+        // once, and the worker would then sit idle until their next requests came.
+        let most_delayed = numbers.len().saturating_sub(FEW_CONNECTIONS) / 2;
         let mut numbers = numbers.iter().copied().peekable();
         while numbers.peek().is_some() {
             let mut group = TurnGroup::new();
@@ -221,7 +229,7 @@ impl Worker {
                 && self.state.has_room()
                 && let Some(number) = numbers.next()
             {
-                // It may have been closed to make way for an earlier group.
+                // The connection may have been closed to free memory for an earlier group.
                 if let Some(slot) = self.slots.get_mut(number) {
                     group.push((number, slot.connection.begin_turn(&mut self.state)));
                 }
@@ -235,7 +243,7 @@ impl Worker {
                     self.slots[number].connection.serve(&mut self.state, turn);
                 }
                 served.push((number, turn));
-                if served.len() > most_held || self.state.must_send() {
+                if served.len() > most_delayed || self.state.must_send() {
                     self.finish_turns(&mut served, &mut over_budget);
                 }
             }
@@ -270,8 +278,9 @@ impl Worker {
         }
     }
 
-    /// The last resort, when buffers have taken even what held-back transfers leave to them. Those
-    /// that have stalled longest are closed, and only failing that the ones that need more.
+    /// The last resort when connections' buffers have overdrawn the transfer budget. It closes the
+    /// connections that have been stalled longest. If that frees too little, it also closes those
+    /// in `over_budget`.
     #[cold]
     fn shed_connections(&mut self, over_budget: Vec<OverBudget>) {
         let (budget, running) =
@@ -284,7 +293,7 @@ impl Worker {
             .filter(|&(since, _)| running >= since + LEAST_STALL_TIMEOUT)
             .collect();
         stalled.sort_unstable();
-        // A little more than is needed, so that the next group does not search again.
+        // Free a little more than is needed, so that the next group does not have to search again.
         let is_tight = || budget.available() < budget.limit() / 64;
         for (_, number) in stalled.into_iter().take_while(|_| is_tight()) {
             self.close(number, CloseReason::Stalled);
@@ -333,11 +342,12 @@ impl Worker {
 
     /// Closes the connections that have stalled or been idle for too long.
     fn check_timeouts(&mut self) {
-        // Nothing rings when a read is given up.
+        // A flash read that times out does not wake the worker, so such reads are found here.
         self.unpark();
         let overdue: Vec<_> = self.overdue().map(|(number, _)| number).collect();
         if !overdue.is_empty() {
-            // They get a last turn: a socket may have room, or the whole process was stopped.
+            // Each gets a last turn first. Its socket may have room by now, or the delay may have
+            // come from the whole process being stopped.
             overdue.iter().for_each(|&number| self.slots[number].connection.assume_readable());
             self.give_turns(&overdue);
             let still_overdue =
@@ -353,7 +363,7 @@ impl Worker {
         }
     }
 
-    /// In the order of their slots.
+    /// The connections that have stalled or been idle for too long, in slot order.
     fn overdue(&self) -> impl Iterator<Item = (usize, CloseReason)> {
         let limits = &self.state.context.service.config.connections;
         let contention = Contention::on(&self.state.context.service.cache);

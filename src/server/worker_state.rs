@@ -1,4 +1,4 @@
-//! What a worker lends to its connections for their turns.
+//! The buffers and context that a worker shares among its connections, for their turns.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use crate::protocol::{Context, Output};
 
 /// Further connections read into the same buffer until it holds this much.
 const SHARED_INPUT_BYTES: usize = 32 << 10;
-/// Replies wait for those of the rest of their group until there is this much.
+/// A group's replies are held back, to be sent one after another, until there is this much.
 const SHARED_OUTPUT_BYTES: usize = TURN_BYTES / 4 * 3;
 
 pub(super) struct WorkerState {
@@ -17,10 +17,11 @@ pub(super) struct WorkerState {
     pub(super) control: Arc<Control>,
     pub(super) input: Box<[u8]>,
     pub(super) input_bytes: usize,
+    /// Input on its way from a socket to TLS.
     pub(super) encrypted: Vec<u8>,
     /// The replies of the turns that have been served and not finished, in order.
     pub(super) output: Output,
-    /// The last turn left its connection with more than the budget had.
+    /// The buffers that the last turn left with its connection overdrew the transfer budget.
     pub(super) has_overdrawn: bool,
 }
 
@@ -44,15 +45,15 @@ impl WorkerState {
         self.input_bytes <= SHARED_INPUT_BYTES
     }
 
-    /// Whether the turns that have been served must finish before another is. What they leave
-    /// behind is not charged until then.
+    /// Whether the replies held so far must be sent before another connection is served. Unsent
+    /// replies are charged to the budget only then, so none is held back while memory is short.
     #[inline]
     pub(super) fn must_send(&self) -> bool {
         self.output.as_one_slice().is_none_or(|bytes| bytes.len() >= SHARED_OUTPUT_BYTES)
             || self.pressure() != Pressure::Easy
     }
 
-    /// For when every turn that began has finished.
+    /// Empties the input buffer. Call it only once every turn that began has finished.
     #[inline]
     pub(super) fn clear(&mut self) {
         self.input_bytes = 0;

@@ -84,8 +84,8 @@ impl Client {
         }
     }
 
-    /// Each of the `operations` has its answer held against the model. The few for which the model
-    /// has no one answer come on top.
+    /// Runs this many operations and checks each answer against the model. It also runs a few extra
+    /// ones, for which the model has no single right answer.
     pub(super) fn run(&mut self, round: Round<'_>, operations: u64) {
         for _ in 0..operations {
             match self.random.u32(..100_000) {
@@ -111,7 +111,8 @@ impl Client {
                 94..98 => self.delete(round, number, key),
                 _ => self.mark_stale(round, number, key),
             }
-            // The value that was read ahead must not pass for this one's.
+            // Put the new value on flash too, to check that the older one that was read ahead is
+            // not served in its place.
             if self.upcoming.last() == Some(&own) {
                 round.cache.move_to_flash(&name, round.now);
             }
@@ -120,7 +121,7 @@ impl Client {
         self.handle.submit_queued(round.now);
     }
 
-    /// The lower ones come up more often.
+    /// Picks one of the client's keys. Lower numbers come up more often.
     fn any_own_key(&mut self) -> usize {
         let among = self.random.usize(1..=KEYS_PER_CLIENT);
         self.random.usize(..among)
@@ -151,7 +152,8 @@ impl Client {
         }
     }
 
-    /// As for a pipeline. Each key comes up twice, so that its value may be outdated by then.
+    /// Reads some keys ahead, as a pipeline does. Each is then used twice, so that the value that
+    /// was read may be outdated by the second time.
     fn read_ahead(&mut self, now: Time) {
         for _ in 0..KEYS_READ_AHEAD {
             let own = self.random.usize(..KEYS_PER_CLIENT);
@@ -170,7 +172,7 @@ impl Client {
         self.histories[number % KEYS_PER_CLIENT].maybe_compare(&mut self.random)
     }
 
-    /// For when the cache has acted as if the key were absent.
+    /// Checks that the cache was right to treat the key as absent, and updates the model.
     #[track_caller]
     fn accept_absence(&mut self, round: Round<'_>, number: usize) {
         let entry = self.history(number).entry.take();
@@ -206,7 +208,8 @@ impl Client {
         assert!(found == *entry, "key {number} has a wrong value, token or deadline");
     }
 
-    /// Its owner may be changing it, but its flags always vouch for its start.
+    /// Reads a key that another client may be changing. The start of its value must match its
+    /// flags.
     fn read_anothers(&mut self, round: Round<'_>) {
         let number =
             self.random.usize(..CLIENTS) * KEYS_PER_CLIENT + self.random.usize(..SHARED_KEYS);

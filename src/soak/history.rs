@@ -46,7 +46,7 @@ pub(super) struct History {
 }
 
 impl History {
-    /// For a write that has just been made, and that is in the entry.
+    /// Checks and records the CAS token of the write that the entry has just been updated for.
     #[track_caller]
     pub(super) fn note_cas(&mut self, cas: u64, chosen: Option<u64>) {
         match chosen {
@@ -61,7 +61,8 @@ impl History {
         self.outdated_cas = std::mem::replace(&mut self.latest_cas, cas);
     }
 
-    /// Usually none, and otherwise the latest or the one before.
+    /// A CAS token to compare with. It is usually `None`, and otherwise the latest or the one
+    /// before.
     pub(super) fn maybe_compare(&self, random: &mut Rng) -> Option<u64> {
         [self.latest_cas, self.outdated_cas].get(random.usize(..8)).copied()
     }

@@ -10,13 +10,13 @@ use crate::cache::{Deadline, Time};
 pub(super) const LARGEST_VALUE_BYTES: usize = 100_000;
 const OFFSETS: usize = 1 << 16;
 
-/// No part of it reads as a number.
+/// The bytes that values are cut from. No part of them reads as a number.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut random = Rng::with_seed(0);
     (0..OFFSETS + LARGEST_VALUE_BYTES).map(|_| random.u8(b'A'..)).collect()
 });
 
-/// With its flags, which are zero for a counter.
+/// A random value and its flags, which are zero for a counter.
 pub(super) fn any_value(random: &mut Rng) -> (Vec<u8>, u32) {
     let most_bytes = match random.u16(..1000) {
         ..150 => return (format!("{:<1$}", random.u32(..), random.usize(..300)).into(), 0),

@@ -1,9 +1,10 @@
 //! The soak: several threads drive one cache while it sweeps, evicts, spills, is resized, flushed
 //! and restarted. Each answer is held against a model. `scripts/soak` runs it for longer.
 //!
-//! A `client` owns some keys, gives them random `inputs` and knows from their `history` what each must
-//! hold. `losses` tells it which the cache has had to give up, and the `world` does all that is
-//! not a client's doing. At the end, a `flood` of new keys checks the memory bound.
+//! A `client` owns some keys, gives them random `inputs` and knows from their `history` what each
+//! must hold. `losses` records which keys the cache has evicted or lost. The `world` plays the
+//! clock, the sweeper, the disk and the operator. At the end, a `flood` of new keys checks the
+//! memory bound.
 
 mod client;
 mod flood;

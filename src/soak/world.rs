@@ -25,7 +25,7 @@ use crate::stats::{Sources, Traffic};
 
 const OPERATIONS_PER_ROUND: u64 = 2000;
 const MIB: usize = 1 << 20;
-/// Where an item's last access wraps, then its deadline, and the clock of load times.
+/// The times at which three clocks wrap: an item's last access, its deadline, and the load timer.
 const CLOCK_WRAPS_MICROS: [u64; 3] = [1_000_000 << 24, 1_000_000 << 25, 1 << 40];
 /// An item keeps this much of its shard's write count.
 const SERIAL_WRAP: u64 = 1 << 34;
@@ -67,7 +67,7 @@ pub(super) struct World {
     flush_at: Deadline,
     /// The memory limit, or more while the cache has yet to shrink to it.
     highest_limit: usize,
-    /// They go through a disk and a RAM disk in turn.
+    /// How many restarts there have been. They alternate between a disk and a RAM disk.
     restarts: u64,
 }
 
@@ -92,7 +92,7 @@ impl Setup {
 }
 
 impl World {
-    /// Seeds take turns through the kinds of [`DISKS`]. Each of the flags comes up by chance.
+    /// Consecutive seeds cycle through [`DISKS`]. The other options are chosen at random.
     pub(super) fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
         let (segments, faults, drops_writes) = DISKS[seed as usize % DISKS.len()];

@@ -1,4 +1,5 @@
-//! The whole pages of large values, and who pays for them.
+//! The whole pages of large values, and which account they are charged to: the cache's memory or
+//! the transfer budget.
 
 use std::slice;
 use std::sync::Arc;
@@ -11,16 +12,17 @@ use super::limit::Claim;
 use super::pool::{PAGE_COST_BYTES, Pool};
 use crate::sys::memory::{PAGE_BYTES, Page};
 
-/// A [`Pages`] on the heap, its entries in a shard, and its place among the spares.
+/// The cost of one descriptor: a [`Pages`] on the heap, its entries in a shard's table, and its
+/// entry in the list of spares.
 const DESCRIPTOR_BYTES: usize = 64 + 12 + 8;
 const _: () = assert!(size_of::<Pages>() <= 40);
-/// How many descriptors go in the time that it takes to give the system one page.
+/// How many descriptors can be freed in the time that it takes to give the system one page.
 const DESCRIPTORS_PER_PAGE: usize = 16;
 
-/// Where large values get their pages and their descriptors.
+/// Supplies large values with pages, and with the [`Pages`] descriptors that list them.
 ///
 /// The heap cannot be relied on to give freed descriptors back to the system, or to another thread.
-/// So they are kept for the next value, and the cache pays for them in use or not.
+/// So they are kept as spares, and are charged to the cache whether they are in use or not.
 pub struct DescriptorPool {
     pub pool: Arc<Pool>,
     spares: Mutex<Vec<Arc<Pages>>>,
@@ -36,7 +38,7 @@ impl DescriptorPool {
         })
     }
 
-    /// Makes a value of pages that nothing has paid for yet.
+    /// Puts filled pages in a descriptor. They are not yet charged to any account.
     pub fn wrap(self: &Arc<Self>, mut pages: Vec<Page>) -> Arc<Pages> {
         let list = match pages.len() {
             1 => PageList::One(pages.swap_remove(0)),
@@ -52,8 +54,8 @@ impl DescriptorPool {
         spare
     }
 
-    /// Gives the system at most about `budget` pages that the limit has no use for. Returns whether
-    /// there may be more.
+    /// Frees surplus descriptors, and gives the system up to about `budget` free pages that exceed
+    /// the limit. Returns whether there may be more.
     pub fn trim(&self, budget: usize) -> bool {
         let most_useful = self.pool.memory.limit() / PAGE_COST_BYTES;
         let surplus = self.count.load(Relaxed).saturating_sub(most_useful);
@@ -76,7 +78,8 @@ impl DescriptorPool {
     }
 }
 
-/// One page needs no list on the heap, which would cost more than a page's tables allow for.
+/// A single page is held inline. A list on the heap would exceed the overhead that
+/// [`PAGE_COST_BYTES`] allows for one page.
 enum PageList {
     One(Page),
     Many(Box<[Page]>),
@@ -93,25 +96,26 @@ enum PagePayer {
     #[default]
     Cache,
     Transfers,
-    /// The cache still, though only readers have them.
+    /// The cache pays, although the item has left and only slow readers hold the pages.
     Stranded,
 }
 
 #[derive(Default)]
 struct Bill {
-    /// A value has at most 1 GiB.
+    /// How much has been charged to the payer. It fits, because a value has at most 1 GiB.
     paid_bytes: u32,
     payer: PagePayer,
-    /// How many items have them: two for a moment, when an item is laid out anew.
+    /// How many items hold the pages. It is two for a moment when an item is rebuilt in another
+    /// slot.
     items: u8,
-    /// The flash log is writing them out, and lets go of them when it has.
+    /// The flash log holds the pages until it has written them.
     is_bound_for_flash: bool,
 }
 
 /// The whole pages of one value. They return to the pool when the last holder lets go.
 pub struct Pages {
     list: PageList,
-    /// A spare has none, or it would keep its descriptors alive.
+    /// `None` in a spare, which would otherwise form a reference cycle with its pool.
     descriptors: Option<Arc<DescriptorPool>>,
     bill: Mutex<Bill>,
 }
@@ -131,9 +135,9 @@ impl Pages {
         self.pages().len() * PAGE_COST_BYTES
     }
 
-    /// Has the cache pay as much as it can, and returns whether that is enough, counting what
-    /// will come free of the pages that these replace. What is paid stays paid, so small writes
-    /// cannot starve a large one of the room that was made for it.
+    /// Charges as much of these pages to the cache as fits, and returns whether they are now paid
+    /// for. Pages that they replace count as credit. A partial charge is kept, so that small writes
+    /// cannot take the room that has been made for a large one.
     pub(in crate::cache) fn pay(&self, replaced: Option<&Arc<Self>>) -> bool {
         let credit = Self::unread(replaced).map_or(0, |replaced| replaced.cost_bytes());
         let (memory, mut bill) = (&self.pool().memory, self.bill.lock());
@@ -146,7 +150,8 @@ impl Pages {
         affordable == owed
     }
 
-    /// For once [`pay`](Self::pay) has succeeded, under the same hold of the shard's lock.
+    /// Records that an item holds the pages, and takes over the credit from the replaced ones. Call
+    /// it after [`pay`](Self::pay) has succeeded, without releasing the shard's lock in between.
     pub(in crate::cache) fn enter_cache(&self, replaced: Option<&Arc<Self>>) {
         let mut bill = self.bill.lock();
         bill.items += 1;
@@ -157,8 +162,8 @@ impl Pages {
         }
     }
 
-    /// For pages that never enter the cache: they take over their part of a claim on the transfer
-    /// budget, and keep it for as long as they last.
+    /// Charges the pages to the transfer budget until they are dropped, and shrinks `claim` by as
+    /// much. It is for pages that never enter the cache, such as those read from flash.
     pub(in crate::cache) fn bill_to(&self, claim: &mut Claim) {
         let mut bill = self.bill.lock();
         self.pool().transfers.charge(self.cost_bytes());
@@ -166,8 +171,8 @@ impl Pages {
         claim.resize(claim.amount().saturating_sub(self.cost_bytes()));
     }
 
-    /// The transfer budget will stretch further to pay for these pages once their item lets go, so
-    /// that moving a large value to flash frees the cache's memory at once.
+    /// Marks the pages as being written to flash. They may then use more of the transfer budget
+    /// when they leave the cache, so that moving a large value frees the cache's memory at once.
     pub(in crate::cache) fn note_bound_for_flash(&self) {
         self.bill.lock().is_bound_for_flash = true;
     }
@@ -182,11 +187,12 @@ impl Pages {
         if payer == PagePayer::Transfers { &pool.transfers } else { &pool.memory }.refund(bytes);
     }
 
-    /// Lets go on the cache's behalf. If readers remain, the transfer budget takes over the cost
+    /// Drops an item's reference to the pages. If readers remain,
+    /// the transfer budget takes over the cost
     /// where it can, so that slow readers do not hold the cache's memory.
     pub(in crate::cache) fn leave_cache(mut self: Arc<Self>) {
         if let Some(unread) = Arc::get_mut(&mut self) {
-            let descriptors = unread.empty().expect("only a spare has no descriptors");
+            let descriptors = unread.empty().expect("only a spare has no pool");
             return descriptors.spares.lock().push(self);
         }
         let (pool, mut bill) = (self.pool(), self.bill.lock());
@@ -194,8 +200,8 @@ impl Pages {
         if bill.items > 0 {
             return;
         }
-        // Readers leave half of the budget, or the uploads that replace their values would wait
-        // for them.
+        // Slow readers may take only half of the budget. Otherwise the uploads that replace their
+        // values would have to wait for them.
         let spared_part = if bill.is_bound_for_flash { 16 } else { 2 };
         let bytes = bill.paid_bytes as usize;
         if pool.transfers.try_charge(bytes, pool.transfers.limit() / spared_part) {
@@ -216,7 +222,7 @@ impl Pages {
         one.into_iter().chain(many)
     }
 
-    /// Leaves a spare, and returns the descriptors that it belongs to.
+    /// Frees the pages, which makes this descriptor a spare. Returns the pool that it belongs to.
     fn empty(&mut self) -> Option<Arc<DescriptorPool>> {
         self.descriptors.as_ref()?;
         let pages = self.take();
@@ -225,7 +231,8 @@ impl Pages {
         self.descriptors.take()
     }
 
-    /// Pages that only their shard holds, so that they are free as soon as it lets go.
+    /// Returns `pages` if no reader holds them, so that they come free as soon as their item
+    /// leaves.
     fn unread(pages: Option<&Arc<Self>>) -> Option<&Arc<Self>> {
         pages.filter(|pages| Arc::strong_count(pages) == 1)
     }
@@ -238,7 +245,7 @@ impl Pages {
     }
 
     fn pool(&self) -> &Pool {
-        &self.descriptors.as_ref().expect("only a spare has no descriptors").pool
+        &self.descriptors.as_ref().expect("only a spare has no pool").pool
     }
 }
 

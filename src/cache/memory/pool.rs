@@ -14,18 +14,19 @@ use super::transfers::TransferBudget;
 use crate::sys::discard::{self, PartlyFreePages};
 use crate::sys::memory::{self, HUGE_PAGE_BYTES, PAGE_BYTES, Page, Region};
 
-/// A page and its entries in the tables that track it, with room for those tables to double.
+/// What a page is charged as: its own size, and its entries in the tables that track it, with room
+/// for those tables to double.
 pub const PAGE_COST_BYTES: usize = PAGE_BYTES + 64;
 const MAX_REGION_HUGE_PAGES: usize = 32;
 /// FlashAddress space that is left for the heap and stacks when the system runs short.
 const HEADROOM_BYTES: usize = 16 << 20;
 /// Free pages beyond the limit that stay resident, since the next large value will want them.
 const SPARE_BYTES: usize = 1 << 20;
-/// The heap keeps what is freed. It is asked to give that back once there is this much.
+/// The allocator keeps freed heap memory. It is asked to give that back once there is this much.
 const IDLE_HEAP_BYTES: usize = 1 << 20;
 
 pub struct Pool {
-    /// `-m`.
+    /// The cache's memory, limited by `-m`.
     pub memory: Arc<Account>,
     pub transfers: Arc<Account>,
     /// Who holds and who waits for `transfers`.
@@ -41,7 +42,7 @@ pub struct Pool {
 struct Supply {
     /// Free and resident.
     warm: Vec<Page>,
-    /// Free, and resident until their neighbours are free too.
+    /// Free, but resident until their neighbours are free too, where the system's pages are larger.
     stragglers: PartlyFreePages,
     /// Free and given back to the system.
     cold: Vec<Page>,
@@ -50,9 +51,9 @@ struct Supply {
     mapped_bytes: usize,
     huge_regions: Vec<Region>,
     refusals: u64,
-    /// The fewest warm pages there have been since the last stock-taking.
+    /// The fewest warm pages there have been since the last call of [`Pool::take_stock`].
     fewest_warm: usize,
-    /// How many warm pages went unused between the last two.
+    /// How many warm pages went unused between the last two calls of it.
     idle_pages: usize,
 }
 
@@ -70,7 +71,8 @@ impl Pool {
         }
     }
 
-    /// For a cache whose first `bytes` of pages will each hold little until it fills.
+    /// Maps the first `bytes` without huge pages. A nearly empty cache touches little of each page
+    /// there, and huge pages would make all of it resident.
     pub fn sparse_for(self, bytes: usize) -> Self {
         Self { sparse_bytes: bytes, ..self }
     }
@@ -118,7 +120,7 @@ impl Pool {
         supply.untouched.split_off_first_mut()
     }
 
-    /// Makes pages resident ahead of use, until `bytes` have been in all.
+    /// Touches pages ahead of their use, until `bytes` of the pool are resident.
     pub fn warm_up(&self, bytes: usize) {
         loop {
             let mut supply = self.supply.lock();
@@ -155,7 +157,7 @@ impl Pool {
             }
             Err(error) => {
                 supply.refusals += 1;
-                // What is mapped has to serve transfers as well.
+                // Lower the limit to what is already mapped, less a part for transfers.
                 let bytes =
                     supply.mapped_bytes - (supply.mapped_bytes / 4).min(self.transfers.limit());
                 if bytes < self.memory.limit() && bytes > 0 {

@@ -76,7 +76,7 @@ impl ValueBuilder {
         Self { descriptors, pages, tail, filled_bytes: 0, total_bytes, failed: false }
     }
 
-    /// The memory that it will have once `more` bytes have arrived.
+    /// The memory that the value will take once `more` bytes have arrived.
     pub fn cost_bytes_after(&self, more: usize) -> usize {
         let filled_bytes = self.filled_bytes + more.min(self.missing_bytes());
         let (pages, tail_bytes) = (self.total_bytes / PAGE_BYTES, self.total_bytes % PAGE_BYTES);
@@ -90,8 +90,8 @@ impl ValueBuilder {
         self.total_bytes - self.filled_bytes
     }
 
-    /// The empty parts of the next `count` whole pages, to be read into directly. None of the
-    /// tail is among them. [`advance`](Self::advance) says how much was.
+    /// The empty parts of the next `count` whole pages, for a socket to read into. The tail is not
+    /// among them. Call [`advance`](Self::advance) afterwards with the number of bytes read.
     pub fn vacancies(&mut self, count: usize) -> impl Iterator<Item = &mut [u8]> {
         let (first, offset) = (self.filled_bytes / PAGE_BYTES, self.filled_bytes % PAGE_BYTES);
         let wanted = (first + count).min(self.total_bytes / PAGE_BYTES);
@@ -107,7 +107,8 @@ impl ValueBuilder {
         self.filled_bytes += bytes;
     }
 
-    /// Returns the pages that were offered and not read into.
+    /// Gives back to the pool the pages that [`vacancies`](Self::vacancies) took and nothing
+    /// filled.
     pub fn drop_vacancies(&mut self) {
         let begun = self.filled_bytes.div_ceil(PAGE_BYTES);
         if begun < self.pages.len() {

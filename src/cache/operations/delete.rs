@@ -1,4 +1,4 @@
-//! Deleting an item, or only spoiling it.
+//! Deleting an item, or keeping it as stale or empty.
 
 use super::handle::Handle;
 use crate::cache::item::{ClassId, Content, Key, Mark, Marks};
@@ -14,8 +14,9 @@ pub struct Delete {
     pub invalidate: bool,
     /// Keep the item with an empty value and these flags.
     pub empty_with_flags: Option<u32>,
-    /// This and the token are for an item that is kept.
+    /// The new deadline of an item that is kept.
     pub deadline: Option<Deadline>,
+    /// The new CAS token of an item that is kept.
     pub chosen_cas: Option<u64>,
 }
 
@@ -97,7 +98,8 @@ impl Handle {
             Ok(done)
         });
         let deleted = outcome.unwrap_or(Deleted::NoMemory);
-        // A larger cache may still have had the item.
+        // The sizing sample is told even after a miss, since a larger cache might have had the
+        // item.
         if !is_kept && deleted != Deleted::Exists {
             self.sample(key.hash, Access::Delete, now);
         }

@@ -45,8 +45,9 @@ impl Handle {
 
     /// Starts the flash read for a `get`. Call it with no shard locked.
     ///
-    /// `Ok` means that the value cannot be read, and the `get` is to be answered as a miss. The item
-    /// still gets the deadline in `touch`, so that it is not served for longer than the client asked.
+    /// `Ok` means that the value cannot be read, and the `get` is to be answered as a miss. The
+    /// item still gets the deadline in `touch`, so that it is not served for longer than the client
+    /// asked.
     #[cold]
     pub(super) fn read_for_get(
         &mut self,

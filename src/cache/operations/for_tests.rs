@@ -1,4 +1,5 @@
-//! For tests and fuzzing: the work of the flash tier's threads, and steps that no client can ask for.
+//! For tests and fuzzing: the work of the flash tier's threads, and steps that no client can ask
+//! for.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -19,7 +20,8 @@ impl FakeDisk {
         cache.serve_flash_reads(self, buffer, Duration::ZERO, || now);
     }
 
-    /// Writes the blocks that are ready, and cleans a segment. Returns whether the cleaner got anywhere.
+    /// Writes the blocks that are ready, and cleans a segment. Returns whether the cleaner got
+    /// anywhere.
     pub fn write_and_clean(&self, cache: &Cache, scan: &mut Scan, now: Time) -> bool {
         self.write_blocks(cache, now);
         cache.clean(self, scan, || now, |_| self.write_blocks(cache, now))

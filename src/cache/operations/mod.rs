@@ -4,6 +4,8 @@
 //! A thread works through its own [`Handle`]. It holds at most one shard's lock at a time.
 //! `administering`, `joining` and the walker's come before a shard's lock, and all others after it.
 //!
+//! An operation that cannot finish now returns a [`Wait`].
+//!
 //! May import every other folder of the cache.
 
 mod adjust;

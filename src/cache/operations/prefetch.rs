@@ -8,23 +8,23 @@ use crate::cache::index::PrefetchTarget;
 use crate::cache::item::{KeyHash, set_bits};
 use crate::sys::cpu::Lines;
 
-/// Items are fetched this many at a time. A fetch holds up the processor until it has found its
-/// page, which in a large cache takes as long as the load, so only adjacent fetches overlap.
+/// Items are prefetched this many at a time, back to back. A prefetch stalls the processor on a TLB
+/// miss, which is common in a large cache, and only adjacent prefetches overlap those stalls.
 const STRIDE: usize = 8;
-/// How many keys are served while the last overflow buckets arrive.
+/// After this many keys have been served, the last overflow buckets have loaded and are followed.
 const OVERFLOW_DELAY: usize = 2;
-/// How many keys ahead the neighbours of an item that will be written are fetched.
+/// An overwrite relinks the item's list neighbours. They are prefetched this many keys before it.
 const NEIGHBOUR_DISTANCE: usize = 3;
 
 /// Keys that are about to be asked for, in order.
 #[derive(Default)]
 pub struct Lookahead {
     hashes: ArrayVec<KeyHash, { Self::KEYS }>,
-    /// How many have had their first bucket looked at.
+    /// How many of the keys have had their first bucket searched.
     started: usize,
-    /// Of those, the ones whose search goes on in an overflow bucket, as a mask.
+    /// A bit for each key whose search goes on in an overflow bucket.
     overflowing: u64,
-    /// The ones that will be written, as a mask.
+    /// A bit for each key that will be written.
     writes: u64,
 }
 
@@ -36,7 +36,7 @@ impl Lookahead {
         self.hashes.remaining_capacity()
     }
 
-    /// Says of the key that is added next whether a value comes with it.
+    /// Records whether the key that is added next will be written.
     #[inline]
     pub fn mark_write(&mut self, is_write: bool) {
         self.writes |= u64::from(is_write) << self.hashes.len();
@@ -64,7 +64,8 @@ impl Handle {
         }
     }
 
-    /// Starts loading what could not be known at first, once `served` keys have been.
+    /// Issues the prefetches that depend on earlier ones. Call it before each key, with the number
+    /// of keys served so far.
     #[inline(always)]
     pub fn continue_prefetch(&self, ahead: &mut Lookahead, served: usize) {
         if served == OVERFLOW_DELAY && ahead.overflowing != 0 {
@@ -91,7 +92,8 @@ impl Handle {
         wanted.iter().for_each(|lines| lines.prefetch_start());
     }
 
-    /// What the first `known` buckets lead to, and whether that is a bucket.
+    /// Searches the key's first `known` buckets. Returns the memory to load next, and whether that
+    /// is an overflow bucket and not the item.
     #[inline(always)]
     fn follow(&self, hash: KeyHash, known: usize) -> Option<(Lines, bool)> {
         self.read_shard(

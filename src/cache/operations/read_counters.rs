@@ -24,7 +24,7 @@ pub(super) struct ReadCounters {
 
 impl ReadCounters {
     pub(super) fn new(shards: usize) -> Self {
-        // The spare entries keep the next handle's counts out of this one's cache lines.
+        // The spare entries keep another thread's counters out of the same cache line.
         Self { shards: (0..shards + 4).map(|_| ShardReads::default()).collect(), ..Self::default() }
     }
 

@@ -241,7 +241,7 @@ impl Handle {
         }
     }
 
-    /// `None` if the item is no longer the original.
+    /// Returns `None` if the item has changed since `original` was read.
     fn try_extend(
         &mut self,
         key: Key<'_>,
@@ -330,8 +330,8 @@ impl Handle {
     }
 }
 
-/// An item that is dead on arrival takes no room, so that nothing is evicted for it. `weight` is
-/// set to the stored item's.
+/// Writes the item, and sets `weight` to the weight that it was given. An item whose deadline has
+/// already passed is counted but not stored, so that nothing is evicted for it.
 #[inline(always)]
 fn commit(
     shard: &mut Shard,

@@ -29,7 +29,7 @@ impl Shard {
         self.show(self.item(at))
     }
 
-    /// For one of its own items.
+    /// Wraps an item, which must belong to this shard.
     #[inline(always)]
     pub fn show<'a>(&'a self, item: Item<'a>) -> Found<'a> {
         Found { item, shard: self, flash_value: None }
@@ -66,7 +66,7 @@ impl<'a> Found<'a> {
         self.item.value_bytes()
     }
 
-    /// If so, only a read that asked for the value can be shown it.
+    /// Whether the value is on flash. If so, it is available only to a read that asked for it.
     #[inline]
     pub fn is_on_flash(self) -> bool {
         self.item.is_stub()
@@ -88,7 +88,7 @@ impl<'a> Found<'a> {
         Some((segment, place.0 - geometry.start_of(segment).0))
     }
 
-    /// Tells this write of the key from any other.
+    /// A number that tells this write of the key from any other.
     #[inline]
     pub(in crate::cache) fn serial(self) -> u64 {
         self.shard.serial_of(self.item)
@@ -103,12 +103,12 @@ impl<'a> Found<'a> {
         self.flash_value.is_some()
     }
 
-    /// All of a value that is no longer than a slot.
+    /// The whole value. Call it only for a value that fits in one slot.
     pub(in crate::cache) fn short_value(self) -> &'a [u8] {
         self.flash_value.map_or_else(|| self.item.inline_value(), |value| &value.tail)
     }
 
-    /// A value that is in RAM, in order.
+    /// The pieces of the value, in order. Call it only for a value that is in RAM.
     pub(super) fn slices(self) -> impl Iterator<Item = &'a [u8]> + Clone {
         let extent = self.item.extent();
         let tail_bytes = extent.as_ref().map_or(0, |extent| extent.value_bytes % PAGE_BYTES);
@@ -126,7 +126,8 @@ impl<'a> Found<'a> {
         if self.item.is_small() { Some(self.item.inline_value()) } else { None }
     }
 
-    /// The start of a large value. A clone stays readable whatever happens to the item.
+    /// The whole pages that a large value starts with. A clone stays readable whatever happens to
+    /// the item.
     #[inline]
     pub fn pages(self) -> Option<&'a Arc<Pages>> {
         match self.flash_value {

@@ -26,10 +26,10 @@ const _: () = assert!(align_of::<Aligned<1>>() == ALIGNMENT_BYTES);
 
 pub(super) type Block = Aligned<BLOCK_BYTES>;
 
-/// One thread's room for what it reads.
+/// The buffer that one thread reads into.
 pub struct ReadBuffer {
     pub(super) bytes: Box<Aligned<READ_BYTES>>,
-    /// How long the disk took for them.
+    /// How long the last read from the disk took.
     pub(super) time: Duration,
 }
 

@@ -1,4 +1,4 @@
-//! A disk in memory, for tests. It can fail, lie and dawdle.
+//! A disk in memory, for tests. It can fail, return wrong data and be slow.
 
 use std::io::{self, IoSlice};
 use std::sync::atomic::AtomicBool;
@@ -20,7 +20,7 @@ pub struct FakeDisk {
     random: Mutex<Rng>,
     /// The chance that a call goes wrong.
     pub faults: f64,
-    /// Whether a write may be dropped in silence. Every other fault passes.
+    /// Whether a write may be dropped in silence. Every other fault is transient.
     pub drops_writes: bool,
     /// While this is set, every read fails.
     pub is_unreadable: AtomicBool,

@@ -19,13 +19,14 @@ pub struct FlashRead {
     /// False if the segment was already free. The record's checksum then tells whether it is still
     /// there.
     pub(super) holds_segment: bool,
-    /// Until the value's pages take their part of it along.
+    /// The read's part of the transfer budget. The value's pages take over their share of it when
+    /// the read finishes.
     pub(super) grant: Mutex<Grant>,
     pub(super) value: OnceLock<Result<OwnedValue, Unreadable>>,
     pub(super) progress: Arc<BatchProgress>,
 }
 
-/// The reads that a client waits for together.
+/// The progress of the reads that one connection waits for together.
 pub(super) struct BatchProgress {
     pub(super) pending: AtomicUsize,
     /// The pending reads that no reader has begun.
@@ -65,14 +66,15 @@ impl FlashRead {
 #[derive(Default)]
 pub(super) struct ReadQueue {
     pub(super) waiting: VecDeque<Arc<FlashRead>>,
-    /// Those that are at work.
+    /// How many reader threads are at work.
     pub(super) readers: usize,
-    /// A bit for each of the last reads that had to wait for the disk.
+    /// A bit for each of the last 16 reads, set if the read had to wait for the disk.
     slow_reads: u16,
 }
 
 impl ReadQueue {
-    /// While reads come from memory, a shorter queue is not worth the waking of another reader.
+    /// While reads are served from memory, another reader is woken only if each has this many
+    /// queued.
     const QUICK_READS_PER_READER: usize = 256;
 
     pub(super) fn note_read(&mut self, is_slow: bool) {
@@ -80,7 +82,7 @@ impl ReadQueue {
     }
 
     pub(super) fn wants_a_reader(&self) -> bool {
-        // A lone slow one may only have lost its core.
+        // One or two slow reads may only mean that their thread was preempted.
         let each = if self.slow_reads.count_ones() > 2 { 0 } else { Self::QUICK_READS_PER_READER };
         self.waiting.len() > self.readers * each
     }

@@ -26,8 +26,8 @@ pub struct TierOptions {
     pub readers: usize,
     /// A segment that is fuller is not worth the writes that compacting it takes. From 0 to 1.
     pub most_compacted_share: f64,
-    /// memcached's `ext_recache_rate`. With zero, a read never brings a value back to RAM. Any other
-    /// rate brings back a value that is read twice in a short time.
+    /// memcached's `ext_recache_rate`. With zero, a read never brings a value back to RAM. Any
+    /// other rate brings back a value that is read twice in a short time.
     pub recache_rate: u32,
     /// Above any that an earlier run used, so that none of its records can pass for a new one.
     pub first_generation: u64,

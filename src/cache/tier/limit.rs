@@ -2,7 +2,7 @@
 
 use super::counters::TierCounters;
 
-/// A loss counts half after about a minute.
+/// With this decay, an eviction counts half after about a minute.
 const FADING_PER_TICK: f32 = 0.988;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -21,14 +21,15 @@ const RUN_BLOCKS: usize = 16;
 /// Which values share a segment.
 #[derive(Clone, Copy, PartialEq)]
 pub enum LogStream {
-    /// Those with about the same time to live, so that their segment empties by itself.
+    /// Values with about the same time to live, so that their segment empties through expiry.
     Lifetime(u32),
-    /// Those that the cleaner has moved.
+    /// Values that the cleaner has moved.
     Survivors,
 }
 
 impl LogStream {
-    /// Four to each doubling of the time that is left.
+    /// The stream for a value with this deadline. There are four for each doubling of the time
+    /// left.
     pub fn of(deadline: Deadline, now: Time) -> Self {
         let seconds = deadline.remaining(now).map_or(f32::MAX, |left| left.as_secs_f32().max(1.0));
         Self::Lifetime(seconds.to_bits() >> 21)
@@ -42,7 +43,7 @@ impl LogStream {
     }
 }
 
-/// An open segment.
+/// An open segment: one of the ends of the log that records are appended to.
 struct End {
     stream: LogStream,
     segment: usize,
@@ -72,9 +73,9 @@ struct Streamed {
 
 /// Whether an offset of the log has yet to reach the disk.
 pub(super) enum Unwritten<'a> {
-    /// It has not, and these are the bytes from there on, as far as they are in one piece.
+    /// The offset is still in a write buffer. These are the contiguous bytes from there on.
     Here(&'a [u8]),
-    /// It is on the disk, as is all that has been appended between it and this offset.
+    /// The offset is on the disk. The next unwritten bytes start at this later offset.
     StartsAt(u64),
 }
 
@@ -85,11 +86,11 @@ pub(super) struct FlashLog {
     pub(super) free: BTreeSet<usize>,
     /// The blocks that are not on the disk yet, by their number in the log.
     buffered: BTreeMap<u64, Arc<Block>>,
-    /// Those that are ready for a writer, with their lengths.
+    /// The numbers of the blocks that are ready for a writer, with their lengths.
     ready: VecDeque<(u64, usize)>,
     /// Runs that are to be written again.
     failed: VecDeque<Run>,
-    /// The blocks of the runs that writers have, or that have failed.
+    /// How many blocks are being written, or wait to be written again.
     taken_blocks: usize,
     streamed: Option<Streamed>,
     /// The server is stopping, so failed writes are tried again without a pause.
@@ -125,7 +126,7 @@ impl FlashLog {
     /// Whether the write buffers can take a record of this size now.
     pub(super) fn has_buffers_for(&self, bytes: usize) -> bool {
         let (is_free, blocks) = match bytes > self.geometry.most_buffered_record_bytes {
-            // Its start needs up to two blocks, and so does its end.
+            // A streamed record needs up to two blocks for its start, and two for its end.
             true => (self.streamed.is_none(), 4),
             false => (true, bytes.div_ceil(BLOCK_BYTES)),
         };
@@ -173,7 +174,8 @@ impl FlashLog {
         Some(place)
     }
 
-    /// Keeps the pages, which belong at `start`. Returns the whole blocks that they will fill later.
+    /// Keeps the pages, which belong at `start`. Returns the whole blocks that they will fill
+    /// later.
     fn stream(&mut self, pages: &Arc<Pages>, start: u64) -> Range<u64> {
         let (block, end) = (BLOCK_BYTES as u64, start + pages.bytes() as u64);
         let rest = start.next_multiple_of(block)..end - end % block;
@@ -237,7 +239,7 @@ impl FlashLog {
         self.let_go(segment);
     }
 
-    /// Returns where the bytes end.
+    /// Copies bytes to the write buffers at offset `at`, and returns the offset after them.
     fn put(&mut self, mut at: u64, mut bytes: &[u8]) -> u64 {
         while !bytes.is_empty() {
             let (number, offset) = (at / BLOCK_BYTES as u64, at as usize % BLOCK_BYTES);
@@ -260,8 +262,8 @@ impl FlashLog {
         at
     }
 
-    /// A stream gets an end of its own while there are ends to spare, and otherwise shares the
-    /// nearest.
+    /// Chooses the open segment for a record. A stream gets its own while more may be opened, and
+    /// otherwise shares that of the stream with the nearest lifetime.
     fn end_with_room(&mut self, mut stream: LogStream, bytes: usize, now: Time) -> Option<usize> {
         let distances = self.ends.iter().map(|end| end.stream.distance(stream));
         let nearest = distances.enumerate().filter_map(|(end, far)| Some((far?, end))).min();
@@ -286,7 +288,7 @@ impl FlashLog {
         Some(self.ends.len() - 1)
     }
 
-    /// Whether another stream may open, if need be in place of one that has long been silent.
+    /// Whether another segment may be opened. If need be, closes one that has long been unused.
     fn spare_an_end(&mut self, now: Time) -> bool {
         let ends =
             self.ends.iter().enumerate().filter(|(_, end)| end.stream != LogStream::Survivors);
@@ -355,12 +357,12 @@ impl FlashLog {
         Some(run)
     }
 
-    /// The run's blocks stay readable meanwhile.
+    /// Queues a failed run to be written again. Its blocks stay readable meanwhile.
     pub(super) fn retry(&mut self, run: Run) {
         self.failed.push_back(run);
     }
 
-    /// For when the run has been written, or has been given up.
+    /// Frees the blocks of a run that has been written, or has been given up.
     pub(super) fn retire(&mut self, run: Run) {
         self.taken_blocks -= run.blocks.len();
         for (number, block) in (run.first..).zip(run.blocks) {
@@ -377,7 +379,7 @@ impl FlashLog {
         }
     }
 
-    /// For a segment that has lost its last hold.
+    /// Frees a segment that has lost its last hold.
     pub(super) fn reclaim(&mut self, segment: usize) {
         self.segments[segment].clear();
         self.free.insert(segment);

@@ -1,9 +1,9 @@
 //! The flash tier as the cache sees it: a log of segments, with no file and no thread of its own.
-//! `src/flash` lends it both. docs/flash.md explains it to users.
+//! `src/flash` provides both. docs/flash.md explains it to users.
 //!
 //! A value is appended to the `log` as a `record`, in a block of memory that a writer later puts on
-//! the disk. Its `segments` count who still needs them, and are reused once no one does. A worker
-//! that needs a value back queues a `read` for a thread, whose `reader` verifies the record.
+//! the disk. The log's `segments` are reference counted, and reused at zero. A worker that needs a
+//! value back queues a `flash_read`, and a reader thread verifies the record with a `reader`.
 //!
 //! May import `item`, `memory` and `time`.
 

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::cache::time::Time;
 
-/// The reserve lasts this long at the recent rate.
+/// The reserve of free RAM is sized to absorb this much time of writes, at the recent rate.
 const COVERED: Duration = Duration::from_millis(250);
 const LEAST_SPAN: Duration = Duration::from_millis(20);
 /// After a burst, the reserve falls to half in about this long.
@@ -19,7 +19,7 @@ pub struct Pace {
     wanted_bytes: AtomicUsize,
     /// The largest value that has waited for room since the last tick.
     awaited_bytes: AtomicUsize,
-    /// The last measurement.
+    /// The `grown_bytes` and the time of the last measurement.
     last: Mutex<(u64, Time)>,
 }
 

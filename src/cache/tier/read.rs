@@ -12,7 +12,7 @@ use super::state::Tier;
 use crate::cache::memory::{DescriptorPool, OwnedValue};
 use crate::cache::time::Time;
 
-/// A quicker read came from memory.
+/// A read that is quicker than this came from memory, and did not wait for the disk.
 const SLOW_READ: Duration = Duration::from_micros(30);
 
 impl Tier {
@@ -29,7 +29,8 @@ impl Tier {
         }
     }
 
-    /// For a reader. Waits up to `timeout` for a read, and then serves them until none is left.
+    /// A reader thread's work. Waits up to `timeout` for a read, and serves reads until none is
+    /// left.
     pub fn read_all(
         &self,
         disk: &impl Disk,

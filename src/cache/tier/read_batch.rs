@@ -18,7 +18,7 @@ use crate::cache::item::{Key, KeyHash};
 use crate::cache::memory::{Admission, OwnedValue, TransferBudget};
 use crate::cache::time::Time;
 
-/// Bounds on what one client reads ahead of its need.
+/// Limits on how much one connection reads ahead.
 const MOST_READS: usize = 128;
 const MOST_BYTES: usize = 1 << 20;
 /// A read is given up once it has begun and then made no progress for this long, even while other
@@ -32,23 +32,24 @@ pub enum ReadStatus<'a> {
     NotAsked,
 }
 
-/// One client's reads.
+/// The flash reads that one connection has started together.
 pub struct ReadBatch {
-    /// Each with its key's hash and its item's serial number.
+    /// Each read, with its key's hash and its item's serial number.
     list: Vec<(KeyHash, u64, Arc<FlashRead>)>,
     bytes: usize,
     progress: Arc<BatchProgress>,
-    /// The request that the client is waiting on.
+    /// The purpose of the first read, which the connection's current request is waiting for.
     purpose: ReadPurpose,
     allowance: FlashReadAllowance,
     /// When the request first asked for its value.
     since: Time,
 }
 
-/// Who wants a value.
+/// Why a value is being read.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ReadPurpose {
     Get,
+    /// An `append`, `prepend`, `incr` or `decr`, which changes the value.
     Update,
     /// A request that has yet to be run.
     Prefetch,
@@ -68,7 +69,7 @@ impl ReadPurpose {
 }
 
 impl ReadBatch {
-    /// If `earlier` ones were waiting for memory, that wait goes on. The rest of them is dropped.
+    /// Replaces the `earlier` batch. If that was waiting for memory, the new one keeps its place.
     pub fn new(purpose: ReadPurpose, waker: Waker, earlier: Option<Box<Self>>, now: Time) -> Self {
         let waiting = earlier.filter(|earlier| earlier.is_empty());
         let (allowance, since) =
@@ -87,7 +88,7 @@ impl ReadBatch {
         self.since
     }
 
-    /// Whether all have ended, or are not worth waiting for.
+    /// Whether all the reads have finished or timed out.
     pub fn have_ended(&self, tier: &Tier) -> bool {
         let BatchProgress { pending, queued, progress_tick, .. } = &*self.progress;
         pending.load(Acquire) == 0
@@ -119,7 +120,7 @@ impl ReadBatch {
         }
     }
 
-    /// The result is to be [submitted](Tier::submit).
+    /// Adds a read, if the transfer budget admits it. The caller must [submit](Tier::submit) it.
     pub fn add(
         &mut self,
         tier: &Tier,

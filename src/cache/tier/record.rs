@@ -27,20 +27,21 @@ pub enum Unreadable {
     Unavailable,
 }
 
-/// With its padding.
+/// The size of a record, with its padding.
 #[inline]
 pub fn record_bytes(key_bytes: usize, value_bytes: usize) -> usize {
     (HEAD_BYTES + key_bytes + value_bytes).next_multiple_of(Place::GRAIN_BYTES)
 }
 
-/// What ties a record to one spot in one life of a segment.
+/// A number that is mixed into a record's checksum, so that the record is valid only at this offset
+/// and in this generation of its segment.
 pub(super) fn salt(offset: usize, generation: u64) -> u32 {
     crc32fast::hash([(offset as u64).to_le_bytes(), generation.to_le_bytes()].as_flattened())
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Head {
-    /// Without the salt.
+    /// The checksum, before the salt is mixed in.
     pub(super) checksum: u32,
     pub(super) value_bytes: usize,
     pub(super) key_bytes: usize,
@@ -53,7 +54,7 @@ impl Head {
         Self { checksum: checksum.finalize(), value_bytes: bytes, key_bytes: key.len() }
     }
 
-    /// Has summed all that comes before the value.
+    /// Returns a hasher that has taken in all of the record that comes before the value.
     pub(super) fn start_checksum(key: &[u8], value_bytes: usize) -> crc32fast::Hasher {
         let head = Self { checksum: 0, value_bytes, key_bytes: key.len() };
         let mut checksum = crc32fast::Hasher::new();

@@ -8,7 +8,8 @@ use crate::cache::item::KeyHash;
 pub struct Repeats(Box<[AtomicU32]>);
 
 impl Repeats {
-    /// Few enough that even reads over the whole file seldom repeat, and so cause few writes.
+    /// The table is kept small, so that reads spread over the whole file seldom count as repeats.
+    /// Each value that comes back to RAM causes another to be written.
     pub(super) fn new(memory_bytes: usize) -> Self {
         Self((0..(memory_bytes >> 15).clamp(64, 1 << 16)).map(|_| AtomicU32::new(0)).collect())
     }

@@ -8,12 +8,12 @@ use crate::cache::item::Stub;
 
 #[derive(Default)]
 pub(super) struct Segment {
-    /// One for each stub, read and buffered block, and one while it is open. It is free at zero, so
-    /// no stub can point into a segment that has been reused.
+    /// A reference count: one for each stub, read and buffered block, and one while the segment is
+    /// open. It is reused only at zero, so no stub can point into a segment that has been reused.
     holds: AtomicU32,
     /// How many [`Bookmark`]s it has.
     pub(super) bookmarks: AtomicU32,
-    /// Of the records that stubs point to.
+    /// The size of the records that stubs point to.
     pub(super) live_bytes: AtomicU32,
     pub(super) used_bytes: AtomicU32,
     pub(super) buffered_blocks: AtomicU32,
@@ -27,18 +27,18 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    /// For a caller that already has a hold, or has the segment off the free list.
+    /// Adds a hold. The caller must already have one, or have taken the segment off the free list.
     #[inline]
     pub(super) fn hold(&self) {
         self.holds.fetch_add(1, Relaxed);
     }
 
-    /// Fails if it is free.
+    /// Adds a hold, unless the segment is free.
     pub(super) fn try_hold(&self) -> bool {
         self.holds.fetch_update(Acquire, Relaxed, |holds| (holds > 0).then(|| holds + 1)).is_ok()
     }
 
-    /// Returns whether that was the last hold.
+    /// Drops a hold, and returns whether it was the last.
     #[inline]
     pub(super) fn let_go(&self) -> bool {
         self.holds.fetch_sub(1, AcqRel) == 1
@@ -88,7 +88,7 @@ impl Drop for Bookmark {
     }
 }
 
-/// All zero for a free segment.
+/// A snapshot of a segment's state. It is all zero for a free segment.
 #[derive(Clone, Copy)]
 pub struct SegmentReport {
     pub is_closed: bool,

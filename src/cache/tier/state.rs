@@ -90,7 +90,7 @@ impl Tier {
         self.geometry.buffer_bytes() + self.repeats.bytes() + tables
     }
 
-    /// For the sweeper to call once a second.
+    /// Advances the timeouts. The sweeper calls it once a second.
     pub fn tick(&self) {
         let has_writes = self.log.lock().queued_blocks() > 0;
         self.health.tick(has_writes);
@@ -99,7 +99,7 @@ impl Tier {
         if has_writes {
             self.has_ready_blocks.notify_one();
         }
-        // In case the only reader at work is stuck.
+        // Wake another reader, in case the only one at work is stuck on the disk.
         if !self.read_queue.lock().waiting.is_empty() {
             self.has_reads.notify_one();
         }
@@ -139,7 +139,7 @@ impl Tier {
         self.health.are_writes_paused() || self.has_stalled()
     }
 
-    /// For when a stub is gone.
+    /// Marks a record as dead. Call it when its stub leaves the cache.
     pub fn release(&self, key_bytes: usize, stub: Stub) {
         let segment = self.geometry.segment_of(stub.place);
         let bytes = record_bytes(key_bytes, stub.value_bytes);
@@ -169,7 +169,8 @@ impl Tier {
         FlashAddress { stub, generation: segment.generation.load(Relaxed) }
     }
 
-    /// Takes a record of an earlier run as live, if it can be. For before anything is appended.
+    /// Marks a record from before a restart as live, and returns whether its address is valid. Call
+    /// it before anything is appended, or while the segment is [held](Self::hold_earlier_segment).
     pub fn adopt(&self, key_bytes: usize, FlashAddress { stub, generation }: FlashAddress) -> bool {
         let (number, bytes) =
             (self.geometry.segment_of(stub.place), record_bytes(key_bytes, stub.value_bytes));
@@ -218,13 +219,14 @@ impl Tier {
         self.log.lock().free.len()
     }
 
-    /// Whether a survivor that has been refused is worth offering again.
+    /// Whether the cleaner should try again to append a live value that the log has refused.
     pub fn can_expect_room(&self) -> bool {
         let (has_emptied, log) = (self.emptied_segments() > 0, self.log.lock());
         has_emptied || !log.free.is_empty() || log.has_end_for_survivors()
     }
 
-    /// For the cleaner, when it has nothing to do or lacks a block.
+    /// Blocks until a block is written or a segment is opened. The cleaner calls it when it has
+    /// nothing to do, or lacks a write buffer.
     pub fn wait_for_change(&self, timeout: Duration) {
         self.has_changed.wait_for(&mut self.log.lock(), timeout);
     }

@@ -33,8 +33,9 @@ impl Tier {
             && record_bytes(item.key().len(), item.value_bytes()) <= self.geometry.most_record_bytes
     }
 
-    /// Never waits. `value` is all of it, and begins with `pages`. The stub is
-    /// [released](Self::release) when it goes.
+    /// Appends a record, or returns `None` at once if the log has no room. `value` is the whole
+    /// value, and begins with `pages`. The caller must [release](Self::release) the stub when it
+    /// goes.
     pub fn append<'a>(
         &self,
         stream: LogStream,
@@ -45,7 +46,7 @@ impl Tier {
     ) -> Option<Stub> {
         let value_bytes = value.clone().map(<[u8]>::len).sum();
         let bytes = record_bytes(key.len(), value_bytes);
-        // The checksum of a large value takes too long to compute for nothing.
+        // Check for room first, so that a large value's checksum is not computed in vain.
         if bytes > BLOCK_BYTES {
             let log = self.log.lock();
             if !log.has_buffers_for(bytes) {
@@ -82,7 +83,8 @@ impl Tier {
             && !self.health.writes.is_stuck_beyond(STALL_TICKS)
     }
 
-    /// For a writer. Waits up to `timeout` for some blocks, and returns whether it tried to write any.
+    /// A writer thread's work. Waits up to `timeout` for blocks, and returns whether it tried to
+    /// write.
     pub fn write_next(&self, disk: &impl Disk, timeout: Duration, now: impl Fn() -> Time) -> bool {
         let may_write =
             |log: &FlashLog| log.has_run() && (log.is_draining || !self.health.are_writes_paused());

@@ -13,9 +13,9 @@ use crate::protocol::now::Now;
 use crate::protocol::output::Output;
 use crate::protocol::words::{self, Words};
 
-/// Counting the command and what comes before the flags.
+/// The most words in a line, counting the command and those before the flags.
 const MAX_WORDS: usize = 20;
-/// Counting the `O`.
+/// The longest opaque token, counting its letter `O`.
 const MAX_OPAQUE_BYTES: usize = 32;
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
 const BASE64: GeneralPurpose = GeneralPurpose::new(
@@ -43,7 +43,8 @@ pub(in crate::protocol) struct PlainFlags<'a> {
 }
 
 impl<'a> PlainFlags<'a> {
-    /// From the start of `input` to the end of its line.
+    /// Parses the flags from the start of `input` to the end of the line. `None` if any is not
+    /// plain.
     #[inline(always)]
     pub(in crate::protocol) fn read(input: &'a [u8]) -> Option<Self> {
         const PLAIN: u64 = (letters(b"cfhklqstv") >> 64) as u64;
@@ -75,7 +76,7 @@ impl<'a> PlainFlags<'a> {
 #[derive(Default)]
 pub(super) struct MetaFlags<'a> {
     words: &'a [u8],
-    /// A bit for each letter.
+    /// A bit for each flag that is present, numbered by its ASCII code.
     seen: u128,
     is_plain: bool,
     has_long_opaque: bool,
@@ -201,7 +202,7 @@ impl<'a> MetaFlags<'a> {
             return;
         }
         let mut words = Words(self.words);
-        // Plain words need no search for their end.
+        // Each plain flag is a space and a letter, so there is no need to search for its end.
         while let Some(word) =
             if self.is_plain { words.0.split_off(..2).map(|word| &word[1..]) } else { words.next() }
         {

@@ -1,9 +1,9 @@
 //! The fast path for the commonest requests: `get KEY`, and `mg KEY` with flags that only say what
 //! to return.
 //!
-//! The prefetch pass has to find and hash each request's key. For these requests it keeps the result
-//! as a [`FastGet`], so the session runs them without [`run`](super::run) parsing them again.
-//! That saves over a third of the instructions of a pipelined `get`.
+//! The prefetch pass has to find and hash each request's key. For these requests it keeps the
+//! result as a [`FastGet`], so the session runs them without [`run`](super::run) parsing them
+//! again. That saves over a third of the instructions of a pipelined `get`.
 
 use arrayvec::ArrayVec;
 

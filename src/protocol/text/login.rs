@@ -1,4 +1,5 @@
-//! With `-Y`, all that a client may do until it has logged in: `set ANY 0 0 N`, then `USER PASSWORD`.
+//! With `-Y`, all that a client may do until it has logged in: `set ANY 0 0 N`, then `USER
+//! PASSWORD`.
 
 use crate::protocol::context::Context;
 use crate::protocol::errors::BAD_FORMAT;

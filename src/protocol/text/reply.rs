@@ -24,8 +24,8 @@ impl<'a> Reply<'a> {
         }
     }
 
-    /// Answers a flush by prefix. "Too many prefixes" is sent even with `noreply`, because the client
-    /// would otherwise go on to read items that it believes are gone.
+    /// Answers a flush by prefix. "Too many prefixes" is sent even with `noreply`, because the
+    /// client would otherwise go on to read items that it believes are gone.
     pub(super) fn flushed_prefix(self, outcome: Result<(), PrefixError>, success: &str) {
         match outcome {
             Ok(()) => self.line(success),

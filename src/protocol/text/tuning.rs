@@ -1,7 +1,7 @@
 //! memcached's commands that tune its slabs, its LRU, its crawler and extstore.
 //!
-//! Those that change what memcached keeps change what the guarantee covers. Three of extstore's tune
-//! the flash tier. The others are accepted and have no effect.
+//! Those that change what memcached keeps change what the guarantee covers. Three of extstore's
+//! tune the flash tier. The others are accepted and have no effect.
 
 use std::str::FromStr;
 use std::sync::Once;

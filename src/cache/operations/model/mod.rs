@@ -58,7 +58,7 @@ struct Model {
     newly_dead: usize,
     /// The keys of items that were invalidated and have not left yet.
     invalidated: HashSet<Vec<u8>>,
-    /// Items that the cache has announced and not yet seen off.
+    /// How many items the cache has reported as stored and not yet as gone.
     resident: usize,
     weights: HashMap<Vec<u8>, Weight>,
     stored: u64,
@@ -116,8 +116,8 @@ impl Model {
             dead.filter(|(_, entry)| entry.deadline.second() == now.second()).count();
     }
 
-    /// Follows what the last call did. Evictions are all that the model takes on trust, and each
-    /// is held to the rules first.
+    /// Applies the events of the last call. The model cannot predict evictions, so it accepts each
+    /// after checking that the rules allow it.
     fn absorb_events(&mut self) {
         let events = std::mem::take(&mut *self.events.0.lock());
         for (event, key, weight) in events {

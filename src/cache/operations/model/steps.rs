@@ -99,7 +99,7 @@ impl Model {
         value
     }
 
-    /// Usually none, and otherwise the right one as often as not.
+    /// A CAS token to compare with. It is usually `None`, and otherwise right half of the time.
     fn any_token(&mut self, key: &[u8]) -> Option<u64> {
         let right = self.living.get(key).map_or(1, |entry| entry.cas);
         (self.random.u8(..6) == 0).then(|| right + self.random.u64(..2))
