@@ -14,7 +14,7 @@ pub fn check(input: &[u8]) {
     let outcome = read(input);
     let Some(text) = plain_text(input) else { return };
 
-    // One of them for each input, since reading a line takes long.
+    // Each input tries only one of the other encodings, since parsing a line is slow.
     let others = saved_other_ways(text);
     assert_eq!(read(&others[text.len() % others.len()]), outcome, "the encoding matters");
 

@@ -14,7 +14,7 @@ use crate::stretch::stretch;
 
 const MOST_STEPS: usize = 64;
 const KEYS: usize = 8;
-/// Starts the checked keys. No other client may send it.
+/// The first byte of every checked key. No other client may send it.
 const OWN_BYTE: u8 = b'~';
 
 thread_local! {
@@ -79,7 +79,7 @@ enum Step<'a> {
         is_read: bool,
     },
     /// Another client sends something, which may end in the middle of a request.
-    Stranger {
+    OtherClient {
         is_second: bool,
         bytes: &'a [u8],
     },
@@ -92,7 +92,7 @@ enum Step<'a> {
     SweepOnce,
     Restart(Medium),
     MoveToFlash(Key),
-    /// Without a key, it is for all the checked ones.
+    /// Without a key, it flushes all the checked keys.
     FlushPrefix(Option<Key>),
 }
 
@@ -106,10 +106,10 @@ struct Expected {
 struct Conversation<'a> {
     rig: &'a mut Rig,
     client: Client,
-    strangers: [Client; 2],
+    other_clients: [Client; 2],
     expected: [Option<Expected>; KEYS],
     steps: usize,
-    /// All that the strangers have sent.
+    /// All that the other clients have sent.
     heard: [Vec<u8>; 2],
 }
 
@@ -121,7 +121,7 @@ pub fn check(input: &[u8]) {
         let mut conversation = Conversation {
             rig,
             client: Client::new(Protocol::Ascii, false).slow(),
-            strangers: [stranger(), stranger()],
+            other_clients: [other_client(), other_client()],
             expected: Default::default(),
             steps: 0,
             heard: Default::default(),
@@ -141,12 +141,12 @@ pub fn check(input: &[u8]) {
     });
 }
 
-/// Any miss passes as an eviction, but the disk is sound.
+/// The model accepts any miss as an eviction, so this checks that none was due to the disk.
 fn expect_no_loss_from_flash(rig: &Rig) {
     assert_eq!(rig.service.cache.report(rig.now()).flow.left(Reason::Lost).items, 0);
 }
 
-fn stranger() -> Client {
+fn other_client() -> Client {
     Client::new(Protocol::Auto, false)
 }
 
@@ -174,7 +174,7 @@ impl Conversation<'_> {
             Step::Get(key) => _ = self.get(key),
             Step::Flush { delay } => {
                 assert_eq!(self.ask(format!("flush_all {delay}\r\n")), b"OK\r\n");
-                // A delayed flush is left out of the reckoning, since a stranger may replace it.
+                // The model ignores a delayed flush, since another client's flush may replace it.
                 if delay == 0 {
                     self.expected = Default::default();
                 }
@@ -188,13 +188,15 @@ impl Conversation<'_> {
                     }
                 }
             }
-            Step::Stranger { is_second, bytes } => {
+            Step::OtherClient { is_second, bytes } => {
                 let mut bytes = stretch(bytes, 20_000);
                 bytes.retain(|&byte| byte != OWN_BYTE);
-                self.strangers[usize::from(is_second)].send(self.rig, &bytes);
+                self.other_clients[usize::from(is_second)].send(self.rig, &bytes);
                 self.heard[usize::from(is_second)].extend(bytes);
             }
-            Step::HangUp { is_second } => self.strangers[usize::from(is_second)] = stranger(),
+            Step::HangUp { is_second } => {
+                self.other_clients[usize::from(is_second)] = other_client()
+            }
             Step::AdvanceMillis(millis) => self.rig.advance(Duration::from_millis(millis.into())),
             Step::AdvanceSeconds(seconds) => {
                 self.rig.advance(Duration::from_secs(seconds.below_bits(21) as u64));
@@ -243,7 +245,7 @@ impl Conversation<'_> {
     }
 
     fn restart(&mut self, medium: Medium) {
-        self.strangers = [stranger(), stranger()];
+        self.other_clients = [other_client(), other_client()];
         let file = self.rig.save();
         expect_no_loss_from_flash(self.rig);
         self.rig.empty();
@@ -251,7 +253,7 @@ impl Conversation<'_> {
         assert_eq!(restored, self.rig.items());
     }
 
-    /// For a key that the server has just shown to be present.
+    /// The model's entry for a key that the server has just shown to be present.
     fn known(&mut self, key: Key) -> &mut Expected {
         let expected = self.expected[key.index()].as_mut().expect("a removed item is back");
         assert!(self.rig.now().micros() < expected.dies_at, "an expired item is served");
@@ -262,7 +264,7 @@ impl Conversation<'_> {
         if ttl == 0 { u64::MAX } else { self.rig.now().micros() + ttl as u64 * 1_000_000 }
     }
 
-    /// It differs from step to step, and its period divides no chunk or page.
+    /// A value that differs from step to step. Its pattern's period divides no chunk or page.
     fn value(&self, size: Scaled) -> Vec<u8> {
         let (bytes, unit) = (size.below_bits(17), format!("<{:05}>", self.steps));
         let mut value = unit.repeat(bytes.div_ceil(unit.len())).into_bytes();

@@ -3,10 +3,10 @@
 use ebbcache::internals::{Cache, FakeDisk, Layout, ReadBuffer, Scan, TierOptions, Time};
 
 const SEGMENTS: usize = 16;
-/// What the file's header would say.
+/// The number of the run, as a real file's header would give it.
 pub const RUN: u64 = 7;
 
-/// Where a segment starts. The numbers go round.
+/// The offset at which a segment starts. Numbers past the last segment wrap around.
 pub fn segment_start(number: usize) -> u64 {
     (number % SEGMENTS * FakeDisk::options(SEGMENTS, 1).segment_bytes) as u64
 }
@@ -40,7 +40,7 @@ impl FakeFlash {
         self.disk.write_and_clean(cache, &mut self.scan, now)
     }
 
-    /// As at a stop. Returns how many segments are in use.
+    /// Writes all that is buffered, as at shutdown. Returns how many segments are in use.
     pub fn write_out(&self, cache: &Cache, now: Time) -> usize {
         self.disk.write_out(cache, now);
         SEGMENTS - cache.tier().expect("a cache with a flash file has a tier").free_segments()

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ebbcache::internals::{
-    Cache, Deadline, Disk, FlashAddress, Handle, Options, PendingReads, Place, ReadBuffer, Reason, Restored,
-    Scan, Stub, TierOptions, Time, Value, Weight,
+    Cache, Deadline, Disk, FlashAddress, Handle, Options, PendingReads, Place, ReadBuffer, Reason,
+    Restored, Scan, Stub, TierOptions, Time, Value, Weight,
 };
 
 const SEGMENT_BYTES: usize = 256 << 10;
-/// So few that the cleaner always wants more.
+/// So few segments that the cleaner always has work.
 const SEGMENTS: usize = 3;
 const GENERATION: u64 = 7;
 
@@ -28,7 +28,7 @@ pub struct Input {
 struct Record {
     key_padding: u8,
     seed: u8,
-    /// The length is their product.
+    /// The value's length is the product of these.
     factors: (u16, u8),
     is_live: bool,
     is_of_earlier_generation: bool,
@@ -120,9 +120,9 @@ pub fn check(input: &Input) {
         let key = handle.key(key).expect("a valid key");
         let found = loop {
             if let Ok(found) = handle.get(key, None, &mut reads, now(), |found| found.to_value()) {
-break found;
-}
-handle.submit_queued(now());
+                break found;
+            }
+            handle.submit_queued(now());
             cache.serve_flash_reads(&disk, &mut buffer, Duration::ZERO, now);
         };
         match found {

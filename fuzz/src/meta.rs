@@ -44,7 +44,7 @@ enum Flag<'a> {
     Any(&'a [u8]),
 }
 
-/// What cannot end a word or a line, and is short enough for a line of many.
+/// Makes one word of `bytes`: with no space or line ending, and short enough to share a line.
 fn word(bytes: &[u8]) -> Vec<u8> {
     let word: Vec<_> =
         bytes.iter().copied().filter(|byte| !b" \r\n".contains(byte)).take(100).collect();

@@ -39,7 +39,7 @@ pub fn check(input: &[u8]) {
     }
 }
 
-/// Puts `bytes` in the place of a good file, and returns whether they are one too.
+/// Replaces a valid password file with `bytes`, and returns whether those are valid too.
 fn check_edit(file: &TextFile, bytes: &[u8], scheme: AuthScheme) -> bool {
     let earlier = format!("{}:{}", EARLIER.0, EARLIER.1);
     let passwords = Passwords::load(file.holding(earlier), scheme).expect("a good file");
@@ -57,7 +57,7 @@ fn check_edit(file: &TextFile, bytes: &[u8], scheme: AuthScheme) -> bool {
     outcome.is_ok()
 }
 
-/// Guesses at what is close to each line.
+/// Tries logins that are close to each line, and checks that only the listed ones succeed.
 fn expect_only_those_listed(passwords: &Passwords, text: &str, scheme: AuthScheme) {
     let lines: Vec<_> = logins(text).take(MOST_LINES_GUESSED).collect();
     for (nth, &(user, password)) in lines.iter().enumerate() {

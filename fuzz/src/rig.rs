@@ -8,21 +8,20 @@ use std::time::Duration;
 
 use arbitrary::Arbitrary;
 use ebbcache::internals::{
-    self, Boot, ClockReading, Config, Context, Deadline, Failure, Host, Layout, Now, Protocol,
-    Reason, Service, Time,
+    self, Boot, ClockReading, Config, Context, Deadline, Failure, Host, Layout, Now, Output,
+    Protocol, Reason, Service, Session, Time,
 };
 
-use crate::client::Client;
 use crate::flash::FakeFlash;
 use crate::text_file::TextFile;
 
-/// Unix times on either side of it have ten digits.
+/// The wall time at which each input starts. Unix times on either side of it have ten digits.
 const FIRST_WALL_TIME: Duration = Duration::from_secs(1_800_000_000);
 /// Longer than the cache remembers a miss.
 const BETWEEN_INPUTS: Duration = Duration::from_secs(12);
 /// A sweeper that is still busy after this many rounds would spin for good.
 const MOST_SWEEPS: usize = 100_000;
-/// That of `user`, with `-Y` or `-S`.
+/// The password of `user`, with `-Y` or `-S`.
 pub const PASSWORD: &str = "secret";
 
 struct NoProcess;
@@ -56,7 +55,7 @@ pub struct Rig {
     flags: String,
     memory_bytes: usize,
     flash: Option<FakeFlash>,
-    /// The server follows it.
+    /// The password file, which must exist for as long as the server may reload it.
     _passwords: TextFile,
     pub service: Arc<Service>,
     pub context: Context,
@@ -90,7 +89,10 @@ impl Rig {
         }
         self.advance(BETWEEN_INPUTS);
         self.context.now.wall = FIRST_WALL_TIME;
-        Client::new(Protocol::Ascii, false).send(self, b"stats detail off\r\n");
+        let (request, mut output) = (b"stats detail off\r\n", Output::default());
+        output.set_limit(usize::MAX);
+        Session::new(Protocol::Ascii, false).serve(&mut self.context, request, &mut output);
+        assert_eq!(output.as_one_slice(), Some(&b"OK\r\n"[..]));
         self.empty();
     }
 
@@ -123,7 +125,7 @@ impl Rig {
     }
 
     pub fn sweep(&mut self) {
-        // Those of a client that has gone still hold their segments.
+        // The reads of a client that has gone still hold their segments.
         self.read_from_flash();
         assert!((0..MOST_SWEEPS).any(|_| !self.sweep_once()), "the sweeper never rests");
     }
@@ -173,7 +175,8 @@ impl Rig {
         ClockReading { now: self.context.now, boot }
     }
 
-    /// For when every client has gone. `is_reset` says that one may have sent `stats reset`.
+    /// Checks the counters and the memory accounts, once every client has gone. `is_reset` says
+    /// that a client may have sent `stats reset`.
     pub fn audit(&mut self, is_reset: bool) {
         self.sweep();
         let cache = &self.service.cache;

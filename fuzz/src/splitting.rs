@@ -22,7 +22,7 @@ pub const WHOLE_MEETS_FLASH: u8 = 2;
 pub const PIECES_MEET_FLASH: u8 = 4;
 
 thread_local! {
-    /// A target has one protocol.
+    /// One pair of servers is enough, because each fuzz target uses only one protocol.
     static RIGS: RefCell<Option<[Rig; 2]>> = const { RefCell::new(None) };
 }
 
@@ -68,7 +68,7 @@ pub fn compare(protocol: Protocol, style: u8, input: &[u8]) -> Vec<u8> {
     })
 }
 
-/// What reads, writes, removals, flushes and resizes change.
+/// The counters and settings that reads, writes, removals, flushes and resizes change.
 fn traces_of_use(rig: &mut Rig) -> ([u64; 3], Option<Deadline>, usize) {
     rig.sweep();
     let (cache, now) = (&rig.service.cache, rig.now());

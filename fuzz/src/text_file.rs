@@ -5,7 +5,7 @@ use std::path::Path;
 
 use tempfile::NamedTempFile;
 
-/// Keeps its name, which messages quote, whatever it holds.
+/// A file that keeps one name while its content changes, since error messages quote the name.
 pub struct TextFile(NamedTempFile);
 
 impl TextFile {

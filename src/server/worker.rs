@@ -36,13 +36,13 @@ type TurnGroup = ArrayVec<(usize, io::Result<Turn>), GROUP_CONNECTIONS>;
 /// A connection whose buffers overdrew the transfer budget, and the state that it asked for.
 type OverBudget = (usize, io::Result<ConnectionState>);
 
-struct Slot {
+struct ConnectionSlot {
     connection: Connection,
     /// While this is `Waiting` or `Watching`, the slot's number is in the worker's matching queue.
     state: ConnectionState,
 }
 
-impl Slot {
+impl ConnectionSlot {
     #[inline]
     fn awaits_client(&self) -> bool {
         matches!(self.state, ConnectionState::Reading | ConnectionState::Writing)
@@ -72,7 +72,7 @@ impl Slot {
 pub(super) struct Worker {
     poll: Poll,
     inbox: Arc<Inbox>,
-    slots: Slab<Slot>,
+    slots: Slab<ConnectionSlot>,
     state: WorkerState,
     /// Slots that wait for [`Wait::Turn`].
     turns: Vec<usize>,
@@ -153,7 +153,7 @@ impl Worker {
             (self.state.context.service.cache.budget().is_awaited(), self.running());
         self.flash_holders.retain(|&number| {
             let slot = self.slots.get_mut(number).filter(|slot| slot.state.is_writing());
-            let Some(Slot { connection, .. }) = slot else { return false };
+            let Some(ConnectionSlot { connection, .. }) = slot else { return false };
             if is_awaited {
                 connection.release_flash_values(running);
             }
@@ -190,7 +190,8 @@ impl Worker {
 
     fn add_new_connections(&mut self) {
         for connection in self.inbox.take_arrivals() {
-            let number = self.slots.insert(Slot { connection, state: ConnectionState::Reading });
+            let number =
+                self.slots.insert(ConnectionSlot { connection, state: ConnectionState::Reading });
             let transport = &mut self.slots[number].connection.transport;
             let registry = self.poll.registry();
             if let Err(error) =

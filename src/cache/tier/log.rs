@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use super::disk::{Aligned, BLOCK_BYTES, Block};
 use super::geometry::Geometry;
 use super::record::{HEAD_BYTES, Head, salt};
-use super::segments::Segment;
+use super::segments::LogSegment;
 use crate::cache::item::Place;
 use crate::cache::memory::Pages;
 use crate::cache::time::{Deadline, Time};
@@ -81,7 +81,7 @@ pub(super) enum Unwritten<'a> {
 
 pub(super) struct FlashLog {
     geometry: Geometry,
-    segments: Arc<[Segment]>,
+    segments: Arc<[LogSegment]>,
     ends: Vec<End>,
     pub(super) free: BTreeSet<usize>,
     /// The blocks that are not on the disk yet, by their number in the log.
@@ -103,7 +103,7 @@ pub(super) struct FlashLog {
 }
 
 impl FlashLog {
-    pub(super) fn new(geometry: Geometry, segments: &Arc<[Segment]>, generation: u64) -> Self {
+    pub(super) fn new(geometry: Geometry, segments: &Arc<[LogSegment]>, generation: u64) -> Self {
         Self {
             geometry,
             segments: Arc::clone(segments),

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use crate::cache::item::Stub;
 
 #[derive(Default)]
-pub(super) struct Segment {
+pub(super) struct LogSegment {
     /// A reference count: one for each stub, read and buffered block, and one while the segment is
     /// open. It is reused only at zero, so no stub can point into a segment that has been reused.
     holds: AtomicU32,
@@ -26,7 +26,7 @@ pub(super) struct Segment {
     pub(super) generation: AtomicU64,
 }
 
-impl Segment {
+impl LogSegment {
     /// Adds a hold. The caller must already have one, or have taken the segment off the free list.
     #[inline]
     pub(super) fn hold(&self) {
@@ -71,12 +71,12 @@ impl Segment {
 /// Marks a segment that a reply may need to read again. Unlike a hold, it lets the segment come
 /// free, so a stalled client cannot block the log. The segment is only reused after all others.
 pub struct Bookmark {
-    segments: Arc<[Segment]>,
+    segments: Arc<[LogSegment]>,
     number: usize,
 }
 
 impl Bookmark {
-    pub(super) fn new(segments: &Arc<[Segment]>, number: usize) -> Self {
+    pub(super) fn new(segments: &Arc<[LogSegment]>, number: usize) -> Self {
         segments[number].bookmarks.fetch_add(1, Relaxed);
         Self { segments: Arc::clone(segments), number }
     }

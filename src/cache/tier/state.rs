@@ -16,7 +16,7 @@ use super::log::FlashLog;
 use super::pace::Pace;
 use super::record::record_bytes;
 use super::repeats::Repeats;
-use super::segments::{Bookmark, FlashAddress, Segment, SegmentReport};
+use super::segments::{Bookmark, FlashAddress, LogSegment, SegmentReport};
 use super::tuning::TierTuning;
 use crate::cache::item::Stub;
 use crate::cache::memory::Account;
@@ -29,7 +29,7 @@ pub struct Tier {
     pub repeats: Repeats,
     /// The RAM that moving values has freed, less what their return has taken.
     pub freed_bytes: AtomicU64,
-    pub(super) segments: Arc<[Segment]>,
+    pub(super) segments: Arc<[LogSegment]>,
     pub(super) health: Health,
     losses: Mutex<Losses>,
     pub(super) log: Mutex<FlashLog>,
@@ -62,7 +62,7 @@ pub struct TierReport {
 impl Tier {
     pub fn new(options: &TierOptions, memory_bytes: usize) -> Self {
         let geometry = Geometry::new(options, memory_bytes);
-        let segments: Arc<[_]> = (0..geometry.segments).map(|_| Segment::default()).collect();
+        let segments: Arc<[_]> = (0..geometry.segments).map(|_| LogSegment::default()).collect();
         Self {
             tuning: TierTuning::new(options),
             geometry,
@@ -86,7 +86,7 @@ impl Tier {
     /// All the RAM that it may take, apart from values on their way to clients.
     pub fn bytes(&self) -> usize {
         const FREE_LIST_ENTRY_BYTES: usize = 16;
-        let tables = self.segments.len() * (size_of::<Segment>() + FREE_LIST_ENTRY_BYTES);
+        let tables = self.segments.len() * (size_of::<LogSegment>() + FREE_LIST_ENTRY_BYTES);
         self.geometry.buffer_bytes() + self.repeats.bytes() + tables
     }
 
@@ -236,7 +236,7 @@ impl Tier {
     }
 
     pub fn segments(&self) -> impl Iterator<Item = (usize, SegmentReport)> + Clone {
-        self.segments.iter().map(Segment::report).enumerate()
+        self.segments.iter().map(LogSegment::report).enumerate()
     }
 
     pub fn report(&self) -> TierReport {
