@@ -257,7 +257,6 @@ fn store(
         (Stored::Exists(_), _) | (Stored::Declined, Mode::Add) => Err(Status::Exists),
         (Stored::NotFound, _) | (Stored::Declined, Mode::Replace) => Err(Status::NotFound),
         (Stored::Declined, _) => Err(Status::NotStored),
-
         (Stored::NoMemory, _) => refuse(context, Refusal::NoMemory, Status::NoMemory),
     })
 }

@@ -149,7 +149,7 @@ impl PacketHeader {
     #[inline]
     pub(super) fn reply(&self, cas: u64, value: &[u8], output: &mut Output) {
         self.start_reply(cas, &[], &[], value.len(), output);
-        output.push(value);
+        push_if_any(value, output);
     }
 
     pub(super) fn miss_with_key(&self, key: &[u8], output: &mut Output) {
@@ -191,7 +191,15 @@ impl PacketHeader {
         header[12..16].copy_from_slice(&self.opaque);
         header[16..].copy_from_slice(&cas.to_be_bytes());
         output.push(&header);
-        output.push(extras);
-        output.push(key);
+        push_if_any(extras, output);
+        push_if_any(key, output);
+    }
+}
+
+/// Most parts of most replies are empty, and copying nothing can still cost a call.
+#[inline(always)]
+fn push_if_any(part: &[u8], output: &mut Output) {
+    if !part.is_empty() {
+        output.push(part);
     }
 }
