@@ -32,7 +32,6 @@ pub use item::KeyHash;
 pub use item::{
     ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, MAX_KEY_BYTES, Place, Stub, Weight, doublings,
 };
-
 pub use memory::{
     Account, Admission, Claim, OwnedValue, Pages, TransferBudget, Value, ValueBuilder, Waiter,
 };

@@ -1,7 +1,6 @@
 //! What a session is in the middle of, and how a request moves it on.
 
 use super::dump::Dump;
-
 use super::retrieval::Retrieval;
 use super::upload::{FinishedUpload, Upload};
 use super::watch::Watcher;

@@ -39,7 +39,6 @@ impl Handle {
             thread,
             counters,
             samples: Batch::default(),
-
             unsubmitted: Vec::new(),
             waker: Waker::noop().clone(),
         }

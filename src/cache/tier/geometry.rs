@@ -83,7 +83,6 @@ impl Geometry {
             segments: options.segments,
             blocks,
             streams: (options.segments / 16).min(blocks / 4).clamp(1, MOST_STREAMS),
-
             most_record_bytes,
             most_buffered_record_bytes: blocks / 2 * BLOCK_BYTES,
             cleaners_bytes: usual_bytes,

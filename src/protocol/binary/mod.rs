@@ -72,7 +72,6 @@ pub(super) fn run(
     let value_bytes = HEADER_BYTES + header.body_bytes - request_bytes;
     let request = BinaryRequest { header, is_quiet, extras, key, value_bytes };
     let body = body.unwrap_or(Body::Following(&input[request_bytes..]));
-
     let outcome = match command {
         Command::Get { touches, returns_key } => {
             get(context, &request, touches, returns_key, reads, output)?

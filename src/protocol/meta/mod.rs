@@ -240,7 +240,6 @@ fn write_stored(
 ) -> Result<(), Refusal> {
     let (status, cas, value_bytes) = match stored {
         Stored::NoMemory => return Err(Refusal::NoMemory),
-
         Stored::Done { .. } if flags.has(b'q') => return Ok(()),
         Stored::Done { cas, value_bytes, .. } => (b"HD", cas, value_bytes),
         Stored::Declined => (b"NS", 0, sent_bytes),

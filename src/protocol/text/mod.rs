@@ -74,7 +74,7 @@ pub(super) fn run(
             Ok(Next::DONE)
         }
         _ => match GetCommand::named(command) {
-            Some(verb) => retrieve(context, verb, arguments, reads, output),
+            Some(get) => retrieve(context, get, arguments, reads, output),
             None if line_bytes < MIN_LINE_BYTES => Err(BAD_FORMAT.into()),
             None => Ok(admin::run(context, Words(line), output)),
         },
@@ -106,10 +106,10 @@ fn retrieve(
 #[cold]
 fn long_line(context: &Context, input: &[u8], output: &mut Output) -> (usize, Next) {
     let command = input.split(|&byte| byte == b' ').next().unwrap_or_default();
-    if let Some(verb) = GetCommand::named(command) {
+    if let Some(get) = GetCommand::named(command) {
         return (
             command.len(),
-            Next::Become(SessionState::Gathering(Retrieval::empty(context, verb))),
+            Next::Become(SessionState::Gathering(Retrieval::empty(context, get))),
         );
     }
     output.line("CLIENT_ERROR line too long");
