@@ -73,6 +73,11 @@ impl PageClaims {
         self.has_run_out &= !self.has_free();
     }
 
+    /// What one page of the class holds.
+    pub(super) fn page_bytes(&self, class: usize) -> u64 {
+        self.classes[class].bytes_per_page as u64
+    }
+
     pub(super) fn capacity_bytes(&self, class: usize) -> u64 {
         (self.classes[class].pages as f64 * self.classes[class].bytes_per_page) as u64
     }

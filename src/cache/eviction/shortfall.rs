@@ -60,11 +60,13 @@ impl Policy {
                 let items = gauge.items.load(Relaxed) as f64;
                 Some(f64::from(gauge.age_seconds.load(Relaxed)) + items / (items + 1.0))
             }
-            Payer::Fullest if self.is_written_to(class) => {
-                Some(if self.is_lone(class) { 0.0 } else { fullness })
+            Payer::Fullest if self.is_lone(class) && self.is_written_to(class) => Some(0.0),
+            Payer::Fullest => {
+                let is_idle = fullness <= 1.0 && !self.is_written_to(class);
+                let share = fullness * if is_idle { IDLE_CLASS_FULLNESS } else { 1.0 };
+                // A smaller memcached would still give each class its first page, so those go last.
+                Some(share + f64::from(u8::from(gauge.held_bytes() > pages.page_bytes(class))))
             }
-            Payer::Fullest if fullness > 1.0 => Some(fullness),
-            Payer::Fullest => Some(fullness * IDLE_CLASS_FULLNESS),
         }
     }
 

@@ -466,6 +466,17 @@ mod shortfall {
     }
 
     #[test]
+    fn first_pages_go_last() {
+        let mut rig = Rig::new(3, 1, Guarantee::default());
+        rig.store(11, TENTH);
+        rig.store(90, 10_000);
+        for expected in [vec![0], vec![0, 11]] {
+            rig.give_up(Payer::Fullest, false);
+            assert_eq!(rig.keys_in(Queue::Spare), expected);
+        }
+    }
+
+    #[test]
     fn an_active_item_is_passed_over_unless_the_write_cannot_wait() {
         for (is_forced, lost) in [(false, 1), (true, 0)] {
             let mut rig = Rig::of_ten();
