@@ -1,6 +1,6 @@
 //! What the policy needs to know of items. The cache and its miniatures each provide it.
 
-use crate::cache::item::{Item, Linked, Marks, Slabs, SlotRef, Stamp, Weight};
+use crate::cache::item::{HEADER_BYTES, Item, Linked, Links, Marks, Slabs, SlotRef, Stamp, Weight};
 
 /// One item's header. Readers change the marks and the stamp under a shared lock.
 pub trait Header: Copy {
@@ -17,17 +17,35 @@ pub trait Header: Copy {
     fn flash_bytes(self) -> Option<usize>;
     /// The memory that it takes here.
     fn footprint(self) -> u64;
+
+    /// Stamps it with a clock's low bits, and returns those.
+    #[inline(always)]
+    fn set_tick(self, clock: u64) -> u16 {
+        let stamp = self.stamp().with_tick(clock);
+        self.set_stamp(stamp);
+        stamp.tick()
+    }
 }
 
 /// The items of one shard.
 pub trait Items: Linked {
     fn header(&self, at: SlotRef) -> impl Header;
+
+    /// Starts loading the next newer item of the same queue.
+    fn prefetch_after(&self, _at: SlotRef) {}
 }
 
 impl Items for Slabs {
     #[inline(always)]
     fn header(&self, at: SlotRef) -> impl Header {
         self.item(at)
+    }
+
+    #[inline(always)]
+    fn prefetch_after(&self, at: SlotRef) {
+        if let Some(next) = self.item(at).link(Links::QUEUE.newer) {
+            self.prefetch(next, HEADER_BYTES);
+        }
     }
 }
 

@@ -164,10 +164,9 @@ impl Lru {
         (gauge, shard): (&ClassGauge, usize),
     ) {
         let (segment, gauge) = (&mut self.segments[queue.segment()], gauge.queue(queue));
-        let stamp = items.header(at).stamp().with_tick(gauge.clock());
-        items.header(at).set_stamp(stamp);
+        let tick = items.header(at).set_tick(gauge.clock());
         if segment.list.oldest().is_none() {
-            gauge.set_tail(shard, Some(stamp.tick()));
+            gauge.set_tail(shard, Some(tick));
         }
         segment.list.push(items, Links::QUEUE, at);
         segment.bytes += bytes;
@@ -210,6 +209,11 @@ impl Lru {
     pub(super) fn tolerance_bytes(&self, slot_bytes: u64) -> u64 {
         let held_bytes: u64 = self.segments.iter().map(|segment| segment.bytes).sum();
         (held_bytes / PUBLISHED_PART).min(PUBLISHED_ITEMS * slot_bytes)
+    }
+
+    /// Whether its tolerance is still set by its size.
+    pub(super) fn is_small(&self, slot_bytes: u64) -> bool {
+        self.tolerance_bytes(slot_bytes) < PUBLISHED_ITEMS * slot_bytes
     }
 
     /// A move changes two queues, so it counts twice.

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::classes::MemcachedSlot;
+use super::classes::{Classes, MemcachedSlot};
 use super::items::{Header, Items};
 use super::lru::{Lru, Pull, Pulled};
 use super::policy::{BandReport, Policy};
 use super::spare::{self, Spare};
 use super::tuning::ITEMS_PER_PULL;
-use crate::cache::item::{HEADER_BYTES, Links, List, Mark, Queue, SlotRef, Stamp, Weight};
+use crate::cache::item::{HEADER_BYTES, Links, List, Mark, Marks, Queue, SlotRef, Stamp, Weight};
 use crate::cache::time::Time;
 
 /// What a look at the next item in line has come to.
@@ -26,23 +26,36 @@ struct ClassQueues {
     lru: Lru,
     /// What writes have added since the policy was last told, less what they have taken away.
     grown_bytes: u64,
-    /// For `stats`, by [`ClassQueues::figure`].
+    /// For `stats`, by [`Measure::figure`].
     figures: [u64; 4],
 }
 
-impl ClassQueues {
-    /// The figure in which an item is counted: written, loaded, warm, or without a guarantee.
-    #[inline]
-    fn figure(&mut self, item: impl Header, queue: Queue) -> (&mut u64, u64) {
-        let figure = match queue {
-            Queue::Hot | Queue::Cold | Queue::Promoted => {
-                usize::from(item.weight() != Weight::UNKNOWN)
-            }
+/// What the queues need to know of an item. It is read from the header once for each move.
+#[derive(Clone, Copy)]
+struct Measure {
+    slot: MemcachedSlot,
+    /// Its size in `stats eviction`.
+    bytes: u64,
+    /// It was stored after a miss.
+    is_loaded: bool,
+}
+
+impl Measure {
+    #[inline(always)]
+    fn of(item: impl Header, classes: &Classes) -> Self {
+        let bytes = HEADER_BYTES + item.payload_bytes() - item.flash_bytes().unwrap_or(0);
+        let is_loaded = item.weight() != Weight::UNKNOWN;
+        Self { slot: classes.slot_of(item), bytes: bytes as u64, is_loaded }
+    }
+
+    /// The figure in which it is counted: written, loaded, warm, or without a guarantee.
+    #[inline(always)]
+    fn figure(self, queue: Queue) -> usize {
+        match queue {
+            Queue::Hot | Queue::Cold | Queue::Promoted => self.is_loaded.into(),
             Queue::Warm => 2,
             _ => 3,
-        };
-        let bytes = HEADER_BYTES + item.payload_bytes() - item.flash_bytes().unwrap_or(0);
-        (&mut self.figures[figure], bytes as u64)
+        }
     }
 }
 
@@ -133,8 +146,9 @@ impl Queues {
     /// Adds an item that has just been written.
     #[inline(always)]
     pub fn add(&mut self, items: &mut impl Items, at: SlotRef) {
-        let slot = self.policy.classes.slot_of(items.header(at));
-        self.link(items, at, slot, Queue::Hot);
+        let (measure, marks) = self.measure(items, at);
+        let slot = measure.slot;
+        self.link(items, at, measure, marks.with_queue(Queue::Hot));
         let (class, slot_bytes) =
             (&mut self.classes[slot.class], self.policy.classes.slot_bytes(slot.class));
         class.grown_bytes = class.grown_bytes.wrapping_add(slot.bytes);
@@ -151,8 +165,10 @@ impl Queues {
 
     #[inline(always)]
     pub fn remove(&mut self, items: &mut impl Items, at: SlotRef) {
-        let slot = self.policy.classes.slot_of(items.header(at));
-        if self.unlink(items, at, slot).is_guaranteed() {
+        let (measure, marks) = self.measure(items, at);
+        let slot = measure.slot;
+        self.unlink(items, at, measure, marks.queue());
+        if marks.queue().is_guaranteed() {
             // An overwrite is no growth. Earlier removals do not offset later growth, though.
             let grown_bytes = &mut self.classes[slot.class].grown_bytes;
             *grown_bytes = (*grown_bytes as i64).max(0).wrapping_sub(slot.bytes as i64) as u64;
@@ -162,9 +178,9 @@ impl Queues {
 
     /// Moves an item that has no guarantee to the end of another such queue, or of its own.
     pub fn requeue(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) {
-        let slot = self.policy.classes.slot_of(items.header(at));
-        self.unlink(items, at, slot);
-        self.link(items, at, slot, queue);
+        let (measure, marks) = self.measure(items, at);
+        self.unlink(items, at, measure, marks.queue());
+        self.link(items, at, measure, marks.with_queue(queue));
     }
 
     /// Gives `new` the place of `old`, with its marks and its hits. If its value has come from
@@ -172,19 +188,18 @@ impl Queues {
     /// extstore would add it, unless it is pinned.
     pub fn substitute(&mut self, items: &mut impl Items, old: SlotRef, new: SlotRef) {
         let (marks, stamp) = (items.header(old).marks(), items.header(old).stamp());
-        let [old_slot, new_slot] =
-            [old, new].map(|at| self.policy.classes.slot_of(items.header(at)));
+        let [old_measure, new_measure] = [old, new].map(|at| self.measure(items, at).0);
         items.header(new).set_marks(marks);
         items.header(new).set_stamp(stamp);
-        if old_slot != new_slot && !marks.queue().is_pinned() {
+        if old_measure.slot != new_measure.slot && !marks.queue().is_pinned() {
             self.remove(items, old);
             return self.add(items, new);
         }
         for link in [Links::QUEUE.newer, Links::QUEUE.older] {
             items.set_link(new, link, items.link(old, link));
         }
-        self.count(items.header(old), old_slot, marks.queue(), -1);
-        self.count(items.header(new), new_slot, marks.queue(), 1);
+        self.count(items, old, old_measure, marks.queue(), -1);
+        self.count(items, new, new_measure, marks.queue(), 1);
         self.adopt(items, old, new);
     }
 
@@ -217,10 +232,17 @@ impl Queues {
             self.scan(items, pull.class);
             return pulled;
         }
+        // A small queue's clock has to tick between its items. A large one is published at the end.
+        let slot_bytes = self.policy.classes.slot_bytes(pull.class);
+        let is_small = self.classes[pull.class].lru.is_small(slot_bytes);
         while pulled.moved < ITEMS_PER_PULL
             && let Some(at) = self.classes[pull.class].lru.oldest(pull.queue)
         {
-            let (marks, stamp) = (items.header(at).marks(), items.header(at).stamp());
+            items.prefetch_after(at);
+            let (marks, stamp) = {
+                let item = items.header(at);
+                (item.marks(), item.stamp())
+            };
             if stamp.tick() != pull.tick {
                 break;
             } else if !pull.is_due(marks, done_bytes, now) {
@@ -229,7 +251,9 @@ impl Queues {
             }
             let to = pull.destination(marks, &self.policy.gauges[pull.class], now);
             let slot = self.move_to(items, at, to.unwrap_or_else(|| refuge(items, at)));
-            self.publish_if_outdated(pull.class);
+            if is_small {
+                self.publish_if_outdated(pull.class);
+            }
             let has_second_chance = matches!(
                 (pull.queue, to),
                 (Queue::Warm | Queue::Cold, Some(Queue::Warm)) | (Queue::Cold, Some(Queue::Cold))
@@ -258,12 +282,12 @@ impl Queues {
     /// caught up with an earlier move, so it stays active.
     #[inline(always)]
     fn move_to(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) -> MemcachedSlot {
-        let slot = self.policy.classes.slot_of(items.header(at));
-        if self.unlink(items, at, slot) != Queue::Promoted || queue != Queue::Warm {
-            items.header(at).set_marks(items.header(at).marks().with(Mark::Active, false));
-        }
-        self.link(items, at, slot, queue);
-        slot
+        let (measure, marks) = self.measure(items, at);
+        let is_active =
+            marks.has(Mark::Active) && (marks.queue(), queue) == (Queue::Promoted, Queue::Warm);
+        self.unlink(items, at, measure, marks.queue());
+        self.link(items, at, measure, marks.with(Mark::Active, is_active).with_queue(queue));
+        measure.slot
     }
 
     /// Looks at the least valuable item in spare memory. Unless `is_forced`, one that has been read
@@ -322,9 +346,17 @@ impl Queues {
     }
 
     #[inline(always)]
-    fn link(&mut self, items: &mut impl Items, at: SlotRef, slot: MemcachedSlot, queue: Queue) {
-        items.header(at).set_marks(items.header(at).marks().with_queue(queue));
-        self.count(items.header(at), slot, queue, 1);
+    fn measure(&self, items: &impl Items, at: SlotRef) -> (Measure, Marks) {
+        let item = items.header(at);
+        (Measure::of(item, &self.policy.classes), item.marks())
+    }
+
+    /// Gives the item these marks, and adds it to the queue that they name.
+    #[inline(always)]
+    fn link(&mut self, items: &mut impl Items, at: SlotRef, measure: Measure, marks: Marks) {
+        let (slot, queue) = (measure.slot, marks.queue());
+        items.header(at).set_marks(marks);
+        self.count(items, at, measure, queue, 1);
         let policy = &*self.policy;
         match queue {
             Queue::Hot | Queue::Warm | Queue::Cold | Queue::Promoted => {
@@ -343,11 +375,11 @@ impl Queues {
         }
     }
 
-    /// Returns the queue that the item was in.
+    /// `queue` is the one that the item is in.
     #[inline(always)]
-    fn unlink(&mut self, items: &mut impl Items, at: SlotRef, slot: MemcachedSlot) -> Queue {
-        let queue = items.header(at).marks().queue();
-        self.count(items.header(at), slot, queue, -1);
+    fn unlink(&mut self, items: &mut impl Items, at: SlotRef, measure: Measure, queue: Queue) {
+        let slot = measure.slot;
+        self.count(items, at, measure, queue, -1);
         match queue {
             Queue::Hot | Queue::Warm | Queue::Cold | Queue::Promoted => {
                 let place = (&*self.policy.gauges[slot.class], self.shard);
@@ -358,16 +390,22 @@ impl Queues {
             Queue::Kept => self.kept.remove(items, Links::QUEUE, at),
             Queue::Preserved => self.preserved.remove(items, Links::QUEUE, at),
         }
-        queue
     }
 
     /// Counts an item into a queue's figures, or out of them. `sign` is 1 or -1.
     #[inline(always)]
-    fn count(&mut self, item: impl Header, slot: MemcachedSlot, queue: Queue, sign: i64) {
-        let (figure, bytes) = self.classes[slot.class].figure(item, queue);
-        *figure = figure.wrapping_add_signed(sign * bytes as i64);
+    fn count(
+        &mut self,
+        items: &impl Items,
+        at: SlotRef,
+        measure: Measure,
+        queue: Queue,
+        sign: i64,
+    ) {
+        let figure = &mut self.classes[measure.slot.class].figures[measure.figure(queue)];
+        *figure = figure.wrapping_add_signed(sign * measure.bytes as i64);
         if queue > Queue::Spare {
-            self.count_set_aside(item, queue, sign);
+            self.count_set_aside(items.header(at), queue, sign);
         }
     }
 
@@ -437,13 +475,11 @@ impl Queues {
             }
             assert_eq!(promoted_bytes, class.lru.promoted_bytes.load(Relaxed));
         }
-        let mut figures: Vec<_> = self.classes.iter().map(|_| ClassQueues::default()).collect();
-        for item in all.iter().map(|&at| items.header(at)) {
-            let (figure, bytes) =
-                figures[classes.slot_of(item).class].figure(item, item.marks().queue());
-            *figure += bytes;
+        let mut figures = vec![[0; 4]; self.classes.len()];
+        for (measure, marks) in all.iter().map(|&at| self.measure(items, at)) {
+            figures[measure.slot.class][measure.figure(marks.queue())] += measure.bytes;
         }
-        assert!(figures.iter().zip(&self.classes).all(|(right, own)| right.figures == own.figures));
+        assert!(self.classes.iter().map(|class| class.figures).eq(figures));
         all
     }
 }

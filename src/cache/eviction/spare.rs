@@ -55,7 +55,7 @@ impl Spare {
         floor: u64,
     ) -> bool {
         let step = (floor >> level) + STEPS_PER_STAY;
-        items.header(at).set_stamp(items.header(at).stamp().with_tick(step));
+        items.header(at).set_tick(step);
         let is_first = self.in_use >> level & 1 == 0;
         if is_first {
             self.dues[level] = step << level;

@@ -30,7 +30,7 @@ pub(super) const TICKS_PER_TURNOVER: u64 = 128;
 /// totals right to within 0.4%,
 pub(super) const PUBLISHED_PART: u64 = 256;
 /// or else after this many items, which keeps the work that one write sets off small.
-pub(super) const PUBLISHED_ITEMS: u64 = 32;
+pub(super) const PUBLISHED_ITEMS: u64 = 48;
 /// The cold queue is scanned for promoted items while they are more than this part of it. So a scan
 /// looks at no more than eight items for each that it finds, and those that it leaves take no more
 /// than a seventh of the warm queue's room.
