@@ -15,12 +15,15 @@ type Order<'a> = (&'a str, &'a [&'a str]);
 const ORDERS: &[Order] = &[("", CRATE), ("cache", CACHE)];
 
 const CRATE: &[&str] = &[
-    "testing", "soak", "server", "restart", "flash", "protocol", "stats", "config", "cache", "sys",
+    "testing", "server", "restart", "flash", "protocol", "stats", "config", "cache", "sys",
     "counter",
 ];
 
 const CACHE: &[&str] = &[
+    "testing",
     "operations",
+    "maintenance",
+    "state",
     "sizing",
     "shard",
     "tier",

@@ -31,8 +31,6 @@ mod flash;
 mod protocol;
 mod restart;
 mod server;
-#[cfg(test)]
-mod soak;
 mod stats;
 mod sys;
 #[cfg(test)]

@@ -3,6 +3,8 @@
 //!
 //! ```text
 //! operations      read, store, adjust, delete, dump: what a worker calls
+//! maintenance     sweep, evict, move to flash, clean: what background threads call
+//! state           the shards as one cache
 //! sizing          the sample and its miniature caches
 //! shard           one lock's worth: writing, reclaiming, counting
 //! tier            the flash log: segments, write buffers, reads under way
@@ -19,10 +21,14 @@ mod expiry;
 mod index;
 mod invalidation;
 mod item;
+mod maintenance;
 mod memory;
 mod operations;
 mod shard;
 mod sizing;
+mod state;
+#[cfg(any(test, feature = "internals"))]
+mod testing;
 mod tier;
 mod time;
 
@@ -32,20 +38,22 @@ pub use item::KeyHash;
 pub use item::{
     ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, MAX_KEY_BYTES, Place, Stub, Weight, doublings,
 };
+pub use maintenance::Scan;
 pub use memory::{
     Account, Admission, Claim, OwnedValue, Pages, TransferBudget, Value, ValueBuilder, Waiter,
 };
 pub use operations::{
-    Adjust, Adjusted, Cache, Cursor, Delete, Deleted, Exported, Fetch, FlashValue, HORIZON_SECONDS,
-    Handle, Hit, Invalidated, Lookahead, Mode, NeedsFetch, PendingReads, Report, Restored, Scan,
-    Store, Stored, Wait,
+    Adjust, Adjusted, Cursor, Delete, Deleted, Exported, Fetch, FlashValue, HORIZON_SECONDS,
+    Handle, Hit, Invalidated, Lookahead, Mode, NeedsFetch, PendingReads, Report, Restored, Store,
+    Stored, Wait,
 };
 pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason};
 pub use sizing::{
     LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction, SCALES_PERCENT, SizingReport,
 };
+pub use state::Cache;
 #[cfg(any(test, feature = "internals"))]
-pub use tier::FakeDisk;
+pub use testing::FakeDisk;
 pub use tier::{
     ALIGNMENT_BYTES, Disk, FlashAddress, Limit, ReadBuffer, SEGMENT_BYTES, Tier, TierCounters,
     TierOptions, TierReport, segment_bytes,

@@ -1,4 +1,6 @@
-//! What only tests use: generated traffic, and the checks that play it against the cache.
+//! What only tests use: the soak, generated traffic, and the comparison with a model of memcached.
+//! `cache/testing` has the part that needs to see inside the cache.
 
 mod guarantee;
+mod soak;
 mod traffic;

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::cache::Cache;
 use crate::cache::item::{Mark, Queue};
 use crate::cache::memory::{Pages, Pool};
 use crate::cache::shard::Found;
+use crate::cache::state::Cache;
 use crate::cache::time::Time;
 
 /// A drain returns free pages to the system once there are this many.

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::task::Waker;
 
-use super::cache::Cache;
-use super::read_counters::ReadCounters;
 use crate::cache::item::{Key, KeyHash, MAX_KEY_BYTES, SlotRef};
 use crate::cache::memory::{Value, ValueBuilder};
 use crate::cache::shard::{Count, Need, Shard};
 use crate::cache::sizing::{Access, Batch};
+use crate::cache::state::Cache;
+use crate::cache::state::ReadCounters;
 use crate::cache::tier::FlashRead;
 use crate::cache::time::Time;
 

@@ -1,8 +1,8 @@
 //! Samples the items of all shards in proportion to their memory, in bounded time, for `stats
 //! keyspace`.
 
-use super::cache::Cache;
 use crate::cache::shard::{SampledItem, Shard, StorageKind};
+use crate::cache::state::Cache;
 use crate::sys::memory::PAGE_BYTES;
 
 /// The target sample size for each kind of storage. A cache with fewer items is counted exactly.

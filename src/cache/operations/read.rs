@@ -4,12 +4,12 @@
 //! case, and takes about a tenth fewer instructions for each pipelined `get`.
 
 use super::handle::Handle;
-use super::read_counters::PROBE_LENGTHS;
 use super::wait::{PendingReads, Wait};
 use crate::cache::item::{ClassId, Content, Item, Key, Mark, Marks, Weight};
 use crate::cache::memory::Value;
 use crate::cache::shard::{Draft, Found, Lookup, Reason, Shard};
 use crate::cache::sizing::{Access, Sampled};
+use crate::cache::state::PROBE_LENGTHS;
 use crate::cache::time::{Deadline, Time};
 
 /// What a read does besides reading. The default is a plain `get`.

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::cache::Cache;
-use super::read_counters::PROBE_LENGTHS;
 use crate::cache::eviction::{BandReport, LruTuning};
 use crate::cache::item::{Amount, ClassId, EXPIRY_BYTES, HEADER_BYTES};
 use crate::cache::shard::{EventCounts, Flow, Holdings, Shard};
 use crate::cache::sizing::SizingReport;
+use crate::cache::state::Cache;
+use crate::cache::state::PROBE_LENGTHS;
 use crate::cache::tier::TierReport;
 use crate::cache::time::Time;
 use crate::sys::memory::PAGE_BYTES;

@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-use super::cache::Cache;
 use super::wait::Wait;
+use crate::cache::state::Cache;
 use crate::cache::tier::Pace;
 use crate::cache::time::Time;
 

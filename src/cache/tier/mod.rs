@@ -10,8 +10,6 @@
 mod admission;
 mod counters;
 mod disk;
-#[cfg(any(test, feature = "internals"))]
-mod fake_disk;
 mod flash_read;
 mod geometry;
 mod health;
@@ -30,8 +28,6 @@ mod write;
 
 pub use counters::TierCounters;
 pub use disk::{ALIGNMENT_BYTES, Disk, ReadBuffer};
-#[cfg(any(test, feature = "internals"))]
-pub use fake_disk::FakeDisk;
 pub use flash_read::FlashRead;
 pub use geometry::{SEGMENT_BYTES, TierOptions, segment_bytes};
 pub use limit::Limit;

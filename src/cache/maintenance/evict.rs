@@ -3,21 +3,21 @@
 //! Room comes from values that can move to flash, then from spare memory, then from guaranteed
 //! items, and last from the pinned ones.
 
-use super::cache::Cache;
 use crate::cache::eviction::{LruTuning, Payer, Pull, Pulled};
 use crate::cache::item::Queue;
 use crate::cache::shard::{Eviction, LEAST_FREED_BYTES, Need, Shard};
+use crate::cache::state::Cache;
 use crate::cache::time::Time;
 use crate::sys::memory::PAGE_BYTES;
 
 /// What room is being made for.
 #[derive(Clone, Copy)]
-pub(super) struct Demand {
-    pub(super) need: Need,
+pub(in crate::cache) struct Demand {
+    pub(in crate::cache) need: Need,
     /// The shard in which to look first.
-    pub(super) home: usize,
+    pub(in crate::cache) home: usize,
     /// Items that have been read get no second chance.
-    pub(super) is_forced: bool,
+    pub(in crate::cache) is_forced: bool,
 }
 
 impl Cache {
@@ -33,14 +33,14 @@ impl Cache {
     }
 
     /// What carries out the policy's orders.
-    pub(super) fn puller(&self, now: Time) -> impl FnMut(&Pull) -> Pulled {
+    pub(in crate::cache) fn puller(&self, now: Time) -> impl FnMut(&Pull) -> Pulled {
         move |pull| self.change(pull.shard, now, |shard| shard.pull(pull, now))
     }
 
     /// Moves a bounded number of items between the queues of the classes that have grown. Returns
     /// whether there are more to move.
     #[inline(never)]
-    pub(super) fn settle_queues(&self, home: usize, now: Time) -> bool {
+    pub(in crate::cache) fn settle_queues(&self, home: usize, now: Time) -> bool {
         self.common.policy.set_trust(self.common.trust());
         self.common.policy.settle(home, &mut self.puller(now));
         self.common.policy.is_unsettled()
@@ -48,7 +48,7 @@ impl Cache {
 
     /// Does one batch of work. Returns whether that has got any nearer to the demand, or only
     /// passed over items that are in use. `None` if no ordinary item can go.
-    pub(super) fn evict_ordinary(&self, demand: Demand, now: Time) -> Option<bool> {
+    pub(in crate::cache) fn evict_ordinary(&self, demand: Demand, now: Time) -> Option<bool> {
         let (policy, options) = (&self.common.policy, &self.common.options);
         let is_for_count = matches!(demand.need, Need::Item(_));
         let moved = (!is_for_count).then(|| self.move_values_for(demand, now)).flatten();
@@ -73,7 +73,7 @@ impl Cache {
         self.give_up(if is_for_count { Payer::Oldest } else { Payer::Fullest }, demand, now)
     }
 
-    pub(super) fn evict_in(
+    pub(in crate::cache) fn evict_in(
         &self,
         shard: usize,
         queue: Queue,
@@ -87,7 +87,12 @@ impl Cache {
     }
 
     /// Takes the guarantee from a few items, which the next batch can then evict or move.
-    pub(super) fn give_up(&self, payer: Payer, demand: Demand, now: Time) -> Option<bool> {
+    pub(in crate::cache) fn give_up(
+        &self,
+        payer: Payer,
+        demand: Demand,
+        now: Time,
+    ) -> Option<bool> {
         let bytes = match demand.need {
             Need::Item(_) => 1,
             Need::Slots(..) => LEAST_FREED_BYTES,
@@ -98,7 +103,11 @@ impl Cache {
     }
 
     /// False if no item is pinned.
-    pub(super) fn evict_pinned(&self, Demand { need, home, .. }: Demand, now: Time) -> bool {
+    pub(in crate::cache) fn evict_pinned(
+        &self,
+        Demand { need, home, .. }: Demand,
+        now: Time,
+    ) -> bool {
         let batch = self.common.options.sweep_batch;
         let evict_kept = |number| {
             let need = if number == home { need } else { need.elsewhere() };

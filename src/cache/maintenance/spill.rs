@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::cache::Cache;
 use super::evict::Demand;
 use crate::cache::eviction::Payer;
 use crate::cache::item::Queue;
 use crate::cache::shard::Need;
+use crate::cache::state::Cache;
 use crate::cache::tier::{Disk, ReadBuffer, Tier};
 use crate::cache::time::Time;
 
@@ -52,7 +52,7 @@ impl Cache {
 
     /// Makes room from the values that could be on flash, if it is their turn. Returns what
     /// [`evict_ordinary`](Self::evict_ordinary) does.
-    pub(super) fn move_values_for(&self, demand: Demand, now: Time) -> Option<bool> {
+    pub(in crate::cache) fn move_values_for(&self, demand: Demand, now: Time) -> Option<bool> {
         let tier = self.tier().filter(|tier| !tier.is_failing())?;
         match (self.common.options.evict, tier.is_accepting()) {
             (false, is_accepting) => self.move_values(is_accepting.then_some(demand)?, false, now),
@@ -91,7 +91,7 @@ impl Cache {
     }
 
     /// For whenever the cache has grown.
-    pub(super) fn pace_spilling(&self, now: Time) {
+    pub(in crate::cache) fn pace_spilling(&self, now: Time) {
         if let Some(tier) = &self.common.tier {
             let used_bytes = self.common.pool.memory.used() as u64;
             tier.pace.measure(tier.freed_bytes.load(Relaxed).wrapping_add(used_bytes), now);
@@ -134,7 +134,7 @@ impl Cache {
     }
 
     /// Moves a batch of values ahead of need. Returns whether it tried.
-    pub(super) fn spill(&self, now: Time) -> bool {
+    pub(in crate::cache) fn spill(&self, now: Time) -> bool {
         let Some(tier) = self.tier().filter(|_| self.is_due_to_spill()) else { return false };
         let demand = self.sweeper_demand(Need::Spill);
         match self.has_values_to_spare() {

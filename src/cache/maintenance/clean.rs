@@ -9,10 +9,10 @@
 
 use std::time::Duration;
 
-use super::cache::Cache;
 use crate::cache::item::{Item, Key, Place, SlotRef, Stub};
 use crate::cache::memory::{Claim, OwnedValue};
 use crate::cache::shard::{Lookup, Reason, Shard};
+use crate::cache::state::Cache;
 use crate::cache::tier::{
     Disk, LogStream, ReadBuffer, RecordKey, RecordReader, SegmentReport, Tier, Unreadable,
     record_bytes,

@@ -4,8 +4,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::LOOKS_PER_REMOVAL;
 use crate::cache::item::Field;
+use crate::cache::maintenance::LOOKS_PER_REMOVAL;
 use crate::cache::{
     Cache, Deadline, Exported, Handle, Invalidated, Mode, Options, PendingReads, Reason, Store,
     Stored, Time,

@@ -3,13 +3,12 @@
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::Thread;
 
-use super::cache::Cache;
 use super::evict::Demand;
-use super::invalidate::WalkProgress;
+use super::prefix_walk::WalkProgress;
 use crate::cache::item::Amount;
 use crate::cache::shard::{Expirer, Need};
+use crate::cache::state::Cache;
 use crate::cache::time::{Deadline, Time};
 
 /// How many batches of items in use a write passes over, for its own room or for a sweeper that has
@@ -18,17 +17,6 @@ use crate::cache::time::{Deadline, Time};
 const MOST_PASSES: u32 = 16;
 
 impl Cache {
-    /// Names the thread that calls [`sweep`](Self::sweep), to be unparked when there is work.
-    pub fn set_sweeper(&self, thread: Thread) {
-        self.sweeper.get_or_init(|| thread);
-    }
-
-    pub fn wake_sweeper(&self) {
-        if let Some(sweeper) = self.sweeper.get() {
-            sweeper.unpark();
-        }
-    }
-
     /// One bounded round of background work. Returns whether there may be more to do at once;
     /// if not, there is none before the next second starts or the sweeper is unparked.
     pub fn sweep(&self, now: Time) -> bool {
@@ -98,7 +86,7 @@ impl Cache {
     }
 
     /// Lets the sizing sample follow the time and the cache's real use.
-    pub(super) fn update_sizing(&self, now: Time) {
+    pub(in crate::cache) fn update_sizing(&self, now: Time) {
         if let Some(sizing) = &self.sizing {
             let (mut evicted, mut stubs) = (0, Amount::default());
             for member in &self.shards {
@@ -145,13 +133,13 @@ impl Cache {
     }
 
     /// Each of the sweeper's batches starts in the next shard.
-    pub(super) fn sweeper_demand(&self, need: Need) -> Demand {
+    pub(in crate::cache) fn sweeper_demand(&self, need: Need) -> Demand {
         let home = self.next_shard.fetch_add(1, Relaxed) & (self.shards.len() - 1);
         Demand { need, home, is_forced: false }
     }
 
     #[inline]
-    pub(super) fn before_write(&self, home: usize, now: Time) {
+    pub(in crate::cache) fn before_write(&self, home: usize, now: Time) {
         if self.is_passing_over.load(Relaxed) {
             self.help_sweeper(home, now);
         }
@@ -159,7 +147,7 @@ impl Cache {
 
     /// For after a write that may have used memory.
     #[inline]
-    pub(super) fn after_write(&self, home: usize, now: Time) {
+    pub(in crate::cache) fn after_write(&self, home: usize, now: Time) {
         if self.common.policy.is_unsettled() {
             self.pace_spilling(now);
             if self.settle_queues(home, now) {
@@ -193,7 +181,13 @@ impl Cache {
 
     /// Does one batch of work towards what a write to `home` needs. False if nothing can be done.
     /// `passes` counts the write's batches that have only passed over items in use.
-    pub(super) fn make_room(&self, home: usize, need: Need, passes: &mut u32, now: Time) -> bool {
+    pub(in crate::cache) fn make_room(
+        &self,
+        home: usize,
+        need: Need,
+        passes: &mut u32,
+        now: Time,
+    ) -> bool {
         // Tidying comes first, since expiry alone may go a long way before it empties a page.
         if self.tidy(home, now)
             || self.expire_anywhere(home, now)
@@ -211,7 +205,7 @@ impl Cache {
     }
 
     #[inline]
-    pub(super) fn may_hold_dead(&self, now: Time) -> bool {
+    pub(in crate::cache) fn may_hold_dead(&self, now: Time) -> bool {
         let clean_at = Time::from_micros(self.clean_at.load(Relaxed));
         let flush_at = Deadline(self.flush_at.load(Relaxed));
         clean_at.second() < now.second()
@@ -232,7 +226,7 @@ impl Cache {
         expired
     }
 
-    pub(super) fn tidy(&self, first: usize, now: Time) -> bool {
+    pub(in crate::cache) fn tidy(&self, first: usize, now: Time) -> bool {
         if self.untidy_shards.load(Relaxed) == 0 {
             return false;
         }
@@ -242,7 +236,7 @@ impl Cache {
         untidy.map(|shard| self.change(shard, now, |shard| shard.tidy(now, batch))).is_some()
     }
 
-    pub(super) fn round_from(&self, first: usize) -> impl Iterator<Item = usize> {
+    pub(in crate::cache) fn round_from(&self, first: usize) -> impl Iterator<Item = usize> {
         (first..self.shards.len()).chain(0..first)
     }
 }

@@ -9,8 +9,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::{Mutex, RwLock};
 
-use super::disk::{ALIGNMENT_BYTES, Disk};
-use super::geometry::TierOptions;
+use crate::cache::tier::TierOptions;
+use crate::cache::tier::{ALIGNMENT_BYTES, Disk};
 
 const SEGMENT_BYTES: usize = 256 << 10;
 const SECTOR_BYTES: usize = 512;

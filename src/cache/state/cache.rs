@@ -21,33 +21,33 @@ use crate::cache::time::{Deadline, Time};
 use crate::sys::lock::ReadMostlyLock;
 
 /// A shard, and what others may know of it without its lock.
-pub(super) struct Member {
-    pub(super) lock: ReadMostlyLock<Shard>,
-    pub(super) is_untidy: AtomicBool,
+pub(in crate::cache) struct Member {
+    pub(in crate::cache) lock: ReadMostlyLock<Shard>,
+    pub(in crate::cache) is_untidy: AtomicBool,
 }
 
 pub struct Cache {
-    pub(super) shards: Box<[Member]>,
-    pub(super) common: Arc<Common>,
-    pub(super) read_counters: Box<[Arc<ReadCounters>]>,
-    pub(super) sizing: Option<Sizing>,
-    pub(super) untidy_shards: CachePadded<AtomicUsize>,
+    pub(in crate::cache) shards: Box<[Member]>,
+    pub(in crate::cache) common: Arc<Common>,
+    pub(in crate::cache) read_counters: Box<[Arc<ReadCounters>]>,
+    pub(in crate::cache) sizing: Option<Sizing>,
+    pub(in crate::cache) untidy_shards: CachePadded<AtomicUsize>,
     /// The last time at which no shard had anything overdue, in microseconds.
-    pub(super) clean_at: AtomicU64,
+    pub(in crate::cache) clean_at: AtomicU64,
     /// The latest flush's deadline.
-    pub(super) flush_at: AtomicU64,
+    pub(in crate::cache) flush_at: AtomicU64,
     /// Keeps flushes and resizes from interleaving.
-    pub(super) administering: Mutex<()>,
+    pub(in crate::cache) administering: Mutex<()>,
     /// Held while appending to a large value.
-    pub(super) joining: Mutex<()>,
-    pub(super) walker: CachePadded<Walker>,
-    pub(super) sweeper: OnceLock<Thread>,
+    pub(in crate::cache) joining: Mutex<()>,
+    pub(in crate::cache) walker: CachePadded<Walker>,
+    pub(in crate::cache) sweeper: OnceLock<Thread>,
     /// Set from the low watermark until the high one is reached.
-    pub(super) is_refilling: AtomicBool,
+    pub(in crate::cache) is_refilling: AtomicBool,
     /// Set while the sweeper finds only items that have to be spared.
-    pub(super) is_passing_over: AtomicBool,
+    pub(in crate::cache) is_passing_over: AtomicBool,
     /// The shard in which the sweeper looks first for its next victims.
-    pub(super) next_shard: CachePadded<AtomicUsize>,
+    pub(in crate::cache) next_shard: CachePadded<AtomicUsize>,
 }
 
 impl Cache {
@@ -125,6 +125,17 @@ impl Cache {
         (at != Deadline::NEVER && !at.has_passed(now)).then_some(at)
     }
 
+    /// Names the thread that calls [`sweep`](Self::sweep), to be unparked when there is work.
+    pub fn set_sweeper(&self, thread: Thread) {
+        self.sweeper.get_or_init(|| thread);
+    }
+
+    pub fn wake_sweeper(&self) {
+        if let Some(sweeper) = self.sweeper.get() {
+            sweeper.unpark();
+        }
+    }
+
     pub fn memory_limit(&self) -> usize {
         self.common.target_bytes.load(Relaxed)
     }
@@ -181,7 +192,10 @@ impl Cache {
     }
 
     /// Holds one shared lock at a time.
-    pub(super) fn of_each_shard<T>(&self, look: impl Fn(&Shard) -> T) -> impl Iterator<Item = T> {
+    pub(in crate::cache) fn of_each_shard<T>(
+        &self,
+        look: impl Fn(&Shard) -> T,
+    ) -> impl Iterator<Item = T> {
         self.shards.iter().map(move |member| member.lock.read(0, &look))
     }
 
@@ -191,7 +205,7 @@ impl Cache {
     }
 
     /// What the cache takes when it is empty.
-    pub(super) fn fixed_bytes(&self) -> usize {
+    pub(in crate::cache) fn fixed_bytes(&self) -> usize {
         self.shards.len() * (Shard::FIXED_BYTES + Queues::heap_bytes(&self.common.policy))
             + self.read_counters.iter().map(|counters| counters.bytes()).sum::<usize>()
             + self.common.load_timer.bytes()
@@ -202,13 +216,13 @@ impl Cache {
     }
 
     #[inline]
-    pub(super) fn shard_of(&self, hash: KeyHash) -> usize {
+    pub(in crate::cache) fn shard_of(&self, hash: KeyHash) -> usize {
         hash.shard() & (self.shards.len() - 1)
     }
 
     /// Every change to a shard goes through here.
     #[inline(always)]
-    pub(super) fn change<R>(
+    pub(in crate::cache) fn change<R>(
         &self,
         shard: usize,
         now: Time,

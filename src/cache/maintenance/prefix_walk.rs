@@ -1,34 +1,21 @@
-//! `flush_prefix`: adding a rule, and the walk over the index that frees the matching items and
-//! then retires the rules.
+//! The walk over the index that frees the items which `flush_prefix` has invalidated, and then
+//! retires its rules.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::cache::Cache;
-use super::walker::Walk;
-use crate::cache::item::{KeyHash, MAX_KEY_BYTES};
+use crate::cache::item::KeyHash;
 use crate::cache::shard::Shard;
 use crate::cache::sizing::{Access, Batch};
+use crate::cache::state::Cache;
+use crate::cache::state::Walk;
 use crate::cache::time::Time;
 
-/// The rules may take the memory limit divided by this, up to [`MOST_RULE_BYTES`].
-const RULE_SHARE: usize = 16;
-const MOST_RULE_BYTES: usize = 64 << 20;
-/// How far the rules may exceed the memory limit when the cache is full and eviction is off.
-const CREDIT_BYTES: usize = 32 << 10;
 /// Checking an item is about this many times faster than freeing it.
-const LOOKS_PER_REMOVAL: usize = 4;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Invalidated {
-    Done,
-    /// The prefix is empty, or longer than a key.
-    BadPrefix,
-    TooManyRules,
-}
+pub(in crate::cache) const LOOKS_PER_REMOVAL: usize = 4;
 
 /// The result of one step of the walk.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum WalkProgress {
+pub(in crate::cache) enum WalkProgress {
     Idle,
     Looked,
     FreedSome,
@@ -36,34 +23,9 @@ pub(super) enum WalkProgress {
 }
 
 impl Cache {
-    /// Invalidates every stored item whose key starts with `prefix`.
-    pub fn invalidate(&self, prefix: &[u8], now: Time) -> Invalidated {
-        if !(1..=MAX_KEY_BYTES).contains(&prefix.len()) {
-            return Invalidated::BadPrefix;
-        }
-        let (rules, mut limit_bytes) = (&self.common.rules, self.rule_limit());
-        if !self.common.options.evict && self.free_bytes() == 0 {
-            limit_bytes = limit_bytes.min(CREDIT_BYTES);
-        }
-        let is_added = rules.add(prefix, limit_bytes);
-        self.walker.is_wanted.store(true, Relaxed);
-        if rules.bytes() > limit_bytes / 4 {
-            self.walker.next_second.store(0, Relaxed);
-        }
-        if self.walker.next_second.load(Relaxed) <= now.second() {
-            self.wake_sweeper();
-        }
-        self.after_write(0, now);
-        if is_added { Invalidated::Done } else { Invalidated::TooManyRules }
-    }
-
-    pub(super) fn rule_limit(&self) -> usize {
-        (self.memory_limit() / RULE_SHARE).min(MOST_RULE_BYTES)
-    }
-
     /// Requests a walk if a shard has had billions of writes since its last one. Even without
     /// rules, the walk must renew old items' serial numbers before they wrap around.
-    pub(super) fn check_for_ancient_items(&self) {
+    pub(in crate::cache) fn check_for_ancient_items(&self) {
         if self.shards.iter().any(|member| member.lock.read(0, Shard::is_due_a_walk)) {
             self.walker.is_wanted.store(true, Relaxed);
         }
@@ -71,7 +33,7 @@ impl Cache {
 
     /// One step of the walk, for the sweeper. Retires the rules once the walk has covered every
     /// shard.
-    pub(super) fn free_invalidated(&self, now: Time) -> WalkProgress {
+    pub(in crate::cache) fn free_invalidated(&self, now: Time) -> WalkProgress {
         let mut walk = self.walker.walk.lock();
         if let Some(Walk { rule, .. }) = walk.take_if(|walk| walk.shard == self.shards.len()) {
             self.common.rules.retire();
@@ -85,7 +47,7 @@ impl Cache {
 
     /// One step of the walk, for a write that needs room. The step is taken only if it is likely to
     /// avoid an eviction or a refused write. Returns whether it freed anything.
-    pub(super) fn help_to_free_invalidated(&self, now: Time) -> bool {
+    pub(in crate::cache) fn help_to_free_invalidated(&self, now: Time) -> bool {
         let walk = match self.common.options.evict {
             true if self.walker.is_freeing_batches.load(Relaxed) => self.walker.walk.try_lock(),
             false if self.common.rules.count() > 0 => Some(self.walker.walk.lock()),
@@ -143,6 +105,3 @@ impl Cache {
         }
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -4,14 +4,15 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use super::cache::Cache;
-use super::clean::Scan;
-use super::handle::Handle;
-use super::read::{Fetch, NeedsFetch};
-use super::wait::{PendingReads, Wait};
+use super::fake_disk::FakeDisk;
 use crate::cache::item::Key;
+use crate::cache::maintenance::Scan;
+use crate::cache::operations::Handle;
+use crate::cache::operations::{Fetch, NeedsFetch};
+use crate::cache::operations::{PendingReads, Wait};
 use crate::cache::shard::Found;
-use crate::cache::tier::{FakeDisk, ReadBuffer};
+use crate::cache::state::Cache;
+use crate::cache::tier::ReadBuffer;
 use crate::cache::time::{Deadline, Time};
 
 impl FakeDisk {
