@@ -109,6 +109,31 @@ fn small_values_outlast_a_flash_file_that_turns_over() {
 }
 
 #[test]
+fn kept_values_outlast_a_flash_file_that_turns_over() {
+    let mut cache = Conversation::with_flags("-m 16 --flash {dir}/flash:32m --keep ^kept");
+    cache.fill_gently("kept", 800, 4000, 0);
+    cache.fill_gently("other", 25_000, 4000, 0);
+    assert!(cache.stat("extstore_page_evictions") > 16);
+    assert_eq!(cache.fetch("kept", 0..800), 800);
+}
+
+#[test]
+fn as_in_extstore_it_is_the_slot_that_must_reach_the_least_size_for_flash() {
+    let mut cache =
+        Conversation::with_flags("-m 16 -o ext_path={dir}/flash:64m,ext_item_size=1024");
+    cache.fill_gently("key", 30_000, 920, 0);
+    assert_eq!(cache.stat("evictions"), 0);
+}
+
+#[test]
+fn a_flat_lru_goes_on_serving_after_an_empty_minute() {
+    let mut cache = Conversation::with_flags("-m 16 -o no_lru_maintainer");
+    cache.advance_seconds(100);
+    cache.fill("key", 0..1000, 100_000);
+    assert!(cache.stats_of("sizing").number("sampled_keys") > 0 && cache.stat("evictions") > 0);
+}
+
+#[test]
 fn kept_values_move_to_flash_instead_of_being_evicted() {
     let mut cache =
         Conversation::with_flags("-m 16 --flash {dir}/flash:128m --keep ^kept --keep-share 85");

@@ -22,7 +22,7 @@ impl Policy {
         }));
         self.pages.lock().pass_second(&usage);
         if is_contended {
-            self.unsettle_all();
+            self.check_all_classes();
         }
     }
 
@@ -38,7 +38,7 @@ impl Policy {
 
     /// Returns the age of the class's oldest cold item. If `moves_items`, the hot and warm items
     /// that have been idle for too long beside that become cold.
-    fn age_class(
+    pub(super) fn age_class(
         &self,
         class: usize,
         moves_items: bool,
@@ -51,7 +51,7 @@ impl Policy {
             let mut pulls = pulls.take(PULLS_PER_AGEING * self.shards());
             pulls.find_map(|pull| run(&Pull { most_idle_seconds, ..pull }).stopped_at)
         };
-        // An active item would not be cold in memcached, so its age is the last resort.
+        // Active items would not be cold in memcached, so they move out before the age is taken.
         let inactive = moves_items.then(|| drain(Queue::Cold, Some(u32::MAX))).flatten();
         let age_seconds =
             inactive.or_else(|| drain(Queue::Cold, None)).map_or(0, |(marks, stamp)| {

@@ -73,7 +73,7 @@ impl Pull {
     pub(super) fn destination(&self, marks: Marks, gauge: &ClassGauge, now: Time) -> Option<Queue> {
         let was_bumped = || {
             let read_second = now.second().saturating_sub(marks.idle_seconds(now));
-            read_second > gauge.written_second(self.tick) + FLAT_BUMP_SECONDS
+            marks.is_fetched() && read_second > gauge.written_second(self.tick) + FLAT_BUMP_SECONDS
         };
         match self.queue {
             Queue::Cold if self.is_forced => None,
@@ -90,7 +90,7 @@ impl Pull {
 struct LruQueue {
     list: List,
     bytes: u64,
-    /// The part of the gauge's size that is this shard's.
+    /// What this shard last added to the class's total.
     published_bytes: u64,
     /// What the gauge's clock has yet to be told of.
     joined_bytes: u64,
@@ -106,9 +106,9 @@ pub(super) struct Lru {
     pub(super) promoted_bytes: AtomicU64,
     published_promoted_bytes: u64,
     /// The cold item at which the scan for promoted ones goes on.
-    hand: Option<SlotRef>,
+    scan_cursor: Option<SlotRef>,
     /// With flash: the newest cold item that has had its chance to move there.
-    flash_hand: Option<SlotRef>,
+    flash_cursor: Option<SlotRef>,
     /// What has joined or left any of the queues since the last publication.
     changed_bytes: u64,
 }
@@ -123,9 +123,9 @@ impl Lru {
         to: SlotRef,
     ) {
         self.segments[queue.segment()].list.adopt(items, Links::QUEUE, to);
-        for hand in [&mut self.hand, &mut self.flash_hand] {
-            if *hand == Some(from) {
-                *hand = Some(to);
+        for cursor in [&mut self.scan_cursor, &mut self.flash_cursor] {
+            if *cursor == Some(from) {
+                *cursor = Some(to);
             }
         }
     }
@@ -133,8 +133,8 @@ impl Lru {
     /// The oldest cold item that has yet to have its chance to move to flash.
     pub(super) fn next_for_flash(&mut self, items: &impl Items) -> Option<SlotRef> {
         let after = |at| items.link(at, Links::QUEUE.newer);
-        self.flash_hand = Some(self.flash_hand.map_or(self.oldest(Queue::Cold), after)?);
-        self.flash_hand
+        self.flash_cursor = Some(self.flash_cursor.map_or(self.oldest(Queue::Cold), after)?);
+        self.flash_cursor
     }
 
     /// The next cold item to look at, while so many are promoted that a scan is worth its time.
@@ -144,8 +144,8 @@ impl Lru {
         if *self.promoted_bytes.get_mut() <= cold.bytes / SCANNED_PART {
             return None;
         }
-        let at = self.hand.or(cold.list.oldest())?;
-        self.hand = items.link(at, Links::QUEUE.newer);
+        let at = self.scan_cursor.or(cold.list.oldest())?;
+        self.scan_cursor = items.link(at, Links::QUEUE.newer);
         Some(at)
     }
 
@@ -186,11 +186,11 @@ impl Lru {
         if queue == Queue::Promoted {
             *self.promoted_bytes.get_mut() -= bytes;
         }
-        if self.hand == Some(at) {
-            self.hand = items.link(at, Links::QUEUE.newer);
+        if self.scan_cursor == Some(at) {
+            self.scan_cursor = items.link(at, Links::QUEUE.newer);
         }
-        if self.flash_hand == Some(at) {
-            self.flash_hand = items.link(at, Links::QUEUE.older);
+        if self.flash_cursor == Some(at) {
+            self.flash_cursor = items.link(at, Links::QUEUE.older);
         }
         let segment = &mut self.segments[queue.segment()];
         let was_oldest = segment.list.oldest() == Some(at);
@@ -242,7 +242,7 @@ impl Lru {
             gauge.queue(queue).set_tail(shard, None);
         }
         (self.items, *self.promoted_bytes.get_mut()) = (0, 0);
-        (self.hand, self.flash_hand) = (None, None);
+        (self.scan_cursor, self.flash_cursor) = (None, None);
         self.publish(gauge, 0);
     }
 

@@ -10,7 +10,7 @@
 //! Each shard has its own `queues`, and publishes their sizes and ages to the `gauges`. From those
 //! the `policy` decides which shard moves items next, so that all shards act as one cache.
 //! `ageing` is the part that goes by the clock, and `shortfall` the part for when no memory is spare.
-//! `tuning` has the settings and every constant. Nothing here reads a clock or frees an item, and
+//! `tuning` has the settings and the constants to tune. Nothing here reads a clock or frees an item, and
 //! items are reached only through the traits in `items`, so the sizing sample runs the same code.
 //!
 //! May import `item`, `memory` and `time`.
@@ -38,5 +38,5 @@ pub use load_time::LoadTimer;
 pub use lru::{Pull, Pulled};
 pub use policy::{BandReport, Policy};
 pub use queues::{Queues, Victim};
-pub use shortfall::Payer;
-pub use tuning::{Automove, Guarantee, LruTuning};
+pub use shortfall::{Revocation, VictimClass};
+pub use tuning::{Automove, Guarantee, LruTuning, MOST_PASSES};

@@ -16,7 +16,7 @@ pub struct Pins {
     most_items: u64,
     tally: Mutex<Tally>,
     /// The weight to beat.
-    bar: AtomicU8,
+    weight_to_beat: AtomicU8,
     /// The weight of an item that has lost its place, or 0.
     displaced: AtomicU8,
 }
@@ -33,7 +33,7 @@ impl Pins {
         let pins = Self {
             most_items: most_items as u64,
             tally: tally.into(),
-            bar: 0.into(),
+            weight_to_beat: 0.into(),
             displaced: 0.into(),
         };
         pins.publish(&pins.tally.lock());
@@ -42,7 +42,7 @@ impl Pins {
 
     #[inline]
     pub fn admits(&self, weight: Weight, bytes: u64) -> bool {
-        weight.level() > self.bar.load(Relaxed) && {
+        weight.level() > self.weight_to_beat.load(Relaxed) && {
             let tally = self.tally.lock();
             let as_heavy = tally.levels[weight.level().into()..].iter().map(|&(_, bytes)| bytes);
             as_heavy.sum::<u64>() + bytes <= tally.most_bytes
@@ -76,20 +76,20 @@ impl Pins {
     }
 
     fn publish(&self, tally: &Tally) {
-        let mut bar = if self.most_items == 0 { u8::MAX } else { Weight::NOISE.level() };
+        let mut weight_to_beat = if self.most_items == 0 { u8::MAX } else { Weight::NOISE.level() };
         let (mut items, mut bytes, mut displaced) = (0, 0, 0);
         for (level, amount) in
             tally.levels.iter().enumerate().rev().filter(|(_, amount)| amount.0 > 0)
         {
             if items < self.most_items && items + amount.0 >= self.most_items {
-                bar = level as u8;
+                weight_to_beat = level as u8;
             }
             (items, bytes) = (items + amount.0, bytes + amount.1);
             if items > self.most_items || bytes > tally.most_bytes {
                 displaced = level as u8;
             }
         }
-        self.bar.store(bar, Relaxed);
+        self.weight_to_beat.store(weight_to_beat, Relaxed);
         self.displaced.store(displaced, Relaxed);
     }
 }

@@ -47,12 +47,12 @@ pub struct Policy {
     /// The bits of the trust in load times.
     trust: AtomicU32,
     pub(super) second: AtomicU32,
-    /// The classes that have grown since their queues were last put right, as a mask.
-    unsettled: CachePadded<AtomicU64>,
+    /// The classes that have grown since their queues were last brought within their limits, as a mask.
+    classes_to_check: CachePadded<AtomicU64>,
     /// The classes that are due for a look at their idle items, as a mask.
     pub(super) fast_classes: AtomicU64,
-    /// By class: a thread is putting its queues right.
-    is_settling: Box<[AtomicBool]>,
+    /// By class: a thread is moving its items.
+    is_enforcing: Box<[AtomicBool]>,
     /// What all classes have ever grown by.
     pub(super) grown_bytes: CachePadded<AtomicU64>,
     spare_floor: CachePadded<AtomicU64>,
@@ -76,9 +76,9 @@ impl Policy {
             memory_bytes: 0.into(),
             trust: 0.into(),
             second: 0.into(),
-            unsettled: CachePadded::default(),
+            classes_to_check: CachePadded::default(),
             fast_classes: 0.into(),
-            is_settling: (0..classes.count()).map(|_| false.into()).collect(),
+            is_enforcing: (0..classes.count()).map(|_| false.into()).collect(),
             grown_bytes: CachePadded::default(),
             spare_floor: CachePadded::default(),
             spare_dues: (0..shards).map(|_| NO_SPARE.into()).collect(),
@@ -100,7 +100,7 @@ impl Policy {
         self.pages.lock().resize(&self.classes, guaranteed_bytes, scale);
         self.memory_bytes.store((memory_bytes as f64 * scale) as u64, Relaxed);
         self.pins.resize(memory_bytes as u64);
-        self.unsettle_all();
+        self.check_all_classes();
     }
 
     pub fn tuning(&self) -> LruTuning {
@@ -135,41 +135,41 @@ impl Policy {
         self.gauges[class]
             .grown_at
             .store(self.grown_bytes.fetch_add(bytes, Relaxed) + bytes, Relaxed);
-        self.unsettled.fetch_or(1 << class, Relaxed);
+        self.classes_to_check.fetch_or(1 << class, Relaxed);
     }
 
-    pub(super) fn unsettle_all(&self) {
+    pub(super) fn check_all_classes(&self) {
         let in_use = self.gauges.iter().enumerate().filter(|(_, gauge)| gauge.held_bytes() > 0);
-        self.unsettled.fetch_or(in_use.map(|(class, _)| 1 << class).sum(), Relaxed);
+        self.classes_to_check.fetch_or(in_use.map(|(class, _)| 1 << class).sum(), Relaxed);
     }
 
-    /// Whether [`settle`](Self::settle) has work to do.
+    /// Whether [`enforce_limits`](Self::enforce_limits) has work to do.
     #[inline]
-    pub fn is_unsettled(&self) -> bool {
-        self.unsettled.load(Relaxed) != 0
+    pub fn has_limits_to_enforce(&self) -> bool {
+        self.classes_to_check.load(Relaxed) != 0
     }
 
     /// Moves a bounded number of items, as memcached's LRU maintainer and its evictions would have.
     /// Shard `home` goes first among equals.
-    pub fn settle(&self, home: usize, run: &mut impl FnMut(&Pull) -> Pulled) {
+    pub fn enforce_limits(&self, home: usize, run: &mut impl FnMut(&Pull) -> Pulled) {
         let mut pulls = PULLS_PER_WRITE;
-        for class in set_bits(self.unsettled.load(Relaxed)) {
-            self.settle_class(class, 0, home, &mut pulls, run);
+        for class in set_bits(self.classes_to_check.load(Relaxed)) {
+            self.enforce_class_limits(class, 0, home, &mut pulls, run);
         }
     }
 
     /// Has an item's class make room for it before it is stored, as memcached does.
-    pub fn settle_for(
+    pub fn make_room_in_class(
         &self,
         payload_bytes: usize,
         home: usize,
         run: &mut impl FnMut(&Pull) -> Pulled,
     ) {
         let slot = self.classes.slot_for(payload_bytes);
-        self.settle_class(slot.class, slot.bytes, home, &mut { PULLS_PER_WRITE }, run);
+        self.enforce_class_limits(slot.class, slot.bytes, home, &mut { PULLS_PER_WRITE }, run);
     }
 
-    fn settle_class(
+    fn enforce_class_limits(
         &self,
         class: usize,
         arriving_bytes: u64,
@@ -177,10 +177,10 @@ impl Policy {
         pulls: &mut usize,
         run: &mut impl FnMut(&Pull) -> Pulled,
     ) {
-        if *pulls == 0 || self.is_settling[class].swap(true, Relaxed) {
+        if *pulls == 0 || self.is_enforcing[class].swap(true, Relaxed) {
             return;
         }
-        self.unsettled.fetch_and(!(1 << class), Relaxed);
+        self.classes_to_check.fetch_and(!(1 << class), Relaxed);
         let (gauge, tuning) = (&self.gauges[class], self.tuning());
         // A pull may bring growth to light that its shard had yet to publish, so this asks anew.
         let excess_bytes = || {
@@ -200,11 +200,11 @@ impl Policy {
             let Some(pull) = next else { break };
             if *pulls == 0 {
                 // A class that has room can catch up at leisure, as more is written to it.
-                self.unsettled.fetch_or(u64::from(excess_bytes() > 0) << class, Relaxed);
+                self.classes_to_check.fetch_or(u64::from(excess_bytes() > 0) << class, Relaxed);
                 break;
             }
             // The item that has just been stored keeps its place, however large it is.
-            if pull.queue == Queue::Cold && arriving_bytes == 0 && self.is_lone(class) {
+            if pull.queue == Queue::Cold && arriving_bytes == 0 && self.has_one_item(class) {
                 break;
             }
             *pulls -= 1;
@@ -213,7 +213,7 @@ impl Policy {
         if demoted > 0 {
             self.note_evictions(class, demoted);
         }
-        self.is_settling[class].store(false, Relaxed);
+        self.is_enforcing[class].store(false, Relaxed);
     }
 
     /// Returns what the class can hold, once it has got the pages that memcached would give it.
@@ -299,7 +299,7 @@ impl Policy {
         })
     }
 
-    pub(super) fn is_lone(&self, class: usize) -> bool {
+    pub(super) fn has_one_item(&self, class: usize) -> bool {
         self.gauges[class].items.load(Relaxed) == 1
     }
 
@@ -328,7 +328,8 @@ impl Policy {
         Some(shard)
     }
 
-    /// The shard has `own_bytes` of values that wait to move to flash, after a wrapping `change`.
+    /// The shard has `own_bytes` of values that wait to move to flash. `change` is the signed
+    /// difference from before, stored as a `u64`.
     pub(super) fn count_movable(&self, shard: usize, own_bytes: u64, change: u64) {
         self.has_movable[shard].store(own_bytes > 0, Relaxed);
         self.movable_bytes.fetch_add(change, Relaxed);
@@ -344,6 +345,11 @@ impl Policy {
         let classes = (0..self.gauges.len()).filter(|&class| self.classes.is_movable(class));
         let large_bytes: u64 = classes.map(|class| self.gauges[class].held_bytes()).sum();
         large_bytes + self.movable_bytes.load(Relaxed)
+    }
+
+    /// What memcached would take for an item with this payload.
+    pub fn slot_bytes_for(&self, payload_bytes: usize) -> usize {
+        self.classes.slot_for(payload_bytes).bytes as usize
     }
 
     /// Whether memcached would have the item, and would not have moved its value to flash.

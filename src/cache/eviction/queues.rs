@@ -169,7 +169,8 @@ impl Queues {
         let slot = measure.slot;
         self.unlink(items, at, measure, marks.queue());
         if marks.queue().is_guaranteed() {
-            // An overwrite is no growth. Earlier removals do not offset later growth, though.
+            // Only the latest removal is subtracted. So an overwrite adds nothing, and deletes build
+            // up no credit.
             let grown_bytes = &mut self.classes[slot.class].grown_bytes;
             *grown_bytes = (*grown_bytes as i64).max(0).wrapping_sub(slot.bytes as i64) as u64;
             self.publish_if_outdated(slot.class);
@@ -218,14 +219,14 @@ impl Queues {
         list.adopt(items, Links::QUEUE, to);
     }
 
-    /// Carries out one of the policy's orders. `refuge` names the queue for an item that loses its
+    /// Carries out one of the policy's orders. `queue_after_guarantee` names the queue for an item that loses its
     /// guarantee.
     pub fn pull<I: Items>(
         &mut self,
         items: &mut I,
         pull: &Pull,
         now: Time,
-        refuge: impl Fn(&I, SlotRef) -> Queue,
+        queue_after_guarantee: impl Fn(&I, SlotRef) -> Queue,
     ) -> Pulled {
         let (mut pulled, mut done_bytes) = (Pulled::default(), 0);
         if pull.queue == Queue::Promoted {
@@ -250,7 +251,8 @@ impl Queues {
                 break;
             }
             let to = pull.destination(marks, &self.policy.gauges[pull.class], now);
-            let slot = self.move_to(items, at, to.unwrap_or_else(|| refuge(items, at)));
+            let slot =
+                self.move_to(items, at, to.unwrap_or_else(|| queue_after_guarantee(items, at)));
             if is_small {
                 self.publish_if_outdated(pull.class);
             }
@@ -278,8 +280,8 @@ impl Queues {
         self.publish(class);
     }
 
-    /// Moves an item to the end of a queue, where it is no longer active. A promoted item has only
-    /// caught up with an earlier move, so it stays active.
+    /// Moves an item to the end of a queue, where it is no longer active. memcached would have moved
+    /// a promoted item when it was read, so a later read of such an item still counts.
     #[inline(always)]
     fn move_to(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) -> MemcachedSlot {
         let (measure, marks) = self.measure(items, at);
@@ -301,15 +303,15 @@ impl Queues {
             self.costly_turns[0] += 1;
             self.costly_turns[1] += u64::from(items.header(at).marks().has(Mark::Active));
         }
-        self.judge(items, at, is_forced)
+        self.evict_or_requeue(items, at, is_forced)
     }
 
     /// The same for the values that are next to move to flash.
     pub fn next_movable(&mut self, items: &mut impl Items, is_forced: bool) -> Victim {
-        self.movable.oldest().map_or(Victim::None, |at| self.judge(items, at, is_forced))
+        self.movable.oldest().map_or(Victim::None, |at| self.evict_or_requeue(items, at, is_forced))
     }
 
-    fn judge(&mut self, items: &mut impl Items, at: SlotRef, is_forced: bool) -> Victim {
+    fn evict_or_requeue(&mut self, items: &mut impl Items, at: SlotRef, is_forced: bool) -> Victim {
         let marks = items.header(at).marks();
         if is_forced || !marks.has(Mark::Active) {
             return Victim::Evict(at);
@@ -405,11 +407,11 @@ impl Queues {
         let figure = &mut self.classes[measure.slot.class].figures[measure.figure(queue)];
         *figure = figure.wrapping_add_signed(sign * measure.bytes as i64);
         if queue > Queue::Spare {
-            self.count_set_aside(items.header(at), queue, sign);
+            self.count_movable_or_pinned(items.header(at), queue, sign);
         }
     }
 
-    fn count_set_aside(&mut self, item: impl Header, queue: Queue, sign: i64) {
+    fn count_movable_or_pinned(&mut self, item: impl Header, queue: Queue, sign: i64) {
         let (policy, bytes) = (&*self.policy, item.footprint());
         let change = (sign * bytes as i64) as u64;
         match queue {

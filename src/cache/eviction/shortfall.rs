@@ -9,10 +9,11 @@ use super::lru::{Pull, Pulled};
 use super::pages::PageClaims;
 use super::policy::Policy;
 use super::tuning::{IDLE_CLASS_FULLNESS, RECENT_PART};
+use crate::cache::time::Time;
 
 /// Which class gives up guaranteed items when there is no spare memory.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Payer {
+pub enum VictimClass {
     /// The one that has filled the most of its pages, so that all fall short alike.
     Fullest,
     /// The largest of those whose values can move to flash.
@@ -21,23 +22,32 @@ pub enum Payer {
     Oldest,
 }
 
+/// An order to take the guarantee from some items.
+#[derive(Clone, Copy)]
+pub struct Revocation {
+    pub from: VictimClass,
+    pub bytes: u64,
+    /// The shard that goes first among equals.
+    pub home: usize,
+    /// Active items get no second chance.
+    pub is_forced: bool,
+}
+
 impl Policy {
-    /// For when memory has run out and none of it is spare: takes the guarantee from `bytes` of
-    /// items. Returns whether any item has lost it yet, or `None` if no class has an item to give.
-    pub fn give_up(
+    /// For when memory has run out and none of it is spare. Returns whether any item has lost its
+    /// guarantee yet, or `None` if no class has an item to give.
+    pub fn revoke_guarantee(
         &self,
-        payer: Payer,
-        bytes: u64,
-        home: usize,
-        is_forced: bool,
+        order: Revocation,
+        now: Time,
         run: &mut impl FnMut(&Pull) -> Pulled,
     ) -> Option<bool> {
+        let Revocation { from, bytes, home, is_forced } = order;
         let (class, tuning) = {
             let pages = self.pages.lock();
             let classes =
                 (0..self.gauges.len()).filter(|&class| self.gauges[class].held_bytes() > 0);
-            let ranked =
-                classes.filter_map(|class| Some((self.rank(class, payer, &pages)?, class)));
+            let ranked = classes.filter_map(|class| Some((self.rank(class, from, &pages)?, class)));
             (ranked.max_by(|one, other| one.0.total_cmp(&other.0))?.1, pages.tuning)
         };
         // Items may move to the warm queue below, so it is held to its limit first.
@@ -47,21 +57,28 @@ impl Policy {
         if demoted > 0 && self.is_written_to(class) {
             self.note_evictions(class, demoted);
         }
+        if from == VictimClass::Oldest {
+            self.age_class(class, false, now, run);
+        }
         Some(demoted > 0)
     }
 
     /// The class that ranks highest pays. `None` if this one must not.
-    fn rank(&self, class: usize, payer: Payer, pages: &PageClaims) -> Option<f64> {
+    fn rank(&self, class: usize, from: VictimClass, pages: &PageClaims) -> Option<f64> {
         let gauge = &self.gauges[class];
         let fullness = gauge.held_bytes() as f64 / pages.capacity_bytes(class).max(1) as f64;
-        match payer {
-            Payer::Movable => self.classes.is_movable(class).then(|| gauge.held_bytes() as f64),
-            Payer::Oldest => {
+        match from {
+            VictimClass::Movable => {
+                self.classes.is_movable(class).then(|| gauge.held_bytes() as f64)
+            }
+            VictimClass::Oldest => {
                 let items = gauge.items.load(Relaxed) as f64;
                 Some(f64::from(gauge.age_seconds.load(Relaxed)) + items / (items + 1.0))
             }
-            Payer::Fullest if self.is_lone(class) && self.is_written_to(class) => Some(0.0),
-            Payer::Fullest => {
+            VictimClass::Fullest if self.has_one_item(class) && self.is_written_to(class) => {
+                Some(0.0)
+            }
+            VictimClass::Fullest => {
                 let is_idle = fullness <= 1.0 && !self.is_written_to(class);
                 let share = fullness * if is_idle { IDLE_CLASS_FULLNESS } else { 1.0 };
                 // A smaller memcached would still give each class its first page, so those go last.

@@ -54,7 +54,7 @@ impl Rig {
             self.items.put(key, payload_bytes as u32, weight, marks, Stamp::default());
             let shard = key % self.shards.len();
             self.shards[shard].add(&mut self.items, BareItems::slot_of(key));
-            self.with(|policy, mut run| policy.settle(shard, &mut run));
+            self.with(|policy, mut run| policy.enforce_limits(shard, &mut run));
         }
     }
 
@@ -95,8 +95,9 @@ impl Rig {
         }
     }
 
-    fn give_up(&mut self, payer: Payer, is_forced: bool) -> Option<bool> {
-        self.with(|policy, mut run| policy.give_up(payer, 1, 0, is_forced, &mut run))
+    fn revoke_guarantee(&mut self, from: VictimClass, is_forced: bool) -> Option<bool> {
+        let (order, now) = (Revocation { from, bytes: 1, home: 0, is_forced }, self.now);
+        self.with(|policy, mut run| policy.revoke_guarantee(order, now, &mut run))
     }
 }
 
@@ -249,6 +250,15 @@ mod lru {
     }
 
     #[test]
+    fn in_a_flat_lru_a_late_write_is_not_taken_for_a_read() {
+        let mut rig = Rig::of_ten().tuned(|lru| lru.is_segmented = false);
+        rig.store(1, TENTH);
+        rig.pass_seconds(100);
+        rig.store(14, TENTH);
+        assert_eq!(rig.keys_in(Queue::Spare), [0, 1, 2, 3, 4]);
+    }
+
+    #[test]
     fn an_increment_does_not_keep_a_guaranteed_item_longer() {
         let mut rig = Rig::of_ten();
         rig.store(10, TENTH);
@@ -281,11 +291,11 @@ mod lru {
         rig.policy.resize(MIB, 0.1);
         let mut moved = 0;
         rig.with(|policy, run| {
-            policy.settle(0, &mut |pull| {
+            policy.enforce_limits(0, &mut |pull| {
                 Some(run(pull)).inspect(|pulled| moved += pulled.moved).unwrap()
             });
         });
-        assert!(moved <= 1024 && rig.policy.is_unsettled(), "{moved}");
+        assert!(moved <= 1024 && rig.policy.has_limits_to_enforce(), "{moved}");
     }
 
     #[test]
@@ -461,7 +471,7 @@ mod shortfall {
         rig.store(10, TENTH);
         rig.store(80, 10_000);
         rig.store(10, 1000);
-        assert_eq!(rig.give_up(Payer::Fullest, false), Some(true));
+        assert_eq!(rig.revoke_guarantee(VictimClass::Fullest, false), Some(true));
         assert_eq!(rig.keys_in(Queue::Spare), [10]);
     }
 
@@ -471,7 +481,7 @@ mod shortfall {
         rig.store(11, TENTH);
         rig.store(90, 10_000);
         for expected in [vec![0], vec![0, 11]] {
-            rig.give_up(Payer::Fullest, false);
+            rig.revoke_guarantee(VictimClass::Fullest, false);
             assert_eq!(rig.keys_in(Queue::Spare), expected);
         }
     }
@@ -482,7 +492,7 @@ mod shortfall {
             let mut rig = Rig::of_ten();
             rig.store(10, TENTH);
             rig.read([0], 2);
-            while rig.give_up(Payer::Fullest, is_forced) == Some(false) {}
+            while rig.revoke_guarantee(VictimClass::Fullest, is_forced) == Some(false) {}
             assert_eq!(rig.keys_in(Queue::Spare), [lost]);
         }
     }
@@ -490,16 +500,17 @@ mod shortfall {
     #[test]
     fn under_a_limit_on_items_the_oldest_class_pays() {
         let mut rig = Rig::new(3, 1, Guarantee::default());
-        rig.store(5, 1000);
+        rig.store(2, 1000);
         rig.pass_seconds(10);
         rig.store(10, TENTH);
         rig.pass_seconds(1);
-        rig.give_up(Payer::Oldest, false);
-        assert_eq!(rig.keys_in(Queue::Spare), [0]);
+        rig.store(5, 1000);
+        (0..4).for_each(|_| _ = rig.revoke_guarantee(VictimClass::Oldest, false));
+        assert_eq!(rig.keys_in(Queue::Spare), [0, 1, 2, 3]);
     }
 
     #[test]
     fn an_empty_cache_has_nothing_to_give() {
-        assert_eq!(Rig::of_ten().give_up(Payer::Fullest, true), None);
+        assert_eq!(Rig::of_ten().revoke_guarantee(VictimClass::Fullest, true), None);
     }
 }

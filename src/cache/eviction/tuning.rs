@@ -1,4 +1,4 @@
-//! The policy's settings, and every constant that it has.
+//! The policy's settings, and the constants that shape its decisions.
 
 // memcached's own numbers.
 
@@ -40,9 +40,12 @@ pub(super) const SCANNED_PART: u64 = 8;
 
 /// The most items that one pull looks at, and so the longest that it holds a shard's lock.
 pub(super) const ITEMS_PER_PULL: usize = 64;
-/// The most pulls for one write. Passing over 1,024 active items for each item that is written
-/// gets through the whole cache before the default reserve is used up.
+/// The most pulls that one write makes to bring the queues within their limits.
 pub(super) const PULLS_PER_WRITE: usize = 16;
+/// How many batches of recently read items a write passes over before it evicts what is next in
+/// line. The default reserve is 1/400 of the memory, so with 1,024 items for each write, the writes
+/// have passed over the whole cache before the reserve is gone.
+pub const MOST_PASSES: u32 = 16;
 /// A class looks for idle items once a second, and also after this many ticks of its cold queue,
 /// which is eight times a turnover.
 pub(super) const TICKS_PER_AGEING: u64 = TICKS_PER_TURNOVER / 8;

@@ -30,6 +30,8 @@ const MOST_FAILED_CLEANINGS: u32 = 10;
 #[derive(Default)]
 pub struct Scan {
     buffer: ReadBuffer,
+    /// What has been copied out of dropped segments, beyond half a segment for each.
+    rescue_debt_bytes: usize,
     /// After a setback, no segment is cleaned before this tick.
     resume_tick: u32,
 }
@@ -66,6 +68,12 @@ impl Cache {
             return true;
         }
         let segment = tier.segment(number);
+        // Values that are in use may lie together, so a burst of copying is allowed. In the long run
+        // at most half of what is dropped is copied, or the cleaner would get nowhere.
+        let allowance_bytes = tier.geometry.segment_bytes / 2;
+        let burst_bytes = self.memory_limit().min(tier.geometry.total_bytes() as usize / 4);
+        let rescuable_bytes =
+            burst_bytes.saturating_sub(scan.rescue_debt_bytes).max(allowance_bytes);
         let mut pass = Pass {
             cache: self,
             tier,
@@ -76,12 +84,16 @@ impl Cache {
             segment,
             task,
             rescuable_bytes: match segment.failed_cleanings {
-                ..MOST_FAILED_CLEANINGS => tier.geometry.segment_bytes / 2,
+                ..MOST_FAILED_CLEANINGS => rescuable_bytes,
                 _ => 0,
             },
         };
         // It may have come free and been opened again since it was chosen.
         let outcome = if segment.is_closed { pass.run() } else { Ok(()) };
+        if task == Task::Drop && pass.rescuable_bytes > 0 {
+            let debt_bytes = scan.rescue_debt_bytes + (rescuable_bytes - pass.rescuable_bytes);
+            scan.rescue_debt_bytes = debt_bytes.saturating_sub(allowance_bytes);
+        }
         match outcome {
             Ok(()) if task == Task::Drop && segment.is_closed => {
                 tier.counters.dropped_segments.add_shared(1)

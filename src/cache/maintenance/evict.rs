@@ -3,7 +3,7 @@
 //! Room comes from values that can move to flash, then from spare memory, then from guaranteed
 //! items, and last from the pinned ones.
 
-use crate::cache::eviction::{LruTuning, Payer, Pull, Pulled};
+use crate::cache::eviction::{LruTuning, Pull, Pulled, Revocation, VictimClass};
 use crate::cache::item::Queue;
 use crate::cache::shard::{Eviction, LEAST_FREED_BYTES, Need, Shard};
 use crate::cache::state::Cache;
@@ -40,10 +40,10 @@ impl Cache {
     /// Moves a bounded number of items between the queues of the classes that have grown. Returns
     /// whether there are more to move.
     #[inline(never)]
-    pub(in crate::cache) fn settle_queues(&self, home: usize, now: Time) -> bool {
+    pub(in crate::cache) fn enforce_queue_limits(&self, home: usize, now: Time) -> bool {
         self.common.policy.set_trust(self.common.trust());
-        self.common.policy.settle(home, &mut self.puller(now));
-        self.common.policy.is_unsettled()
+        self.common.policy.enforce_limits(home, &mut self.puller(now));
+        self.common.policy.has_limits_to_enforce()
     }
 
     /// Does one batch of work. Returns whether that has got any nearer to the demand, or only
@@ -70,7 +70,11 @@ impl Cache {
         if !options.preserve_outranks_guarantee && self.evict_preserved(now) {
             return Some(true);
         }
-        self.give_up(if is_for_count { Payer::Oldest } else { Payer::Fullest }, demand, now)
+        self.revoke_guarantee(
+            if is_for_count { VictimClass::Oldest } else { VictimClass::Fullest },
+            demand,
+            now,
+        )
     }
 
     pub(in crate::cache) fn evict_in(
@@ -87,9 +91,9 @@ impl Cache {
     }
 
     /// Takes the guarantee from a few items, which the next batch can then evict or move.
-    pub(in crate::cache) fn give_up(
+    pub(in crate::cache) fn revoke_guarantee(
         &self,
-        payer: Payer,
+        from: VictimClass,
         demand: Demand,
         now: Time,
     ) -> Option<bool> {
@@ -99,7 +103,8 @@ impl Cache {
             Need::Page | Need::Reserve | Need::Spill => PAGE_BYTES,
         };
         let Demand { home, is_forced, .. } = demand;
-        self.common.policy.give_up(payer, bytes as u64, home, is_forced, &mut self.puller(now))
+        let order = Revocation { from, bytes: bytes as u64, home, is_forced };
+        self.common.policy.revoke_guarantee(order, now, &mut self.puller(now))
     }
 
     /// False if no item is pinned.

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::evict::Demand;
-use crate::cache::eviction::Payer;
+use crate::cache::eviction::VictimClass;
 use crate::cache::item::Queue;
 use crate::cache::shard::Need;
 use crate::cache::state::Cache;
@@ -56,8 +56,11 @@ impl Cache {
         let tier = self.tier().filter(|tier| !tier.is_failing())?;
         match (self.common.options.evict, tier.is_accepting()) {
             (false, is_accepting) => self.move_values(is_accepting.then_some(demand)?, false, now),
-            (true, _) if !self.has_values_to_spare() => self.move_small_values(tier, demand, now),
-            // A stub stands for far more than its RAM, so a disk that is behind costs none.
+            (true, _) if !self.has_enough_movable_values() => {
+                self.move_small_values(tier, demand, now)
+            }
+            // If the disk is behind, values in RAM are evicted rather than stubs, each of which
+            // stands for a whole value.
             (true, is_accepting) => self.move_values(demand, !is_accepting, now),
         }
     }
@@ -70,11 +73,11 @@ impl Cache {
                     self.tier().filter(|tier| !tier.is_accepting()).map(|_| false)
                 })
             }
-            None => self.give_up(Payer::Movable, demand, now),
+            None => self.revoke_guarantee(VictimClass::Movable, demand, now),
         }
     }
 
-    fn has_values_to_spare(&self) -> bool {
+    fn has_enough_movable_values(&self) -> bool {
         self.common.policy.movable_bytes() > self.memory_limit() as u64 / VALUES_PART
     }
 
@@ -104,7 +107,10 @@ impl Cache {
     fn is_due_to_spill(&self) -> bool {
         let (used_bytes, limit) = (self.common.pool.memory.used(), self.memory_limit());
         self.tier().is_some_and(|tier| {
-            used_bytes + tier.pace.reserve_bytes(limit) > limit && tier.is_accepting()
+            let is_short =
+                |is_file_full| used_bytes + tier.pace.reserve_bytes(limit, is_file_full) > limit;
+            // Asking the tier takes a lock, so that comes last.
+            tier.is_accepting() && is_short(false) && is_short(tier.is_dropping())
         })
     }
 
@@ -137,7 +143,7 @@ impl Cache {
     pub(in crate::cache) fn spill(&self, now: Time) -> bool {
         let Some(tier) = self.tier().filter(|_| self.is_due_to_spill()) else { return false };
         let demand = self.sweeper_demand(Need::Spill);
-        match self.has_values_to_spare() {
+        match self.has_enough_movable_values() {
             true => self.move_values(demand, false, now).is_some(),
             false => self.move_small_values(tier, demand, now).is_some(),
         }

@@ -6,15 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::evict::Demand;
 use super::prefix_walk::WalkProgress;
+use crate::cache::eviction::MOST_PASSES;
 use crate::cache::item::Amount;
 use crate::cache::shard::{Expirer, Need};
 use crate::cache::state::Cache;
 use crate::cache::time::{Deadline, Time};
 
-/// How many batches of items in use a write passes over, for its own room or for a sweeper that has
-/// fallen behind. It is enough to get through all of the memory before the default reserve is used
-/// up. Beyond that the write evicts what is next in line, so that its time is bounded.
-const MOST_PASSES: u32 = 16;
+/// A batch that frees something pays for this many that do not, so the work of a large write is
+/// bounded in proportion to its size.
+const PASSES_PER_FREEING: u32 = 4;
 
 impl Cache {
     /// One bounded round of background work. Returns whether there may be more to do at once;
@@ -29,11 +29,12 @@ impl Cache {
             return true;
         }
         self.common.policy.age_fast_classes(now, &mut self.puller(now));
-        let is_unsettled = self.common.policy.is_unsettled() && self.settle_queues(0, now);
+        let has_limits_to_enforce =
+            self.common.policy.has_limits_to_enforce() && self.enforce_queue_limits(0, now);
         let has_freed = self.tidy(0, now) || self.spill(now) || self.refill(now);
         self.lower_limit();
         let has_trimmed = self.common.descriptors.trim(self.common.options.sweep_batch);
-        is_unsettled
+        has_limits_to_enforce
             || has_freed
             || has_trimmed
             || self.move_down_early(now)
@@ -148,9 +149,9 @@ impl Cache {
     /// For after a write that may have used memory.
     #[inline]
     pub(in crate::cache) fn after_write(&self, home: usize, now: Time) {
-        if self.common.policy.is_unsettled() {
+        if self.common.policy.has_limits_to_enforce() {
             self.pace_spilling(now);
-            if self.settle_queues(home, now) {
+            if self.enforce_queue_limits(home, now) {
                 self.wake_sweeper();
             }
         }
@@ -163,8 +164,8 @@ impl Cache {
         }
     }
 
-    /// No item is lost for being in a long run of items that are in use. So that no write has to
-    /// wait for the whole of such a run, each takes a bounded part of it.
+    /// While the sweeper finds only recently read items, each write passes over a few batches of
+    /// them for it. So no write has to wait for all of them, and none of them is evicted in haste.
     #[cold]
     fn help_sweeper(&self, home: usize, now: Time) {
         let demand = Demand { need: Need::Reserve, home, is_forced: false };
@@ -197,7 +198,10 @@ impl Cache {
         }
         let demand = Demand { need, home, is_forced: *passes >= MOST_PASSES };
         let has_freed = self.evict_ordinary(demand, now);
-        *passes += u32::from(has_freed == Some(false));
+        *passes = match has_freed {
+            Some(false) => *passes + 1,
+            _ => passes.saturating_sub(PASSES_PER_FREEING),
+        };
         if let (None, false, Some(tier)) = (has_freed, self.common.options.evict, self.tier()) {
             tier.note_refusal();
         }

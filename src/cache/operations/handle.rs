@@ -121,7 +121,7 @@ impl Handle {
             if std::mem::take(&mut is_first) && value.pages.is_some() {
                 // If the large value's own class is full, its room should come from that class.
                 let payload_bytes = key.bytes.len() + value.bytes();
-                cache.common.policy.settle_for(payload_bytes, home, &mut cache.puller(now));
+                cache.common.policy.make_room_in_class(payload_bytes, home, &mut cache.puller(now));
             }
             if cache.make_room(home, need, &mut passes, now) {
                 continue;

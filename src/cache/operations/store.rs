@@ -323,8 +323,8 @@ impl Handle {
             stats.payload_bytes += item.address.map_or(0, |at| at.stub.value_bytes as u32);
             self.sample(key.hash, Access::Store(stats), now);
         }
-        if self.cache.common.policy.is_unsettled() {
-            self.cache.settle_queues(self.cache.shard_of(key.hash), now);
+        if self.cache.common.policy.has_limits_to_enforce() {
+            self.cache.enforce_queue_limits(self.cache.shard_of(key.hash), now);
         }
         restored
     }

@@ -43,13 +43,14 @@ impl Common {
     }
 
     #[inline]
-    pub(super) fn can_spill(&self, item: Item<'_>) -> bool {
-        self.tier.as_ref().is_some_and(|tier| tier.can_take(item))
+    pub fn can_spill(&self, item: Item<'_>) -> bool {
+        let slot_bytes = || self.policy.slot_bytes_for(item.payload_bytes());
+        self.tier.as_ref().is_some_and(|tier| tier.can_take(item, slot_bytes()))
     }
 
     /// The queue for an item that has no guarantee.
     #[inline]
-    pub(super) fn refuge(&self, item: Item<'_>) -> Queue {
+    pub(super) fn queue_after_guarantee(&self, item: Item<'_>) -> Queue {
         match () {
             () if self.can_spill(item) => Queue::Movable,
             () if self.keeps(item.key()) => Queue::Kept,

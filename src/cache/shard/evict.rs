@@ -28,7 +28,9 @@ impl Shard {
     /// Carries out one of the policy's orders.
     pub fn pull(&mut self, pull: &Pull, now: Time) -> Pulled {
         let (common, slabs) = (&*self.common, &mut self.live.slabs);
-        let pulled = self.queues.pull(slabs, pull, now, |slabs, at| common.refuge(slabs.item(at)));
+        let pulled = self
+            .queues
+            .pull(slabs, pull, now, |slabs, at| common.queue_after_guarantee(slabs.item(at)));
         self.trim_kept(pulled.demoted + 1);
         pulled
     }
@@ -202,7 +204,7 @@ impl Shard {
             tier.counters.evicted_stubs.add_shared(item.is_stub().into());
             let is_too_large =
                 item.is_large() && item.value_bytes() > tier.geometry.segment_bytes / 2;
-            match tier.can_take(item) {
+            match self.common.can_spill(item) {
                 true if !tier.is_accepting() => tier.counters.unwritten.add_shared(1),
                 false if is_too_large => tier.note_shortage(Limit::File),
                 _ => tier.note_shortage(Limit::Keys),

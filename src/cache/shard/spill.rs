@@ -91,7 +91,7 @@ impl Shard {
         item.set_weight(draft.weight.unwrap_or_default());
         self.add_to_index(hash, at);
         self.link_new(at, draft.marks.accessed(now), draft.hits);
-        self.welcome(at, now);
+        self.finish_store(at, now);
         true
     }
 
@@ -121,7 +121,7 @@ impl Shard {
         self.free_unqueued(old);
         self.wheel.insert(&mut self.live.slabs, new);
         if matches!(self.item(new).marks().queue(), Queue::Spare | Queue::Movable) {
-            self.requeue(new, self.common.refuge(self.item(new)));
+            self.requeue(new, self.common.queue_after_guarantee(self.item(new)));
         }
     }
 }

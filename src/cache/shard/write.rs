@@ -48,13 +48,13 @@ impl Shard {
             Some(at) if Self::can_overwrite(self.item(at), shape) => self.overwrite(at, draft, now),
             _ => self.put_in_new_slot(hash, old, draft, shape, now)?,
         };
-        self.welcome(at, now);
+        self.finish_store(at, now);
         Ok(at)
     }
 
     /// For an item that has just been stored.
     #[inline(always)]
-    pub(super) fn welcome(&mut self, at: SlotRef, now: Time) {
+    pub(super) fn finish_store(&mut self, at: SlotRef, now: Time) {
         self.renew_cas(at);
         self.counters.arrive(self.live.slabs.item(at));
         self.announce(Event::Stored, at, now);
@@ -109,7 +109,7 @@ impl Shard {
         now: Time,
     ) -> Result<SlotRef, Need> {
         if old.is_none() && !self.common.options.evict && draft.origin != Origin::Restored {
-            self.spare_room_to_grow(&draft.content, shape)?;
+            self.check_headroom(&draft.content, shape)?;
         }
         let at = self.build(&draft.content, shape, old)?;
         let before = old.map(|old| self.item(old));
@@ -154,7 +154,7 @@ impl Shard {
     /// Slots fit tightly, so a few more bytes can take a page of another class. Where nothing may
     /// be evicted for that, new keys leave some pages to the items that are present.
     #[cold]
-    fn spare_room_to_grow(&self, content: &Content<'_>, shape: Shape) -> Result<(), Need> {
+    fn check_headroom(&self, content: &Content<'_>, shape: Shape) -> Result<(), Need> {
         let memory = &self.common.pool.memory;
         let spared_bytes =
             (memory.limit() / 64).max((3 * PAGE_COST_BYTES) << self.common.shard_bits);

@@ -4,7 +4,8 @@
 use std::sync::Arc;
 
 use crate::cache::eviction::{
-    BareItems, Guarantee, Header, Items, Payer, Policy, Pull, Pulled, Queues, Victim,
+    BareItems, Guarantee, Header, Items, MOST_PASSES, Policy, Pull, Pulled, Queues, Revocation,
+    Victim, VictimClass,
 };
 use crate::cache::item::{Marks, Queue, Stamp, Weight};
 use crate::cache::time::{Deadline, Time};
@@ -14,9 +15,9 @@ const GHOSTS_PER_ITEM: f32 = 0.6;
 
 /// A deadline in sixteenths of a second. Beyond eight years it is never.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-pub(super) struct Due(pub(super) u32);
+pub(super) struct Expiry(pub(super) u32);
 
-impl Due {
+impl Expiry {
     pub(super) fn of(deadline: Deadline) -> Self {
         Self(u32::try_from(deadline.0 >> 3).unwrap_or(u32::MAX))
     }
@@ -29,7 +30,7 @@ impl Due {
 #[derive(Clone, Copy)]
 enum State {
     Absent,
-    Held(Due),
+    Held(Expiry),
     /// With the number of evictions before its own.
     Evicted(u32),
 }
@@ -92,7 +93,7 @@ impl Miniature {
 
     /// Whether the read is a hit.
     pub(super) fn read(&mut self, key: usize, now: Time) -> bool {
-        self.expire(key, Due::now(now));
+        self.expire(key, Expiry::now(now));
         if self.holds(key) {
             self.queues.note_read(self.header(key), now);
         }
@@ -104,7 +105,7 @@ impl Miniature {
         key: usize,
         payload_bytes: u32,
         weight: Weight,
-        due: Due,
+        due: Expiry,
         now: Time,
     ) {
         let hits = match self.states[key] {
@@ -123,37 +124,47 @@ impl Miniature {
         self.bytes += BareItems::footprint(payload_bytes as usize) as u64;
         self.queues.add(&mut self.entries, BareItems::slot_of(key));
         let mut run = puller(&mut self.queues, &mut self.entries, now);
-        self.policy.settle(0, &mut run);
+        self.policy.enforce_limits(0, &mut run);
         self.policy.age_fast_classes(now, &mut run);
         drop(run);
-        while self.bytes > self.limit_bytes && self.make_room(now) {}
+        self.shrink(now);
     }
 
-    /// False if the miniature is empty.
-    fn make_room(&mut self, now: Time) -> bool {
-        if self.policy.shard_with_spare(0).is_none() {
-            let run = &mut puller(&mut self.queues, &mut self.entries, now);
-            return self.policy.give_up(Payer::Fullest, 1, 0, false, run).is_some();
+    /// Evicts until the items fit. As in the real cache, only so many get a second chance.
+    fn shrink(&mut self, now: Time) {
+        let mut passes = 0;
+        while self.bytes > self.limit_bytes {
+            if self.policy.shard_with_spare(0).is_none() {
+                let order = Revocation {
+                    from: VictimClass::Fullest,
+                    bytes: 1,
+                    home: 0,
+                    is_forced: passes >= MOST_PASSES,
+                };
+                let run = &mut puller(&mut self.queues, &mut self.entries, now);
+                let Some(has_revoked) = self.policy.revoke_guarantee(order, now, run) else {
+                    return;
+                };
+                passes += u32::from(!has_revoked);
+            } else if let Victim::Evict(at) = self.queues.next_spare(&mut self.entries, false) {
+                self.remove(BareItems::key_of(at));
+                self.states[BareItems::key_of(at)] = State::Evicted(self.evictions);
+                self.evictions = self.evictions.wrapping_add(1);
+            }
         }
-        if let Victim::Evict(at) = self.queues.next_spare(&mut self.entries, false) {
-            self.remove(BareItems::key_of(at));
-            self.states[BareItems::key_of(at)] = State::Evicted(self.evictions);
-            self.evictions = self.evictions.wrapping_add(1);
-        }
-        true
     }
 
     pub(super) fn pass_second(&mut self, now: Time) {
         self.policy.pass_second(now, &mut puller(&mut self.queues, &mut self.entries, now));
     }
 
-    pub(super) fn touch(&mut self, key: usize, due: Due) {
+    pub(super) fn touch(&mut self, key: usize, due: Expiry) {
         if self.holds(key) {
             self.states[key] = State::Held(due);
         }
     }
 
-    pub(super) fn expire(&mut self, key: usize, now: Due) {
+    pub(super) fn expire(&mut self, key: usize, now: Expiry) {
         if matches!(self.states[key], State::Held(due) if due <= now) {
             self.remove(key);
         }

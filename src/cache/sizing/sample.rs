@@ -3,7 +3,7 @@
 use super::batch::{Access, Batch, Sampled};
 use super::cost::Costs;
 use super::counts::Counts;
-use super::miniature::{Due, Miniature};
+use super::miniature::{Expiry, Miniature};
 use super::report::{
     ACTUAL, LOWER_GUARANTEE_PERCENT, MissCause, SCALES, SCALES_PERCENT, SizingReport,
 };
@@ -27,7 +27,7 @@ const WATCH_SECONDS: u32 = 3600;
 #[derive(Clone, Copy, Default)]
 struct Known {
     name: u32,
-    due: Due,
+    due: Expiry,
     lifetime: u32,
     weight: Weight,
     in_use: bool,
@@ -51,7 +51,7 @@ pub(super) struct Sample {
     numbers: foldhash::HashMap<u32, u16>,
     keys: Box<[Known]>,
     /// Where the search for a key to forget goes on.
-    hand: usize,
+    scan_cursor: usize,
     /// By [`SCALES_PERCENT`], and then one with a lower guarantee if there can be one.
     miniatures: Vec<Miniature>,
     flush_at: Deadline,
@@ -80,7 +80,7 @@ impl Sample {
             costs,
             numbers: foldhash::HashMap::with_capacity_and_hasher(2 * keys, Default::default()),
             keys: vec![Known::default(); keys].into(),
-            hand: 0,
+            scan_cursor: 0,
             miniatures: guarantees.map(|guarantee| Miniature::new(keys, guarantee)).collect(),
             flush_at: Deadline::NEVER,
             counts: Counts::default(),
@@ -144,7 +144,7 @@ impl Sample {
                 self.keys[key].missed = true;
                 let cause = match self.keys[key] {
                     Known { deleted: true, .. } => MissCause::Deleted,
-                    Known { due, .. } if due <= Due::now(now) => MissCause::Expired,
+                    Known { due, .. } if due <= Expiry::now(now) => MissCause::Expired,
                     _ => MissCause::Evicted,
                 };
                 self.counts.causes[cause as usize] += 1.0 / self.rate();
@@ -153,7 +153,7 @@ impl Sample {
             (Access::Hit(item), Some(key)) => {
                 self.read(key, now);
                 // Where this has missed, the client would have loaded it for a whole TTL.
-                let due = Due(Due::now(now).0.saturating_add(self.keys[key].lifetime));
+                let due = Expiry(Expiry::now(now).0.saturating_add(self.keys[key].lifetime));
                 self.store(key, item, due, true, now);
             }
             (Access::Hit(item) | Access::Store(item), _) => {
@@ -162,15 +162,15 @@ impl Sample {
                     self.counts.add_first_load(item.weight, 1.0 / self.rate());
                 }
                 let is_load = self.keys[key].missed;
-                let due = self.renew(key, name, item.deadline, Due::now(now));
+                let due = self.renew(key, name, item.deadline, Expiry::now(now));
                 self.keys[key].weight = item.weight;
                 self.store(key, item, due, is_load, now);
             }
             (Access::Touch { deadline }, Some(key)) => {
-                let due = self.renew(key, name, deadline, Due::now(now));
+                let due = self.renew(key, name, deadline, Expiry::now(now));
                 self.miniatures.iter_mut().for_each(|miniature| miniature.touch(key, due));
             }
-            (Access::Delete, Some(key)) => self.delete(key, Due::now(now)),
+            (Access::Delete, Some(key)) => self.delete(key, Expiry::now(now)),
             (Access::Touch { .. } | Access::Delete, None) => {}
         }
     }
@@ -184,9 +184,9 @@ impl Sample {
     }
 
     /// A load follows a miss, so a miniature that has the key does not see it.
-    fn store(&mut self, key: usize, item: Sampled, due: Due, is_load: bool, now: Time) {
+    fn store(&mut self, key: usize, item: Sampled, due: Expiry, is_load: bool, now: Time) {
         for miniature in &mut self.miniatures {
-            if due <= Due::now(now) {
+            if due <= Expiry::now(now) {
                 miniature.remove(key);
             } else if !(is_load && miniature.holds(key)) {
                 let payload_bytes = self.costs.of(item.payload_bytes, miniature.memory_bytes);
@@ -195,15 +195,15 @@ impl Sample {
         }
     }
 
-    fn renew(&mut self, key: usize, name: u32, deadline: Deadline, now: Due) -> Due {
-        let (due, weight) = (Due::of(deadline), self.keys[key].weight);
+    fn renew(&mut self, key: usize, name: u32, deadline: Deadline, now: Expiry) -> Expiry {
+        let (due, weight) = (Expiry::of(deadline), self.keys[key].weight);
         let lifetime = due.0.saturating_sub(now.0);
         self.keys[key] =
             Known { name, due, lifetime, weight, in_use: true, deleted: false, missed: false };
         due
     }
 
-    fn delete(&mut self, key: usize, now: Due) {
+    fn delete(&mut self, key: usize, now: Expiry) {
         self.keys[key].deleted |= self.keys[key].due > now;
         self.miniatures.iter_mut().for_each(|miniature| miniature.remove(key));
     }
@@ -213,14 +213,15 @@ impl Sample {
     fn admit(&mut self, name: u32) -> Option<usize> {
         let count = self.keys.len();
         loop {
-            let is_spare =
+            let is_unheld =
                 |&key: &usize| !self.miniatures.iter().any(|miniature| miniature.holds(key));
             let has_room = self.largest().items() < count * 4 / 5;
-            if let Some(key) =
-                has_room.then(|| (self.hand..count).chain(0..self.hand).find(is_spare)).flatten()
+            if let Some(key) = has_room
+                .then(|| (self.scan_cursor..count).chain(0..self.scan_cursor).find(is_unheld))
+                .flatten()
             {
                 self.forget(key);
-                self.hand = key + 1;
+                self.scan_cursor = key + 1;
                 self.numbers.insert(name, key as u16);
                 return Some(key);
             }
@@ -257,7 +258,7 @@ impl Sample {
 
     fn catch_up(&mut self, now: Time) {
         if self.flush_at.has_passed(now) {
-            let at = Due::of(std::mem::replace(&mut self.flush_at, Deadline::NEVER));
+            let at = Expiry::of(std::mem::replace(&mut self.flush_at, Deadline::NEVER));
             (0..self.keys.len()).for_each(|key| self.delete(key, at));
         }
         if now.second() <= self.second {
@@ -270,9 +271,9 @@ impl Sample {
         }
         self.counts.fade(f64::from(self.second - before) / HALF_LIFE_SECONDS);
         for miniature in self.miniatures.iter_mut().filter(|miniature| miniature.items() > 0) {
-            (0..self.keys.len()).for_each(|key| miniature.expire(key, Due::now(now)));
-            miniature.pass_second(now);
+            (0..self.keys.len()).for_each(|key| miniature.expire(key, Expiry::now(now)));
         }
+        self.miniatures.iter_mut().for_each(|miniature| miniature.pass_second(now));
         if self.second / 60 != before / 60 {
             self.widen_if_sparse();
         }

@@ -74,7 +74,7 @@ impl Cache {
         let key = Key { bytes: key, hash: self.common.hasher.hash(key) };
         let freed_bytes = self.change(self.shard_of(key.hash), now, |shard| {
             let at = shard.find_to_change(key, now)?;
-            self.tier()?.can_take(shard.item(at)).then(|| shard.spill(at, now))?
+            self.common.can_spill(shard.item(at)).then(|| shard.spill(at, now))?
         });
         freed_bytes.is_some()
     }

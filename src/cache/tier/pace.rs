@@ -38,9 +38,12 @@ impl Pace {
         }
     }
 
-    pub fn reserve_bytes(&self, memory_bytes: usize) -> usize {
+    /// No RAM is kept free for bursts if `is_file_full`, since each value that moved to make room
+    /// would only push another out of the file.
+    pub fn reserve_bytes(&self, memory_bytes: usize, is_file_full: bool) -> usize {
         let least = Self::least_reserve_bytes(memory_bytes);
-        let paced = self.wanted_bytes.load(Relaxed).clamp(least, memory_bytes / 3);
+        let most = if is_file_full { least } else { memory_bytes / 3 };
+        let paced = self.wanted_bytes.load(Relaxed).clamp(least, most);
         paced.max(least + self.awaited_bytes.load(Relaxed))
     }
 

@@ -106,6 +106,11 @@ impl Tier {
         self.losses.lock().tick(&self.counters);
     }
 
+    /// Whether values have lately been evicted mostly because the file is full.
+    pub fn is_dropping(&self) -> bool {
+        self.losses.lock().limit() == Limit::File
+    }
+
     /// Records that an item was evicted for lack of `limit`.
     pub fn note_shortage(&self, limit: Limit) {
         self.losses.lock().add(limit, 1);

@@ -10,7 +10,7 @@ use super::health::STALL_TICKS;
 use super::log::{FlashLog, LogStream};
 use super::record::{Head, record_bytes};
 use super::state::Tier;
-use crate::cache::item::{ClassId, HEADER_BYTES, Item, Queue, Stub};
+use crate::cache::item::{ClassId, Item, Queue, Stub};
 use crate::cache::memory::Pages;
 use crate::cache::time::Time;
 
@@ -19,14 +19,14 @@ use crate::cache::time::Time;
 const WRITE_TRIES: u32 = 6;
 
 impl Tier {
-    /// Whether moving the item's value would save memory, and is allowed.
+    /// Whether moving the item's value would save memory, and is allowed. `slot_bytes` is the size
+    /// of its slot in memcached, which is what extstore compares with `ext_item_size`.
     #[inline]
-    pub fn can_take(&self, item: Item<'_>) -> bool {
+    pub fn can_take(&self, item: Item<'_>, slot_bytes: usize) -> bool {
         // An item that was queued to move before the threshold was raised still moves. Otherwise it
         // would block the queue.
         let is_large_enough = || {
-            item.payload_bytes() + HEADER_BYTES >= self.tuning.least_item_bytes()
-                || item.marks().queue() == Queue::Movable
+            slot_bytes >= self.tuning.least_item_bytes() || item.marks().queue() == Queue::Movable
         };
         (item.is_large() || ClassId::holding(item.stub_bytes()).index() < item.class().index())
             && is_large_enough()
