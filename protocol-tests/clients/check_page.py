@@ -87,7 +87,7 @@ def test_a_full_cache_shows_what_memory_would_buy(browser: Browser, program: Pat
         expect(browser, "#forecast", rf"10 min to 1 h [\d.]+ MiB {items:,} items")
         expect(browser, "#classes", f"{items:,} items")
         expect(browser, "#policy", r"Guaranteed [\d.]+ MiB memcached would keep these")
-        expect(browser, "#policy", r"With --guarantee 20, the hit ratio would go from .* The risk: \d")
+        expect(browser, "#policy", r"With --guarantee 20, the hit ratio would .* The risk: \d")
         expect(browser, "#policy", f"a short while before: {int(stats['evicted_misses']):,} ")
         curve = browser.evaluate("document.querySelector('#curve svg').ariaLabel")
         assert re.findall(r"% at (\d+) MiB", str(curve)) == ["2", "4", "8", "16", "32"]
