@@ -505,7 +505,9 @@ mod shortfall {
         rig.store(10, TENTH);
         rig.pass_seconds(1);
         rig.store(5, 1000);
-        (0..4).for_each(|_| _ = rig.revoke_guarantee(VictimClass::Oldest, false));
+        for _ in 0..4 {
+            while rig.revoke_guarantee(VictimClass::Oldest, false) == Some(false) {}
+        }
         assert_eq!(rig.keys_in(Queue::Spare), [0, 1, 2, 3]);
     }
 
