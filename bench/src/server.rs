@@ -175,9 +175,11 @@ impl Server {
         let start = Instant::now();
         while start.elapsed() < PATIENCE {
             ensure!(self.child.try_wait()?.is_none(), "did not start: {}", self.last_words());
-            if let Ok(mut connection) = self.connect() {
+            // A connection alone proves nothing. Another thread's child holds a copy of the socket
+            // that chose the port until it calls `exec`, and then that connection is reset.
+            if let Ok(pid) = self.connect().and_then(|mut connection| connection.stat("pid")) {
                 // The port was free a moment ago, but load must never reach a stranger.
-                let is_ours = connection.stat("pid")? == f64::from(self.child.id());
+                let is_ours = pid == f64::from(self.child.id());
                 ensure!(is_ours, "another process answers on {}", self.address);
                 return Ok(());
             }
@@ -195,6 +197,11 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        if let Ok(Some(status)) = self.child.try_wait()
+            && !status.success()
+        {
+            eprintln!("a server ended by itself with {status}: {}", self.last_words());
+        }
         // Both fail only if the process is gone already.
         let _ = self.child.kill();
         let _ = self.child.wait();

@@ -31,7 +31,7 @@ struct Tiered {
 }
 
 impl Tiered {
-    /// extstore has no direct I/O, so `is_buffered` makes ebbcache's like it.
+    /// extstore always uses the page cache. ebbcache uses direct I/O unless `is_buffered`.
     fn start(
         contender: &Contender,
         memory_mib: u64,
@@ -40,8 +40,8 @@ impl Tiered {
     ) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         let path = format!("ext_path={}/flash:{file_mib}m", folder.path().display());
-        let flags = ["-o", &path, "--flash-buffered"];
-        let flags = &flags[..2 + usize::from(is_buffered && contender.kind.is_own())];
+        let flags = ["-o", &path, "--flash-direct"];
+        let flags = &flags[..2 + usize::from(!is_buffered && contender.kind == Kind::Ebbcache)];
         let server = contender.start(Launch { flags, ..Launch::memory(memory_mib) })?;
         Ok(Self { connection: server.connect()?, server, set_bytes: 0, _folder: folder })
     }
@@ -202,7 +202,7 @@ pub fn reads(bench: &Bench, report: &mut Report) {
     );
     let micros = Unit::Of("µs");
     report.row(
-        "flash hits per CPU second, by default",
+        "flash hits per CPU second, with direct I/O",
         Unit::Count,
         rounds.median(|round| round.2),
         &[],
