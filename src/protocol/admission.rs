@@ -1,14 +1,14 @@
 //! Admission control for input: how much of the transfer budget an upload or a long request line
 //! may take, and when it has to wait.
 //!
-//! An upload is charged as its bytes arrive. It may take more only while all that it still lacks
-//! would fit, so the last upload to be granted anything can always finish, and uploads never
-//! deadlock. Those that have to wait begin in about the order in which they came.
+//! An upload is a large value that a client is sending. It is charged as its bytes arrive, and may
+//! grow only while the whole rest of its value would fit. So the upload that grew last can always
+//! finish, and uploads never deadlock. Waiting uploads start in roughly their order of arrival.
 //!
-//! A paused client cannot be told from a stalled one, and many of either can fill the uploads'
-//! share for seconds. A reserve keeps later uploads moving meanwhile. It is open only to the
-//! uploads that came last, and only to a few each second, so that the stalled clients do not fill
-//! it too.
+//! A paused client looks the same as a stalled one, and many of either can fill the uploads' share
+//! of the budget for seconds. A reserved part of the budget keeps later uploads moving meanwhile.
+//! The reserve admits only the newest uploads, at a limited rate, so that stalled clients do not
+//! fill it too.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -21,12 +21,13 @@ use parking_lot::Mutex;
 
 use crate::cache::{Account, Admission, Claim, Time, TransferBudget, Waiter};
 
-/// How much later than the longest waiter an upload may have come, and still begin before it.
+/// An upload may start ahead of the longest waiter if it arrived at most this much later.
 const OVERTAKING: Duration = Duration::from_millis(100);
-/// The budget is sized for this many of the largest values. So this many uploads may exceed the
-/// share that uploads usually get.
+/// The budget is sized for this many of the largest values. So while at most this many uploads hold
+/// memory outside the reserve, their share is 14/16 of the budget instead of 10/16.
 const FEW_UPLOADS: usize = 2;
-/// A line's length is not known in advance. It may grow while this many times its size is free.
+/// A request line's length is not known in advance. Without `right_of_way`, a line may grow only
+/// while this many times its size would stay free.
 const LINE_GROWTH: usize = 8;
 
 /// The state that all workers' uploads and long lines share.
@@ -34,11 +35,11 @@ pub(super) struct AdmissionControl {
     budget: Arc<TransferBudget>,
     /// How many uploads hold memory outside the reserve.
     uploads: Arc<Account>,
-    /// Held by the one line that may use up the budget, so that lines cannot deadlock.
+    /// A token that lets one line at a time ignore `LINE_GROWTH`, so that lines cannot deadlock.
     right_of_way: Arc<Account>,
     /// How many of the waiting uploads began to wait at each microsecond.
     queue: Mutex<BTreeMap<u64, usize>>,
-    /// When the last upload began to wait, in microseconds, or zero once that upload has stopped.
+    /// When the newest waiter joined `queue`, in microseconds. Zero once it has left the queue.
     latest_wait: AtomicU64,
 }
 
@@ -61,13 +62,14 @@ pub(super) struct UploadAllowance {
     total_bytes: usize,
     /// What the upload holds of the whole budget.
     claim: Claim,
-    /// What it holds of the uploads' share.
+    /// What the upload holds of the uploads' share, which excludes the reserve.
     uploaded: Claim,
-    /// Counts it in [`AdmissionControl::uploads`].
+    /// Counts this upload in `AdmissionControl::uploads` while it holds memory in that share.
     counted: Claim,
-    /// Its claims on the reserve and its quota, once the reserve has granted all that it lacked.
+    /// Claims on the reserve and on its per-second quota. Set once the reserve has granted the
+    /// whole rest of the value. An upload that cannot stall needs no quota.
     reserved: Option<(Claim, Option<Claim>)>,
-    /// False once the client has sent all that it ever will.
+    /// False once the client has hung up, since no more input can be delayed.
     can_stall: bool,
     wait: Option<Waiter>,
 }
@@ -86,7 +88,7 @@ impl UploadAllowance {
         }
     }
 
-    /// False if the upload has to wait before it may hold `bytes`.
+    /// Grows the allowance to at least `bytes`. Returns false if the upload has to wait.
     pub(super) fn grow_to(&mut self, bytes: usize, now: Time) -> bool {
         if bytes <= self.claim.amount() {
             return true;
@@ -114,7 +116,8 @@ impl UploadAllowance {
         }
     }
 
-    /// The client has sent all that it ever will, so the upload may go ahead of those that wait.
+    /// Notes that the client has hung up. The upload can no longer stall, so it may use the reserve
+    /// regardless of the queue and the quota.
     pub(super) fn note_hang_up(&mut self) {
         self.can_stall = false;
     }
@@ -135,7 +138,8 @@ impl UploadAllowance {
         }
     }
 
-    /// An upload that has begun never queues behind others, since they may need what it holds.
+    /// Whether the queue order lets this upload grow. An upload that already holds memory skips the
+    /// queue, since the waiters may need it to finish and free that memory.
     fn has_its_turn(&self, now: Time) -> bool {
         if self.claim.amount() > 0 || !self.control.budget.is_awaited() {
             return true;
@@ -145,8 +149,8 @@ impl UploadAllowance {
         first.is_none_or(|first| came.since(Time::from_micros(first)) <= OVERTAKING)
     }
 
-    /// Whether the upload may use the reserve. While the last upload to join the queue is still
-    /// waiting, only that one may. After it, any that joined recently may.
+    /// Whether the upload is new enough to use the reserve. One that is not waiting always is.
+    /// Among waiters, only the newest is. Once that one has left the queue, any recent waiter is.
     fn is_newcomer(&self, now: Time) -> bool {
         self.wait.as_ref().is_none_or(|wait| match self.control.latest_wait.load(Relaxed) {
             0 => wait.is_recent(now),
@@ -223,14 +227,15 @@ impl LineAllowance {
         }
         let is_late = Waiter::wait(&mut self.wait, &self.control.budget, held_bytes, now)
             == Admission::Refused;
-        // The memory of other waiting transfers will not come free until this line gives up.
+        // Waiting transfers keep their memory. If they hold too much for this line to fit, nothing
+        // can proceed until the line is refused.
         let is_deadlocked = self.right_of_way.amount() > 0
             && self.control.budget.waiting_bytes() + (bytes - held_bytes)
                 > self.control.budget.sixteenths(13);
         if is_deadlocked || is_late { Admission::Refused } else { Admission::Queued }
     }
 
-    /// Call it once the whole line has arrived.
+    /// Releases `right_of_way` to other lines. Call once the whole line has arrived.
     pub(super) fn stop_growing(&mut self) {
         self.right_of_way.resize(0);
     }

@@ -1,4 +1,4 @@
-//! The time of a request, and memcached's way of naming a deadline.
+//! The time of a request, and conversions between memcached's expiry times and deadlines.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -7,11 +7,12 @@ use crate::cache::{Deadline, Time};
 
 /// An expiry time above this is a Unix time.
 const LONGEST_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
-/// Some clients send a negative expiry as 32 unsigned bits, which reads as a date up to 2106. The
-/// range starts with 2101, because a day in 2100 is a common way to say "for good".
+/// Some clients send a negative expiry as an unsigned 32-bit number, which reads as a date up to
+/// 2106. Times in this range count as already expired. The range starts in 2101, because clients
+/// often use a date in 2100 to mean "never expire".
 const WRAPPED_NEGATIVE: RangeInclusive<i64> = 4_133_980_800..=u32::MAX as i64;
 
-/// One moment, on the cache's clock and on the wall's.
+/// The current time, on both the cache's clock and the wall clock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
     pub time: Time,

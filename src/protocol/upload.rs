@@ -15,10 +15,10 @@ pub(super) struct Upload {
     pub(super) allowance: UploadAllowance,
 }
 
-/// An upload that has all arrived.
+/// An upload whose bytes have all arrived.
 pub(super) struct FinishedUpload {
     pub(super) request: Box<[u8]>,
-    /// `None` if the system had no memory for it.
+    /// `None` if the system refused memory for the value.
     pub(super) value: Option<OwnedValue>,
     pub(super) trailer: ArrayVec<u8, 2>,
     pub(super) arrived_at: Time,
@@ -65,7 +65,7 @@ impl Upload {
         size_of::<Self>() + self.request.len()
     }
 
-    /// Whether the budget has room for `bytes` more.
+    /// Claims transfer budget for `bytes` more of the value. Returns false if the upload must wait.
     pub(super) fn make_room(&mut self, bytes: usize, now: Time) -> bool {
         self.allowance.grow_to(self.value.cost_bytes_after(bytes), now)
     }

@@ -1,4 +1,5 @@
-//! A shared amount with a limit, such as the cache's memory or the budget for transfers.
+//! Usage counters with a limit, shared between threads, such as the cache's memory and the transfer
+//! budget.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -70,13 +71,13 @@ impl Claim {
         claim.resize(amount).then_some(claim)
     }
 
-    /// A claim for something bulky, which leaves an eighth of the account to small claims.
+    /// Like `of`, but fails unless an eighth of the account stays free for small claims.
     pub fn bulk(account: &Arc<Account>, amount: usize) -> Option<Self> {
         let mut claim = Self::empty(account);
         claim.resize_below(amount, account.limit() - account.limit() / 8).then_some(claim)
     }
 
-    /// Leaves the account charged for good.
+    /// Drops the claim without refunding the account.
     pub(in crate::cache) fn forfeit(mut self) {
         self.amount = 0;
     }
@@ -85,7 +86,8 @@ impl Claim {
         self.amount
     }
 
-    /// Fails, and changes nothing, if the account cannot bear the growth.
+    /// Sets the claim to `amount`. Returns false, and changes nothing, if growing would exceed the
+    /// account's limit.
     pub fn resize(&mut self, amount: usize) -> bool {
         self.resize_below(amount, usize::MAX)
     }
@@ -98,7 +100,7 @@ impl Claim {
         }
     }
 
-    /// Grows only if the whole account's use then stays within `ceiling`.
+    /// Like `resize`, but grows only if the account's total use also stays within `ceiling`.
     pub fn resize_below(&mut self, amount: usize, ceiling: usize) -> bool {
         let spare = self.account.limit().saturating_sub(ceiling);
         if amount < self.amount {

@@ -1,7 +1,7 @@
-//! The one supply of pages, and the accounts that bound the process's memory.
+//! The process-wide pool of pages, and the accounts that bound the process's memory.
 //!
-//! Having a page and paying for it are separate: a value on its way in fills pages on the transfer
-//! budget, and the cache starts paying for those same pages when the value is stored.
+//! Allocating a page is separate from charging it to an account. An incoming value's pages are
+//! charged to the transfer budget, and then to the cache's memory once the value is stored.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,7 +18,7 @@ use crate::sys::memory::{self, HUGE_PAGE_BYTES, PAGE_BYTES, Page, Region};
 /// for those tables to double.
 pub const PAGE_COST_BYTES: usize = PAGE_BYTES + 64;
 const MAX_REGION_HUGE_PAGES: usize = 32;
-/// FlashAddress space that is left for the heap and stacks when the system runs short.
+/// Address space that is left for the heap and stacks when the system runs short.
 const HEADROOM_BYTES: usize = 16 << 20;
 /// Free pages beyond the limit that stay resident, since the next large value will want them.
 const SPARE_BYTES: usize = 1 << 20;
@@ -29,7 +29,7 @@ pub struct Pool {
     /// The cache's memory, limited by `-m`.
     pub memory: Arc<Account>,
     pub transfers: Arc<Account>,
-    /// Who holds and who waits for `transfers`.
+    /// Tracks how `transfers`, the account for data in transit, is divided and who waits for it.
     pub budget: Arc<TransferBudget>,
     always_huge: bool,
     /// How much is mapped in small pages before huge ones are asked for.
@@ -42,7 +42,7 @@ pub struct Pool {
 struct Supply {
     /// Free and resident.
     warm: Vec<Page>,
-    /// Free, but resident until their neighbours are free too, where the system's pages are larger.
+    /// Free pages that share a larger system page, and stay resident until all of it is free.
     stragglers: PartlyFreePages,
     /// Free and given back to the system.
     cold: Vec<Page>,
@@ -53,7 +53,7 @@ struct Supply {
     refusals: u64,
     /// The fewest warm pages there have been since the last call of [`Pool::take_stock`].
     fewest_warm: usize,
-    /// How many warm pages went unused between the last two calls of it.
+    /// How many warm pages went unused between the last two calls of `take_stock`.
     idle_pages: usize,
 }
 
@@ -77,12 +77,12 @@ impl Pool {
         Self { sparse_bytes: bytes, ..self }
     }
 
-    /// A page that the cache pays for, if the limit allows one more.
+    /// Allocates a page and charges it to `memory`. `None` if the limit or the system refuses.
     pub fn buy(&self) -> Option<Page> {
         self.memory.try_charge(PAGE_COST_BYTES, 0).then(|| self.take_paid())?
     }
 
-    /// A page that the cache pays for even past its limit. Eviction makes up for it.
+    /// Allocates a page and charges it to `memory`, even past the limit. Eviction frees the excess.
     pub fn buy_on_credit(&self) -> Option<Page> {
         self.memory.charge(PAGE_COST_BYTES);
         self.take_paid()
@@ -101,7 +101,8 @@ impl Pool {
         page
     }
 
-    /// Adds pages, which the caller accounts for, until there are `count` or the system refuses.
+    /// Grows `pages` to `count` pages, or until the system refuses memory. The caller must charge
+    /// them to an account.
     pub fn take_into(&self, pages: &mut Vec<Page>, count: usize) {
         pages.reserve(count - pages.len());
         let mut supply = self.supply.lock();
@@ -143,8 +144,9 @@ impl Pool {
     }
 
     fn map_region(&self, supply: &mut Supply) {
-        // A huge page is resident whole, so the first and the last stretch get small ones: a
-        // nearly empty cache stays small, and a full one does not overshoot.
+        // Touching a huge page makes all of it resident. So the first regions and those near the
+        // limit use small pages: a nearly empty cache stays small, and a full one does not
+        // overshoot.
         let ahead = self.memory.limit().saturating_sub(supply.mapped_bytes) / HUGE_PAGE_BYTES;
         let huge = self.always_huge || (supply.mapped_bytes > self.sparse_bytes && ahead > 1);
         let wanted = if huge { ahead.saturating_sub(1).clamp(1, MAX_REGION_HUGE_PAGES) } else { 1 };
@@ -171,7 +173,8 @@ impl Pool {
         }
     }
 
-    /// Notes which pages have lain idle. Those that transfers keep reusing are not worth trimming.
+    /// Counts the free pages that went unused since the last call, which are all that `trim` may
+    /// release. Also trims the heap if enough of it has been freed. Call once a second.
     pub fn take_stock(&self) {
         let mut supply = self.supply.lock();
         (supply.idle_pages, supply.fewest_warm) = (supply.fewest_warm, supply.warm.len());
@@ -187,8 +190,8 @@ impl Pool {
         self.freed_heap_bytes.fetch_add(bytes, Relaxed);
     }
 
-    /// Gives the system at most `budget` idle pages that the limit has no room for. Returns
-    /// whether there may be more.
+    /// Returns to the system at most `budget` idle pages that exceed the memory limit. The result
+    /// is true if there may be more.
     pub fn trim(&self, budget: usize) -> bool {
         let mut supply = self.supply.lock();
         let allowed = (self.memory.available() + SPARE_BYTES) / PAGE_BYTES;
@@ -205,7 +208,7 @@ impl Pool {
         true
     }
 
-    /// Gives the system every free page, if there are at least `least`.
+    /// Returns all warm pages to the system, if there are at least `least` of them.
     pub fn release(&self, least: usize) {
         let mut supply = self.supply.lock();
         if supply.warm.len() >= least {

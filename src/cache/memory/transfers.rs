@@ -17,12 +17,13 @@ use crate::cache::time::Time;
 /// After this long, a transfer that is waiting is refused. Stalled clients time out sooner by
 /// default, so it is rarely reached.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
-/// A transfer that has waited this long is starving. No client's garbage collection lasts as long,
-/// so the clients that hold the budget have stalled and not merely paused.
+/// A transfer that has waited this long is starving. A client's garbage collection pause should be
+/// shorter, so the clients that hold the budget are assumed to have stalled.
 const STARVING_WAIT: Duration = Duration::from_secs(10);
 /// How long after it began to wait a transfer may still use the reserve.
 const RESERVE_OPEN_FOR: Duration = Duration::from_secs(2);
-/// Transfers that stall as soon as they are admitted take this many seconds to fill the reserve.
+/// Each second's quota is the reserve divided by this. So transfers that stall as soon as they are
+/// admitted take about this many seconds to fill the reserve.
 const RESERVE_SECONDS: usize = 8;
 
 /// The budget's answer to a transfer that asks for memory.
@@ -43,13 +44,15 @@ pub struct TransferBudget {
     /// The part that uploads hold in the reserve. The reserve is a quarter of the budget, kept for
     /// new transfers while stalled clients hold the rest.
     pub reserve: Arc<Account>,
-    /// The current second, and what the transfers that entered the reserve in it still hold.
+    /// The reserve's rate limit: the current second, and the account for that second's quota.
     admitted: Mutex<(u32, Arc<Account>)>,
-    /// What the waiting transfers hold, plus one byte for each.
+    /// The bytes that waiting transfers hold, plus one each so that a waiter with none still
+    /// counts.
     waiting: Arc<Account>,
     /// How many transfers are starving.
     starving: Arc<Account>,
-    /// Values that have left the cache, are still being sent, and did not fit in the budget.
+    /// The bytes of values that left the cache while being sent, and did not fit in the budget.
+    /// They stay charged to the cache's memory.
     pub(in crate::cache) stranded: Account,
     peak_buffered_bytes: AtomicUsize,
 }
@@ -80,7 +83,7 @@ impl TransferBudget {
         self.waiting.used()
     }
 
-    /// Whether any transfer has waited for longer than a healthy client pauses.
+    /// Whether any transfer has waited for `STARVING_WAIT` or longer.
     pub fn is_starved(&self) -> bool {
         self.starving.used() > 0
     }
@@ -108,7 +111,7 @@ impl TransferBudget {
         self.account.used().saturating_sub(paged_bytes)
     }
 
-    /// That many sixteenths of the whole budget, in bytes.
+    /// `count` sixteenths of the whole budget, in bytes.
     pub fn sixteenths(&self, count: usize) -> usize {
         self.account.limit() / 16 * count
     }

@@ -1,4 +1,4 @@
-//! Values outside the shards.
+//! Borrowed, owned and partly received values, in the form they have outside the cache's shards.
 //!
 //! A value is as many whole pages as it fills, and then a tail. The pages are filled outside any
 //! lock and shared with readers, who stream them without a copy. Only the tail goes into slabs.
@@ -27,7 +27,7 @@ impl<'a> Value<'a> {
         self.pages.into_iter().flat_map(|pages| pages.slices(0)).chain([self.tail])
     }
 
-    /// A copy in pages of its own. `None` if the system refuses memory.
+    /// Concatenates `parts` into a newly allocated value. `None` if the system refuses memory.
     pub(in crate::cache) fn join<const N: usize>(
         descriptors: &Arc<DescriptorPool>,
         parts: [Self; N],
@@ -66,7 +66,7 @@ pub struct ValueBuilder {
     tail: Vec<u8>,
     filled_bytes: usize,
     total_bytes: usize,
-    /// The system refused a page. The rest is counted and dropped.
+    /// Set once the system refuses a page. Further bytes are consumed, but `finish` returns `None`.
     failed: bool,
 }
 
@@ -116,7 +116,7 @@ impl ValueBuilder {
         }
     }
 
-    /// Takes as much of `bytes` as is missing, and returns how much that was.
+    /// Appends `bytes`, up to the value's total length, and returns how many were consumed.
     pub fn fill(&mut self, bytes: &[u8]) -> usize {
         let taken = bytes.len().min(self.missing_bytes());
         let paged_bytes = self.total_bytes - self.total_bytes % PAGE_BYTES;

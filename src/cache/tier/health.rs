@@ -1,17 +1,18 @@
-//! Whether the disk is failing or has stalled. A disk that is only busy is neither.
+//! Detects a disk that is failing or has stalled. A busy disk that still completes I/O is healthy.
 //!
-//! Time is counted in the sweeper's ticks, so that a pause of the whole process is no stall.
+//! Time is counted in ticks, which the sweeper thread advances once a second. So a pause of the
+//! whole process is not mistaken for a disk stall.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 /// The disk has stalled once it has had work and finished none for more than this many ticks.
 pub(super) const STALL_TICKS: u32 = 2;
-/// This many failed writes in a row are tried again at once. Further ones start a pause.
+/// This many consecutive failed writes are retried at once. Further failures pause writing.
 const PROMPT_RETRIES: u32 = 2;
 const LONGEST_PAUSE_TICKS: u32 = 64;
 
-/// How long one kind of disk call has gone without any call ending.
+/// Counts the ticks for which reads, or writes, have been pending without making progress.
 #[derive(Default)]
 pub(super) struct StallDetector {
     steps: AtomicU64,
@@ -66,7 +67,8 @@ impl Health {
         self.reads.advance();
     }
 
-    /// The pause doubles with each further failure in a row.
+    /// Records a write's outcome. Past `PROMPT_RETRIES` consecutive failures, writing pauses, and
+    /// each further failure doubles the pause, up to `LONGEST_PAUSE_TICKS`.
     pub(super) fn end_write(&self, has_failed: bool) {
         self.writes.advance();
         if !has_failed {

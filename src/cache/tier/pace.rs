@@ -1,4 +1,4 @@
-//! How much RAM to keep free, so that a disk that keeps up on average may pause for a moment.
+//! Sizes the reserve of free RAM that absorbs new values while writes to flash briefly lag.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,24 +8,25 @@ use parking_lot::Mutex;
 
 use crate::cache::time::Time;
 
-/// The reserve of free RAM is sized to absorb this much time of writes, at the recent rate.
+/// The reserve is sized to hold this long a period of the cache's growth, at the recent rate.
 const COVERED: Duration = Duration::from_millis(250);
 const LEAST_SPAN: Duration = Duration::from_millis(20);
-/// After a burst, the reserve falls to half in about this long.
+/// The time constant of the reserve's decay after a burst of writes.
 const MEMORY: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Pace {
     wanted_bytes: AtomicUsize,
-    /// The largest value that has waited for room since the last tick.
+    /// The size of the largest value that has waited for free RAM since the last one-second tick.
     awaited_bytes: AtomicUsize,
     /// The `grown_bytes` and the time of the last measurement.
     last: Mutex<(u64, Time)>,
 }
 
 impl Pace {
-    /// `grown_bytes` is what the cache would hold if nothing had ever been moved. Overwrites do not
-    /// add to it, so data that fits in RAM stays there.
+    /// Updates the reserve from the cache's growth rate. `grown_bytes` is the RAM that the cache
+    /// would use if no value had moved to flash. Overwrites do not add to it, so data that fits in
+    /// RAM stays there.
     pub fn measure(&self, grown_bytes: u64, now: Time) {
         let Some(mut last) = self.last.try_lock() else { return };
         let span = now.since(last.1);
@@ -38,8 +39,8 @@ impl Pace {
         }
     }
 
-    /// No RAM is kept free for bursts if `is_file_full`, since each value that moved to make room
-    /// would only push another out of the file.
+    /// How much RAM to keep free. Nothing is added for bursts if `is_file_full`, since each value
+    /// moved to flash would only evict another from the flash file.
     pub fn reserve_bytes(&self, memory_bytes: usize, is_file_full: bool) -> usize {
         let least = Self::least_reserve_bytes(memory_bytes);
         let most = if is_file_full { least } else { memory_bytes / 3 };
@@ -51,7 +52,8 @@ impl Pace {
         memory_bytes / 40
     }
 
-    /// Enlarges the reserve by room for one value, until the next tick.
+    /// Keeps the reserve at least `bytes` above its minimum until the next tick, so a value can
+    /// fit.
     pub fn ask_for_room(&self, bytes: usize) {
         self.awaited_bytes.fetch_max(bytes, Relaxed);
     }

@@ -1,8 +1,8 @@
-//! Values on their way back from flash to one client.
+//! The flash reads in flight for one connection, and their results.
 //!
-//! A request that meets a stub does nothing but start a read, and is run again once that has
-//! ended. It then uses the value only if the item is still the same write of its key. So whatever
-//! happens to the item meanwhile, nothing outdated is served.
+//! A request that finds a stub (an item whose value is on flash) only starts a read, and is run
+//! again when the read ends. It uses the value only if the item's serial number is unchanged. So a
+//! value that was overwritten or deleted meanwhile is never served.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -21,8 +21,8 @@ use crate::cache::time::Time;
 /// Limits on how much one connection reads ahead.
 const MOST_READS: usize = 128;
 const MOST_BYTES: usize = 1 << 20;
-/// A read is given up once it has begun and then made no progress for this long, even while other
-/// reads end. Time in the queue does not count.
+/// A batch times out after this many one-second ticks without progress, even if other batches'
+/// reads complete. Time spent queued for a reader thread does not count.
 const TIMEOUT_TICKS: u32 = 10;
 
 pub enum ReadStatus<'a> {
@@ -51,16 +51,16 @@ pub enum ReadPurpose {
     Get,
     /// An `append`, `prepend`, `incr` or `decr`, which changes the value.
     Update,
-    /// A request that has yet to be run.
+    /// Read-ahead for a pipelined request that has not been run yet.
     Prefetch,
-    /// A reply that has been partly sent, and has let go of its value meanwhile.
+    /// A partly sent reply that released its value's memory, and needs the value again.
     Resend,
 }
 
 impl ReadPurpose {
-    /// Whether the disk has been stalled for longer than this kind of request waits. Giving up
-    /// costs a read only a miss. It costs a write its item and a reply its connection, so those
-    /// wait longer.
+    /// Whether the disk has been stalled long enough for this kind of read to time out. A timeout
+    /// only turns a `Get` into a miss. An `Update` loses its item and a `Resend` loses its
+    /// connection, so those two wait longer.
     pub fn gives_up_on(self, tier: &Tier) -> bool {
         let ticks =
             if matches!(self, Self::Update | Self::Resend) { TIMEOUT_TICKS } else { STALL_TICKS };
@@ -69,7 +69,8 @@ impl ReadPurpose {
 }
 
 impl ReadBatch {
-    /// Replaces the `earlier` batch. If that was waiting for memory, the new one keeps its place.
+    /// Starts a batch to replace `earlier`. If `earlier` is empty, it was still waiting for the
+    /// transfer budget, and the new batch continues that wait.
     pub fn new(purpose: ReadPurpose, waker: Waker, earlier: Option<Box<Self>>, now: Time) -> Self {
         let waiting = earlier.filter(|earlier| earlier.is_empty());
         let (allowance, since) =

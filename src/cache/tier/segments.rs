@@ -1,4 +1,4 @@
-//! What is known of each segment, without a lock.
+//! The state of each segment of the flash log, kept in atomics so that it needs no lock.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -8,8 +8,9 @@ use crate::cache::item::Stub;
 
 #[derive(Default)]
 pub(super) struct LogSegment {
-    /// A reference count: one for each stub, read and buffered block, and one while the segment is
-    /// open. It is reused only at zero, so no stub can point into a segment that has been reused.
+    /// A reference count: one for each stub (an item whose value is in the segment), each read and
+    /// each buffered block, and one while the segment is open for appends. The segment is reused
+    /// only at zero, so no stub can point into a reused segment.
     holds: AtomicU32,
     /// How many [`Bookmark`]s it has.
     pub(super) bookmarks: AtomicU32,
@@ -17,28 +18,29 @@ pub(super) struct LogSegment {
     pub(super) live_bytes: AtomicU32,
     pub(super) used_bytes: AtomicU32,
     pub(super) buffered_blocks: AtomicU32,
-    /// The second in which it was closed.
+    /// The second in which the segment was closed to appends. Meaningful only if `is_closed`.
     pub(super) closed_second: AtomicU32,
     pub(super) is_closed: AtomicBool,
-    /// How often the cleaner has had to leave it because the disk failed to read a live record.
+    /// How many times cleaning this segment was abandoned because a live record could not be read.
     pub(super) failed_cleanings: AtomicU32,
-    /// Rises in the order in which segments are opened.
+    /// A sequence number assigned each time the segment is opened. Zero while it is free.
     pub(super) generation: AtomicU64,
 }
 
 impl LogSegment {
-    /// Adds a hold. The caller must already have one, or have taken the segment off the free list.
+    /// Takes a reference. The caller must already have one, or have taken the segment off the free
+    /// list.
     #[inline]
     pub(super) fn hold(&self) {
         self.holds.fetch_add(1, Relaxed);
     }
 
-    /// Adds a hold, unless the segment is free.
+    /// Takes a reference, unless the segment is free. Returns whether it did.
     pub(super) fn try_hold(&self) -> bool {
         self.holds.fetch_update(Acquire, Relaxed, |holds| (holds > 0).then(|| holds + 1)).is_ok()
     }
 
-    /// Drops a hold, and returns whether it was the last.
+    /// Drops a reference, and returns whether it was the last.
     #[inline]
     pub(super) fn let_go(&self) -> bool {
         self.holds.fetch_sub(1, AcqRel) == 1
@@ -68,8 +70,8 @@ impl LogSegment {
     }
 }
 
-/// Marks a segment that a reply may need to read again. Unlike a hold, it lets the segment come
-/// free, so a stalled client cannot block the log. The segment is only reused after all others.
+/// A weak reference to a segment that a reply may need to read again. The segment can still be
+/// freed, so a stalled client cannot block the log, but it is reused after all other free segments.
 pub struct Bookmark {
     segments: Arc<[LogSegment]>,
     number: usize,
@@ -88,7 +90,7 @@ impl Drop for Bookmark {
     }
 }
 
-/// A snapshot of a segment's state. It is all zero for a free segment.
+/// A snapshot of a segment's state. A free segment is not closed, and has generation zero.
 #[derive(Clone, Copy)]
 pub struct SegmentReport {
     pub is_closed: bool,
@@ -99,7 +101,8 @@ pub struct SegmentReport {
     pub closed_second: u32,
 }
 
-/// All that is needed to find a value again after a restart.
+/// A value's location on flash, with the segment's generation to detect reuse of the segment. It is
+/// enough to find the value again after a restart.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct FlashAddress {
     pub stub: Stub,

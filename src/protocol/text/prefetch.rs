@@ -1,4 +1,4 @@
-//! Passes over the requests that are next in the input, to start loading what they will need.
+//! Scans ahead in pipelined text requests, to prefetch index buckets and start flash reads.
 
 use super::fast_get::{FastGet, FastGets};
 use crate::cache::{Handle, Lookahead, PendingReads};
@@ -38,7 +38,8 @@ pub(in crate::protocol) fn prefetch_keys<'a>(
     position
 }
 
-/// `words` are those after the key.
+/// The length of the data block after a request line, including its CRLF, or zero if there is none.
+/// `words` is the rest of the line after the key.
 #[inline(always)]
 fn body_bytes(command: &[u8], mut words: Words<'_>) -> usize {
     let length = match command {
