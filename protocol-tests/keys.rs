@@ -58,6 +58,74 @@ fn any_key_is_one_word_that_can_be_decoded() {
     cache.server.connect().expect_success(Packet::store(opcode::SET, b"a b\r\n%\xff:c", "x"));
     assert_eq!(cache.stats_of("hotkeys").text("writes:1:key"), "a%20b%0D%0A%25%FF:c");
     assert_eq!(cache.stats_of("keyspace").text("1:prefix"), "a%20b%0D%0A%25%FF:");
+    assert_eq!(cache.stats_of("keyspace a%20b%0D%0A%25%FF:").number("total:items"), 1);
+}
+
+/// Keys as Django makes them, and one that is not.
+fn django() -> Conversation {
+    let mut cache = Conversation::start();
+    cache.fill_with_ttl(":1:user:", 0..300, 1000, 600);
+    cache.fill_with_ttl(":1:page:", 0..200, 1000, 60);
+    cache.fill(":1:plain", 0..100, 1000);
+    cache.fill("lock:", 0..1, 10);
+    cache
+}
+
+#[test]
+fn the_prefixes_below_a_prefix_are_listed_with_their_own_figures() {
+    let mut cache = django();
+    cache.fetch(":1:page:", 100..300);
+    cache.fetch(":1:plain", 0..10);
+    let top = cache.stats_of("keyspace");
+    assert_eq!([top.text("1:prefix"), top.text("2:prefix")], [":", "lock:"]);
+    top.expect(&[("total:items", 601), ("total:bytes", cache.stat("bytes"))]);
+    assert_eq!(cache.stats_of("keyspace :").text("1:prefix"), ":1:");
+
+    let below = cache.stats_of("keyspace :1:");
+    let prefixes = ["1:prefix", "2:prefix", "3:prefix"].map(|name| below.text(name));
+    assert_eq!(prefixes, [":1:user:", ":1:page:", "(none)"]);
+    below.expect(&[("1:items", 300), ("3:items", 100), ("other:items", 0), ("total:items", 600)]);
+    below.expect(&[("1:ttl", 600), ("2:ttl", 60)]);
+    assert_eq!([below.text("2:hit_ratio"), below.text("3:hit_ratio")], ["0.500", "1.000"]);
+    assert!(!below.0.contains_key("1:hit_ratio") && !below.0.contains_key("1:flash_bytes"));
+
+    let first = cache.server.connect().expect_success(Packet::keyed(opcode::STAT, "keyspace :1:"));
+    assert_eq!(first.value, b":1:user:");
+}
+
+#[test]
+fn any_start_of_a_key_is_counted_and_untracked_figures_are_left_out() {
+    let mut cache = django();
+    let partial = cache.stats_of("keyspace :1:p");
+    assert_eq!([partial.text("1:prefix"), partial.text("2:prefix")], [":1:page:", "(none)"]);
+    partial.expect(&[("1:ttl", 60), ("total:items", 300)]);
+    assert!(!partial.0.contains_key("2:evictions"));
+
+    cache.set("a:b:c:d:e:f:g:h", "x");
+    assert!(cache.stats_of("keyspace a:b:c:d:e:").0.contains_key("1:evictions"));
+    let deep = cache.stats_of("keyspace a:b:c:d:e:f:");
+    assert!(deep.number("1:items") == 1 && !deep.0.contains_key("1:evictions"));
+
+    for nothing in ["absent:", "%", &"long".repeat(100)] {
+        let empty = cache.stats_of(&format!("keyspace {nothing}"));
+        assert!(empty.number("total:items") == 0 && !empty.0.contains_key("1:prefix"));
+    }
+}
+
+#[test]
+fn bytes_on_flash_are_put_down_to_their_prefix() {
+    let mut cache = Conversation::with_flags("-m 8 --flash {dir}/flash:128m --keep ^kept:");
+    cache.fill("kept:", 0..1000, 1000);
+    cache.fill_gently("large:", 1500, 20_000, 0);
+    cache.fill_gently("small:", 15_000, 1000, 0);
+    let keyspace = cache.stats_of("keyspace");
+    assert_eq!(keyspace.text("1:prefix"), "large:");
+    for (prefix, stored) in [("large:", 30e6), ("small:", 15.6e6), ("kept:", 1e6)] {
+        let parts = ["bytes", "flash_bytes"].map(|figure| keyspace.of_prefix(prefix, figure));
+        expect_near(parts[0] + parts[1], stored, stored / 5.0);
+    }
+    let on_flash = cache.stat("extstore_bytes_used") as f64;
+    expect_near(keyspace.number("total:flash_bytes") as f64, on_flash, on_flash / 50.0);
 }
 
 #[test]
@@ -121,6 +189,8 @@ fn evictions_are_put_down_to_their_prefix_as_the_delimiter_ends_it() {
     let (keyspace, evictions) = (cache.stats_of("keyspace"), cache.stat("evictions") as f64);
     expect_near(keyspace.of_prefix("flood/", "evictions"), evictions, evictions / 5.0);
     assert_eq!(keyspace.of_prefix("kept/", "evictions"), 0.0);
+    let below = cache.stats_of("keyspace flood/");
+    expect_near(below.of_prefix("(none)", "evictions"), evictions, evictions / 5.0);
     cache.expect("stats reset\r\n", "RESET\r\n");
     assert!(cache.stats_of("keyspace").of_prefix("flood/", "evictions") < 100.0);
 }
@@ -150,5 +220,7 @@ fn both_are_refused_where_keys_may_not_be_listed() {
         );
         cache.server.connect().expect_failure(Packet::keyed(opcode::STAT, group), NOT_ALLOWED);
     }
+    cache.expect("stats keyspace a:\r\n", "CLIENT_ERROR stats keyspace not allowed\r\n");
+    cache.server.connect().expect_failure(Packet::keyed(opcode::STAT, "keyspace a:"), NOT_ALLOWED);
     Launch::new("-X --page-keys").expect_refusal("--page-keys");
 }

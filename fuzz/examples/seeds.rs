@@ -38,6 +38,7 @@ const TEXT: &[&str] = &[
     "stats items\r\nstats slabs\r\nstats sizes\r\nstats settings\r\nstats conns\r\n",
     "stats detail on\r\nget p:a\r\nstats detail dump\r\nstats reset\r\n",
     "stats cachedump 1 10\r\n",
+    "set p:q:a 0 0 1\r\nx\r\nstats keyspace p%3A\r\n",
     "lru_crawler metadump all\r\nlru_crawler mgdump 1,2\r\n",
     "slabs automove 1\r\nlru tune 1 2 0.1 0.2\r\nlru_crawler crawl 1\r\n",
     "cache_memlimit 8\r\nverbosity 1\r\nversion\r\nrefresh_certs\r\n",

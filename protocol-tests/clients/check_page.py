@@ -43,8 +43,10 @@ def expect(browser: Browser, selector: str, pattern: str) -> None:
     pytest.fail(f"{selector} shows {browser.text(selector)!r}, not {pattern!r}")
 
 
-def store(server: Server, count: int, ttl: int = 0) -> None:
-    server.ask("".join(f"set secret{n} 0 {ttl} 1000 noreply\r\n{VALUE}\r\n" for n in range(count)))
+def store(server: Server, count: int, ttl: int = 0, prefix: str = "secret") -> None:
+    server.ask(
+        "".join(f"set {prefix}{n} 0 {ttl} 1000 noreply\r\n{VALUE}\r\n" for n in range(count))
+    )
 
 
 def read(server: Server, count: int) -> None:
@@ -177,6 +179,27 @@ def test_keys_are_shown_only_when_asked_for_and_stay_text(browser: Browser, prog
         assert browser.evaluate("document.querySelectorAll('main :is(img, b, script)').length") == 0
         with urlopen(f"{browser.evaluate('location.href')}metrics") as response:
             assert b"onerror" not in response.read()
+
+
+def test_prefixes_are_shown_from_below_the_one_that_all_keys_share(
+    browser: Browser, program: Path
+) -> None:
+    def prefixes() -> object:
+        return browser.evaluate(
+            "[...document.querySelectorAll('#keyspace th')].map((cell) => cell.textContent)"
+        )
+
+    with shown(browser, program, "--page-keys") as server:
+        for prefix, count in (":1:user:", 300), (":1:page:", 200), (":1:plain", 100), ("lock:", 1):
+            store(server, count, prefix=prefix)
+        expected = [":1:user:", ":1:page:", ":1:(none)", "lock:"]
+        wait_until(lambda: prefixes() == expected, "Django's prefixes are shown")
+
+        # Neither bare ids nor a prefix for each id say more than the prefix above them.
+        for key in "session:{}", "user:{}:name":
+            sets = (f"set {key.format(n)} 0 0 1 noreply\r\nx\r\n" for n in range(5000))
+            server.ask("flush_all\r\n" + "".join(sets))
+            expect(browser, "#keyspace", rf"^Memory by prefix {key.split(':')[0]}: .* 5,000 items")
 
 
 def test_flash_shows_its_hits_and_its_limit(

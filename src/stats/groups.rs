@@ -8,14 +8,14 @@ use super::sources::Sources;
 use super::{keys, settings};
 use crate::cache::Time;
 
-/// The groups that show keys. `-X` disables them, and the status page has them only with
-/// `--page-keys`.
-pub(super) const WITH_KEYS: [&str; 2] = ["hotkeys", "keyspace"];
-
+/// Whether `stats GROUP` shows keys, so that `-X` disables it.
 pub(crate) fn shows_keys(group: &[u8]) -> bool {
-    group == b"detail"
-        || group.starts_with(b"detail ")
-        || WITH_KEYS.iter().any(|name| name.as_bytes() == group)
+    matches!(split(group).0, b"detail" | b"hotkeys" | b"keyspace")
+}
+
+/// Splits a group's name from its argument, which may be empty.
+fn split(group: &[u8]) -> (&[u8], &[u8]) {
+    memchr::memchr(b' ', group).map_or((group, &[]), |at| (&group[..at], &group[at + 1..]))
 }
 
 /// The names and values that `stats NAME` answers with.
@@ -25,6 +25,9 @@ pub(crate) fn group(
     time: Time,
     wall: Duration,
 ) -> Option<Vec<(String, String)>> {
+    if let (b"keyspace", parent) = split(name) {
+        return Some(keys::keyspace(parent, &sources.traffic, &sources.cache, time));
+    }
     match name {
         b"settings" => Some(settings::list(sources, time)),
         b"sizes" => Some(match sources.cache.sizes() {
@@ -34,7 +37,6 @@ pub(crate) fn group(
             None => vec![("sizes_status".into(), "disabled".into())],
         }),
         b"hotkeys" => Some(keys::hot_keys(&sources.traffic, time)),
-        b"keyspace" => Some(keys::keyspace(&sources.traffic, &sources.cache, time)),
         b"extstore" => Some(segments(sources)),
         _ => {
             let group = GROUPS.iter().find(|known| known.name.as_bytes() == name)?;

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::Snapshot;
 use super::figures::{GROUPS, StatValue};
-use super::groups::{WITH_KEYS, group};
+use super::keys;
 
 /// A JSON object that keeps its members in order. `serde_json::Map` would sort them by name.
 struct JsonObject<V>(Vec<(String, V)>);
@@ -26,11 +26,13 @@ pub(crate) fn render(snapshot: &Snapshot<'_>) -> String {
             .filter_map(|reading| Some((reading.stat_name()?, to_json(reading.value))));
         groups.push((name.into(), JsonObject(members.collect())));
     }
-    let Snapshot { sources, time, wall, .. } = *snapshot;
+    let Snapshot { sources, time, .. } = *snapshot;
     if sources.config.monitoring.page_keys {
-        for name in WITH_KEYS {
-            let stats = group(sources, name.as_bytes(), time, wall).into_iter().flatten();
-            let members = stats.map(|(name, text)| (name, Value::String(text)));
+        for (name, stats) in [
+            ("hotkeys", keys::hot_keys(&sources.traffic, time)),
+            ("keyspace", keys::keyspace_overview(&sources.traffic, &sources.cache, time)),
+        ] {
+            let members = stats.into_iter().map(|(name, text)| (name, Value::String(text)));
             groups.push((name.into(), JsonObject(members.collect())));
         }
     }

@@ -5,6 +5,7 @@
 
 use super::state::Shard;
 use crate::cache::item::{Item, KeyHash, SlotRef};
+use crate::cache::tier::record_bytes;
 use crate::sys::memory::PAGE_BYTES;
 
 /// A shard reports every eviction until it has had this many, and a falling share after that.
@@ -26,15 +27,24 @@ pub struct SampledItem<'a> {
     pub key: &'a [u8],
     pub items: f64,
     pub bytes: f64,
+    /// The size of their records in the flash file.
+    pub flash_bytes: f64,
 }
 
 impl<'a> SampledItem<'a> {
     fn of(item: Item<'a>, items: f64) -> Self {
-        Self { key: item.key(), items, bytes: items * item.size_bytes() as f64 }
+        let (key, bytes) = (item.key(), item.size_bytes() as f64);
+        let flash_bytes = item.stub().map_or(0, |stub| record_bytes(key.len(), stub.value_bytes));
+        Self { key, items: 1.0, bytes, flash_bytes: flash_bytes as f64 }.times(items)
     }
 
     pub(in crate::cache) fn times(self, weight: f64) -> Self {
-        Self { items: self.items * weight, bytes: self.bytes * weight, ..self }
+        Self {
+            items: self.items * weight,
+            bytes: self.bytes * weight,
+            flash_bytes: self.flash_bytes * weight,
+            ..self
+        }
     }
 }
 

@@ -24,7 +24,10 @@ pub(super) fn run(context: &mut Context, arguments: &[&[u8]], output: &mut Outpu
         [b"detail", b"dump", ..] => output.push(&context.service.prefixes.dump()),
         [b"detail", ..] => return answer(output, "CLIENT_ERROR usage: stats detail on|off|dump"),
         _ => {
-            for (name, value) in context.stats(arguments.first().copied().unwrap_or_default())? {
+            // As in memcached, words after those that a group takes are ignored.
+            let words =
+                if let [b"keyspace", _, ..] = arguments { 2 } else { arguments.len().min(1) };
+            for (name, value) in context.stats(&arguments[..words].join(&b' '))? {
                 write!(output, "STAT {name} {value}\r\n");
             }
         }

@@ -15,7 +15,7 @@ pub(super) struct PrefixActivity {
     /// How often the prefix was sampled lately. When the table is full, the prefixes with the
     /// fewest samples are dropped.
     samples: f32,
-    /// The prefix was in the last `stats keyspace` reply, which protects it from being dropped.
+    /// The prefix was in the last listing of its level, which protects it from being dropped.
     is_listed: bool,
 }
 
@@ -34,7 +34,7 @@ impl PrefixActivity {
     }
 }
 
-/// The tracked prefixes, keyed by hash.
+/// The tracked prefixes of one level, keyed by hash.
 #[derive(Default)]
 pub(super) struct PrefixActivities(foldhash::HashMap<u64, PrefixActivity>);
 
@@ -73,15 +73,15 @@ impl PrefixActivities {
 
     /// Returns the activity of these few prefixes, and protects them from being dropped until the
     /// next call.
-    pub(super) fn list(&mut self, prefixes: &[u64]) -> Vec<PrefixActivity> {
+    pub(super) fn list(&mut self, prefixes: &[Option<u64>]) -> Vec<Option<PrefixActivity>> {
         self.0
             .iter_mut()
-            .for_each(|(prefix, activity)| activity.is_listed = prefixes.contains(prefix));
-        let follow = |&prefix| {
+            .for_each(|(prefix, activity)| activity.is_listed = prefixes.contains(&Some(*prefix)));
+        let mut follow = |prefix| {
             let activity = self.of(prefix);
             activity.is_listed = true;
             activity.clone()
         };
-        prefixes.iter().map(follow).collect()
+        prefixes.iter().map(|prefix| prefix.map(&mut follow)).collect()
     }
 }

@@ -140,8 +140,9 @@ mod tests {
             (0..50_000).for_each(|_| sampler.note(b"tiny:", store, 10, now));
             sampler.note(prefix.as_bytes(), store, 700_000, now);
         }
-        let activities = traffic.activities(prefixes.iter().map(String::as_bytes));
-        assert!(activities.iter().all(|activity| activity.median_ttl() == Some(u32::MAX)));
+        let activities = traffic.activities(b"", prefixes.iter().map(String::as_bytes));
+        let ttls: Vec<_> = activities.iter().flatten().map(|each| each.median_ttl()).collect();
+        assert_eq!(ttls, [Some(u32::MAX); 20]);
     }
 
     #[test]
@@ -154,7 +155,8 @@ mod tests {
                 if store % 20 == 0 { (Deadline::NEVER, 20_000) } else { (soon, 10) };
             sampler.note(b"a:key", RequestKind::Store(deadline), bytes, now);
             if store % 100_000 == 99_999 {
-                assert_eq!(traffic.activities([&b"a:"[..]].into_iter())[0].median_ttl(), Some(60));
+                let activity = traffic.activities(b"", [&b"a:"[..]].into_iter()).remove(0);
+                assert_eq!(activity.unwrap().median_ttl(), Some(60));
             }
         }
     }

@@ -6,6 +6,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::activity::{PrefixActivities, PrefixActivity};
 use super::hot::HotKeys;
+use super::prefix::Delimiter;
 use crate::cache::{Deadline, Time};
 
 /// The length of one generation of counts. The two generations together cover one to two times
@@ -15,6 +16,8 @@ const GENERATION_MICROS: u64 = GENERATION_SECONDS * 1_000_000;
 /// The target number of samples in a generation. The rate of a key with 1% of the traffic then has
 /// a standard error under 5%.
 const SAMPLES: f32 = 50_000.0;
+/// How many levels of prefixes have their activity tracked.
+pub(super) const LEVELS: usize = 6;
 
 #[derive(Clone, Copy)]
 pub(crate) enum RequestKind {
@@ -42,7 +45,9 @@ pub(super) const BYTES: usize = 2;
 struct TrafficCounts {
     /// Reads, writes and bytes.
     hot: [HotKeys; 3],
-    activities: PrefixActivities,
+    /// A table for each level, so that countless prefixes such as `user:42:` cannot push out a
+    /// quiet one above them.
+    activities: [PrefixActivities; LEVELS],
     /// When the newer generation began, and the older. `None` until there is a request.
     began: Option<[Time; 2]>,
 }
@@ -50,7 +55,7 @@ struct TrafficCounts {
 pub(crate) struct Traffic {
     counts: Mutex<TrafficCounts>,
     hasher: foldhash::quality::RandomState,
-    delimiter: u8,
+    pub(super) delimiter: Delimiter,
 }
 
 /// The hottest keys of one measure, with their rates.
@@ -61,12 +66,21 @@ pub(super) struct Ranking {
 
 impl Traffic {
     pub(crate) fn new(delimiter: u8) -> Self {
-        Self { counts: Mutex::default(), hasher: Default::default(), delimiter }
+        Self {
+            counts: Mutex::default(),
+            hasher: Default::default(),
+            delimiter: Delimiter(delimiter),
+        }
     }
 
-    /// The key's prefix, including the delimiter. Empty if the key has no delimiter.
-    pub(super) fn prefix_of<'a>(&self, key: &'a [u8]) -> &'a [u8] {
-        &key[..memchr::memchr(self.delimiter, key).map_or(0, |end| end + 1)]
+    /// The activity of each of the key's prefixes, from the top level down.
+    fn activities_of<'a>(
+        &self,
+        key: &[u8],
+        counts: &'a mut TrafficCounts,
+    ) -> impl Iterator<Item = &'a mut PrefixActivity> {
+        let levels = counts.activities.iter_mut().zip(self.delimiter.prefixes(key));
+        levels.map(|(level, prefix)| level.of(self.hasher.hash_one(prefix)))
     }
 
     /// Counts a sampled request that stands for `amounts` reads, writes and bytes, any of which may
@@ -78,35 +92,35 @@ impl Traffic {
         amounts: Strides,
         now: Time,
     ) -> Strides {
-        let (hash, prefix) = (self.hasher.hash_one(key), self.hasher.hash_one(self.prefix_of(key)));
+        let hash = self.hasher.hash_one(key);
         let mut counts = self.at(now);
         counts.began.get_or_insert([now; 2]);
         for (hot, amount) in counts.hot.iter_mut().zip(amounts).filter(|&(_, amount)| amount > 0) {
             hot.add(key, hash, amount as f32);
         }
         let requests = amounts[request.measure()] as f32;
+        let activities = self.activities_of(key, &mut counts);
         match request {
             // A read that was sampled only for its bytes would bias the hit ratio towards large
             // values.
-            RequestKind::Hit | RequestKind::Miss if requests == 0.0 => {}
-            RequestKind::Hit => counts.activities.of(prefix).hits += requests,
-            RequestKind::Miss => counts.activities.of(prefix).misses += requests,
+            RequestKind::Hit | RequestKind::Miss if requests == 0.0 => drop(activities),
+            RequestKind::Hit => activities.for_each(|activity| activity.hits += requests),
+            RequestKind::Miss => activities.for_each(|activity| activity.misses += requests),
             RequestKind::Store(deadline) if !deadline.has_passed(now) => {
                 let seconds = deadline.remaining(now).map(|left| left.as_secs_f64().round() as u32);
-                let activity = counts.activities.of(prefix);
                 // A prefix of a few huge values may have no other sample.
-                if requests > 0.0 || activity.median_ttl().is_none() {
-                    activity.add_ttl(seconds.unwrap_or(u32::MAX));
-                }
+                activities
+                    .filter(|activity| requests > 0.0 || activity.median_ttl().is_none())
+                    .for_each(|activity| activity.add_ttl(seconds.unwrap_or(u32::MAX)));
             }
-            RequestKind::Store(_) | RequestKind::Change => {}
+            RequestKind::Store(_) | RequestKind::Change => drop(activities),
         }
         counts.strides()
     }
 
     pub(crate) fn add_evictions(&self, key: &[u8], count: u64) {
-        let prefix = self.hasher.hash_one(self.prefix_of(key));
-        self.counts.lock().activities.of(prefix).evictions += count;
+        self.activities_of(key, &mut self.counts.lock())
+            .for_each(|activity| activity.evictions += count);
     }
 
     pub(super) fn strides(&self, now: Time) -> Strides {
@@ -128,12 +142,20 @@ impl Traffic {
         (seconds, counts.hot.each_ref().map(rank))
     }
 
+    /// The activity of each of a few `prefixes`, which are one level below `parent`. `None` for a
+    /// prefix that is too deep, or does not end at a delimiter.
     pub(super) fn activities<'a>(
         &self,
+        parent: &[u8],
         prefixes: impl Iterator<Item = &'a [u8]>,
-    ) -> Vec<PrefixActivity> {
-        let hashes: Vec<_> = prefixes.map(|prefix| self.hasher.hash_one(prefix)).collect();
-        self.counts.lock().activities.list(&hashes)
+    ) -> Vec<Option<PrefixActivity>> {
+        let hashes: Vec<_> = prefixes
+            .map(|prefix| self.delimiter.ends(prefix).then(|| self.hasher.hash_one(prefix)))
+            .collect();
+        match self.counts.lock().activities.get_mut(self.delimiter.level_below(parent)) {
+            Some(level) => level.list(&hashes),
+            None => vec![None; hashes.len()],
+        }
     }
 
     pub(crate) fn reset(&self) {
@@ -147,7 +169,7 @@ impl Traffic {
             && now.micros() >= newer.micros() + GENERATION_MICROS
         {
             counts.hot.iter_mut().for_each(HotKeys::begin_generation);
-            counts.activities.fade();
+            counts.activities.iter_mut().for_each(PrefixActivities::fade);
             let is_silent = counts.hot.iter().all(|hot| hot.total() == 0.0);
             counts.began = (!is_silent)
                 .then(|| [Time::from_micros(newer.micros() + GENERATION_MICROS), newer]);
