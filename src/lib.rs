@@ -1,7 +1,7 @@
 //! ebbcache: a drop-in replacement for memcached.
 //!
-//! Imports point one way: `server`, `restart`, `flash`, `protocol`, `stats`, `config`, `cache`,
-//! `sys`.
+//! Imports point one way: `server`, `restart`, `flash`, `protocol`, `stats`, `warm`, `client`,
+//! `config`, `cache`, `sys`.
 //!
 //! `get KEY` goes through these files, and its reply is written on the way:
 //!
@@ -25,6 +25,8 @@
 compile_error!("ebbcache needs 64-bit Linux");
 
 mod cache;
+#[allow(dead_code, unused_imports, reason = "nothing uses it yet")]
+mod client;
 mod config;
 mod counter;
 mod flash;

@@ -76,7 +76,7 @@ fn named_protocol(name: &str, defaults: &Defaults) -> anyhow::Result<Protocol> {
     Ok(protocol)
 }
 
-fn place(address: &str, default_port: u16) -> anyhow::Result<ListenAddress> {
+pub(super) fn place(address: &str, default_port: u16) -> anyhow::Result<ListenAddress> {
     let (host, port) = if let Some(bracketed) = address.strip_prefix('[') {
         match bracketed.split_once(']').context("the [ is not closed")? {
             (host, "") => (host, None),

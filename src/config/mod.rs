@@ -14,6 +14,9 @@ mod listen;
 mod lru;
 mod memory;
 mod passwords;
+pub(crate) mod pem;
+#[allow(dead_code)]
+mod remote;
 mod settings;
 mod system_memory;
 #[cfg(test)]
@@ -21,10 +24,13 @@ mod tests;
 mod text;
 mod validate;
 mod values;
+#[allow(dead_code)]
+mod warm;
 
 pub(crate) use invocation::Invocation;
 pub use passwords::AuthScheme;
 #[cfg(feature = "internals")]
 pub use passwords::Passwords;
+pub(crate) use passwords::first_login;
+pub(crate) use remote::{RemoteAccess, ServerName};
 pub use settings::*;
-pub(crate) use text::text_lines;

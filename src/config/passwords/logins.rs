@@ -15,9 +15,9 @@ pub enum AuthScheme {
 
 /// One line of the file. Neither the user nor the password is empty.
 pub(super) struct Login {
-    user: Vec<u8>,
+    pub(super) user: Vec<u8>,
     /// Everything after the first colon. With SASL, any further colon may start a comment.
-    password: Vec<u8>,
+    pub(super) password: Vec<u8>,
 }
 
 impl Login {

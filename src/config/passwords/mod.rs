@@ -159,6 +159,14 @@ impl fmt::Debug for Passwords {
     }
 }
 
+/// The user and the password with which a client logs in: the first in a file as for `-Y`.
+pub(crate) fn first_login(path: &Path) -> anyhow::Result<(Vec<u8>, Vec<u8>)> {
+    let file = LoadedFile::read_strictly(path, AuthScheme::Text)?;
+    let login = file.logins.iter().find(|login| !login.looks_commented_out());
+    let login = login.with_context(|| format!("{} has only comments", path.display()))?;
+    Ok((login.user.clone(), login.password.clone()))
+}
+
 fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;

@@ -6,7 +6,6 @@ mod ciphers;
 mod clients;
 mod failures;
 mod no_authority;
-mod pem;
 mod pss;
 
 use std::fmt::Display;
@@ -26,7 +25,7 @@ use rustls::{ServerConfig, ServerConnection};
 use x509_cert::der::Decode;
 use x509_cert::spki::SubjectPublicKeyInfoRef;
 
-use crate::config::{ClientCertificates, TlsOptions};
+use crate::config::{ClientCertificates, TlsOptions, pem};
 use clients::Verifier;
 use failures::Failures;
 use no_authority::NoAuthority;

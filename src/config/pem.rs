@@ -7,10 +7,11 @@ use anyhow::{anyhow, bail, ensure};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::config::{KeyFormat, text_lines};
+use super::settings::KeyFormat;
+use super::text::text_lines;
 
 /// Reads the certificates of a PEM file, and fails if there is none.
-pub(super) fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub(crate) fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let text = tidy(&fs::read(path)?)?;
     let found: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
         .collect::<Result<_, _>>()
@@ -27,7 +28,7 @@ pub(super) fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'st
 
 /// Reads a private key. As in OpenSSL, its encoding is detected from its bytes and not from its PEM
 /// label.
-pub(super) fn private_key(
+pub(crate) fn private_key(
     path: &Path,
     format: KeyFormat,
 ) -> anyhow::Result<PrivateKeyDer<'static>> {

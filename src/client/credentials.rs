@@ -1,0 +1,65 @@
+//! The login and the TLS settings with which a client connects.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use rustls::crypto::aws_lc_rs;
+use rustls::{ClientConfig, ClientConnection, RootCertStore};
+
+use crate::config::{KeyFormat, RemoteAccess, ServerName, first_login, pem};
+
+#[derive(Clone)]
+pub(crate) struct Credentials {
+    /// The request that logs in.
+    login: Option<Arc<[u8]>>,
+    /// Present if any of the servers uses TLS.
+    tls: Option<Arc<ClientConfig>>,
+}
+
+impl Credentials {
+    /// Reads the files that are needed for these servers.
+    pub(crate) fn load(access: &RemoteAccess, servers: &[ServerName]) -> anyhow::Result<Self> {
+        let login = access.login_file.as_deref().map(first_login).transpose()?;
+        let login = login.map(|(user, password)| {
+            let line = format!("set login 0 0 {}\r\n", user.len() + 1 + password.len());
+            [line.as_bytes(), &user, b" ", &password, b"\r\n"].concat().into()
+        });
+        let tls = servers.iter().any(ServerName::is_tls).then(|| tls_config(access)).transpose()?;
+        Ok(Self { login, tls })
+    }
+
+    /// The first request of a connection, if there is a login. Its reply is `STORED`.
+    pub(crate) fn login_request(&self) -> Option<&[u8]> {
+        self.login.as_deref()
+    }
+
+    /// A TLS session that accepts only a certificate for `host`.
+    pub(super) fn start_tls(&self, host: &str) -> io::Result<ClientConnection> {
+        let config = self.tls.clone().ok_or_else(|| io::Error::other("TLS is not set up"))?;
+        let name = host.to_owned().try_into().map_err(io::Error::other)?;
+        ClientConnection::new(config, name).map_err(io::Error::other)
+    }
+}
+
+fn tls_config(access: &RemoteAccess) -> anyhow::Result<Arc<ClientConfig>> {
+    let cannot_use = |path: &Path| format!("cannot use {}", path.display());
+    let authorities = match &access.ca_file {
+        Some(path) => pem::certificates(path).with_context(|| cannot_use(path))?,
+        None => rustls_native_certs::load_native_certs().certs,
+    };
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(authorities);
+    ensure!(!roots.is_empty(), "there is no usable authority to verify the servers' certificates");
+    let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots);
+    let Some(chain_file) = &access.chain_file else {
+        return Ok(builder.with_no_client_auth().into());
+    };
+    let key_file = access.key_file.as_ref().unwrap_or(chain_file);
+    let chain = pem::certificates(chain_file).with_context(|| cannot_use(chain_file))?;
+    let key = pem::private_key(key_file, KeyFormat::Pem).with_context(|| cannot_use(key_file))?;
+    Ok(builder.with_client_auth_cert(chain, key).with_context(|| cannot_use(key_file))?.into())
+}
