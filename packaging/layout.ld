@@ -13,5 +13,6 @@ SECTIONS {
     *(.text.*backtrace_rs* .text.*gimli* .text.*addr2line* .text.*rustc_demangle* .text.*miniz_oxide*)
     *(.text.*clap_complete* .text.*clap_mangen* .text.*help_template*)
     *aws_lc_sys*:*(.text .text.*)
+    *zstd_sys*:*(.text .text.*)
   }
 } INSERT AFTER .plt;

@@ -27,6 +27,7 @@ const CACHE: &[&str] = &[
     "sizing",
     "shard",
     "tier",
+    "compression",
     "eviction",
     "invalidation",
     "expiry",

@@ -8,6 +8,7 @@
 //! sizing          the sample and its miniature caches
 //! shard           one lock's worth: writing, reclaiming, counting
 //! tier            the flash log: segments, write buffers, reads under way
+//! compression     the codec, dictionaries and their training
 //! eviction        memcached's LRU, spare memory, load times, pins
 //! invalidation    rules by prefix, and their place among a shard's writes
 //! expiry, index   items by deadline, and by key
@@ -16,6 +17,8 @@
 //! time            moments and deadlines
 //! ```
 
+#[allow(dead_code, reason = "the compressor is still to come")]
+mod compression;
 mod eviction;
 mod expiry;
 mod index;
@@ -32,6 +35,11 @@ mod testing;
 mod tier;
 mod time;
 
+#[allow(unused_imports, reason = "the compressor is still to come")]
+pub use compression::{
+    Damaged, Decoder, Dictionary, Encoder, MOST_DICTIONARY_BYTES, MatchTables, SizeGroup,
+    TrainingSample, looks_random,
+};
 pub use eviction::{Automove, Guarantee, LruTuning};
 #[cfg(feature = "internals")]
 pub use item::KeyHash;

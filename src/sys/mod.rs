@@ -10,3 +10,4 @@ pub(crate) mod lock;
 pub(crate) mod memory;
 pub(crate) mod owner;
 pub(crate) mod process;
+pub(crate) mod zstd;
