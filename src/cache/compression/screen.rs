@@ -11,9 +11,9 @@ const LEAST_SAVED_BYTES: usize = 16;
 const RUNS: usize = 4;
 const RUN_BYTES: usize = 64;
 
-/// By number of bytes read: the fewest distinct byte values that count as random. It is seven
+/// By the length of a run: the fewest distinct byte values that count as random. It is seven
 /// eighths of what random bytes have on average. Base64 and text have far fewer.
-const LEAST_DISTINCT: [u8; RUNS * RUN_BYTES + 1] = {
+const LEAST_DISTINCT: [u8; RUN_BYTES + 1] = {
     let (mut least, mut count, mut unseen) = ([0; _], 0, 256.0);
     while count < least.len() {
         least[count] = ((256.0 - unseen) * 0.875) as u8;
@@ -49,20 +49,27 @@ impl SizeGroup {
     }
 }
 
-/// Whether a value, given in pieces, seems to be compressed or encrypted already.
+/// Whether a value, given in pieces, seems to be compressed or encrypted already: every run that is
+/// read looks random.
 pub fn looks_random<'a>(value: impl Iterator<Item = &'a [u8]>, value_bytes: usize) -> bool {
     let runs = (value_bytes / RUN_BYTES).clamp(1, RUNS);
     let mut starts = (0..runs).map(|run| run * value_bytes / runs).peekable();
-    let (mut is_seen, mut count, mut offset) = ([0_u8; 256], 0, 0);
+    let mut offset = 0;
     for piece in value {
         while let Some(start) = starts.next_if(|&start| start < offset + piece.len()) {
             // A run that would cross the end of its piece starts earlier instead.
             let end = (start - offset + RUN_BYTES).min(piece.len());
-            let run = &piece[end.saturating_sub(RUN_BYTES)..end];
-            run.iter().for_each(|&byte| is_seen[usize::from(byte)] = 1);
-            count += run.len();
+            if !is_random_run(&piece[end.saturating_sub(RUN_BYTES)..end]) {
+                return false;
+            }
         }
         offset += piece.len();
     }
-    is_seen.iter().map(|&seen| u16::from(seen)).sum::<u16>() >= LEAST_DISTINCT[count].into()
+    true
+}
+
+fn is_random_run(run: &[u8]) -> bool {
+    let mut is_seen = [0_u8; 256];
+    run.iter().for_each(|&byte| is_seen[usize::from(byte)] = 1);
+    is_seen.iter().sum::<u8>() >= LEAST_DISTINCT[run.len()]
 }
