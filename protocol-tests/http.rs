@@ -225,11 +225,18 @@ fn a_family_is_introduced_once_and_stands_together() {
     for family in body.split("# HELP ").skip(1) {
         let name = family.split(' ').next().unwrap();
         assert!(seen.insert(name), "{name} is introduced twice");
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let (kind, endings): (_, &[_]) = match name {
+            "ebbcache_request_duration_seconds" => ("histogram", &["_bucket", "_count", "_sum"]),
+            _ if name.ends_with("_total") => ("counter", &[""]),
+            _ => ("gauge", &[""]),
+        };
         assert_eq!(family.lines().nth(1).unwrap(), format!("# TYPE {name} {kind}"));
         let named: BTreeSet<_> =
             family.lines().skip(2).filter_map(|line| line.split([' ', '{']).next()).collect();
-        assert_eq!(named, BTreeSet::from([name]));
+        assert!(
+            named.into_iter().eq(endings.iter().map(|ending| [name, ending].concat())),
+            "{name}"
+        );
     }
     assert!(seen.contains("memcached_slab_commands_total"));
 }

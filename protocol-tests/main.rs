@@ -37,5 +37,6 @@ mod stats;
 mod support;
 mod text;
 mod tls;
+mod traffic;
 mod volumes;
 mod watch;

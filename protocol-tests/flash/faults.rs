@@ -86,6 +86,22 @@ fn a_stalled_disk_leaves_a_cache_in_memory_and_is_used_again_afterwards() {
 }
 
 #[test]
+fn the_time_of_a_request_includes_its_wait_for_the_disk() {
+    let mut cache = overflowing("-t 1");
+    let mut readers: Vec<_> = (0..100).map(|_| cache.server.connect()).collect();
+    cache.expect("stats reset\r\n", "RESET\r\n");
+    let stall = Stall::begin(&cache.server);
+    for (number, reader) in readers.iter_mut().enumerate() {
+        reader.send(format!("get key{number}\r\n"));
+    }
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    drop(stall);
+    readers.iter_mut().for_each(|reader| _ = reader.read_line());
+    let traffic = cache.stats_of("traffic");
+    assert!(traffic.number("timed_requests") > traffic.number("timed_within:0.025"), "{traffic:?}");
+}
+
+#[test]
 fn what_changes_during_a_read_does_not_come_back() {
     let changes = [
         ("set key1 0 0 3\r\nnew\r\n", "STORED\r\n", "VALUE key1 0 3\r\nnew\r\nEND\r\n"),

@@ -61,6 +61,13 @@ pub(super) struct Turn {
     reply_bytes: Option<usize>,
 }
 
+impl Turn {
+    #[inline]
+    pub(super) fn has_replies(&self) -> bool {
+        self.reply_bytes.is_some_and(|bytes| bytes > 0)
+    }
+}
+
 /// What a connection in mid-transfer holds between turns.
 struct Leftovers {
     input: Unread,

@@ -16,6 +16,7 @@ pub(crate) mod logging;
 mod peers;
 pub(crate) mod process;
 mod reload;
+mod stopwatch;
 mod sweeper;
 mod tls;
 mod transport;

@@ -15,6 +15,7 @@ use super::connection::{CloseReason, Connection, ConnectionState, Turn};
 use super::control::Control;
 use super::event_loop;
 use super::inbox::Inbox;
+use super::stopwatch::Stopwatch;
 use super::transport::Transport;
 use super::worker_state::WorkerState;
 use crate::cache::{Lookahead, Wait};
@@ -85,6 +86,7 @@ pub(super) struct Worker {
     retry_at: Duration,
     /// `None` while no connection can stall or time out, so that an idle worker never wakes.
     timeout_check_at: Option<Duration>,
+    stopwatch: Stopwatch,
 }
 
 impl Worker {
@@ -106,6 +108,7 @@ impl Worker {
             flash_holders: BTreeSet::new(),
             retry_at: Duration::ZERO,
             timeout_check_at: None,
+            stopwatch: Stopwatch::default(),
         };
         Ok((worker, inbox))
     }
@@ -128,6 +131,7 @@ impl Worker {
                     }
                 }
             }
+            self.stopwatch.start(&due, &self.state);
             due.append(&mut self.turns);
             self.give_turns(&due);
             due.clear();
@@ -270,7 +274,9 @@ impl Worker {
     fn finish_turns(&mut self, served: &mut TurnGroup, over_budget: &mut Vec<OverBudget>) {
         for (number, turn) in served.drain(..) {
             let connection = &mut self.slots[number].connection;
+            let has_replies = turn.as_ref().is_ok_and(Turn::has_replies);
             let state = turn.and_then(|turn| connection.finish_turn(&mut self.state, turn));
+            self.stopwatch.end_turn(number, has_replies, &state, &self.state);
             if std::mem::take(&mut self.state.has_overdrawn) {
                 over_budget.push((number, state));
             } else {
@@ -395,6 +401,7 @@ impl Worker {
 
     fn close(&mut self, number: usize, reason: CloseReason) {
         let mut connection = self.slots.remove(number).connection;
+        self.stopwatch.cancel(number);
         let Context { service, counters, .. } = &self.state.context;
         counters.idle_kicks.add((reason == CloseReason::Idle).into());
         counters.stalled_kicks.add((reason == CloseReason::Stalled).into());

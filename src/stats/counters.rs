@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
+use super::request_times::RequestTimes;
 use crate::cache::ClassId;
 use crate::counter::Counter;
 
@@ -38,6 +39,7 @@ counters! {
         prefix_flushes_refused,
     }
     classes: ByClass,
+    request_times: RequestTimes,
 }
 
 counters! {

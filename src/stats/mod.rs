@@ -11,6 +11,7 @@ pub(crate) mod json;
 mod keys;
 mod prefixes;
 pub(crate) mod prometheus;
+mod request_times;
 mod settings;
 mod snapshot;
 mod sources;

@@ -14,9 +14,15 @@ pub(crate) fn render(snapshot: &Snapshot<'_>) -> String {
     let mut families = BTreeMap::new();
     for reading in GROUPS.iter().flat_map(|group| group.read(snapshot)) {
         let Some((family, fixed_labels)) = reading.figure.family() else { continue };
-        let lines = families.entry(family).or_insert_with(|| {
-            let kind = if family.ends_with("_total") { "counter" } else { "gauge" };
-            format!("# HELP {family} {}\n# TYPE {family} {kind}\n", reading.figure.family_help())
+        let histogram = reading.figure.histogram();
+        let name = histogram.map_or(family, |(name, _)| name);
+        let lines = families.entry(name).or_insert_with(|| {
+            let (kind, help) = match histogram {
+                Some((_, help)) => ("histogram", help),
+                None if name.ends_with("_total") => ("counter", reading.figure.family_help()),
+                None => ("gauge", reading.figure.family_help()),
+            };
+            format!("# HELP {name} {help}\n# TYPE {name} {kind}\n")
         });
         *lines += &sample(family, fixed_labels, &reading);
     }

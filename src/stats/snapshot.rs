@@ -7,6 +7,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 
 use super::counters::{ClassCounters, WorkerCounters};
+use super::request_times::RequestTimeTotals;
 use super::sources::Sources;
 use crate::cache::{Report, SizingReport, Time};
 use crate::counter::Counter;
@@ -19,6 +20,7 @@ pub(crate) struct Snapshot<'a> {
     /// `None` with `--no-sizing`.
     pub(super) sizing:
         LazyCell<Option<SizingReport>, Box<dyn FnOnce() -> Option<SizingReport> + 'a>>,
+    pub(super) request_times: RequestTimeTotals,
     /// Processor time in user mode, and in the kernel.
     pub(super) processor_time: Option<[Duration; 2]>,
 }
@@ -34,6 +36,9 @@ impl<'a> Snapshot<'a> {
             wall,
             cache: sources.cache.report(time),
             sizing: LazyCell::new(Box::new(move || sources.cache.sizing(time))),
+            request_times: RequestTimeTotals::of(
+                sources.workers.iter().map(|worker| &worker.request_times),
+            ),
             processor_time: usage.map(|times| {
                 times.map(|time| Duration::from_micros(time.num_microseconds().unsigned_abs()))
             }),

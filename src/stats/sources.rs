@@ -40,6 +40,7 @@ impl Sources {
         for worker in &self.workers {
             worker.reset();
             worker.classes.iter().for_each(ClassCounters::reset);
+            worker.request_times.reset();
         }
         self.shared.reset();
         self.prefixes.reset();

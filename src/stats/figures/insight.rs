@@ -1,6 +1,6 @@
 //! The groups that memcached does not have: `stats sizing`, `stats expiry` and `stats shards`.
 
-use super::table::{StatValue, Table, count, figure};
+use super::table::{StatValue, Table, count, figure, named};
 use crate::cache::{
     HORIZON_SECONDS, LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction,
     SCALES_PERCENT, SizingReport,
@@ -191,10 +191,6 @@ pub(super) const PROBES: Table = Table {
         |now, length| count(now.cache.probes[length]),
     )],
 };
-
-fn named(names: impl IntoIterator<Item = impl ToString>) -> Vec<(usize, String)> {
-    names.into_iter().map(|name| name.to_string()).enumerate().collect()
-}
 
 fn status(now: &Snapshot<'_>) -> &'static str {
     match &*now.sizing {

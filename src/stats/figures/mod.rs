@@ -11,6 +11,7 @@ mod general;
 mod insight;
 mod invalidation;
 mod table;
+mod traffic;
 
 use super::Snapshot;
 pub(crate) use table::StatValue;
@@ -34,6 +35,10 @@ pub(crate) const GROUPS: &[Group] = &[
     Group { name: "eviction", tables: &[eviction::BANDS] },
     Group { name: "expiry", tables: &[insight::EXPIRY] },
     Group { name: "shards", tables: &[insight::SHARDS, insight::PROBES] },
+    Group {
+        name: "traffic",
+        tables: &[traffic::HOTTEST_KEY, traffic::TIME_BUCKETS, traffic::TIMED],
+    },
 ];
 
 /// The figures that `stats NAME` returns.

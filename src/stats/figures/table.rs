@@ -20,6 +20,13 @@ const SHARED_HELP: &[(&str, &str)] = &[
     ("ebbcache_sizing_miss_share_ratio", "The estimated share of recent misses, by cause."),
 ];
 
+/// The metric families that are histograms, with their help texts. Three figures make up each, and
+/// their metrics end in `_bucket`, `_sum` and `_count`.
+const HISTOGRAMS: &[(&str, &str)] = &[(
+    "ebbcache_request_duration_seconds",
+    "The time from noticing a request to sending its reply, for about one request in 16.",
+)];
+
 /// Figures that are reported once for each row. A row is, for example, a size class or a shard.
 pub(super) struct Table {
     /// The name of the Prometheus label that identifies a row. Empty for a table of one row.
@@ -50,6 +57,12 @@ impl Figure {
     pub(crate) fn family(&self) -> Option<(&'static str, &'static str)> {
         let (name, labels) = self.metric.split_once('{').unwrap_or((self.metric, ""));
         (!name.is_empty()).then_some((name, labels.trim_end_matches('}')))
+    }
+
+    /// The name and the help text of the histogram that the metric is a part of.
+    pub(crate) fn histogram(&self) -> Option<(&'static str, &'static str)> {
+        let (stem, _) = self.metric.rsplit_once('_')?;
+        HISTOGRAMS.iter().copied().find(|&(name, _)| name == stem)
     }
 
     pub(crate) fn family_help(&self) -> &'static str {
@@ -98,6 +111,11 @@ impl fmt::Display for StatValue {
             Self::Text(text) => text.fmt(formatter),
         }
     }
+}
+
+/// Rows with these names, numbered from zero.
+pub(super) fn named(names: impl IntoIterator<Item = impl ToString>) -> Vec<(usize, String)> {
+    names.into_iter().map(|name| name.to_string()).enumerate().collect()
 }
 
 pub(super) fn count(count: impl TryInto<u64>) -> StatValue {

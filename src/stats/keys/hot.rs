@@ -104,6 +104,12 @@ impl HotKeys {
         list
     }
 
+    /// The first key's share of the total, or zero if [`list`](Self::list) is empty.
+    pub(super) fn hottest_share(&self) -> f32 {
+        let shares = self.hashes.iter().map(|&hash| self.count(hash) / self.total());
+        shares.filter(|&share| share > LEAST_SHARE).fold(0.0, f32::max)
+    }
+
     fn count(&self, hash: u64) -> f32 {
         self.newer.count(hash) + self.older.count(hash)
     }

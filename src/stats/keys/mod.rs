@@ -14,4 +14,4 @@ mod traffic;
 
 pub(crate) use sampler::Sampler;
 pub(crate) use tables::{hot_keys, keyspace, keyspace_overview};
-pub(crate) use traffic::{RequestKind, Traffic};
+pub(crate) use traffic::{MEASURES, RequestKind, Traffic};

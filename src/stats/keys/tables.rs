@@ -2,14 +2,14 @@
 //! here.
 
 use super::keyspace::{Held, Listing};
-use super::traffic::Traffic;
+use super::traffic::{MEASURES, Traffic};
 use crate::cache::{Cache, Time};
 use crate::stats::word::{decode_word, reversible_word};
 
 pub(crate) fn hot_keys(traffic: &Traffic, now: Time) -> Vec<(String, String)> {
     let (seconds, rankings) = traffic.rankings(now);
     let mut stats = vec![("seconds".into(), format!("{seconds:.1}"))];
-    for (measure, ranking) in ["reads", "writes", "bytes"].into_iter().zip(rankings) {
+    for (measure, ranking) in MEASURES.into_iter().zip(rankings) {
         stats.push((format!("{measure}:per_second"), format!("{:.2}", ranking.total)));
         for (rank, (key, rate)) in (1..).zip(ranking.keys) {
             stats.push((format!("{measure}:{rank}:key"), reversible_word(&key)));

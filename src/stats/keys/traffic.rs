@@ -36,6 +36,8 @@ impl RequestKind {
     }
 }
 
+/// What is counted for each key, in the order of every array of three here.
+pub(crate) const MEASURES: [&str; 3] = ["reads", "writes", "bytes"];
 /// The sampling intervals: how many reads, writes and bytes one sample stands for.
 pub(super) type Strides = [u64; 3];
 /// The index of bytes in arrays of reads, writes and bytes.
@@ -131,15 +133,24 @@ impl Traffic {
     /// bytes.
     pub(super) fn rankings(&self, now: Time) -> (f64, [Ranking; 3]) {
         let counts = self.at(now);
-        let span = counts.began.map_or(0.0, |[_, older]| now.since(older).as_secs_f64());
-        // Average over at least a second, so that the first request does not show as a huge rate.
-        let seconds = span.max(1.0);
+        let seconds = counts.seconds(now);
         let rate = |count: f32| f64::from(count) / seconds;
         let rank = |hot: &HotKeys| Ranking {
             total: rate(hot.total()),
             keys: hot.list().into_iter().map(|(key, count)| (key, rate(count))).collect(),
         };
         (seconds, counts.hot.each_ref().map(rank))
+    }
+
+    /// The recent rate of one of the [`MEASURES`], over all keys.
+    pub(crate) fn rate(&self, measure: usize, now: Time) -> f64 {
+        let counts = self.at(now);
+        f64::from(counts.hot[measure].total()) / counts.seconds(now)
+    }
+
+    /// The hottest key's share of that rate.
+    pub(crate) fn hottest_share(&self, measure: usize, now: Time) -> f64 {
+        self.at(now).hot[measure].hottest_share().into()
     }
 
     /// The activity of each of a few `prefixes`, which are one level below `parent`. `None` for a
@@ -179,6 +190,12 @@ impl Traffic {
 }
 
 impl TrafficCounts {
+    /// The time that rates are averaged over. It is at least a second, so that the first request
+    /// does not show as a huge rate.
+    fn seconds(&self, now: Time) -> f64 {
+        self.began.map_or(0.0, |[_, older]| now.since(older).as_secs_f64()).max(1.0)
+    }
+
     fn strides(&self) -> Strides {
         self.hot.each_ref().map(|hot| (hot.greater_total() / SAMPLES) as u64 + 1)
     }
