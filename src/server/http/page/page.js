@@ -1,140 +1,60 @@
 // Polls stats.json and redraws. Figures reach the document as text, never as markup.
+//
+// To add a card, give it a section in page.html and call its function from `draw`. If its figures
+// may be absent, mark the section `hidden` and start the function with `show`, as `drawFlash` does.
+
+import { forget, hotKeys, LEAST_GAIN, MEASURES, prefixes, rateOf, recent } from "./figures.js";
+import { remember, REQUEST_COUNTERS, slowRequestMicros, sum, trend, unreadShare } from "./figures.js";
+import { counted, duration, MIB, number, percent, period, size } from "./format.js";
+import { judge } from "./verdict.js";
 
 const POLL_MILLISECONDS = 1000;
 const PATIENCE_MILLISECONDS = 5000;
-const HISTORY_POLLS = 120;
-// The headline rates are taken over this many polls, so that they can be read.
-const RECENT_POLLS = 5;
-const MOST_CLASS_ROWS = 8;
-const MOST_HOT_ROWS = 4;
-const MOST_PREFIX_ROWS = 11;
-const HOUR_SECONDS = 3600;
-const MIB = 2 ** 20;
+const MOST_HOT_ROWS = 5;
+const MOST_PREFIX_ROWS = 10;
 
 const SCALES_PERCENT = [25, 50, 100, 200, 400];
-const REQUEST_COUNTERS = [
-  "cmd_get", "cmd_set", "cmd_touch", "cmd_flush", "delete_hits", "delete_misses",
-  "incr_hits", "incr_misses", "decr_hits", "decr_misses",
-];
+const SIZE_BOUNDS = [64, 128, 256, 512];
 const SPANS = {
   "1s": "Within 1 s", "10s": "1 to 10 s", "1m": "10 s to 1 min", "10m": "1 to 10 min",
   "1h": "10 min to 1 h", "1d": "1 h to 1 day", later: "Later", never: "Never",
 };
 const CAUSES = {
-  never_stored: ["Never stored", "Neither memory nor TTLs help with keys that are new."],
-  expired: ["Expired", "Longer TTLs would help more than memory."],
-  evicted: ["Evicted", "More memory would help more than longer TTLs."],
-  deleted: ["Deleted", "Most misses follow a delete or a flush."],
-};
-const KEPT = {
-  guaranteed_bytes: ["Guaranteed", "memcached would keep these"],
-  spare_bytes: ["In spare memory", "the most valuable of the rest"],
+  never_stored: ["Never stored", "keys that are new, or were last stored long ago"],
+  expired: ["Expired", "items whose TTL had run out"],
+  evicted: ["Evicted", "items that were evicted before their TTL ran out"],
+  deleted: ["Deleted", "items that were deleted or flushed"],
 };
 const FLASH_LIMITS = {
-  none: "Nothing has been evicted lately.",
-  keys: "RAM for keys is the limit: raise -m.",
-  file: "The file is the limit: make it larger.",
-  disk: "The disk is the limit: values come faster than it writes them.",
+  none: "Flash is keeping up.",
+  keys: "RAM for keys is the limit.",
+  file: "The size of the file is the limit.",
+  disk: "The speed of the disk is the limit.",
 };
 const NO_PREDICTION = {
-  off: "Sampling is turned off by --no-sizing.",
+  off: "Sampling is turned off by `--no-sizing`.",
   too_little_traffic: "Too few recent reads to estimate from.",
 };
-
-// Wording
-
-const whole = new Intl.NumberFormat("en");
-const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
-const number = (value) => (value < 10000 ? whole.format(Math.round(value)) : compact.format(value));
-const percent = (ratio) => `${(100 * ratio).toFixed(1)}%`;
-const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
-const sum = (values) => values.reduce((total, value) => total + value, 0);
-
-function size(bytes) {
-  const units = ["B", "KiB", "MiB", "GiB", "TiB"];
-  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), units.length - 1);
-  const scaled = bytes / 1024 ** power;
-  return `${Number(scaled.toFixed(scaled < 100 ? 1 : 0))} ${units[power]}`;
-}
-
-// Rounds down, so that "nothing in the last ..." claims no more than was seen.
-function period(seconds) {
-  const units = Object.entries({ day: 86400, hour: HOUR_SECONDS, minute: 60 });
-  const [unit, length] = units.find(([, each]) => seconds >= 2 * each) ?? ["second", 1];
-  return counted(Math.floor(seconds / length), unit);
-}
-
-const loadTime = (micros) => (micros < 2e6 ? `${number(micros / 1000)} ms` : period(micros / 1e6));
-
-// The verdict: a tone, a headline and a line of advice.
-
-function judge({ general, sizing }) {
-  const [tone, headline, advice] =
-    sizing.status === "off" ? judgeUnsampled(general) : judgeSampled(general, sizing);
-  if (general.store_no_memory === 0) return [tone, headline, advice];
-  // With -M a full cache evicts nothing, which is no sign that the memory would do.
-  const refused = `Lack of memory has refused ${counted(general.store_no_memory, "write")}`;
-  return general.evictions === 0
-    ? ["warning", refused, "Nothing was evicted to make room. Raise -m, or run without -M."]
-    : ["warning", headline, `${advice} ${refused}.`];
-}
-
-function judgeUnsampled({ evictions }) {
-  const advice = "Sampling is turned off by --no-sizing, so there is no advice on memory.";
-  return evictions === 0
-    ? ["neutral", "No evictions have been counted", advice]
-    : ["warning", `${counted(evictions, "eviction")} so far`, advice];
-}
-
-function judgeSampled(general, sizing) {
-  const { limit_megabytes: limit, no_eviction_megabytes: enough } = sizing;
-  if (sizing.seconds_since_eviction < HOUR_SECONDS) return judgeEvicting(sizing);
-  if (general.total_items === 0 && general.curr_items === 0) {
-    return ["neutral", "The cache is empty", `It has ${limit} MiB to fill.`];
-  }
-  const isEarly = sizing.seconds_watched < HOUR_SECONDS;
-  const span = isEarly ? `the ${period(sizing.seconds_watched)} watched so far` : "the last hour";
-  const quiet = `Nothing was evicted in ${span}`;
-  if (sizing.status !== "ok") {
-    const peak = `Use peaked at ${enough} MiB of ${limit}.`;
-    return ["neutral", quiet, `${peak} There is too little traffic to advise on a size.`];
-  }
-  if (isEarly) {
-    const advice = "The cache may still be filling: give it an hour, and your longest TTL.";
-    return ["neutral", `${quiet}; it has needed ${enough} MiB of ${limit}`, advice];
-  }
-  const need = enough < limit ? `${enough} MiB of ${limit} would do` : `it needs all ${limit} MiB`;
-  return ["", `${quiet}; ${need}`, "Check at your busiest hour, and that use has stopped growing."];
-}
-
-function judgeEvicting(sizing) {
-  const { limit_megabytes: limit, no_eviction_megabytes: enough } = sizing;
-  const since = sizing.seconds_since_eviction;
-  const evicted = `Items ${since < 10 ? "are being evicted" : `were evicted ${period(since)} ago`}`;
-  if (sizing.limit_items) {
-    const cap = `--max-items allows ${counted(sizing.limit_items, "item")}`;
-    return ["warning", evicted, `${cap}, so memory may not be the cause.`];
-  }
-  if (sizing.status !== "ok") {
-    return ["warning", evicted, "There are too few reads to say whether more memory would help."];
-  }
-  const need = enough === "beyond_range"
-    ? `even ${4 * limit} MiB would not have held them all`
-    : `about ${enough} MiB would have held them all`;
-  const [now, doubled] = [100, 200].map((scale) => sizing[`${scale}:hit_ratio`]);
-  const advice = doubled - now < 0.005
-    ? `Twice the memory would hardly change the hit ratio of ${percent(now)}.`
-    : `Twice the memory would raise the hit ratio from ${percent(now)} to ${percent(doubled)}.`;
-  return ["warning", `${evicted}; ${need}`, advice];
-}
 
 // Drawing
 
 const find = (selector) => document.querySelector(selector);
 
 // Text that has not changed is left alone, so that it can be selected.
-function write(selector, text) {
-  if (find(selector).textContent !== text) find(selector).textContent = text;
+function fill(parent, ...children) {
+  const text = children.map((child) => child.textContent ?? child).join("");
+  if (parent.textContent !== text) parent.replaceChildren(...children);
+}
+
+// Splits our own words, never a key, into plain text and the `code` between backticks.
+const withCode = (text) =>
+  text.split("`").map((part, index) => (index % 2 ? element("code", "", part) : part));
+const write = (selector, text) => fill(find(selector), ...withCode(text));
+
+// Shows or hides a card, and returns whether it is shown.
+function show(section, isPresent) {
+  find(section).hidden = !isPresent;
+  return isPresent;
 }
 
 function element(tag, className, ...children) {
@@ -152,10 +72,11 @@ function shape(tag, attributes, ...children) {
 
 function drawBars(section, rows, note, total = sum(rows.map((row) => row.amount)) || 1) {
   const drawRow = ({ label, amount, texts, tone = "" }) => {
-    const fill = element("div", "");
-    fill.style.width = percent(amount / total);
-    const cells = [element("div", "bar", fill), ...texts].map((cell) => element("td", "", cell));
-    return element("tr", tone, element("th", "", label), ...cells);
+    const filled = element("div", "");
+    filled.style.width = percent(amount / total);
+    const cells = [element("div", "bar", filled), ...texts].map((cell) => element("td", "", cell));
+    const heading = Object.assign(element("th", "", label), { title: label });
+    return element("tr", tone, heading, ...cells);
   };
   find(`${section} table`).replaceChildren(...rows.map(drawRow));
   write(`${section} .note`, note);
@@ -179,57 +100,39 @@ function drawTile(section, figure, note, line, top) {
   drawLines(section, [line], top);
 }
 
-function drawVerdict(verdict) {
-  const [tone, headline, advice] = verdict;
+function drawVerdicts(verdicts) {
+  const [{ tone, headline, advice }, ...others] = verdicts;
   find("header").className = tone;
-  write("#verdict", headline);
+  fill(find("#verdict"), headline);
   write("#advice", advice);
+  const drawOther = (other) =>
+    element("li", "", element("strong", "", `${other.headline}.`), " ", ...withCode(other.advice));
+  fill(find("#others"), ...others.map(drawOther));
 }
 
-// Rates, from the general stats of the latest polls.
+// The cards
 
-let polls = [];
-
-function remember(general) {
-  const last = polls.at(-1);
-  const counters = ["uptime", "total_items", "evictions", "expired_items", "evicted_misses",
-    ...REQUEST_COUNTERS];
-  const wasReset = last && counters.some((name) => general[name] < last[name]);
-  polls = wasReset ? [] : polls.slice(1 - HISTORY_POLLS);
-  polls.push({ ...general, seconds: performance.now() / 1000 });
-}
-
-const rateOf = (...names) => (from, to) =>
-  sum(names.map((name) => to[name] - from[name])) / (to.seconds - from.seconds);
-const hitRatio = (from, to) => (to.get_hits - from.get_hits) / (to.cmd_get - from.cmd_get);
-const trend = (measure) => polls.slice(1).map((poll, index) => measure(polls[index], poll));
-
-function recent(measure, format) {
-  const value = measure(polls.at(-1 - RECENT_POLLS) ?? polls[0], polls.at(-1));
-  return Number.isFinite(value) ? format(value) : "–";
-}
-
-// The sections
-
-function drawTiles(general) {
+function drawTiles({ general, traffic }) {
   const { cmd_get: reads, limit_maxbytes: limit } = general;
+  const hitRatio = (from, to) => (to.get_hits - from.get_hits) / (to.cmd_get - from.cmd_get);
   const overall = `${percent(general.get_hits / reads)} over all ${counted(reads, "read")}`;
   const hitNote = reads > 0 ? overall : "No reads yet";
   drawTile("#hits", recent(hitRatio, percent), hitNote, trend(hitRatio), 1);
 
-  const requests = rateOf(...REQUEST_COUNTERS);
+  const [requests, slow] = [rateOf(...REQUEST_COUNTERS), slowRequestMicros(traffic)];
+  const speed = Number.isFinite(slow) ? `; 99% served in ${duration(slow)}` : "";
   const clients = counted(general.curr_connections, "connection");
-  drawTile("#requests", recent(requests, number), clients, trend(requests));
+  drawTile("#requests", recent(requests, number), clients + speed, trend(requests));
 
   const held = `of ${size(limit)}, for ${counted(general.curr_items, "item")}`;
   const used = trend((_, poll) => poll.memory_used_bytes);
   drawTile("#memory", size(general.memory_used_bytes), held, used, limit);
 
   const average = general.weighted_items > 0
-    ? `An item takes ${loadTime(general.load_time_avg_us)} to load`
-    : "No item has a known load time";
+    ? `Clients take ${duration(general.load_time_avg_us)} to refill a miss`
+    : "No client has refilled a miss";
   const saving = trend(rateOf("load_time_saved_us"));
-  drawTile("#saved", loadTime(general.load_time_saved_us), average, saving);
+  drawTile("#saved", duration(general.load_time_saved_us), average, saving);
 }
 
 function drawCurve(sizing) {
@@ -265,14 +168,14 @@ function drawCauses(sizing) {
     drawBars("#causes", [], NO_PREDICTION[sizing.status]);
     return;
   }
-  const rows = Object.entries(CAUSES).map(([cause, [label, advice]]) => {
+  const rows = Object.entries(CAUSES).map(([cause, [label, subject]]) => {
     const amount = sizing[`miss_share_${cause}`];
     const tone = cause === "evicted" ? "warning" : "";
-    return { label, amount, texts: [percent(amount)], tone, advice };
+    return { label, amount, texts: [percent(amount)], tone, note: `Most are for ${subject}.` };
   });
   const hasMisses = rows.some((row) => row.amount > 0);
   const mixed = hasMisses ? "No single cause explains most misses." : "No sampled read has missed.";
-  drawBars("#causes", rows, rows.find((row) => row.amount > 0.5)?.advice ?? mixed);
+  drawBars("#causes", rows, rows.find((row) => row.amount > 0.5)?.note ?? mixed);
 }
 
 function drawDepartures(general) {
@@ -281,32 +184,28 @@ function drawDepartures(general) {
     const texts = [number(general[name]), `${recent(rateOf(name), number)}/s`];
     return { label, amount: general[name], texts, tone };
   });
-  drawBars("#departures", rows, "An evicted item left before its time.");
+  const note = unreadShare() >= 0
+    ? `${percent(unreadShare())} of the items evicted lately were never read.`
+    : "An evicted item left early, to make room.";
+  drawBars("#departures", rows, note);
   drawLines("#departures", fates.map(([, name]) => trend(rateOf(name))));
 }
 
-function describeLowerGuarantee(sizing) {
-  if (sizing.lower_guarantee === undefined) return "";
-  const [today, lower] = [sizing["100:hit_ratio"], sizing.lower_guarantee_hit_ratio].map(percent);
-  return ` With --guarantee ${sizing.lower_guarantee}, the hit ratio would go from ${today} to ${lower},`
-    + ` and misses would take ${percent(sizing.lower_guarantee_load_time)} of today's time to load.`
-    + ` The risk: ${percent(sizing.lower_guarantee_lost_hits)} of reads hit today and would then miss,`
-    + " and they may be for sessions or locks. Lower it only if everything can be recomputed.";
-}
-
-function drawPolicy(general, sizing) {
-  const rows = Object.entries(KEPT).map(([name, [label, meaning]]) => (
-    { label, amount: general[name], texts: [size(general[name]), meaning] }
-  ));
-  const rate = recent(rateOf("evicted_misses"), number);
-  const misses = `${number(general.evicted_misses)} (${rate}/s)`;
-  const note = `Misses on keys that were evicted a short while before: ${misses}.`;
-  drawBars("#policy", rows, note + describeLowerGuarantee(sizing));
+// Shown only if a lower guarantee would gain something.
+function drawGuarantee(sizing) {
+  const [today, lower] = [sizing["100:hit_ratio"], sizing.lower_guarantee_hit_ratio];
+  const loadTime = sizing.lower_guarantee_load_time;
+  if (!show("#guarantee", lower - today >= LEAST_GAIN || loadTime <= 0.95)) return;
+  const rows = [["Today", today], [`--guarantee ${sizing.lower_guarantee}`, lower]]
+    .map(([label, amount]) => ({ label, amount, texts: [percent(amount)] }));
+  const note = `Clients would spend ${percent(loadTime)} of today's time on misses.`
+    + ` The risk: ${percent(sizing.lower_guarantee_lost_hits)} of reads hit today and would then`
+    + " miss, and they may be for sessions or locks.";
+  drawBars("#guarantee", rows, note, 1);
 }
 
 function drawFlash(general) {
-  find("#flash").hidden = general.flash_limit === undefined;
-  if (general.flash_limit === undefined) return;
+  if (!show("#flash", "flash_limit" in general)) return;
   const rows = Object.entries({ ram: "Hits in RAM", flash: "Hits on flash" }).map(([tier, label]) => {
     const name = `${tier}_hits`;
     const texts = [number(general[name]), `${recent(rateOf(name), number)}/s`];
@@ -315,7 +214,7 @@ function drawFlash(general) {
   const latency = (call) => {
     const mean = (from, to) =>
       rateOf(`flash_disk_${call}_us`)(from, to) / rateOf(`flash_disk_${call}s`)(from, to);
-    return recent(mean, (micros) => `${number(micros)} µs`);
+    return recent(mean, duration);
   };
   const notes = [
     general.flash_failing ? "The disk is failing." : FLASH_LIMITS[general.flash_limit],
@@ -335,84 +234,80 @@ function drawForecast(expiry) {
     const tone = span === "never" ? "neutral" : "";
     return amountRow(label, expiry[`${span}:bytes`], expiry[`${span}:items`], tone);
   });
-  drawBars("#forecast", rows, "When the items that are present fall due.");
+  drawBars("#forecast", rows, "How long the items present have left.");
 }
 
-// Neighbouring classes share a row, so that the table keeps its height.
-function drawClasses(items, slabs) {
-  const ids = Object.keys(slabs).flatMap((name) => name.match(/^(\d+):chunk_size$/)?.[1] ?? []);
-  const held = ids.filter((id) => items[`items:${id}:number`] > 0);
-  const count = Math.min(held.length, MOST_CLASS_ROWS);
-  const start = (row) => Math.floor((row * held.length) / count);
-  const rows = Array.from({ length: count }, (_, row) => {
-    const group = held.slice(start(row), start(row + 1));
-    const total = (name) => sum(group.map((id) => items[`items:${id}:${name}`]));
-    const label = group.length > 1 ? `${group[0]}–${group.at(-1)}` : group[0];
-    const [bytes, present] = [total("mem_requested"), total("number")];
-    return amountRow(`${label}: ${size(bytes / present)}`, bytes, present);
+function drawSizes({ general, items, slabs }) {
+  const classes = Object.keys(slabs).flatMap((name) => name.match(/^(\d+):chunk_size$/)?.[1] ?? [])
+    .map((id) => {
+      const [slot, count] = [slabs[`${id}:chunk_size`], items[`items:${id}:number`] ?? 0];
+      // Parts of large items lie in the small classes too, and count in their mem_requested.
+      return { slot, count, bytes: Math.min(items[`items:${id}:mem_requested`] ?? 0, slot * count) };
+    });
+  const bands = SIZE_BOUNDS.map((bound, index) => {
+    const band = classes.filter(({ slot }) => slot <= bound && slot > (SIZE_BOUNDS[index - 1] ?? 0));
+    const [bytes, count] = ["bytes", "count"].map((name) => sum(band.map((each) => each[name])));
+    return { label: `Up to ${size(bound)}`, bytes, count };
   });
-  const note = "Classes as in stats slabs, with the mean size of their items.";
-  drawBars("#classes", rows, count > 0 ? note : "No items are present.");
+  const rest = (total, name) => Math.max(total - sum(bands.map((band) => band[name])), 0);
+  const [bytes, count] = [rest(general.bytes, "bytes"), rest(general.curr_items, "count")];
+  const rows = [...bands, { label: "Larger", bytes, count }]
+    .map((band) => amountRow(band.label, band.bytes, band.count));
+  drawBars("#sizes", rows, "The size of an item in RAM, with its key.");
 }
 
-// The rows that `stats` numbers from 1, as far as there are any.
-function ranked(stats, nameOf, most) {
-  const ranks = Array.from({ length: most }, (_, index) => index + 1);
-  return ranks.filter((rank) => nameOf(rank) in stats);
+function drawHotKeys(stats, measure) {
+  const rows = hotKeys(stats, measure).slice(0, MOST_HOT_ROWS).map(({ key, rate, share }) => {
+    const texts = [percent(share), `${measure === "bytes" ? size(rate) : number(rate)}/s`];
+    return { label: key ?? "Hottest key", amount: share, texts };
+  });
+  const note = stats.hotkeys
+    ? `Over the last ${period(Number(stats.hotkeys.seconds))}.`
+    : "`stats hotkeys` names it, as this page does with `--page-keys`.";
+  drawBars(`#hot-${measure}`, rows, rows.length > 0 ? note : "No key stands out.", 1);
 }
 
-function drawHotKeys(hot) {
-  find("#hotkeys").hidden = !hot;
-  if (!hot) return;
-  const rows = ["reads", "writes", "bytes"].flatMap((measure) =>
-    ranked(hot, (rank) => `${measure}:${rank}:key`, MOST_HOT_ROWS).map((rank) => {
-      const rate = Number(hot[`${measure}:${rank}:per_second`]);
-      const amount = rate / Number(hot[`${measure}:per_second`]);
-      const text = measure === "bytes" ? `${size(rate)}/s` : `${number(rate)} ${measure}/s`;
-      return { label: hot[`${measure}:${rank}:key`], amount, texts: [text, percent(amount)] };
-    }));
-  const note = `Over the last ${period(Number(hot.seconds))}.`;
-  drawBars("#hotkeys", rows, rows.length > 0 ? note : "No key stands out.", 1);
-}
-
-function drawKeyspace(keyspace) {
-  find("#keyspace").hidden = !keyspace;
-  if (!keyspace) return;
-  const rows = ranked(keyspace, (rank) => `${rank}:prefix`, MOST_PREFIX_ROWS).map((rank) => {
-    const [bytes, items, ratio, evictions, ttl] = ["bytes", "items", "hit_ratio", "evictions", "ttl"]
-      .map((name) => Number(keyspace[`${rank}:${name}`]));
+function drawKeyspace(stats) {
+  if (!show("#keyspace", "keyspace" in stats)) return;
+  const rows = prefixes(stats).slice(0, MOST_PREFIX_ROWS).map((row) => {
     const facts = [
-      ratio >= 0 && `${percent(ratio)} hits`,
-      evictions > 0 && `${number(evictions)} evicted`,
-      ttl >= 0 && `TTL ${period(ttl)}`,
+      row.flashBytes > 0 && `${size(row.flashBytes)} on flash`,
+      row.hitRatio >= 0 && `${percent(row.hitRatio)} hits`,
+      row.evictions > 0 && `${number(row.evictions)} evicted`,
+      row.ttl >= 0 && `TTL ${period(row.ttl)}`,
+      row.ttl < 0 && "no TTL",
     ];
-    const texts = [size(bytes), counted(items, "item"), facts.filter(Boolean).join(", ")];
-    return { label: keyspace[`${rank}:prefix`], amount: Number(keyspace[`${rank}:memory_share`]), texts };
+    const texts = [size(row.bytes), counted(row.items, "item"), facts.filter(Boolean).join(", ")];
+    const label = row.prefix === "(none)" ? "(no prefix)" : row.prefix.replace(/\(none\)$/, "(other keys)");
+    return { label, amount: row.bytes + row.flashBytes, texts };
   });
-  drawBars("#keyspace", rows, rows.length > 0 ? "Estimated from a sample." : "No prefix stands out.", 1);
+  const total = sum(["bytes", "flash_bytes"].map((name) => Number(stats.keyspace[`total:${name}`] ?? 0)));
+  const note = "Estimated from a sample. `stats keyspace PREFIX` looks below a prefix.";
+  drawBars("#keyspace", rows, rows.length > 0 ? note : "No prefix stands out.", total || 1);
 }
 
 function draw(stats) {
   const { general, sizing } = stats;
-  remember(general);
+  remember(stats);
   write("#about", `${general.ebbcache_version} on ${location.host}, up ${period(general.uptime)}`);
-  drawVerdict(judge(stats));
-  drawTiles(general);
+  drawVerdicts(judge(stats));
+  drawTiles(stats);
   drawCurve(sizing);
   drawCauses(sizing);
   drawDepartures(general);
-  drawFlash(general);
-  drawPolicy(general, sizing);
+  MEASURES.forEach((measure) => drawHotKeys(stats, measure));
+  drawKeyspace(stats);
   drawForecast(stats.expiry);
-  drawClasses(stats.items, stats.slabs);
-  drawHotKeys(stats.hotkeys);
-  drawKeyspace(stats.keyspace);
+  drawSizes(stats);
+  drawFlash(general);
+  drawGuarantee(sizing);
 }
 
 function drawSilence(answeredAt) {
-  polls = [];
+  forget();
   const age = answeredAt ? `The figures below are from ${answeredAt.toLocaleTimeString()}. ` : "";
-  drawVerdict(["warning", "The server is not answering", `${age}This page keeps trying.`]);
+  const advice = `${age}Check that the server is running. This page keeps trying.`;
+  drawVerdicts([{ tone: "warning", headline: "The server is not answering", advice }]);
 }
 
 async function fetchStats() {
