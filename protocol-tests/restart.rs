@@ -204,6 +204,65 @@ fn flags_deadlines_weights_and_marks_come_back() {
 }
 
 #[test]
+fn threads_that_take_turns_at_the_file_keep_each_record_whole() {
+    // Some values are longer than a block, and some only straddle two.
+    let sizes = [(600_000, 20), (100_000, 100), (17_000, 300), (200, 20_000)];
+    for home in Home::of_each_kind() {
+        home.run("-m 1024 -t 4", |client| {
+            sizes
+                .iter()
+                .for_each(|&(size, count)| client.fill(&format!("{size}-"), 0..count, size));
+        });
+        let (_server, mut client) = home.start("-m 1024 -t 4");
+        for (size, count) in sizes {
+            (0..count).for_each(|nth| client.expect_value(&format!("{size}-{nth}"), noise(size)));
+        }
+        client.expect_counters_to_add_up();
+    }
+}
+
+#[test]
+fn items_in_spare_memory_come_back_there_and_take_no_pages_from_the_guaranteed() {
+    const FLAGS: &str = "-m 64 --guarantee 30";
+    let spare_by_band = |client: &mut Client| {
+        let lines = client.ask_lines("stats eviction\r\n", "END");
+        lines.into_iter().filter(|line| line.contains(":spare_bytes ")).collect::<Vec<_>>()
+    };
+    for home in Home::of_each_kind() {
+        // The large items take most of the pages first, so most of the small ones are spare.
+        let before = home.run(FLAGS, |client| {
+            client.fill("large", 0..3000, 5000);
+            client.fill("small", 0..200_000, 50);
+            assert!(client.stat("spare_bytes") > 10 << 20);
+            spare_by_band(client)
+        });
+        let after = home.run(FLAGS, spare_by_band);
+        let bytes = |line: &str| line.split_whitespace().nth(2).unwrap().parse::<u64>().unwrap();
+        assert_eq!((before.len(), after.len()), (2, 2));
+        for (before, after) in before.iter().zip(&after) {
+            assert!(bytes(before).abs_diff(bytes(after)) <= bytes(before) / 50, "{before} {after}");
+        }
+    }
+}
+
+#[test]
+fn the_index_keeps_no_room_for_items_that_expired_during_the_downtime() {
+    let home = Home::new();
+    let [few, many] = [0, 200_000].map(|brief| {
+        home.run("", |client| {
+            client.fill("lasting", 0..20_000, 10);
+            client.fill_with_ttl("brief", 0..brief, 10, 100);
+        });
+        home.edit_header(SAVED_AT, |micros| micros + 100_000_000);
+        home.run("", |client| {
+            assert_eq!(client.fetch("lasting", 0..20_000), 20_000);
+            client.stat("hash_bytes")
+        })
+    });
+    assert!(many <= few * 3 / 2, "{many} bytes against {few}");
+}
+
+#[test]
 fn what_was_gone_stays_gone() {
     for home in Home::of_each_kind() {
         home.run("", |client| {

@@ -151,6 +151,7 @@ fn restore(handle: &mut Handle, key: &[u8], stub: Stub) {
         chosen_cas: None,
         weight: Weight::default(),
         uses: 0,
+        is_spare: false,
         binary_key: false,
         fetched: false,
         stale: false,

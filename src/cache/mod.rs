@@ -52,10 +52,10 @@ pub use memory::{
 };
 pub use operations::{
     Adjust, Adjusted, Cursor, Delete, Deleted, Exported, Fetch, FlashValue, HORIZON_SECONDS,
-    Handle, Hit, Invalidated, Lookahead, Mode, NeedsFetch, PendingReads, Report, Restored, Store,
+    Handle, Hit, Invalidated, Lookahead, Mode, NeedsFetch, PendingReads, Portion, Report, Store,
     Stored, Wait,
 };
-pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason};
+pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason, Restored};
 pub use sizing::{
     LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction, SCALES_PERCENT, SizingReport,
 };

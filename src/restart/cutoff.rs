@@ -54,6 +54,18 @@ impl Cutoff {
         }
     }
 
+    /// The items that the load has not reached yet.
+    pub(super) fn items_ahead(&self) -> u64 {
+        self.ahead.iter().map(|footprint| footprint.items).sum()
+    }
+
+    /// Takes `bytes` off the footprints of the items ahead, whose index entries the cache has
+    /// allocated in advance.
+    pub(super) fn discount(&mut self, bytes: usize) {
+        let ahead_bytes: u64 = self.ahead.iter().map(|footprint| footprint.bytes).sum();
+        self.scale -= bytes as f64 / ahead_bytes.max(1) as f64;
+    }
+
     /// Whether to load the next item. Call once for each ranked item, in file order. `room` is what
     /// the cache has free.
     pub(super) fn takes(&mut self, rank: usize, item: Footprint, room: Footprint) -> bool {

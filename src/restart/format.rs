@@ -19,6 +19,9 @@
 //!
 //! Numbers are little-endian and times are in microseconds. A deadline or flush of zero is none.
 //!
+//! A weight is only approximate, so its six lowest bits are free to say that the item is in spare
+//! memory: they are then all set. Unlike a new mark, that leaves the file readable by every release.
+//!
 //! Version 2 is written only by a server that has a flash file. It adds one mark, for a record
 //! whose value is on flash. Such a record has a value length of zero, and these fields before its
 //! key:
@@ -34,8 +37,9 @@ use std::time::Duration;
 
 use super::downtime::Boot;
 use super::failure::Failure;
-use crate::cache::MAX_KEY_BYTES;
+use crate::cache::{Deadline, MAX_KEY_BYTES};
 use crate::flash::FlashLocation;
+use crate::protocol::Now;
 
 const MAGIC: &[u8; 12] = b"\x89ebbcache\r\n\x1a";
 const VERSION: u32 = 2;
@@ -45,15 +49,14 @@ const HEADER_CHECKSUM_AT: usize = HEADER_BYTES - 4;
 /// above it could run out of tokens.
 const MAX_CAS: u64 = 1 << 63;
 
-const FIXED_RECORD_BYTES: usize = 23;
-/// The longest that a record can be without its value.
-pub(super) const MAX_HEAD_BYTES: usize = FIXED_RECORD_BYTES + 8 + 28 + MAX_KEY_BYTES;
 const MAX_USES: u8 = 4;
 const BINARY_KEY: u8 = 1;
 const FETCHED: u8 = 2;
 const STALE: u8 = 4;
 const CHOSEN_CAS: u8 = 8;
 const ON_FLASH: u8 = 16;
+/// In the weight of an item in spare memory. No weight of an earlier release has all these bits.
+const SPARE_BITS: u32 = 63;
 
 /// Whether the file is a restart file, even a damaged or unfinished one. `start` is its first
 /// [`HEADER_BYTES`], or all of a shorter file.
@@ -149,6 +152,8 @@ pub(super) struct Record<'a> {
     pub(super) deadline: Option<Duration>,
     pub(super) weight_micros: u32,
     pub(super) uses: u8,
+    /// The item has lost its guarantee.
+    pub(super) is_spare: bool,
     pub(super) chosen_cas: Option<u64>,
     pub(super) on_flash: Option<FlashLocation>,
     pub(super) binary_key: bool,
@@ -164,10 +169,14 @@ impl<'a> Record<'a> {
             | (u8::from(self.stale) * STALE)
             | (u8::from(self.chosen_cas.is_some()) * CHOSEN_CAS)
             | (u8::from(self.on_flash.is_some()) * ON_FLASH);
+        let weight = match self.weight_micros {
+            micros if self.is_spare => micros | SPARE_BITS,
+            micros => micros - u32::from(micros & SPARE_BITS == SPARE_BITS),
+        };
         to.extend_from_slice(&(self.value_bytes as u32).to_le_bytes());
         to.extend_from_slice(&self.flags.to_le_bytes());
         to.extend_from_slice(&micros_or_zero(self.deadline).to_le_bytes());
-        to.extend_from_slice(&self.weight_micros.to_le_bytes());
+        to.extend_from_slice(&weight.to_le_bytes());
         to.extend_from_slice(&[self.key.len() as u8, self.uses.min(MAX_USES), marks]);
         if let Some(cas) = self.chosen_cas {
             to.extend_from_slice(&cas.to_le_bytes());
@@ -183,11 +192,11 @@ impl<'a> Record<'a> {
 
     /// Parses a record, and returns it with the bytes after its key. `None` if the record is
     /// truncated or invalid.
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         let mut fields = Fields(bytes);
         let (value_bytes, flags) = (fields.u32()? as usize, fields.u32()?);
-        let (deadline, weight_micros) = (time_unless_zero(fields.u64()?), fields.u32()?);
+        let (deadline, weight) = (time_unless_zero(fields.u64()?), fields.u32()?);
         let [key_bytes, uses, marks] = fields.take()?;
         if usize::from(key_bytes) > MAX_KEY_BYTES || uses > MAX_USES || marks >= 2 * ON_FLASH {
             return None;
@@ -204,7 +213,8 @@ impl<'a> Record<'a> {
             value_bytes,
             flags,
             deadline,
-            weight_micros,
+            weight_micros: if weight == SPARE_BITS { 0 } else { weight },
+            is_spare: weight & SPARE_BITS == SPARE_BITS,
             uses,
             chosen_cas,
             on_flash,
@@ -213,6 +223,21 @@ impl<'a> Record<'a> {
             stale: marks & STALE != 0,
         };
         Some((record, rest))
+    }
+
+    /// Like [`read`](Self::read), but returns the value apart from the bytes after it. `None` if
+    /// the value is incomplete too.
+    #[inline(always)]
+    pub(super) fn read_whole(bytes: &'a [u8]) -> Option<(Self, &'a [u8], &'a [u8])> {
+        let (record, rest) = Self::read(bytes)?;
+        let (value, rest) = rest.split_at_checked(record.value_bytes)?;
+        Some((record, value, rest))
+    }
+
+    /// The deadline on the cache's clock.
+    #[inline(always)]
+    pub(super) fn deadline_at(&self, now: Now) -> Deadline {
+        self.deadline.map_or(Deadline::NEVER, |at| now.deadline_at(at))
     }
 }
 
@@ -262,6 +287,23 @@ fn time_unless_zero(micros: u64) -> Option<Duration> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cache::Weight;
+
+    #[test]
+    fn the_sign_of_spare_memory_is_in_no_earlier_weight_and_changes_none() {
+        let micros = std::iter::successors(Some(0_u64), |micros| Some(micros + micros / 16 + 1));
+        for weight in micros.take_while(|&micros| micros < 1 << 32).map(Weight::from_micros) {
+            let weight_micros = weight.micros() as u32;
+            assert_ne!(weight_micros & SPARE_BITS, SPARE_BITS);
+            for is_spare in [false, true] {
+                let mut bytes = Vec::new();
+                Record { weight_micros, is_spare, ..Record::default() }.write(&mut bytes);
+                let (record, _) = Record::read(&bytes).unwrap();
+                let read_weight = Weight::from_micros(record.weight_micros.into());
+                assert_eq!((read_weight, record.is_spare), (weight, is_spare));
+            }
+        }
+    }
 
     #[test]
     fn a_header_with_any_bit_flipped_is_still_ours_and_is_refused() {

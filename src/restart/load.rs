@@ -9,11 +9,10 @@
 use std::fmt;
 use std::io::{self, Read, Seek};
 use std::ops::Range;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::Duration;
-
-use arrayvec::ArrayVec;
 
 use super::cutoff::Cutoff;
 use super::downtime::ClockReading;
@@ -21,11 +20,14 @@ use super::failure::Failure;
 use super::format::Record;
 use super::overflow::Overflow;
 use super::rank::{Footprint, RankHistogram, Ranker};
-use super::reader::{BATCH, LargeValue, RestartReader, Visitor};
-use crate::cache::{Cache, Deadline, Handle, Key, Lookahead, Restored, Time, Value, Weight};
+use super::reader::{RestartReader, Selector, Verdict};
+use super::restorer::Restorer;
+use super::threads;
+use crate::cache::{Cache, Deadline, Time};
 use crate::flash::Layout;
 use crate::protocol::Now;
 use crate::stats::Sources;
+use crate::sys::discard;
 use crate::sys::memory::PAGE_BYTES;
 
 /// The last pass loads whatever is left, in file order.
@@ -33,9 +35,9 @@ const MOST_RANKED_PASSES: usize = 4;
 /// The first ranked pass holds back this much, or a sixteenth of the free memory if that is more,
 /// for partly filled pages.
 const SLACK_BYTES: usize = 1 << 20;
-/// A value is assembled in memory before the cache checks that it has room. A value larger than
-/// this is checked first, so that it cannot take the process noticeably past `-m`.
-const UNCHECKED_VALUE_BYTES: usize = 1 << 20;
+/// While this much is free, the free memory need not be known exactly to choose among the items.
+/// It is several times what the selected records of all threads can take.
+const AMPLE_BYTES: usize = 32 << 20;
 
 /// What became of a file's items.
 #[derive(Clone, Copy, Debug, Default)]
@@ -85,14 +87,14 @@ pub fn load(
 /// Like [`load`], but the file can be freed as the cache grows. `commit` is called once the file's
 /// checksum has been verified. After that, `release` is called with each offset up to which the
 /// file is no longer needed.
-pub(super) fn load_consuming(
+pub(super) fn load_consuming<'a>(
     file: impl Read + Seek + Send,
-    server: &Sources,
-    flash: &Layout,
+    server: &'a Sources,
+    flash: &'a Layout,
     start: ClockReading,
-    stop: &AtomicBool,
+    stop: &'a AtomicBool,
     commit: impl FnOnce() -> io::Result<()>,
-    release: impl FnMut(u64) + Send,
+    release: impl FnMut(u64) + Send + 'a,
 ) -> Result<LoadSummary, Failure> {
     load_with(file, server, flash, start, stop, |loader| loader.consume(commit, release))
 }
@@ -121,6 +123,8 @@ fn load_with<'a, F: Read + Seek + Send>(
     } else if flush_at != Deadline::NEVER && !flush_at.has_passed(time) {
         cache.flush(flush_at, time);
     }
+    // The allocator would keep the threads' buffers.
+    discard::trim_heap();
     loaded
 }
 
@@ -146,13 +150,16 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         if header.memory_bytes <= options.memory_bytes as u64
             && options.max_items.is_none_or(|most| header.items <= most)
         {
-            let loaded = thread::scope(|scope| {
-                // Page faults are a quarter of the work, so a second thread touches the pages ahead
-                // of the load. If that thread cannot start, the load is only slower.
-                let warm_up = || cache.warm_up(header.body_bytes as usize);
-                thread::Builder::new().spawn_scoped(scope, warm_up).ok();
-                self.restore(Selection::All)
-            })?;
+            let load = |_| {
+                thread::scope(|scope| {
+                    // Page faults are a fifth of the work, so another thread touches the pages
+                    // ahead of the load. If that thread cannot start, the load is only slower.
+                    let warm_up = || cache.warm_up(header.body_bytes as usize);
+                    thread::Builder::new().spawn_scoped(scope, warm_up).ok();
+                    self.restore(Selection::All)
+                })
+            };
+            let loaded = cache.with_index_for(header.items, load)?;
             if loaded.without_room() == 0 {
                 return Ok(loaded);
             }
@@ -164,28 +171,34 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
     fn consume(
         mut self,
         commit: impl FnOnce() -> io::Result<()>,
-        release: impl FnMut(u64) + Send,
+        release: impl FnMut(u64) + Send + 'a,
     ) -> Result<LoadSummary, Failure> {
         let (server, header) = (self.server, self.reader.header);
         let options = &server.config.cache;
         let ranking = self.rank_items()?;
         commit()?;
+        self.reader.release_while_reading(release);
         if let Some(overflow) = self.overflow_that_fits(&ranking) {
-            let mut restorer = self.restorer(Selection::AllWithFlash);
-            let scanned = self.reader.consume(&mut restorer, release);
+            let loaded = self.restore(Selection::AllWithFlash);
             overflow.write_out(self.now.time);
-            return scanned.map(|()| restorer.finish());
+            return loaded;
         }
         let (ranker, ranges) = ranking.histogram.finish();
         let memory_bytes = options.memory_bytes as u64;
-        let cutoff =
-            Cutoff::new(ranges.footprints, ranking.file_bytes, header.memory_bytes, memory_bytes);
-        let may_all_fit = cutoff.may_all_fit;
-        let mut restorer = self.restorer(Selection::Best(ranker, cutoff.into()));
-        let restore = || self.reader.consume(&mut restorer, release);
-        let scanned = if may_all_fit { restore() } else { leaving_reserve(server, restore) };
-        let loaded = restorer.finish();
-        scanned.map(|()| loaded)
+        let mut cutoff = Box::new(Cutoff::new(
+            ranges.footprints,
+            ranking.file_bytes,
+            header.memory_bytes,
+            memory_bytes,
+        ));
+        if !cutoff.may_all_fit {
+            return leaving_reserve(server, || self.restore(Selection::Best(ranker, cutoff)));
+        }
+        let items = cutoff.items_ahead().min(options.max_items.unwrap_or(u64::MAX));
+        server.cache.with_index_for(items, |index_bytes| {
+            cutoff.discount(index_bytes);
+            self.restore(Selection::Best(ranker, cutoff))
+        })
     }
 
     fn restore_the_best(&mut self) -> Result<LoadSummary, Failure> {
@@ -208,7 +221,15 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
             if pass == MOST_RANKED_PASSES {
                 ranks.start = 0;
             }
-            loaded.restored += self.restore(Selection::Ranks(ranker.clone(), ranks))?.restored;
+            // Only the first pass finds an empty index. Its ranks fit, unless the best alone do not.
+            let expected = ranges.footprint_of(ranks.clone());
+            let items = if pass == 1 && expected.bytes <= room.bytes { expected.items } else { 0 };
+            let (cache, selection) = (&self.server.cache, Selection::Ranks(ranker.clone(), ranks));
+            loaded.restored += match items.min(room.items) {
+                0 => self.restore(selection),
+                items => cache.with_index_for(items, |_| self.restore(selection)),
+            }?
+            .restored;
         }
         Ok(loaded)
     }
@@ -224,20 +245,28 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         let histogram = RankHistogram::new(&self.server.config.cache);
         let overflow = Overflow::new(&self.server.cache);
         let mut ranking = RankingPass { filter: self.filter(), histogram, overflow, file_bytes: 0 };
-        self.reader.scan("ranking", &mut ranking).map(|()| ranking)
+        self.scan("ranking", &mut ranking, 1, &AtomicU64::new(0)).map(|()| ranking)
     }
 
-    fn restore(&mut self, choice: Selection<'a>) -> Result<LoadSummary, Failure> {
-        let mut restorer = self.restorer(choice);
-        let scanned = self.reader.scan("loading", &mut restorer);
-        let loaded = restorer.finish();
-        scanned.map(|()| loaded)
+    fn restore(&mut self, selection: Selection<'a>) -> Result<LoadSummary, Failure> {
+        let (cache, restored) = (&*self.server.cache, &AtomicU64::new(0));
+        let most_items = self.server.config.cache.max_items;
+        let mut pass =
+            LoadingPass { filter: self.filter(), selection, most_items, cache, restored };
+        self.scan("loading", &mut pass, threads::count(cache), restored)?;
+        Ok(LoadSummary { restored: restored.load(Relaxed), ..pass.filter.summary })
     }
 
-    fn restorer(&self, choice: Selection<'a>) -> Restorer<'a> {
-        let (cache, filter) = (&self.server.cache, self.filter());
-        let most_items = self.server.config.cache.max_items.unwrap_or(u64::MAX);
-        Restorer { filter, choice, most_items, cache, handle: Handle::new(cache, 0) }
+    fn scan(
+        &mut self,
+        activity: &'static str,
+        selector: &mut impl Selector,
+        threads: usize,
+        restored: &AtomicU64,
+    ) -> Result<(), Failure> {
+        let (cache, flash, now) = (&self.server.cache, self.flash, self.now);
+        let restorer = |thread| Restorer::new(cache, thread, flash, now, restored);
+        self.reader.scan(activity, selector, threads, restorer)
     }
 
     fn filter(&self) -> RecordFilter<'a> {
@@ -275,21 +304,19 @@ struct RecordFilter<'a> {
 }
 
 impl RecordFilter<'_> {
-    /// Returns the record's deadline, or `None` if the record is rejected.
-    #[inline]
-    fn check(&mut self, record: &Record<'_>) -> Option<Deadline> {
-        let deadline = record.deadline.map_or(Deadline::NEVER, |at| self.now.deadline_at(at));
+    #[inline(always)]
+    fn accepts(&mut self, record: &Record<'_>) -> bool {
         let value_bytes = record.on_flash.map_or(record.value_bytes, |at| at.value_bytes as usize);
-        if self.is_flushed || deadline.has_passed(self.now.time) {
+        if self.is_flushed || record.deadline_at(self.now).has_passed(self.now.time) {
             self.summary.expired += 1;
         } else if value_bytes > self.max_item_bytes - record.key.len() {
             self.summary.too_large += 1;
         } else if record.on_flash.is_some_and(|at| self.flash.address_of(at).is_none()) {
             self.summary.without_flash += 1;
         } else {
-            return Some(deadline);
+            return true;
         }
-        None
+        false
     }
 }
 
@@ -302,27 +329,18 @@ struct RankingPass<'a> {
     file_bytes: u64,
 }
 
-impl RankingPass<'_> {
-    #[inline]
-    fn add(&mut self, record: &Record<'_>) {
+impl Selector for RankingPass<'_> {
+    #[inline(always)]
+    fn select(&mut self, record: &Record<'_>) -> Verdict {
         self.file_bytes += Footprint::of(record).bytes;
-        if self.filter.check(record).is_some() {
+        if self.filter.accepts(record) {
             self.histogram.add(record);
             if let Some(overflow) = &mut self.overflow {
                 overflow
                     .add(record, record.on_flash.and_then(|at| self.filter.flash.address_of(at)));
             }
         }
-    }
-}
-
-impl Visitor for RankingPass<'_> {
-    fn small(&mut self, batch: &[(Record<'_>, &[u8])]) {
-        batch.iter().for_each(|(record, _)| self.add(record));
-    }
-
-    fn large(&mut self, record: &Record<'_>, _: &mut LargeValue<'_, '_>) {
-        self.add(record);
+        Verdict::Skip
     }
 }
 
@@ -335,99 +353,47 @@ enum Selection<'a> {
     Best(Ranker<'a>, Box<Cutoff>),
 }
 
-/// A pass that stores the selected items in the cache.
-struct Restorer<'a> {
+/// A pass that loads the selected items.
+struct LoadingPass<'a, 'b> {
     filter: RecordFilter<'a>,
-    choice: Selection<'a>,
-    most_items: u64,
+    selection: Selection<'a>,
+    most_items: Option<u64>,
     cache: &'a Cache,
-    handle: Handle,
+    restored: &'b AtomicU64,
 }
 
-impl Restorer<'_> {
-    fn finish(mut self) -> LoadSummary {
-        self.handle.submit_queued(self.filter.now.time);
-        self.filter.summary
-    }
-
-    /// Returns the key and deadline if this pass is to load the record. `chosen` adds up the
-    /// records of the current batch that have been selected but not yet stored.
-    #[inline]
-    fn choose<'k>(
-        &mut self,
-        record: &Record<'k>,
-        chosen: &mut Footprint,
-    ) -> Option<(Key<'k>, Deadline)> {
-        let deadline = self.filter.check(record)?;
-        let is_due = match &mut self.choice {
-            Selection::All => true,
+impl Selector for LoadingPass<'_, '_> {
+    #[inline(always)]
+    fn select(&mut self, record: &Record<'_>) -> Verdict {
+        if !self.filter.accepts(record) {
+            return Verdict::Skip;
+        }
+        match &mut self.selection {
+            Selection::All => Verdict::StoreLater,
             Selection::AllWithFlash => {
-                *chosen = *chosen + Footprint::of(record);
-                // Each item of the batch may have to begin two pages, and the index one more.
-                let bytes = chosen.bytes as usize + (2 * chosen.items as usize + 1) * PAGE_BYTES;
+                // The item may have to begin two pages, and the index one more.
+                let bytes = Footprint::of(record).bytes as usize + 3 * PAGE_BYTES;
                 if !self.cache.move_values_until_free(bytes, self.filter.now.time) {
-                    self.choice = Selection::All;
+                    self.selection = Selection::All;
                 }
-                true
+                Verdict::StoreNow
             }
-            Selection::Ranks(ranker, ranks) => ranks.contains(&ranker.rank(record)),
+            Selection::Ranks(ranker, ranks) => match ranks.contains(&ranker.rank(record)) {
+                true => Verdict::StoreLater,
+                false => Verdict::Skip,
+            },
             Selection::Best(ranker, cutoff) => {
-                let items = self.most_items - self.filter.summary.restored;
-                let mut room = Footprint { items, bytes: self.cache.free_bytes() as u64 };
-                room -= *chosen;
-                let is_taken = cutoff.takes(ranker.rank(record), Footprint::of(record), room);
-                *chosen =
-                    *chosen + if is_taken { Footprint::of(record) } else { Footprint::default() };
-                is_taken
+                let items = self.most_items.unwrap_or(u64::MAX) - self.restored.load(Relaxed);
+                let free_bytes = self.cache.free_bytes();
+                let room = Footprint { items, bytes: free_bytes as u64 };
+                let is_room_ample =
+                    cutoff.may_all_fit && self.most_items.is_none() && free_bytes >= AMPLE_BYTES;
+                match cutoff.takes(ranker.rank(record), Footprint::of(record), room) {
+                    true if is_room_ample => Verdict::StoreLater,
+                    true => Verdict::StoreNow,
+                    false => Verdict::Skip,
+                }
             }
-        };
-        Some((is_due.then(|| self.handle.key(record.key))??, deadline))
-    }
-
-    #[inline]
-    fn put(&mut self, (key, deadline): (Key<'_>, Deadline), record: &Record<'_>, value: Value<'_>) {
-        let item = Restored {
-            value,
-            address: record.on_flash.and_then(|at| self.filter.flash.address_of(at)),
-            flags: record.flags,
-            deadline,
-            chosen_cas: record.chosen_cas,
-            weight: Weight::from_micros(record.weight_micros.into()),
-            uses: record.uses,
-            binary_key: record.binary_key,
-            fetched: record.fetched,
-            stale: record.stale,
-        };
-        let is_restored = self.handle.restore(key, &item, self.filter.now.time);
-        self.filter.summary.restored += u64::from(is_restored);
-    }
-}
-
-impl Visitor for Restorer<'_> {
-    fn small(&mut self, batch: &[(Record<'_>, &[u8])]) {
-        let mut load = Footprint::default();
-        let chosen: ArrayVec<_, BATCH> = batch
-            .iter()
-            .filter_map(|item| Some((self.choose(&item.0, &mut load)?, item)))
-            .collect();
-        let mut ahead = Lookahead::default();
-        chosen.iter().for_each(|((key, _), _)| self.handle.prefetch_bucket(&mut ahead, key.hash()));
-        for (choice, (record, value)) in chosen {
-            self.put(choice, record, Value::from(*value));
-        }
-    }
-
-    fn large(&mut self, record: &Record<'_>, value: &mut LargeValue<'_, '_>) {
-        let Some(choice) = self.choose(record, &mut Footprint::default()) else { return };
-        if record.value_bytes > UNCHECKED_VALUE_BYTES
-            && record.value_bytes > self.cache.free_bytes()
-        {
-            return;
-        }
-        let mut builder = self.handle.start_value(record.value_bytes);
-        value.read(|piece| _ = builder.fill(piece));
-        if let Some(value) = builder.finish() {
-            self.put(choice, record, value.as_value());
         }
     }
 }

@@ -18,7 +18,9 @@ mod progress;
 mod ram_disk;
 mod rank;
 mod reader;
+mod restorer;
 mod save;
+mod threads;
 
 use std::fs::File;
 use std::io;

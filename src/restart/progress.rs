@@ -27,8 +27,9 @@ pub(super) struct ProgressLog {
 
 impl ProgressLog {
     pub(super) fn start(activity: &'static str, total: u64) -> Self {
+        let last_line_at = Instant::now();
         tell_observer();
-        Self { activity, total, last_line_at: Instant::now() }
+        Self { activity, total, last_line_at }
     }
 
     pub(super) fn report(&mut self, done: u64) {

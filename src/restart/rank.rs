@@ -170,6 +170,10 @@ pub(super) struct RankRanges {
 }
 
 impl RankRanges {
+    pub(super) fn footprint_of(&self, ranks: Range<usize>) -> Footprint {
+        self.footprints[ranks].iter().fold(Footprint::default(), |sum, &rank| sum + rank)
+    }
+
     /// The next range: as many ranks as are sure to fit in `room`, and at least one rank that has
     /// items.
     pub(super) fn next(&mut self, room: Footprint) -> Option<Range<usize>> {

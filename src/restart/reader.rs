@@ -1,53 +1,46 @@
-//! One pass over a file's records. A second thread reads the blocks ahead and computes their
-//! checksum.
+//! One pass over a file's records, on several threads.
+//!
+//! The threads take turns to read the next block and to select among its records, so selecting
+//! happens in file order. Each thread then stores what it has selected while the others go on.
 //!
 //! The checksum can be verified only at the end, so until then a record may hold any bytes.
 
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{Read, Seek, SeekFrom};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{self, Receiver, Sender};
-use std::{mem, thread};
 
-use arrayvec::ArrayVec;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::failure::Failure;
-use super::format::{HEADER_BYTES, MAX_HEAD_BYTES, Record, RestartHeader};
+use super::format::{HEADER_BYTES, Record, RestartHeader};
 use super::progress::ProgressLog;
-use crate::sys::memory::PAGE_BYTES;
+use super::threads;
 
+/// Small enough to stay in the processor's cache, and to add little to the resident size.
 const BLOCK_BYTES: usize = 256 << 10;
-const BLOCKS: usize = 4;
-/// Free space at the start of each block, into which the unread end of the previous block is
-/// copied. So a record with a small value is always contiguous.
-const CARRY_BYTES: usize = MAX_HEAD_BYTES + PAGE_BYTES;
-pub(super) const BATCH: usize = crate::cache::Lookahead::KEYS;
 const BAD_RECORD: Failure = Failure::Damaged("a record is not valid");
 
-/// Receives every record, in file order.
-pub(super) trait Visitor {
-    /// A batch of records with their values, each shorter than a page.
-    fn small(&mut self, batch: &[(Record<'_>, &[u8])]);
-    fn large(&mut self, record: &Record<'_>, value: &mut LargeValue<'_, '_>);
+/// What is to become of a record.
+pub(super) enum Verdict {
+    Skip,
+    /// Store it before the next record is selected.
+    StoreNow,
+    /// Store it at any time before the end of the pass.
+    StoreLater,
 }
 
-/// A value that has not been read from the file yet. It is skipped unless the visitor calls `read`.
-pub(super) struct LargeValue<'a, 'b> {
-    blocks: &'a mut Blocks<'b>,
-    missing_bytes: usize,
+/// Sees every record, in file order.
+pub(super) trait Selector: Send {
+    fn select(&mut self, record: &Record<'_>) -> Verdict;
 }
 
-impl LargeValue<'_, '_> {
-    /// Passes the value to `take` in pieces. Stops early if the file is truncated.
-    pub(super) fn read(&mut self, mut take: impl FnMut(&[u8])) {
-        while self.missing_bytes > 0 && (!self.blocks.rest().is_empty() || self.blocks.advance()) {
-            let rest = self.blocks.rest();
-            let piece = &rest[..rest.len().min(self.missing_bytes)];
-            take(piece);
-            self.missing_bytes -= piece.len();
-            self.blocks.position += piece.len();
-        }
-    }
+/// Takes one thread's share of the selected records.
+pub(super) trait Sink {
+    /// Each of `records` is a whole record with its value.
+    fn store_all(&mut self, records: &[&[u8]]);
+    /// Stores a record whose value `read` passes on in pieces. The pieces fall short if the file
+    /// does. The value is skipped unless `read` is called.
+    fn store(&mut self, record: &Record<'_>, read: impl FnOnce(&mut dyn FnMut(&[u8])));
 }
 
 /// A file whose header is valid and whose length matches the header.
@@ -55,6 +48,8 @@ pub(super) struct RestartReader<'a, F> {
     file: F,
     pub(super) header: RestartHeader,
     stop: &'a AtomicBool,
+    /// Set for the last pass over a file that is freed as it is read.
+    release: Option<Box<dyn FnMut(u64) + Send + 'a>>,
 }
 
 impl<'a, F: Read + Seek + Send> RestartReader<'a, F> {
@@ -66,163 +61,168 @@ impl<'a, F: Read + Seek + Send> RestartReader<'a, F> {
         match file.seek(SeekFrom::End(0))?.saturating_sub(HEADER_BYTES as u64) {
             bytes if bytes < header.body_bytes => Err(Failure::Truncated),
             bytes if bytes > header.body_bytes => Err(Failure::Damaged("it goes on past its end")),
-            _ => Ok(Self { file, header, stop }),
+            _ => Ok(Self { file, header, stop, release: None }),
         }
     }
 
-    /// Passes every record to `visitor`. After a failure, none of those records can be trusted.
-    pub(super) fn scan(
-        &mut self,
-        activity: &'static str,
-        visitor: &mut impl Visitor,
-    ) -> Result<(), Failure> {
-        self.pass(activity, visitor, self.stop, |_| ())
+    /// Has the next pass call `release` with each offset up to which the file has been read. A
+    /// freed file cannot be read again, so that pass ignores a request to stop.
+    pub(super) fn release_while_reading(&mut self, release: impl FnMut(u64) + Send + 'a) {
+        self.release = Some(Box::new(release));
     }
 
-    /// Like `scan`, but calls `release` with each offset up to which the file has been read. A
-    /// freed file cannot be read again, so this pass ignores a request to stop.
-    pub(super) fn consume(
-        mut self,
-        visitor: &mut impl Visitor,
-        release: impl FnMut(u64) + Send,
-    ) -> Result<(), Failure> {
-        self.pass("loading", visitor, &AtomicBool::new(false), release)
-    }
-
-    fn pass(
+    /// Shows every record to `selector`, and stores those that it selects. Each thread gets its
+    /// sink from `sink_for`. After a failure, none of the records can be trusted.
+    pub(super) fn scan<S: Sink>(
         &mut self,
         activity: &'static str,
-        visitor: &mut impl Visitor,
-        stop: &AtomicBool,
-        release: impl FnMut(u64) + Send,
+        selector: &mut impl Selector,
+        threads: usize,
+        sink_for: impl Fn(usize) -> S + Sync,
     ) -> Result<(), Failure> {
-        let Self { file, header, .. } = self;
-        file.seek(SeekFrom::Start(HEADER_BYTES as u64))?;
-        thread::scope(|scope| {
-            let (filled, full) = mpsc::channel();
-            let (empty, to_fill) = mpsc::channel();
-            let reader = thread::Builder::new().spawn_scoped(scope, || {
-                read_blocks(file, header.body_bytes, to_fill, filled, release)
-            })?;
-            let progress = ProgressLog::start(activity, header.body_bytes);
-            let blocks =
-                Blocks { block: Vec::new(), position: 0, full, empty, bytes: 0, progress, stop };
-            let items = blocks.visit(visitor);
-            let checksum = reader.join().expect("a panic ends the process");
-            if stop.load(Relaxed) {
-                return Err(Failure::Stopped);
+        let header = self.header;
+        self.file.seek(SeekFrom::Start(HEADER_BYTES as u64))?;
+        let body = Body {
+            reader: self,
+            read_bytes: 0,
+            checksum: crc32fast::Hasher::new(),
+            progress: ProgressLog::start(activity, header.body_bytes),
+        };
+        let pass =
+            Mutex::new(Pass { body, selector, carried: Vec::new(), items: 0, failure: None });
+        let threads = threads.min(header.body_bytes.div_ceil(BLOCK_BYTES as u64) as usize);
+        threads::spread(threads, |thread| {
+            let (mut sink, mut buffer) = (sink_for(thread), vec![0; BLOCK_BYTES]);
+            while take_turn(pass.lock(), &mut buffer, &mut sink) {}
+            Ok::<_, Failure>(())
+        })?;
+        let Pass { body, items, failure, .. } = pass.into_inner();
+        match failure {
+            Some(failure) => Err(failure),
+            None if body.checksum.finalize() != header.body_checksum || items != header.items => {
+                Err(Failure::Damaged("its records do not match their checksum"))
             }
-            let (checksum, items) = (checksum?, items?);
-            if checksum != header.body_checksum || items != header.items {
-                return Err(Failure::Damaged("its records do not match their checksum"));
+            None => Ok(()),
+        }
+    }
+}
+
+/// Handles one block. Returns false once the pass is over.
+fn take_turn(
+    mut pass: MutexGuard<'_, Pass<'_, '_, impl Read, impl Selector>>,
+    buffer: &mut [u8],
+    sink: &mut impl Sink,
+) -> bool {
+    if pass.failure.is_some() || (pass.body.missing_bytes() == 0 && pass.carried.is_empty()) {
+        return false;
+    }
+    match pass.select_next_block(buffer, sink) {
+        Ok(selected) => {
+            drop(pass);
+            sink.store_all(&selected);
+        }
+        Err(failure) => pass.failure = Some(failure),
+    }
+    true
+}
+
+/// The state of a pass, which belongs to the thread whose turn it is.
+struct Pass<'a, 'b, F, S> {
+    body: Body<'a, 'b, F>,
+    selector: &'a mut S,
+    /// The start of the record that the previous block ended in.
+    carried: Vec<u8>,
+    items: u64,
+    failure: Option<Failure>,
+}
+
+impl<F: Read, S: Selector> Pass<'_, '_, F, S> {
+    /// Returns the records that are still to be stored.
+    fn select_next_block<'c>(
+        &mut self,
+        buffer: &'c mut [u8],
+        sink: &mut impl Sink,
+    ) -> Result<Vec<&'c [u8]>, Failure> {
+        let (carried, fresh) = buffer.split_at_mut(self.carried.len());
+        carried.copy_from_slice(&self.carried);
+        self.carried.clear();
+        let bytes = carried.len() + self.body.read(fresh)?.len();
+        if Record::read_whole(&buffer[..bytes]).is_none() {
+            return self.select_long_record(&mut buffer[..bytes], sink).map(|()| Vec::new());
+        }
+        let (mut rest, mut selected) = (&buffer[..bytes], Vec::new());
+        while let Some((record, value, after)) = Record::read_whole(rest) {
+            match self.selector.select(&record) {
+                Verdict::Skip => {}
+                Verdict::StoreNow => sink.store(&record, |take| take(value)),
+                Verdict::StoreLater => selected.push(&rest[..rest.len() - after.len()]),
+            }
+            self.items += 1;
+            rest = after;
+        }
+        self.carried.extend_from_slice(rest);
+        Ok(selected)
+    }
+
+    /// Handles a record that starts with `block` and goes on past it.
+    fn select_long_record(
+        &mut self,
+        block: &mut [u8],
+        sink: &mut impl Sink,
+    ) -> Result<(), Failure> {
+        let first_bytes = Record::read(block).ok_or(BAD_RECORD)?.1.len();
+        let (head, first) = block.split_at_mut(block.len() - first_bytes);
+        let (record, _) = Record::read(head).ok_or(BAD_RECORD)?;
+        let mut missing_bytes = record.value_bytes - first_bytes;
+        if missing_bytes as u64 > self.body.missing_bytes() {
+            return Err(BAD_RECORD);
+        }
+        // The block is full, so `first` is most of it and can take the further pieces.
+        let mut read = |take: &mut dyn FnMut(&[u8])| {
+            take(first);
+            while missing_bytes > 0 {
+                let piece = self.body.read(&mut first[..missing_bytes.min(first_bytes)])?;
+                take(piece);
+                missing_bytes -= piece.len();
             }
             Ok(())
-        })
-    }
-}
-
-/// Reads the file into blocks and returns their checksum. Stops early if the receiving thread has
-/// hung up.
-fn read_blocks(
-    file: &mut impl Read,
-    body_bytes: u64,
-    empty: Receiver<Vec<u8>>,
-    full: Sender<Vec<u8>>,
-    mut release: impl FnMut(u64),
-) -> io::Result<u32> {
-    let (mut missing_bytes, mut checksum) = (body_bytes, crc32fast::Hasher::new());
-    let mut blocks = (1..BLOCKS).map(|_| Vec::new()).chain(empty);
-    while missing_bytes > 0
-        && let Some(mut block) = blocks.next()
-    {
-        let bytes = missing_bytes.min(BLOCK_BYTES as u64);
-        block.resize(CARRY_BYTES + bytes as usize, 0);
-        file.read_exact(&mut block[CARRY_BYTES..])?;
-        checksum.update(&block[CARRY_BYTES..]);
-        missing_bytes -= bytes;
-        release(HEADER_BYTES as u64 + body_bytes - missing_bytes);
-        if full.send(block).is_err() {
-            break;
+        };
+        let mut outcome = None;
+        if !matches!(self.selector.select(&record), Verdict::Skip) {
+            sink.store(&record, |take| outcome = Some(read(take)));
         }
+        self.items += 1;
+        outcome.unwrap_or_else(|| read(&mut |_| ()))
     }
-    Ok(checksum.finalize())
 }
 
-struct Blocks<'a> {
-    block: Vec<u8>,
-    position: usize,
-    full: Receiver<Vec<u8>>,
-    empty: Sender<Vec<u8>>,
-    /// The bytes received so far, for progress reports.
-    bytes: u64,
+/// The bytes of the records.
+struct Body<'a, 'b, F> {
+    reader: &'a mut RestartReader<'b, F>,
+    read_bytes: u64,
+    checksum: crc32fast::Hasher,
     progress: ProgressLog,
-    stop: &'a AtomicBool,
 }
 
-impl Blocks<'_> {
-    /// Returns the number of records.
-    fn visit(mut self, visitor: &mut impl Visitor) -> Result<u64, Failure> {
-        let mut items = 0;
-        loop {
-            while self.rest().len() < CARRY_BYTES && self.advance() {}
-            if self.rest().is_empty() {
-                return Ok(items);
-            }
-            items += match self.visit_small(visitor) {
-                0 => self.visit_large(visitor).map(|()| 1)?,
-                count => count as u64,
-            };
+impl<F: Read> Body<'_, '_, F> {
+    fn missing_bytes(&self) -> u64 {
+        self.reader.header.body_bytes - self.read_bytes
+    }
+
+    /// Fills `buffer`, or as much of it as the file has left.
+    fn read<'c>(&mut self, buffer: &'c mut [u8]) -> Result<&'c [u8], Failure> {
+        if self.reader.release.is_none() && self.reader.stop.load(Relaxed) {
+            return Err(Failure::Stopped);
         }
-    }
-
-    #[inline]
-    fn visit_small(&mut self, visitor: &mut impl Visitor) -> usize {
-        let mut batch = ArrayVec::<_, BATCH>::new();
-        let mut rest = &self.block[self.position..];
-        while !batch.is_full()
-            && let Some((record, after_key)) = Record::read(rest)
-            && record.value_bytes < PAGE_BYTES
-            && let Some((value, after_value)) = after_key.split_at_checked(record.value_bytes)
-        {
-            batch.push((record, value));
-            rest = after_value;
+        let bytes = self.missing_bytes().min(buffer.len() as u64);
+        let piece = &mut buffer[..bytes as usize];
+        self.reader.file.read_exact(piece)?;
+        self.checksum.update(piece);
+        self.read_bytes += bytes;
+        if let Some(release) = &mut self.reader.release {
+            release(HEADER_BYTES as u64 + self.read_bytes);
         }
-        visitor.small(&batch);
-        self.position = self.block.len() - rest.len();
-        batch.len()
-    }
-
-    fn visit_large(&mut self, visitor: &mut impl Visitor) -> Result<(), Failure> {
-        // Copy the record's head, because the block is reused while the value is read.
-        let head: ArrayVec<u8, MAX_HEAD_BYTES> =
-            self.rest().iter().copied().take(MAX_HEAD_BYTES).collect();
-        let (record, rest) = Record::read(&head).ok_or(BAD_RECORD)?;
-        self.position += head.len() - rest.len();
-        let mut value = LargeValue { blocks: self, missing_bytes: record.value_bytes };
-        visitor.large(&record, &mut value);
-        value.read(|_| ());
-        if value.missing_bytes > 0 { Err(BAD_RECORD) } else { Ok(()) }
-    }
-
-    #[inline]
-    fn rest(&self) -> &[u8] {
-        &self.block[self.position..]
-    }
-
-    /// Moves to the next block, or returns false at the end or on a request to stop. At most
-    /// [`CARRY_BYTES`] of the current block may be unread.
-    fn advance(&mut self) -> bool {
-        if self.stop.load(Relaxed) {
-            return false;
-        }
-        let Ok(mut next) = self.full.recv() else { return false };
-        self.progress.report(self.bytes);
-        self.bytes += (next.len() - CARRY_BYTES) as u64;
-        let position = CARRY_BYTES - self.rest().len();
-        next[position..CARRY_BYTES].copy_from_slice(self.rest());
-        self.position = position;
-        // The send fails once the reading thread has finished, which is harmless.
-        let _ = self.empty.send(mem::replace(&mut self.block, next));
-        true
+        self.progress.report(self.read_bytes);
+        Ok(piece)
     }
 }

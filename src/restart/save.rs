@@ -1,22 +1,24 @@
-//! Saves the cache to a restart file. One thread encodes the items into blocks, a second checksums
-//! and writes the blocks, and a third syncs the file meanwhile, so that the final sync is short.
+//! Saves the cache to a restart file. Each of several threads encodes the items of its own shards
+//! into blocks, and they take turns to write them. One more thread syncs the file meanwhile, so that
+//! the final sync is short.
 
 use std::io::{self, Seek, Write};
-use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
-use std::{mem, thread};
+use std::sync::mpsc::{self, SyncSender};
+use std::thread;
+
+use parking_lot::{Mutex, MutexGuard};
 
 use super::downtime::ClockReading;
 use super::format::{Record, RestartHeader};
 use super::progress::ProgressLog;
-use crate::cache::{Cache, Exported};
+use super::threads::{self, LEAST_THREADS};
+use crate::cache::{Cache, Exported, Portion};
 use crate::flash::Layout;
 use crate::protocol::Now;
 
-/// Small enough that all the blocks stay in the processor's cache and add little to the resident
-/// size.
+/// Small enough that a block stays in the processor's cache and adds little to the resident size.
 const BLOCK_BYTES: usize = 256 << 10;
-const BLOCKS: usize = 4;
-const BLOCKS_PER_SYNC: usize = 128;
+const BYTES_PER_SYNC: u64 = 32 << 20;
 
 /// Whether the cache keeps its items during a save.
 #[derive(Clone, Copy)]
@@ -55,20 +57,28 @@ pub(super) fn save_with_mode(
     // ebbcache's.
     file.write_all(&RestartHeader::placeholder())?;
     sync()?;
-    let (items, (body_bytes, body_checksum)) = thread::scope(|scope| {
-        let (full, to_write) = mpsc::channel();
-        let (written, empty) = mpsc::channel();
+    let (items, body_bytes, body_checksum) = thread::scope(|scope| {
         let (ask_for_sync, syncs) = mpsc::sync_channel(1);
         let syncer = thread::Builder::new()
             .spawn_scoped(scope, || syncs.into_iter().try_for_each(|()| sync()))?;
-        let writer = thread::Builder::new()
-            .spawn_scoped(scope, || write_blocks(&mut file, to_write, written, ask_for_sync))?;
-        let progress = ProgressLog::start("saving", report.holdings.amount.items);
-        let encoder = RecordEncoder { flash, block: Vec::new(), full, empty, items: 0, progress };
-        let items = encoder.run(mode, cache, now);
-        let body = writer.join().expect("a panic ends the process")?;
+        let body = Mutex::new(Body {
+            file: &mut file,
+            items: 0,
+            bytes: 0,
+            checksum: crc32fast::Hasher::new(),
+            ask_for_sync,
+            progress: ProgressLog::start("saving", report.holdings.amount.items),
+        });
+        // With one thread, no block would be encoded while another is written.
+        let count = threads::count(cache).max(LEAST_THREADS);
+        threads::spread(count, |number| {
+            let encoder = RecordEncoder { flash, now, body: &body, block: Vec::new(), items: 0 };
+            encoder.run(mode, cache, Portion { number, count })
+        })?;
+        let Body { items, bytes, checksum, ask_for_sync, .. } = body.into_inner();
+        drop(ask_for_sync);
         syncer.join().expect("a panic ends the process")?;
-        io::Result::Ok((items.expect("only a failed writer stops the encoder"), body))
+        io::Result::Ok((items, bytes, checksum.finalize()))
     })?;
     let header = RestartHeader {
         has_flash: !flash.0.is_empty(),
@@ -86,57 +96,54 @@ pub(super) fn save_with_mode(
     Ok(items)
 }
 
-/// Returns the length and checksum of all that it wrote.
-fn write_blocks(
-    file: &mut impl Write,
-    full: Receiver<Vec<u8>>,
-    empty: Sender<Vec<u8>>,
-    ask_for_sync: SyncSender<()>,
-) -> io::Result<(u64, u32)> {
-    let (mut bytes, mut checksum) = (0, crc32fast::Hasher::new());
-    // The encoder starts with one block of its own. A send fails once the encoder has finished,
-    // which is harmless.
-    (1..BLOCKS).for_each(|_| drop(empty.send(Vec::new())));
-    for (number, mut block) in (1_usize..).zip(full) {
-        checksum.update(&block);
-        file.write_all(&block)?;
-        bytes += block.len() as u64;
-        block.clear();
-        let _ = empty.send(block);
-        if number.is_multiple_of(BLOCKS_PER_SYNC) {
-            // If a sync is already queued, it will cover these blocks too.
-            let _ = ask_for_sync.try_send(());
-        }
-    }
-    Ok((bytes, checksum.finalize()))
-}
-
-/// The writing thread has failed. Joining it gives the error.
-#[derive(Debug)]
-struct WriterGone;
-
-struct RecordEncoder<'a> {
-    flash: &'a Layout,
-    block: Vec<u8>,
-    full: Sender<Vec<u8>>,
-    empty: Receiver<Vec<u8>>,
+/// The records of the file, and their totals so far.
+struct Body<F> {
+    file: F,
     items: u64,
+    bytes: u64,
+    checksum: crc32fast::Hasher,
+    ask_for_sync: SyncSender<()>,
     progress: ProgressLog,
 }
 
-impl RecordEncoder<'_> {
-    fn run(mut self, mode: SaveMode, cache: &Cache, now: Now) -> Result<u64, WriterGone> {
-        match mode {
-            SaveMode::KeepItems => cache.export(now.time, |item| self.add(item, now))?,
-            SaveMode::DrainItems => cache.drain(now.time, |item| self.add(item, now))?,
+impl<F: Write> Body<F> {
+    /// `checksum` is that of the block, in which `items` records end.
+    fn append(&mut self, block: &[u8], checksum: &crc32fast::Hasher, items: u64) -> io::Result<()> {
+        self.file.write_all(block)?;
+        self.checksum.combine(checksum);
+        if self.bytes % BYTES_PER_SYNC + block.len() as u64 >= BYTES_PER_SYNC {
+            // If a sync is already queued, it will cover this block too.
+            let _ = self.ask_for_sync.try_send(());
         }
-        self.full.send(self.block).map_err(|_| WriterGone)?;
-        Ok(self.items)
+        self.bytes += block.len() as u64;
+        self.items += items;
+        self.progress.report(self.items);
+        Ok(())
+    }
+}
+
+struct RecordEncoder<'a, F> {
+    flash: &'a Layout,
+    now: Now,
+    body: &'a Mutex<Body<F>>,
+    block: Vec<u8>,
+    /// The records that end in `block`.
+    items: u64,
+}
+
+impl<'a, F: Write> RecordEncoder<'a, F> {
+    fn run(mut self, mode: SaveMode, cache: &Cache, portion: Portion) -> io::Result<()> {
+        match mode {
+            SaveMode::KeepItems => cache.export(portion, self.now.time, |item| self.add(item))?,
+            SaveMode::DrainItems => cache.drain(portion, self.now.time, |item| self.add(item))?,
+        }
+        self.write_block(&mut None)
     }
 
     #[inline]
-    fn add(&mut self, exported: Exported<'_>, now: Now) -> Result<(), WriterGone> {
-        let Exported { found, uses, .. } = exported;
+    fn add(&mut self, exported: Exported<'_>) -> io::Result<()> {
+        let Exported { found, uses, is_spare, .. } = exported;
+        let now = self.now;
         let item = found.facts(now.time);
         let on_flash = found.address().map(|address| self.flash.location_of(address));
         // Skip the empty placeholder of a lease: leases are not saved, so it would load as a real
@@ -152,30 +159,37 @@ impl RecordEncoder<'_> {
             deadline: now.wall_time_of(item.deadline),
             weight_micros: item.weight.micros().try_into().unwrap_or(u32::MAX),
             uses,
+            is_spare,
             chosen_cas: found.chosen_cas(),
             binary_key: item.binary_key,
             fetched: item.fetched,
             stale: item.stale,
         };
         record.write(&mut self.block);
+        // Once part of a record is in the file, this thread keeps its turn until the record ends.
+        let mut turn = None;
         exported.visit_pages(|page| {
             self.block.extend_from_slice(page);
-            self.pass_on_if_full()
+            if self.block.len() >= BLOCK_BYTES { self.write_block(&mut turn) } else { Ok(()) }
         })?;
         if on_flash.is_none() {
             found.copy_tail(&mut self.block);
         }
         self.items += 1;
-        self.pass_on_if_full()
+        if turn.is_some() || self.block.len() >= BLOCK_BYTES {
+            self.write_block(&mut turn)?;
+        }
+        Ok(())
     }
 
-    #[inline]
-    fn pass_on_if_full(&mut self) -> Result<(), WriterGone> {
-        if self.block.len() >= BLOCK_BYTES {
-            self.full.send(mem::take(&mut self.block)).map_err(|_| WriterGone)?;
-            self.block = self.empty.recv().map_err(|_| WriterGone)?;
-            self.progress.report(self.items);
-        }
+    /// Waits for this thread's turn at the file, unless `turn` already holds it.
+    #[inline(never)]
+    fn write_block(&mut self, turn: &mut Option<MutexGuard<'a, Body<F>>>) -> io::Result<()> {
+        let mut checksum = crc32fast::Hasher::new();
+        checksum.update(&self.block);
+        turn.get_or_insert_with(|| self.body.lock()).append(&self.block, &checksum, self.items)?;
+        self.block.clear();
+        self.items = 0;
         Ok(())
     }
 }

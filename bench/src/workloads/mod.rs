@@ -71,6 +71,11 @@ const ALL: &[Workload] = &[
     workload("linear", limits::linear, "CPU time for requests of ten times the size"),
     workload("pause", expiry::pause, "the process is stopped for a minute and continued"),
     workload("restart", restart::run, "saving and loading 1 GiB against copying it"),
+    workload(
+        "restart-small",
+        restart::small_items,
+        "saving and loading a full cache of small items",
+    ),
     workload("ram-disk", restart::ram_disk, "peak memory of a restart through a RAM disk"),
 ];
 

@@ -73,6 +73,30 @@ fn restart(contender: &Contender, data_mib: u64) -> Result<Seconds> {
     Ok(Seconds { save, load, copy, synced_copy })
 }
 
+/// With small items, the work for each item counts and the disk does not.
+pub fn small_items(bench: &Bench, report: &mut Report) {
+    let memory_mib = bench.pick(4096, 256);
+    let runs = bench.in_turn(Who::Own, |contender| {
+        let directory = tempfile::tempdir()?;
+        let file = directory.path().join("items");
+        let flags = ["-e", &file.to_string_lossy()];
+        let launch = Launch { flags: &flags, ..Launch::memory(memory_mib) };
+        let server = contender.start(launch)?;
+        server.connect()?.store_all(data::overfill(memory_mib, |id| Item::new(id, 100)))?;
+        let start = Instant::now();
+        server.stop()?;
+        let save = start.elapsed().as_secs_f64();
+        let server = contender.start(launch)?;
+        let load = start.elapsed().as_secs_f64() - save;
+        let processor = server.process.cpu_time()?.as_secs_f64();
+        Ok([save, load, processor, server.connect()?.stat("curr_items")? / 1e6])
+    });
+    for (nth, name) in ["save", "load", "load, processor time"].into_iter().enumerate() {
+        report.row(name, Unit::Of("s"), runs.map(|run| run[nth]), &[]);
+    }
+    report.row("items that come back", Unit::Of("million"), runs.map(|run| run[3]), &[]);
+}
+
 pub fn ram_disk(bench: &Bench, report: &mut Report) {
     let memory_mib = bench.pick(1024, 256);
     let runs = bench.in_turn(Who::Own, |contender| {

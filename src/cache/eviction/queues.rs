@@ -146,9 +146,22 @@ impl Queues {
     /// Adds an item that has just been written.
     #[inline(always)]
     pub fn add(&mut self, items: &mut impl Items, at: SlotRef) {
+        self.add_guaranteed(items, at, Queue::Hot);
+    }
+
+    /// Adds an item that is in no queue yet to one that gives no guarantee.
+    #[inline]
+    pub fn add_without_guarantee(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) {
+        let (measure, marks) = self.measure(items, at);
+        self.link(items, at, measure, marks.with_queue(queue));
+    }
+
+    /// Adds an item that is in no queue yet to the hot, warm or cold queue of its class.
+    #[inline(always)]
+    pub fn add_guaranteed(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) {
         let (measure, marks) = self.measure(items, at);
         let slot = measure.slot;
-        self.link(items, at, measure, marks.with_queue(Queue::Hot));
+        self.link(items, at, measure, marks.with_queue(queue));
         let (class, slot_bytes) =
             (&mut self.classes[slot.class], self.policy.classes.slot_bytes(slot.class));
         class.grown_bytes = class.grown_bytes.wrapping_add(slot.bytes);

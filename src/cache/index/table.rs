@@ -136,6 +136,22 @@ impl Index {
         self.moving = moving;
     }
 
+    /// Gives an empty index the buckets that `items` would make it grow to, as far as they fit in
+    /// `most_bytes`. An index with items stays as it is.
+    pub fn presize(&mut self, items: usize, most_bytes: usize) {
+        let wanted = (items / MOST_PER_TWO_BUCKETS * 2).min(most_bytes / size_of::<Bucket>());
+        while self.len == 0 && self.first.len < wanted && self.first.reserve(&self.pool) {
+            self.first.push([0; _]);
+            self.mask = self.first.len.next_power_of_two() - 1;
+        }
+    }
+
+    /// Gives up the buckets that [`presize`](Self::presize) added for items that never came.
+    pub fn trim(&mut self) {
+        let needed = (2 * self.len).div_ceil(MOST_PER_TWO_BUCKETS).max(1);
+        (needed..self.first.len).for_each(|_| self.merge());
+    }
+
     pub fn replace(&mut self, hash: KeyHash, old: SlotRef, new: SlotRef) {
         let (_, id, place) = self.locate(hash, old);
         set_entry(self.bucket_mut(id), place, hash.tag(), Some(new));

@@ -17,6 +17,8 @@ pub struct Exported<'a> {
     pub found: Found<'a>,
     /// How much the item has been used, from 0 (never) to 4.
     pub uses: u8,
+    /// The item has lost its guarantee.
+    pub is_spare: bool,
     pages: Option<Arc<Pages>>,
     /// Takes back the value's pages once they have been visited, if the cache is being drained.
     pool: &'a Pool,
@@ -29,7 +31,7 @@ impl<'a> Exported<'a> {
         let is_warm = matches!(item.marks().queue(), Queue::Warm | Queue::Promoted)
             || item.marks().has(Mark::Active);
         let uses = item.stamp().hits() as u8 + u8::from(is_warm);
-        Self { found, uses, pages, pool }
+        Self { found, uses, is_spare: !item.marks().queue().is_guaranteed(), pages, pool }
     }
 
     /// Calls `visit` with each whole page at the start of the value.
@@ -45,6 +47,19 @@ impl<'a> Exported<'a> {
             self.pool.release(RELEASED_PAGES);
             outcome
         })
+    }
+}
+
+/// One of `count` equal portions of the cache, which as many threads can export at the same time.
+#[derive(Clone, Copy)]
+pub struct Portion {
+    pub number: usize,
+    pub count: usize,
+}
+
+impl Portion {
+    fn shards(self, cache: &Cache) -> impl Iterator<Item = usize> {
+        (self.number..cache.shards.len()).step_by(self.count)
     }
 }
 
@@ -84,16 +99,17 @@ impl Cache {
         }))
     }
 
-    /// Calls `visit` with every live item, in memory order. This is much faster than a walk, but
-    /// correct only while nothing changes the cache.
+    /// Calls `visit` with every live item of the portion, in memory order. This is much faster than
+    /// a walk, but correct only while nothing changes the cache.
     pub fn export<E>(
         &self,
+        portion: Portion,
         now: Time,
         mut visit: impl FnMut(Exported<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         let pool = &*self.common.pool;
-        self.shards.iter().try_for_each(|member| {
-            member.lock.read(0, |shard| {
+        portion.shards(self).try_for_each(|number| {
+            self.shards[number].lock.read(0, |shard| {
                 let items = (0..).map_while(|page| shard.slabs().items_in(page)).flatten();
                 let mut live = items
                     .map(|at| shard.found(at))
@@ -103,24 +119,25 @@ impl Cache {
         })
     }
 
-    /// Like [`export`](Self::export), but empties the cache, and returns each item's memory to the
-    /// system soon after its visit. The cache must no longer be serving clients.
+    /// Like [`export`](Self::export), but empties the portion, and returns each item's memory to
+    /// the system soon after its visit. The cache must no longer be serving clients.
     pub fn drain<E>(
         &self,
+        portion: Portion,
         now: Time,
         mut visit: impl FnMut(Exported<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         let pool = &*self.common.pool;
         // First free the items of an earlier `flush_all`. Otherwise they would hold memory until
         // the whole file is written.
-        for shard in 0..self.shards.len() {
+        for shard in portion.shards(self) {
             self.change(shard, now, |shard| {
                 while shard.is_untidy() {
                     shard.tidy(now, RELEASED_PAGES);
                 }
             });
         }
-        (0..self.shards.len()).try_for_each(|shard| {
+        portion.shards(self).try_for_each(|shard| {
             self.change(shard, now, |shard| {
                 let release = || pool.release(RELEASED_PAGES);
                 shard.drain(now, |found, pages| visit(Exported::new(found, pages, pool)), release)

@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use super::handle::{Handle, RETRIES_WHEN_EMPTY};
 use super::wait::{PendingReads, Wait};
-use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Stamp, Weight};
+use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Weight};
 use crate::cache::memory::{OwnedValue, Value};
-use crate::cache::shard::{Draft, Found, ItemInfo, Need, Origin, Reason, Shard};
+use crate::cache::shard::{Draft, Found, ItemInfo, Need, Reason, Shard};
 use crate::cache::sizing::{Access, Sampled};
-use crate::cache::tier::FlashAddress;
 use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
 
@@ -78,22 +77,6 @@ pub enum Stored {
     /// There is no item to compare the token with.
     NotFound,
     NoMemory,
-}
-
-/// An item from a restart file.
-pub struct Restored<'a> {
-    /// Empty if the value is on flash.
-    pub value: Value<'a>,
-    pub address: Option<FlashAddress>,
-    pub flags: u32,
-    pub deadline: Deadline,
-    pub chosen_cas: Option<u64>,
-    pub weight: Weight,
-    /// As [`Cache::export`](crate::cache::Cache::export) gives it.
-    pub uses: u8,
-    pub binary_key: bool,
-    pub fetched: bool,
-    pub stale: bool,
 }
 
 /// The item that is being appended to.
@@ -289,44 +272,6 @@ impl Handle {
             );
         }
         Some(stored)
-    }
-
-    /// Adds an item if there is room for it without evicting anything.
-    pub fn restore(&mut self, key: Key<'_>, item: &Restored<'_>, now: Time) -> bool {
-        let content = Content {
-            key: key.bytes,
-            flags: item.flags,
-            chosen_cas: item.chosen_cas,
-            value: item.value,
-            may_expire: self.cache.common.may_expire(item.deadline),
-        };
-        let marks = Marks::default()
-            .with(Mark::Active, item.uses >= 2)
-            .with(Mark::BinaryKey, item.binary_key);
-        let marks = marks.with(Mark::Fetched, item.fetched).with(Mark::Stale, item.stale);
-        let draft = Draft {
-            hits: usize::from(item.uses).min(Stamp::MOST_HITS),
-            weight: Some(item.weight),
-            origin: Origin::Restored,
-            ..Draft::new(content, item.deadline, marks)
-        };
-        let restored = item.value.tail.len() < PAGE_BYTES
-            && self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
-                shard.find_to_change(key, now).is_none()
-                    && match item.address {
-                        None => shard.put(key.hash, None, &draft, now).is_ok(),
-                        Some(address) => shard.restore_stub(key.hash, &draft, address, now),
-                    }
-            });
-        if restored {
-            let mut stats = Sampled::new(&content, item.weight, item.deadline);
-            stats.payload_bytes += item.address.map_or(0, |at| at.stub.value_bytes as u32);
-            self.sample(key.hash, Access::Store(stats), now);
-        }
-        if self.cache.common.policy.has_limits_to_enforce() {
-            self.cache.enforce_queue_limits(self.cache.shard_of(key.hash), now);
-        }
-        restored
     }
 }
 

@@ -8,10 +8,7 @@ use crate::cache::time::Deadline;
 pub struct Draft<'a> {
     pub content: Content<'a>,
     pub deadline: Deadline,
-    /// An active item is known to have been read twice.
     pub marks: Marks,
-    /// How often it is known to have been read, for a key that is absent.
-    pub hits: usize,
     /// Where it is known without timing a load.
     pub weight: Option<Weight>,
     pub origin: Origin,
@@ -23,13 +20,12 @@ pub enum Origin {
     /// By an increment or a decrement. As in memcached, a counter that keeps its length keeps its
     /// place in its queue.
     Adjusted,
-    Restored,
 }
 
 impl<'a> Draft<'a> {
     #[inline]
     pub fn new(content: Content<'a>, deadline: Deadline, marks: Marks) -> Self {
-        Self { content, deadline, marks, hits: 0, weight: None, origin: Origin::Stored }
+        Self { content, deadline, marks, weight: None, origin: Origin::Stored }
     }
 
     #[inline]

@@ -157,7 +157,7 @@ impl Shard {
 
     /// While `--keep` is over its share, up to `budget` of the oldest kept items become ordinary.
     /// Each shard does this as it takes in kept items or evicts, so all shards give way alike.
-    fn trim_kept(&mut self, budget: usize) {
+    pub(super) fn trim_kept(&mut self, budget: usize) {
         for _ in 0..budget {
             match self.queues.kept.oldest() {
                 Some(at) if self.common.policy.kept.is_overdrawn() => {

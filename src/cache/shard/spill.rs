@@ -2,12 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::draft::{Draft, Need};
+use super::draft::Need;
 use super::state::Shard;
 use crate::cache::item::{Content, Field, KeyHash, Queue, SlotRef, Stub, StubContent};
 use crate::cache::memory::Value;
 
-use crate::cache::tier::{FlashAddress, LogStream};
+use crate::cache::tier::LogStream;
 use crate::cache::time::Time;
 
 impl Shard {
@@ -64,35 +64,6 @@ impl Shard {
     pub fn redirect(&mut self, at: SlotRef, stub: Stub) {
         self.common.release_record(self.item(at));
         self.live.slabs.item_mut(at).set_stub(stub);
-    }
-
-    /// Adds a stub from a restart file, for a key that is absent, if there is room.
-    pub fn restore_stub(
-        &mut self,
-        hash: KeyHash,
-        draft: &Draft<'_>,
-        address: FlashAddress,
-        now: Time,
-    ) -> bool {
-        let Content { key, flags, chosen_cas, may_expire, .. } = draft.content;
-        let Some(tier) = self.common.tier.clone().filter(|tier| tier.adopt(key.len(), address))
-        else {
-            return false;
-        };
-        let content = StubContent { key, flags, chosen_cas, stub: address.stub, may_expire };
-        let head = self.live.index.reserve().then(|| self.allocate_head(content.class(), true));
-        let Some(Ok(at)) = head else {
-            tier.release(key.len(), address.stub);
-            return false;
-        };
-        let mut item = self.live.slabs.item_mut(at);
-        item.write_stub(&content);
-        item.set_deadline(draft.deadline);
-        item.set_weight(draft.weight.unwrap_or_default());
-        self.add_to_index(hash, at);
-        self.link_new(at, draft.marks.accessed(now), draft.hits);
-        self.finish_store(at, now);
-        true
     }
 
     /// The slot may be bought on credit, since memory has to be spent before any can be freed.

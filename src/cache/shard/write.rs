@@ -108,7 +108,7 @@ impl Shard {
         shape: Shape,
         now: Time,
     ) -> Result<SlotRef, Need> {
-        if old.is_none() && !self.common.options.evict && draft.origin != Origin::Restored {
+        if old.is_none() && !self.common.options.evict {
             self.check_headroom(&draft.content, shape)?;
         }
         let at = self.build(&draft.content, shape, old)?;
@@ -118,7 +118,7 @@ impl Shard {
             .then(|| self.common.load_timer.stop(hash, now))
             .flatten();
         let weight = draft.weight.or(timed).or(before.map(Item::weight));
-        let mut hits = before.map_or(draft.hits, |item| item.stamp().hits());
+        let mut hits = before.map_or(0, |item| item.stamp().hits());
         let mut item = self.live.slabs.item_mut(at);
         item.set_deadline(draft.deadline);
         item.set_weight(weight.unwrap_or_default());
@@ -144,7 +144,7 @@ impl Shard {
     }
 
     #[inline]
-    pub(super) fn link_new(&mut self, at: SlotRef, marks: Marks, hits: usize) {
+    fn link_new(&mut self, at: SlotRef, marks: Marks, hits: usize) {
         self.item(at).set_marks(marks);
         self.item(at).set_stamp(Stamp::default().with_hits(hits));
         self.queues.add(&mut self.live.slabs, at);

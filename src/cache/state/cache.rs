@@ -136,6 +136,11 @@ impl Cache {
         }
     }
 
+    /// How many threads may have a [`Handle`](crate::cache::Handle) at once.
+    pub fn threads(&self) -> usize {
+        self.common.options.threads
+    }
+
     pub fn memory_limit(&self) -> usize {
         self.common.target_bytes.load(Relaxed)
     }

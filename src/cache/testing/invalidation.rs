@@ -140,7 +140,9 @@ fn a_save_leaves_out_what_a_pending_rule_has_ended() {
         saved.push(item.found.item.key().to_vec());
         Ok::<(), ()>(())
     };
-    test.cache.export(test.now, &mut save).and_then(|()| test.cache.drain(test.now, save)).unwrap();
+    let whole = crate::cache::Portion { number: 0, count: 1 };
+    test.cache.export(whole, test.now, &mut save).unwrap();
+    test.cache.drain(whole, test.now, save).unwrap();
     assert_eq!(saved, [b"a:0", b"a:0"]);
 }
 

@@ -8,6 +8,7 @@ use super::fake_disk::FakeDisk;
 use crate::cache::item::Key;
 use crate::cache::maintenance::Scan;
 use crate::cache::operations::Handle;
+use crate::cache::operations::Portion;
 use crate::cache::operations::{Fetch, NeedsFetch};
 use crate::cache::operations::{PendingReads, Wait};
 use crate::cache::shard::Found;
@@ -65,7 +66,7 @@ impl Cache {
     /// Empties the cache and gives its memory back to the system. Dropping a cache does not unmap
     /// its pages, so a test that makes many caches must call this on each.
     pub fn abandon(&self, now: Time) {
-        let Ok(()) = self.drain(now, |_| Ok::<_, Infallible>(()));
+        let Ok(()) = self.drain(Portion { number: 0, count: 1 }, now, |_| Ok::<_, Infallible>(()));
         self.common.pool.release(1);
     }
 
