@@ -39,4 +39,5 @@ mod text;
 mod tls;
 mod traffic;
 mod volumes;
+mod warm;
 mod watch;

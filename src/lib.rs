@@ -25,7 +25,6 @@
 compile_error!("ebbcache needs 64-bit Linux");
 
 mod cache;
-#[allow(dead_code, unused_imports, reason = "nothing uses it yet")]
 mod client;
 mod config;
 mod counter;
@@ -37,6 +36,7 @@ mod stats;
 mod sys;
 #[cfg(test)]
 mod testing;
+mod warm;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
@@ -48,6 +48,7 @@ use config::Invocation;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::cache::*;
+    pub use crate::client::{Garbage, ListedItem, Reply, split_line};
     pub use crate::config::{AuthScheme, Config, Passwords, Protocol};
     pub use crate::flash::{Flash, Layout};
     pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};

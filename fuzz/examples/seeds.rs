@@ -43,8 +43,16 @@ const TEXT: &[&str] = &[
     "slabs automove 1\r\nlru tune 1 2 0.1 0.2\r\nlru_crawler crawl 1\r\n",
     "cache_memlimit 8\r\nverbosity 1\r\nversion\r\nrefresh_certs\r\n",
     "watch fetchers mutations evictions deletions\r\n",
+    "warm peer 1\r\nwarm copy 5 force\r\nwarm stop\r\n",
     "shutdown graceful\r\n",
     "quit\r\n",
+];
+const REPLIES: &[&str] = &[
+    "VA 2 f7 t-1 O12 X W Z\r\nhi\r\n",
+    "HD\r\nEN\r\nNF\r\nNS\r\nMN\r\nOK\r\n",
+    "STAT cmd_set 5\r\nSTAT version 1.6\r\nEND\r\n",
+    "ERROR\r\nCLIENT_ERROR unauthenticated\r\nSERVER_ERROR out of memory\r\n",
+    "key=a%20b exp=-1 la=1 cas=2 fetch=no cls=3 size=70 \nkey=c exp=1800000000\n",
 ];
 const LOGIN: &str = "set u 0 0 11\r\nuser secret\r\n";
 const CONFIGURATIONS: &[&str] = &[
@@ -229,6 +237,11 @@ fn main() -> std::io::Result<()> {
     let flags = text_file_words(&[CONFIGURATIONS, &[NUMBERS]].concat());
     write("config_file", &text_file_seeds(CONFIGURATIONS), &flags)?;
     write("password_file", &text_file_seeds(PASSWORDS), &text_file_words(PASSWORDS))?;
+    write(
+        "reply",
+        &REPLIES.iter().copied().map(Vec::from).collect::<Vec<_>>(),
+        &text_file_words(REPLIES),
+    )?;
     write("flash_record", &noise_seeds(), &[])?;
     write("flash_file", &flash_file_seeds(), &[flash_file::MAGIC.into()])?;
     write("restart_file", &restart_seeds(), &[record(b"k", 0, 0, 2000, 0)])

@@ -46,6 +46,7 @@ impl Client {
             match pause {
                 Pause::Wait(Wait::Turn) => {}
                 Pause::Wait(Wait::Flash) => rig.read_from_flash(),
+                Pause::Wait(Wait::Fetch) => unreachable!("the rig has no sources"),
                 Pause::Wait(Wait::Budget) => rig.advance(Duration::from_secs(1)),
                 Pause::Input | Pause::Watching | Pause::Close => {
                     self.is_closed = matches!(pause, Pause::Close);

@@ -9,6 +9,7 @@ pub mod flash_file;
 pub mod flash_record;
 pub mod meta;
 pub mod password_file;
+pub mod reply;
 pub mod restart_file;
 mod rig;
 mod splitting;

@@ -24,20 +24,28 @@ const SECONDS_PER_SIZE: u64 = 30;
 pub struct Shared {
     pub timeline: Timeline,
     pub tally: Tally,
-    histories: Vec<Mutex<History>>,
+    /// A node that warms may miss an item while its source is slow, and find it later.
+    pub may_find_after_miss: bool,
+    pub histories: Vec<Mutex<History>>,
 }
 
 impl Default for Shared {
     fn default() -> Self {
         let histories = (0..TRACKED_KEYS).map(|_| Mutex::default()).collect();
-        Self { timeline: Timeline::default(), tally: Tally::default(), histories }
+        Self {
+            timeline: Timeline::default(),
+            tally: Tally::default(),
+            may_find_after_miss: false,
+            histories,
+        }
     }
 }
 
 impl Shared {
     fn key(&self, number: usize) -> Key<'_> {
-        let Self { histories, timeline, .. } = self;
-        Key { name: format!("tracked{number}"), history: &histories[number], timeline }
+        let &Self { ref histories, ref timeline, may_find_after_miss, .. } = self;
+        let (name, history) = (format!("tracked{number}"), &histories[number]);
+        Key { name, history, timeline, may_find_after_miss }
     }
 }
 
@@ -45,6 +53,7 @@ struct Key<'a> {
     name: String,
     history: &'a Mutex<History>,
     timeline: &'a Timeline,
+    may_find_after_miss: bool,
 }
 
 impl Key<'_> {
@@ -60,7 +69,9 @@ impl Key<'_> {
     /// Judges the outcome of a read, and returns the version that it found.
     fn judge_read(&self, before: &Snapshot, item: Option<&Item>) -> Option<u64> {
         let Some(item) = item else {
-            self.history.lock().emptied(before);
+            if !self.may_find_after_miss {
+                self.history.lock().emptied(before);
+            }
             return None;
         };
         let Some(&[version]) = record::versions(&self.name, &item.value).as_deref() else {

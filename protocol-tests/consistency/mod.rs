@@ -6,6 +6,7 @@
 
 mod actor;
 mod history;
+mod moves;
 mod record;
 mod tally;
 
@@ -49,13 +50,17 @@ fn disturb(
     shared: &Shared,
     mut random: Rng,
     (duration, must_happen): (Duration, &[&str]),
+    mut meddle: impl FnMut(&mut Conversation, &mut Rng),
     has_failed: impl Fn() -> bool,
 ) {
     let started = Instant::now();
     let mut evictions_at_flush = 0;
     for step in 1_u64.. {
         thread::sleep(Duration::from_millis(20));
-        shared.timeline.seconds.during(|| cache.advance_seconds(1));
+        shared.timeline.seconds.during(|| {
+            meddle(cache, &mut random);
+            cache.advance_seconds(1)
+        });
         if step % 10 != 0 {
             continue;
         }
@@ -170,11 +175,24 @@ fn restart(mut cache: Conversation, end: End, flags: &str, random: &mut Rng) -> 
 fn race(
     cache: &mut Conversation,
     shared: &Shared,
-    mut random: Rng,
+    random: Rng,
     duration: Duration,
     must_happen: &[&str],
 ) {
-    let (is_over, open_files) = (AtomicBool::new(false), cache.server.open_files());
+    let open_files = cache.server.open_files();
+    race_while(cache, shared, random, (duration, must_happen), |_, _| {});
+    eventually("the clients' sockets are closed", || cache.server.open_files() == open_files);
+}
+
+/// `meddle` is called before each jump of the clock.
+fn race_while(
+    cache: &mut Conversation,
+    shared: &Shared,
+    mut random: Rng,
+    (duration, must_happen): (Duration, &[&str]),
+    meddle: impl FnMut(&mut Conversation, &mut Rng) + Send,
+) {
+    let is_over = AtomicBool::new(false);
     thread::scope(|scope| {
         let actors: Vec<_> = (0..ACTORS)
             .map(|_| Actor::new(&cache.server, shared, random.fork()))
@@ -190,7 +208,7 @@ fn race(
         let has_failed = move || actors.iter().any(|actor| actor.is_finished());
         // On a thread of its own, so that the actors are stopped even if it panics.
         let outcome = scope
-            .spawn(|| disturb(cache, shared, random, (duration, must_happen), has_failed))
+            .spawn(|| disturb(cache, shared, random, (duration, must_happen), meddle, has_failed))
             .join();
         is_over.store(true, Ordering::Relaxed);
         assert!(outcome.is_ok(), "the disturbing client failed");
@@ -202,7 +220,6 @@ fn race(
     let peak = cache.server.peak_resident_bytes();
     println!("peak resident {} MiB", peak / MIB);
     assert!(peak <= MAX_MEGABYTES * MIB + OVERHEAD_BYTES + TRANSFER_BUDGET_BYTES);
-    eventually("the clients' sockets are closed", || cache.server.open_files() == open_files);
 }
 
 /// Whatever leaked during the run is still there when the cache is small and empty.

@@ -4,6 +4,7 @@ pub mod binary;
 pub mod certificates;
 mod client;
 mod commands;
+mod relay;
 mod server;
 mod stats;
 
@@ -18,6 +19,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 pub use client::Client;
 pub use commands::{Item, set_request};
+pub use relay::{Relay, Weather};
 pub use server::{Launch, LogPipe, Server};
 pub use stats::{Stats, field};
 

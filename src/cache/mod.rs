@@ -41,19 +41,18 @@ pub use compression::{
     TrainingSample, looks_random,
 };
 pub use eviction::{Automove, Guarantee, LruTuning};
-#[cfg(feature = "internals")]
-pub use item::KeyHash;
 pub use item::{
-    ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, MAX_KEY_BYTES, Place, Stub, Weight, doublings,
+    ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, KeyHash, MAX_KEY_BYTES, Place, Stub, Weight,
+    doublings,
 };
 pub use maintenance::Scan;
 pub use memory::{
     Account, Admission, Claim, OwnedValue, Pages, TransferBudget, Value, ValueBuilder, Waiter,
 };
 pub use operations::{
-    Adjust, Adjusted, Cursor, Delete, Deleted, Exported, Fetch, FlashValue, HORIZON_SECONDS,
-    Handle, Hit, Invalidated, Lookahead, Mode, NeedsFetch, PendingReads, Portion, Report, Store,
-    Stored, Wait,
+    Adjust, Adjusted, Countdown, Cursor, Delete, Deleted, Exported, Fetch, FlashValue,
+    HORIZON_SECONDS, Handle, Hit, Import, Imported, Invalidated, Lookahead, Mode, NeedsFetch,
+    PendingReads, Portion, Report, Store, Stored, Ticket, Wait,
 };
 pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason, Restored};
 pub use sizing::{

@@ -15,7 +15,9 @@ mod target;
 
 pub(crate) use connection::Connection;
 pub(crate) use credentials::Credentials;
-pub use reply::{Garbage, ListedItem, Reply, ValueHeader, split_line};
+#[cfg(feature = "internals")]
+pub use reply::ListedItem;
+pub use reply::{Garbage, Reply, ValueHeader, split_line};
 pub(crate) use request::{can_name, write_meta};
 pub(crate) use stream::Stream;
 pub(crate) use target::Target;

@@ -10,6 +10,7 @@ use super::flash;
 use super::memory::MemoryLimit;
 use super::settings::{EvictionGoal, FlashFile, Protocol};
 use super::values::{self, GIB, KIB, MIB, choice, file, number, size};
+use super::warm::WarmFlags;
 
 const AFTER_HELP: &str = "\
 Extended options, as in -o idle_timeout=60,track_sizes:
@@ -55,6 +56,8 @@ pub(super) struct CommandLine {
     pub(super) memory: MemoryFlags,
     #[command(flatten, next_help_heading = "Eviction and expiry")]
     pub(super) reclaiming: EvictionFlags,
+    #[command(flatten, next_help_heading = "Warming")]
+    pub(super) warming: WarmFlags,
     #[command(flatten, next_help_heading = "Access")]
     pub(super) access: AccessControlFlags,
     #[command(flatten, next_help_heading = "Monitoring")]
@@ -242,7 +245,8 @@ pub(super) struct AccessControlFlags {
     pub(super) disable_flush_all: bool,
 
     /// Make a delete of `PREFIX*` remove every key that starts with PREFIX
-    #[arg(long)]
+    // `--w` was short for it before other flags began with that letter.
+    #[arg(long, alias = "w")]
     pub(super) wildcard_delete: bool,
 
     /// Refuse the commands that list keys

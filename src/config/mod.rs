@@ -15,7 +15,6 @@ mod lru;
 mod memory;
 mod passwords;
 pub(crate) mod pem;
-#[allow(dead_code)]
 mod remote;
 mod settings;
 mod system_memory;
@@ -24,7 +23,6 @@ mod tests;
 mod text;
 mod validate;
 mod values;
-#[allow(dead_code)]
 mod warm;
 
 pub(crate) use invocation::Invocation;
@@ -32,5 +30,4 @@ pub use passwords::AuthScheme;
 #[cfg(feature = "internals")]
 pub use passwords::Passwords;
 pub(crate) use passwords::first_login;
-pub(crate) use remote::{RemoteAccess, ServerName};
 pub use settings::*;

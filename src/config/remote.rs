@@ -1,22 +1,14 @@
-//! How another server is named, and what it takes to be let in there.
+//! Reads and writes the name of another server.
 
 use std::fmt;
-use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::ensure;
 
 use super::listen;
-use super::settings::ListenAddress;
+use super::settings::{ListenAddress, ServerName};
 
 const DEFAULT_PORT: u16 = 11211;
-
-/// A server as the user names it: `HOST[:PORT]`, `tls:HOST[:PORT]`, `unix:PATH` or `/PATH`.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum ServerName {
-    Tcp { host: String, port: u16, is_tls: bool },
-    Unix(PathBuf),
-}
 
 impl ServerName {
     pub(crate) fn is_tls(&self) -> bool {
@@ -61,19 +53,6 @@ impl fmt::Display for ServerName {
             Self::Unix(path) => path.display().fmt(formatter),
         }
     }
-}
-
-/// The files that a client needs for servers with logins or TLS.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct RemoteAccess {
-    /// A password file as for `-Y`. Its first login is used.
-    pub(crate) login_file: Option<PathBuf>,
-    /// The authorities that sign the servers' certificates. Without it, the system's are trusted.
-    pub(crate) ca_file: Option<PathBuf>,
-    /// The client's own certificate chain.
-    pub(crate) chain_file: Option<PathBuf>,
-    /// Its private key, if that is not in the chain's file.
-    pub(crate) key_file: Option<PathBuf>,
 }
 
 #[cfg(test)]

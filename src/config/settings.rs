@@ -20,6 +20,8 @@ pub struct Config {
     pub(crate) process: ProcessOptions,
     /// Present with `--flash` or `-o ext_path`.
     pub(crate) flash: Option<FlashOptions>,
+    /// Present with `--warm-from`.
+    pub(crate) warm: Option<WarmOptions>,
     /// Present with `-Z`.
     pub(crate) tls: Option<TlsOptions>,
     /// Present with `-Y` or `-S`.
@@ -278,6 +280,36 @@ pub(crate) struct ProcessOptions {
     pub(crate) log_file: Option<PathBuf>,
     /// The number of `-v`.
     pub(crate) verbosity: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct WarmOptions {
+    /// Never empty.
+    pub(crate) sources: Vec<ServerName>,
+    pub(crate) timeout: Duration,
+    /// `--warm-until`, since the Unix epoch.
+    pub(crate) until: Option<Duration>,
+    pub(crate) access: RemoteAccess,
+}
+
+/// A server as the user names it: `HOST[:PORT]`, `tls:HOST[:PORT]`, `unix:PATH` or `/PATH`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum ServerName {
+    Tcp { host: String, port: u16, is_tls: bool },
+    Unix(PathBuf),
+}
+
+/// The files that a client needs for servers with logins or TLS.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RemoteAccess {
+    /// A password file as for `-Y`. Its first login is used.
+    pub(crate) login_file: Option<PathBuf>,
+    /// The authorities that sign the servers' certificates. Without it, the system's are trusted.
+    pub(crate) ca_file: Option<PathBuf>,
+    /// The client's own certificate chain.
+    pub(crate) chain_file: Option<PathBuf>,
+    /// Its private key, if that is not in the chain's file.
+    pub(crate) key_file: Option<PathBuf>,
 }
 
 /// The `-o ssl_*` options.

@@ -71,6 +71,7 @@ pub(super) fn config(
         monitoring: monitoring(&flags, &extended)?,
         process: process(&flags),
         flash,
+        warm: flags.warming.options()?,
         tls,
         authentication,
         warnings: [repairs, warnings(&flags, extended), of_parts].concat(),

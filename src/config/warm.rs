@@ -7,7 +7,7 @@ use anyhow::ensure;
 use clap::Args;
 use jiff::Timestamp;
 
-use super::remote::{RemoteAccess, ServerName};
+use super::settings::{RemoteAccess, ServerName, WarmOptions};
 use super::values::{file, number};
 
 #[derive(Debug, Args)]
@@ -42,16 +42,6 @@ pub(super) struct WarmFlags {
     /// Its private key, if that is not in the same file
     #[arg(long, value_name = "FILE", value_parser = file())]
     warm_key: Option<PathBuf>,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct WarmOptions {
-    /// Never empty.
-    pub(crate) sources: Vec<ServerName>,
-    pub(crate) timeout: Duration,
-    /// `--warm-until`, since the Unix epoch.
-    pub(crate) until: Option<Duration>,
-    pub(crate) access: RemoteAccess,
 }
 
 impl WarmFlags {

@@ -11,6 +11,7 @@ use crate::cache::{
     NeedsFetch, PendingReads, Store, Stored, Value, Wait,
 };
 use crate::stats::{self, ClassCounters, PrefixEvent, RequestKind, Sampler, WorkerCounters};
+use crate::warm::{Call, Warming};
 
 /// What memcached adds to a key and value before it compares with `-I`, apart from flags and CAS.
 const MEMCACHED_ITEM_OVERHEAD_BYTES: usize = 48 + 1 + 2;
@@ -31,12 +32,25 @@ impl Refusal {
     }
 }
 
+/// What a request needs of the item that its key has when it runs.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    /// It sends the value.
+    Value,
+    /// Its outcome depends on the item.
+    Item,
+    /// It overwrites the item, whatever that is.
+    Nothing,
+}
+
 /// What one worker needs to run commands: its handle on the cache, its counters and the time.
 pub struct Context {
     pub(crate) service: Arc<Service>,
     pub(crate) counters: Arc<WorkerCounters>,
     pub(crate) cache: Handle,
     sampler: Sampler,
+    /// Present while items are fetched from elsewhere. Operations on items then go through it.
+    pub(super) warming: Option<Arc<Warming>>,
     pub now: Now,
     /// The number by which watchers know the client that is being served.
     pub(crate) client: i32,
@@ -50,15 +64,35 @@ impl Context {
             counters: Arc::clone(&service.workers[worker]),
             cache: Handle::new(&service.cache, worker),
             sampler: Sampler::new(&service.traffic),
+            warming: service.warming.get().cloned(),
             now: Now::default(),
             client: 0,
         }
     }
 
-    /// Submits queued flash reads and samples. Call before blocking in poll, or reporting stats.
+    /// Submits queued flash reads, fetches and samples. Call before blocking in poll, or reporting
+    /// stats.
     pub fn submit_queued(&mut self) {
         self.cache.submit_queued(self.now.time);
         self.sampler.settle(self.now.time);
+        self.warming.take_if(|warming| {
+            warming.submit_queued();
+            warming.is_over()
+        });
+    }
+
+    pub(super) fn is_warming(&self) -> bool {
+        self.warming.is_some()
+    }
+
+    /// For a command that looks at an item without counting a read.
+    pub(super) fn await_item(
+        &mut self,
+        key: Key<'_>,
+        reads: &mut PendingReads,
+    ) -> Result<(), Wait> {
+        let Some(warming) = &self.warming else { return Ok(()) };
+        warming.await_item(&mut Call { cache: &mut self.cache, key, reads, now: self.now.time })
     }
 
     /// A plain `get`, which returns whether it was a hit. On a hit, `reply` is called under the
@@ -90,6 +124,9 @@ impl Context {
         sends_value: bool,
         reply: impl FnOnce(Found<'_>, Hit),
     ) -> Result<bool, NeedsFetch> {
+        if self.is_warming() {
+            return Err(NeedsFetch);
+        }
         let hit = self.cache.get_small(key, self.now.time, reply)?;
         self.count_read(key, hit, &Fetch { skips_value: !sends_value, ..Fetch::default() });
         Ok(hit.is_some())
@@ -113,9 +150,13 @@ impl Context {
         key: Key<'_>,
         request: &Fetch,
         reads: &mut PendingReads,
-        reply: impl FnMut(Found<'_>, Hit),
+        mut reply: impl FnMut(Found<'_>, Hit),
     ) -> Result<bool, Wait> {
-        let hit = self.cache.fetch(key, request, reads, self.now.time, reply)?;
+        let (cache, now) = (&mut self.cache, self.now.time);
+        let hit = match &self.warming {
+            None => cache.fetch(key, request, reads, now, reply)?,
+            Some(warming) => warming.fetch(Call { cache, key, reads, now }, request, &mut reply)?,
+        };
         self.count_read(key, hit, request);
         Ok(hit.is_some())
     }
@@ -132,10 +173,23 @@ impl Context {
         self.fetch(key, &request, reads, reply)
     }
 
-    /// Starts the flash read for a key that a later request will need. Returns false once the
-    /// connection may start no more reads.
-    pub(super) fn read_ahead(&mut self, key: &[u8], reads: &mut PendingReads) -> bool {
-        self.cache.key(key).is_some_and(|key| self.cache.read_ahead(key, reads, self.now.time))
+    /// Starts what a later request will wait for, of the kind that the connection waits for now.
+    /// Returns false once the connection may start no more.
+    pub(super) fn read_ahead(
+        &mut self,
+        wait: Wait,
+        (key, need): (&[u8], Need),
+        reads: &mut PendingReads,
+    ) -> bool {
+        let Some(key) = self.cache.key(key) else { return false };
+        let (cache, now) = (&mut self.cache, self.now.time);
+        match (wait, need, &self.warming) {
+            (Wait::Flash, Need::Value, _) => cache.read_ahead(key, reads, now),
+            (Wait::Fetch, Need::Value | Need::Item, Some(warming)) => {
+                warming.fetch_ahead(&mut Call { cache, key, reads, now })
+            }
+            _ => true,
+        }
     }
 
     #[inline(always)]
@@ -192,16 +246,26 @@ impl Context {
 
     /// Counts a store that was refused. With `forget` it also deletes the old item, so that a
     /// failed overwrite leaves no outdated value.
-    pub(super) fn refuse(&mut self, key: Key<'_>, request: &Store, refusal: Refusal, forget: bool) {
+    pub(super) fn refuse(
+        &mut self,
+        key: Key<'_>,
+        (request, refusal): (&Store, Refusal),
+        forget: bool,
+        reads: &mut PendingReads,
+    ) -> Result<(), Wait> {
+        let (cache, now) = (&mut self.cache, self.now.time);
+        match &self.warming {
+            _ if !forget => {}
+            None => _ = cache.delete(key, &Delete::default(), now),
+            Some(warming) => warming.forget(Call { cache, key, reads, now })?,
+        }
         let (counter, status) = match refusal {
             Refusal::TooLarge => (&self.counters.store_too_large, "too_large"),
             Refusal::NoMemory => (&self.counters.store_no_memory, "no_memory"),
         };
         counter.add(1);
         self.watch_store(key, request, status, 0, 0);
-        if forget {
-            self.cache.delete(key, &Delete::default(), self.now.time);
-        }
+        Ok(())
     }
 
     /// After [`Stored::NoMemory`], the caller must call [`refuse`](Self::refuse).
@@ -215,7 +279,11 @@ impl Context {
     ) -> Result<Stored, Wait> {
         let request =
             &Store { max_value_bytes: self.max_value_bytes(key), may_yield: true, ..*request };
-        let stored = self.cache.store(key, value, request, reads, self.now.time)?;
+        let (cache, now) = (&mut self.cache, self.now.time);
+        let stored = match &self.warming {
+            None => cache.store(key, value, request, reads, now)?,
+            Some(warming) => warming.store(Call { cache, key, reads, now }, value, request)?,
+        };
         let is_cas = request.compare.is_some() && matches!(request.mode, Mode::Set | Mode::Replace);
         let (status, class) = match stored {
             Stored::NoMemory => return Ok(stored),
@@ -261,8 +329,18 @@ impl Context {
         }
     }
 
-    pub(super) fn delete(&mut self, key: Key<'_>, request: &Delete, command: &str) -> Deleted {
-        let deleted = self.cache.delete(key, request, self.now.time);
+    pub(super) fn delete(
+        &mut self,
+        key: Key<'_>,
+        request: &Delete,
+        command: &str,
+        reads: &mut PendingReads,
+    ) -> Result<Deleted, Wait> {
+        let (cache, now) = (&mut self.cache, self.now.time);
+        let deleted = match &self.warming {
+            None => cache.delete(key, request, now),
+            Some(warming) => warming.delete(Call { cache, key, reads, now }, request)?,
+        };
         self.sampler.note(key.bytes(), RequestKind::Change, 0, self.now.time);
         self.service.prefixes.count(key.bytes(), PrefixEvent::Delete);
         match deleted {
@@ -283,7 +361,7 @@ impl Context {
             Deleted::Exists | Deleted::NotFound => self.counters.delete_misses.add(1),
             Deleted::NoMemory => self.counters.store_no_memory.add(1),
         }
-        deleted
+        Ok(deleted)
     }
 
     pub(super) fn adjust(
@@ -292,7 +370,11 @@ impl Context {
         request: &Adjust,
         reads: &mut PendingReads,
     ) -> Result<Adjusted, Wait> {
-        let adjusted = self.cache.adjust(key, request, reads, self.now.time)?;
+        let (cache, now) = (&mut self.cache, self.now.time);
+        let adjusted = match &self.warming {
+            None => cache.adjust(key, request, reads, now)?,
+            Some(warming) => warming.adjust(Call { cache, key, reads, now }, request)?,
+        };
         self.sampler.note(key.bytes(), RequestKind::Change, 0, self.now.time);
         match (adjusted, request.down) {
             (Adjusted::Done { deadline_before: Some(_), class, .. }, false) => {
@@ -315,7 +397,10 @@ impl Context {
         if is_allowed {
             self.submit_queued();
             let at = if delay > 0 { self.now.deadline(delay) } else { Deadline::PAST };
-            self.service.cache.flush(at, self.now.time);
+            match &self.warming {
+                None => self.service.cache.flush(at, self.now.time),
+                Some(warming) => warming.flush_all(at, self.now.time),
+            }
         }
         is_allowed
     }

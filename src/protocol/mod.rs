@@ -3,7 +3,7 @@
 //! A [`Session`] frames one client's bytes into requests. `text`, `meta` and `binary` each read
 //! their requests and word their replies, and all three act through one [`Context`].
 //!
-//! It may import `stats`, `config` and `cache`. Inside, each line imports only from those below:
+//! It may import `stats`, `warm`, `config` and `cache`. Inside, each line imports only from those below:
 //!
 //! - `session`
 //! - `text`, then `meta` and `binary`

@@ -29,7 +29,11 @@ impl Context {
         if !self.service.config.commands.flush_all {
             return Err(PrefixError::NotAllowed);
         }
-        match self.service.cache.invalidate(prefix, self.now.time) {
+        let outcome = match &self.warming {
+            None => self.service.cache.invalidate(prefix, self.now.time),
+            Some(warming) => warming.flush_prefix(prefix, self.now.time),
+        };
+        match outcome {
             Invalidated::Done => Ok(()),
             Invalidated::BadPrefix => Err(PrefixError::BadPrefix),
             Invalidated::TooManyRules => {

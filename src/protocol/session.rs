@@ -1,9 +1,10 @@
 //! One client's conversation: which protocol it speaks, and what it is in the middle of.
 
 use std::mem;
+use std::sync::mpsc::TryRecvError;
 
 use super::body::Body;
-use super::context::Context;
+use super::context::{Context, Need};
 use super::output::Output;
 use super::retrieval::Gathered;
 use super::state::{Next, SessionState};
@@ -16,8 +17,8 @@ use crate::config::Protocol;
 /// The keys of an input up to this long are prefetched together with other connections' keys. A
 /// longer input is a pipeline, with enough keys of its own for their cache misses to overlap.
 const LOOK_AHEAD_BYTES: usize = 512;
-/// When a request waits for flash, this many of the following keys are checked, so that their reads
-/// start with its own.
+/// When a request waits for flash or for another server, this many of the following keys are
+/// checked, so that their reads start with its own.
 const READ_AHEAD_KEYS: usize = 256;
 
 /// Why [`Session::serve`] returned.
@@ -67,9 +68,14 @@ impl Session {
             )
     }
 
+    /// The flash reads or the fetches that are still in flight for the session, if any.
     #[inline]
-    pub fn is_waiting_for_flash(&self, context: &Context) -> bool {
-        context.cache.is_reading(&self.reads)
+    pub fn unfinished_wait(&self, context: &Context) -> Option<Wait> {
+        match () {
+            () if self.reads.fetches.are_in_flight() => Some(Wait::Fetch),
+            () if context.cache.is_reading(&self.reads) => Some(Wait::Flash),
+            () => None,
+        }
     }
 
     /// How many more bytes belong to a value that is being received or skipped. That much input is
@@ -85,13 +91,14 @@ impl Session {
     /// The memory that the session holds for a transfer and has not charged to the transfer budget.
     /// The connection charges it.
     pub fn unclaimed_bytes(&self) -> usize {
-        match &self.state {
-            SessionState::Uploading(upload) => upload.unclaimed_bytes(),
-            SessionState::Gathering(retrieval) | SessionState::Retrieving(retrieval) => {
-                retrieval.unclaimed_bytes()
+        self.reads.fetches.held_bytes()
+            + match &self.state {
+                SessionState::Uploading(upload) => upload.unclaimed_bytes(),
+                SessionState::Gathering(retrieval) | SessionState::Retrieving(retrieval) => {
+                    retrieval.unclaimed_bytes()
+                }
+                _ => 0,
             }
-            _ => 0,
-        }
     }
 
     /// Whether the transfer budget lets up to `bytes` be read from the socket. If not, the next
@@ -155,8 +162,8 @@ impl Session {
         input: &[u8],
         output: &mut Output,
     ) -> (usize, Pause) {
-        if self.is_waiting_for_flash(context) {
-            return (0, Pause::Wait(Wait::Flash));
+        if let Some(wait) = self.unfinished_wait(context) {
+            return (0, Pause::Wait(wait));
         }
         let mut rest = input;
         let mut batches = context.service.config.connections.requests_per_event;
@@ -177,8 +184,8 @@ impl Session {
                 Err(pause) => break pause,
             }
         };
-        if let Pause::Wait(Wait::Flash) = pause {
-            self.read_ahead(context, rest);
+        if let Pause::Wait(wait @ (Wait::Flash | Wait::Fetch)) = pause {
+            self.read_ahead(context, wait, rest);
         }
         self.reads.retain_for(if let Pause::Wait(wait) = pause { Some(wait) } else { None });
         (input.len() - rest.len(), pause)
@@ -260,20 +267,22 @@ impl Session {
         }
     }
 
-    /// Starts the flash reads for the requests that follow the one that is waiting for flash.
+    /// Starts the flash reads or the fetches for the requests that follow the one that is waiting.
     #[cold]
-    fn read_ahead(&mut self, context: &mut Context, input: &[u8]) {
+    fn read_ahead(&mut self, context: &mut Context, wait: Wait, input: &[u8]) {
         let reads = &mut self.reads;
         if let SessionState::Retrieving(retrieval) = &self.state {
             let mut keys = retrieval.unserved_keys();
-            keys.by_ref().take(READ_AHEAD_KEYS).all(|key| context.read_ahead(key, reads));
+            keys.by_ref()
+                .take(READ_AHEAD_KEYS)
+                .all(|key| context.read_ahead(wait, (key, Need::Value), reads));
             if keys.next().is_some() {
                 return;
             }
         }
         match self.protocol {
-            Protocol::Binary => binary::read_ahead(context, input, READ_AHEAD_KEYS, reads),
-            _ => text::read_ahead(context, input, READ_AHEAD_KEYS, reads),
+            Protocol::Binary => binary::read_ahead(context, wait, (input, READ_AHEAD_KEYS), reads),
+            _ => text::read_ahead(context, wait, (input, READ_AHEAD_KEYS), reads),
         }
     }
 
@@ -319,8 +328,8 @@ impl Session {
         output: &mut Output,
     ) -> Result<(), Pause> {
         use SessionState::{
-            AwaitingRoom, Closed, Dumping, Gathering, Ready, Retrieving, Skipping, SkippingLine,
-            Storing, Uploading, Watching,
+            AwaitingAnswer, AwaitingRoom, Closed, Dumping, Gathering, Ready, Retrieving, Skipping,
+            SkippingLine, Storing, Uploading, Watching,
         };
         match mem::replace(&mut self.state, Ready) {
             Skipping { bytes } => self.skip(input, bytes),
@@ -355,6 +364,13 @@ impl Session {
                 self.state = Watching(watcher);
                 return Err(if has_more { Pause::Wait(Wait::Turn) } else { Pause::Watching });
             }
+            AwaitingAnswer(answer) => match answer.try_recv() {
+                Ok(line) => output.line(&line),
+                Err(TryRecvError::Empty) => {
+                    return self.suspend(AwaitingAnswer(answer), Wait::Budget);
+                }
+                Err(TryRecvError::Disconnected) => output.line("SERVER_ERROR warming has ended"),
+            },
             state @ (Ready | Closed) => self.state = state,
         }
         let needs_input =

@@ -5,6 +5,7 @@ use super::retrieval::Retrieval;
 use super::upload::{FinishedUpload, Upload};
 use super::watch::Watcher;
 use crate::cache::Wait;
+use crate::warm::Answer;
 
 pub(super) enum SessionState {
     Ready,
@@ -22,6 +23,8 @@ pub(super) enum SessionState {
     Retrieving(Box<Retrieval>),
     Dumping(Box<Dump>),
     Watching(Box<Watcher>),
+    /// A command whose reply a background thread will send.
+    AwaitingAnswer(Box<Answer>),
     Closed,
 }
 

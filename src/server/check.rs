@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use nix::unistd::{AccessFlags, access};
 
 use super::tls::Tls;
-use super::{logging, process};
+use super::{logging, process, warming};
 use crate::config::{Config, ListenAddress};
 use crate::flash;
 use crate::restart::RestartFile;
@@ -19,6 +19,7 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
     logging::start(config.process.verbosity, None)?;
     config.log_remarks();
     config.tls.as_ref().map(Tls::load).transpose()?;
+    warming::load_credentials(config)?;
     if let Some(path) = &config.process.log_file
         && let Err(error) = access(path.as_path(), AccessFlags::W_OK).or_else(|_| can_create(path))
     {

@@ -128,9 +128,10 @@ impl Connection {
         matches!(self.pause, Pause::Watching)
     }
 
-    pub(super) fn is_waiting_for_flash(&self, worker: &WorkerState) -> bool {
+    /// Whether flash reads or fetches are still in flight for the connection.
+    pub(super) fn is_parked(&self, worker: &WorkerState) -> bool {
         self.leftovers.as_ref().is_some_and(|left| worker.context.cache.is_reading(&left.reread))
-            || self.session.is_waiting_for_flash(&worker.context)
+            || self.session.unfinished_wait(&worker.context).is_some()
     }
 
     /// Whether the connection holds values in the transfer budget that could be read from flash
@@ -199,7 +200,7 @@ impl Connection {
             Pause::Wait(Wait::Budget) => {
                 self.leftovers.as_ref().is_none_or(|left| left.input.is_empty())
             }
-            Pause::Wait(Wait::Turn | Wait::Flash) | Pause::Close => false,
+            Pause::Wait(Wait::Turn | Wait::Flash | Wait::Fetch) | Pause::Close => false,
         }
     }
 
@@ -291,7 +292,9 @@ impl Connection {
 
         let is_blocked = self.is_blocked();
         match self.pause {
-            Pause::Wait(Wait::Budget | Wait::Flash) if is_blocked => self.session.stop_waiting(),
+            Pause::Wait(Wait::Budget | Wait::Flash | Wait::Fetch) if is_blocked => {
+                self.session.stop_waiting()
+            }
             // Memory for flash values is short. With less buffering in the kernel, a client that
             // does not read shows up sooner, and gets no more of that memory.
             Pause::Wait(Wait::Budget) if self.session.has_pending_reads() => {
@@ -394,9 +397,9 @@ impl Connection {
         if self.leftovers.is_none() {
             return true;
         }
-        // Waiting for the budget or the disk is not the client's fault, but not reading is.
-        let is_excused =
-            matches!(self.pause, Pause::Wait(Wait::Budget | Wait::Flash)) && !self.is_blocked();
+        // Waiting for the budget, the disk or a source is not the client's fault, but not reading is.
+        let is_excused = !self.is_blocked()
+            && matches!(self.pause, Pause::Wait(Wait::Budget | Wait::Flash | Wait::Fetch));
         let is_needed = self.is_blocked() || self.holds_more_than_buffers();
         self.leftovers.take_if(|leftovers| !is_needed && leftovers.input.is_empty());
         let Some(leftovers) = &mut self.leftovers else { return true };

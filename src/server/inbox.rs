@@ -1,4 +1,5 @@
-//! How other threads reach a worker: with new clients, or with word that flash reads have ended.
+//! How other threads reach a worker: with new clients, or with word that flash reads or fetches
+//! have ended.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};

@@ -21,6 +21,7 @@ mod sweeper;
 mod tls;
 mod transport;
 mod unread;
+mod warming;
 mod worker;
 mod worker_state;
 
@@ -66,6 +67,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     let for_progress = Arc::clone(&manager);
     restart::on_progress(move || for_progress.report_progress());
     let tls = config.tls.as_ref().map(Tls::load).transpose()?;
+    let credentials = warming::load_credentials(&config)?;
     process::drop_privileges(&config.process)?;
     if config.process.lock_memory {
         process::lock_memory();
@@ -131,6 +133,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
         let control = Arc::clone(&control);
         flash.start(&service.cache, move || control.clock.now().time)?;
     }
+    warming::start(&service, &control, &listeners, credentials)?;
     let threads = Threads::start(listeners, &service, &control)?;
     if let Some(daemon) = daemon {
         daemon.report_ready(config.process.verbosity > 0)?;
@@ -142,6 +145,7 @@ pub(crate) fn run(config: Config) -> anyhow::Result<()> {
     }
     manager.report_stopping();
     threads.stop(&control);
+    service.warm_sources().iter().for_each(|sources| sources.leave());
     match restart_file {
         Some(file) if !control.skips_save.load(Relaxed) => {
             let is_whole = flash

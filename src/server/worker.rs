@@ -79,7 +79,7 @@ pub(super) struct Worker {
     turns: Vec<usize>,
     /// Slots that wait for [`Wait::Budget`] or are watching. They run every [`RETRY_INTERVAL`].
     retries: Vec<usize>,
-    /// Slots that wait for [`Wait::Flash`].
+    /// Slots that wait for [`Wait::Flash`] or [`Wait::Fetch`].
     parked: Vec<usize>,
     /// Slots whose socket was full while they held values from flash.
     flash_holders: BTreeSet<usize>,
@@ -212,10 +212,9 @@ impl Worker {
         }
     }
 
-    /// Queues a turn for each connection whose flash reads have finished or timed out.
+    /// Queues a turn for each connection whose flash reads or fetches have finished or timed out.
     fn unpark(&mut self) {
-        let is_ready =
-            |number: &mut usize| !self.slots[*number].connection.is_waiting_for_flash(&self.state);
+        let is_ready = |number: &mut usize| !self.slots[*number].connection.is_parked(&self.state);
         self.turns.extend(self.parked.extract_if(.., is_ready));
     }
 
@@ -333,7 +332,7 @@ impl Worker {
             ConnectionState::Waiting(Wait::Budget) | ConnectionState::Watching => {
                 self.retries.push(number)
             }
-            ConnectionState::Waiting(Wait::Flash) => self.parked.push(number),
+            ConnectionState::Waiting(Wait::Flash | Wait::Fetch) => self.parked.push(number),
             ConnectionState::Close(reason) => self.close(number, reason),
         }
         if is_holding {

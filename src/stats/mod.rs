@@ -2,7 +2,7 @@
 //!
 //! `figures` lists each statistic once, with a function that reads it from a `snapshot` of the
 //! `sources`. `groups` renders that list for the `stats` command, `prometheus` for `/metrics` and
-//! `json` for the status page. This module may import `config`, `cache`, `sys` and `counter`.
+//! `json` for the status page. This module may import `warm`, `config`, `cache`, `sys` and `counter`.
 
 mod counters;
 mod figures;

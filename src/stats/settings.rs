@@ -34,6 +34,10 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
         ClientCertificates::Optional => 1,
         ClientCertificates::Required => 3,
     };
+    let warm_from = config
+        .warm
+        .as_ref()
+        .map(|warm| warm.sources.iter().map(ToString::to_string).collect::<Vec<_>>().join(","));
     let settings: &[(&str, &dyn ToString)] = &[
         ("maxbytes", &sources.cache.memory_limit()),
         ("maxconns", &connections.limit),
@@ -106,6 +110,8 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
         ("transfer_budget", &connections.transfer_budget_bytes),
         ("stall_timeout", &connections.stall_timeout.as_secs_f64()),
         ("wildcard_delete", &yes_no(config.commands.wildcard_delete)),
+        ("warm_from", &warm_from.as_deref().unwrap_or("NULL")),
+        ("warm_timeout", &config.warm.as_ref().map_or(0, |warm| warm.timeout.as_millis())),
         ("sizing", &yes_no(config.monitoring.sizing)),
     ];
     let settings = settings.iter().map(|&(name, value)| (name, value.to_string()));

@@ -1,13 +1,14 @@
 //! The server's shared state, from which the statistics are read.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use super::counters::{ClassCounters, SharedCounters, WorkerCounters};
 use super::keys::Traffic;
 use super::prefixes::Prefixes;
 use crate::cache::Cache;
 use crate::config::Config;
+use crate::warm::{self, Warming};
 
 pub struct Sources {
     pub(crate) config: Config,
@@ -16,6 +17,8 @@ pub struct Sources {
     pub(crate) shared: Arc<SharedCounters>,
     pub(crate) prefixes: Prefixes,
     pub(crate) traffic: Arc<Traffic>,
+    /// Set before the workers start, if items are to be fetched from elsewhere.
+    pub(crate) warming: OnceLock<Arc<Warming>>,
 }
 
 impl Sources {
@@ -33,7 +36,13 @@ impl Sources {
             cache,
             shared,
             traffic,
+            warming: OnceLock::new(),
         }
+    }
+
+    /// The servers of `--warm-from`.
+    pub(crate) fn warm_sources(&self) -> Option<&warm::Sources> {
+        self.warming.get().map(|warming| &warming.sources)
     }
 
     pub(crate) fn reset(&self) {
@@ -45,6 +54,7 @@ impl Sources {
         self.shared.reset();
         self.prefixes.reset();
         self.traffic.reset();
+        self.warm_sources().iter().for_each(|sources| sources.counters().reset());
         self.cache.reset_counters();
     }
 }

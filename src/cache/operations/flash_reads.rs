@@ -26,6 +26,10 @@ impl Handle {
         self.waker = waker;
     }
 
+    pub fn waker(&self) -> &Waker {
+        &self.waker
+    }
+
     /// Whether some of the reads are still in flight and have not timed out.
     #[inline]
     pub fn is_reading(&self, reads: &PendingReads) -> bool {

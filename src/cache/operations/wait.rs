@@ -5,6 +5,7 @@
 //! wait is over. What the operation has started meanwhile is kept in the connection's
 //! [`PendingReads`], which the caller passes to every attempt.
 
+use super::fetches::PendingFetches;
 use crate::cache::item::{Key, KeyHash};
 use crate::cache::memory::OwnedValue;
 use crate::cache::shard::Found;
@@ -23,6 +24,9 @@ pub enum Wait {
     /// The connection's flash reads. The handle's waker is called when they finish, but not when
     /// they time out.
     Flash,
+    /// The connection's fetches from other servers. The handle's waker is called when they end,
+    /// which they also do when they time out.
+    Fetch,
 }
 
 /// The reads that one connection has started, and the values that they have brought.
@@ -30,9 +34,11 @@ pub enum Wait {
 pub struct PendingReads {
     /// A batch with no read in it holds the connection's place in the queue for memory.
     pub(super) flash: Option<Box<ReadBatch>>,
+    pub fetches: PendingFetches,
 }
 
 impl PendingReads {
+    /// Whether the connection has no flash reads, and waits for none.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.flash.is_none()
@@ -41,6 +47,7 @@ impl PendingReads {
     /// Abandons the reads, and frees their values.
     pub fn clear(&mut self) {
         self.flash = None;
+        self.fetches.clear();
     }
 
     /// Drops whatever is of no use to a connection that ends its turn with `wait`.
@@ -48,9 +55,12 @@ impl PendingReads {
     pub fn retain_for(&mut self, wait: Option<Wait>) {
         self.flash.take_if(|batch| match wait {
             Some(Wait::Budget) => !batch.is_empty(),
-            Some(Wait::Flash | Wait::Turn) => batch.is_empty(),
+            Some(Wait::Flash | Wait::Fetch | Wait::Turn) => batch.is_empty(),
             None => true,
         });
+        if wait.is_none() {
+            self.fetches.clear();
+        }
     }
 
     /// Returns the item with its value attached, or `None` if the value has yet to come from flash.

@@ -81,7 +81,7 @@ pub(super) fn run(
             Err(status) => Err(status),
         },
         Command::Touch => touch(context, &request, reads, output)?,
-        Command::Delete => delete(context, &request, output),
+        Command::Delete => delete(context, &request, reads, output)?,
         Command::Adjust { down } => adjust(context, &request, down, reads, output)?,
         Command::Flush if !context.flush(number(extras).cast_signed()) => Err(Status::Unauthorized),
         Command::Flush | Command::Noop => request.succeed(0, &[], output),
@@ -237,12 +237,12 @@ fn store(
     if mode == Mode::Add && store.compare.is_some() {
         store.mode = Mode::Set;
     }
-    let refuse = |context: &mut Context, refusal, status| {
-        context.refuse(request.key, &store, refusal, mode == Mode::Set);
-        Err(status)
+    let refuse = |context: &mut Context, reads: &mut PendingReads, refusal, status| {
+        context.refuse(request.key, (&store, refusal), mode == Mode::Set, reads)?;
+        Ok(Err(status))
     };
     if context.is_too_large(request.key, store.flags, request.value_bytes) {
-        return Ok(refuse(context, Refusal::TooLarge, Status::TooLarge));
+        return refuse(context, reads, Refusal::TooLarge, Status::TooLarge);
     }
     let stored = match body.take(request.value_bytes, &[]) {
         Arrival::Pending(next) => return Ok(Ok(next)),
@@ -256,29 +256,31 @@ fn store(
         (Stored::Exists(_), _) | (Stored::Declined, Mode::Add) => Err(Status::Exists),
         (Stored::NotFound, _) | (Stored::Declined, Mode::Replace) => Err(Status::NotFound),
         (Stored::Declined, _) => Err(Status::NotStored),
-        (Stored::NoMemory, _) => refuse(context, Refusal::NoMemory, Status::NoMemory),
+        (Stored::NoMemory, _) => refuse(context, reads, Refusal::NoMemory, Status::NoMemory)?,
     })
 }
 
-fn delete(context: &mut Context, request: &BinaryRequest<'_>, output: &mut Output) -> Answer {
+fn delete(
+    context: &mut Context,
+    request: &BinaryRequest<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Result<Answer, Wait> {
     if let Some(outcome) = context.delete_by_wildcard(request.key, request.compare().is_some()) {
-        return match outcome {
+        return Ok(match outcome {
             Ok(()) => request.succeed(0, &[], output),
             Err(PrefixError::NotAllowed) => Err(Status::Unauthorized),
             Err(PrefixError::BadPrefix | PrefixError::Conditional) => Err(Status::Invalid),
             Err(PrefixError::TooManyRules) => Err(Status::NoMemory),
-        };
+        });
     }
-    match context.delete(
-        request.key,
-        &Delete { compare: request.compare(), ..Delete::default() },
-        "delete",
-    ) {
+    let delete = Delete { compare: request.compare(), ..Delete::default() };
+    Ok(match context.delete(request.key, &delete, "delete", reads)? {
         Deleted::Done { .. } => request.succeed(0, &[], output),
         Deleted::Exists => Err(Status::Exists),
         Deleted::NotFound => Err(Status::NotFound),
         Deleted::NoMemory => Err(Status::NoMemory),
-    }
+    })
 }
 
 fn adjust(

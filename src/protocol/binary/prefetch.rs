@@ -1,8 +1,8 @@
 //! Passes over the requests that are next in the input, to start loading what they will need.
 
 use super::packet::{Command, HEADER_BYTES, PacketHeader};
-use crate::cache::{Handle, Lookahead, PendingReads};
-use crate::protocol::context::Context;
+use crate::cache::{Handle, Lookahead, Mode, PendingReads, Wait};
+use crate::protocol::context::{Context, Need};
 
 /// Each request's header and key, and where it ends.
 #[inline]
@@ -31,15 +31,23 @@ pub(in crate::protocol) fn prefetch_keys(
     })
 }
 
-/// Starts the flash reads that the next `most` requests will need.
+/// Starts the flash reads or the fetches that the next `most` requests will wait for.
 pub(in crate::protocol) fn read_ahead(
     context: &mut Context,
-    input: &[u8],
-    most: usize,
+    wait: Wait,
+    (input, most): (&[u8], usize),
     reads: &mut PendingReads,
 ) {
-    requests(input)
-        .take(most)
-        .filter(|(header, ..)| matches!(header.command(), Some((Command::Get { .. }, _))))
-        .all(|(_, key, _)| context.read_ahead(key, reads));
+    requests(input).take(most).all(|(header, key, _)| {
+        let need = match header.command() {
+            Some((Command::Get { .. }, _)) => Need::Value,
+            Some((Command::Store(Mode::Set), _)) if header.cas == 0 => Need::Nothing,
+            Some((
+                Command::Store(_) | Command::Touch | Command::Delete | Command::Adjust { .. },
+                _,
+            )) => Need::Item,
+            _ => return true,
+        };
+        context.read_ahead(wait, (key, need), reads)
+    });
 }

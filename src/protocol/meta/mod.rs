@@ -5,7 +5,7 @@
 mod flags;
 
 use super::body::{Arrival, Body};
-use super::context::{Context, Refusal};
+use super::context::{Context, Need, Refusal};
 use super::errors::{BAD_CHUNK, BAD_FORMAT, NO_MEMORY, NOT_A_NUMBER};
 use super::now::Now;
 use super::output::Output;
@@ -98,18 +98,26 @@ fn look_up(
     Ok(())
 }
 
-/// Starts the flash read that an `mg` will need. Returns false once the connection may start no
-/// more reads.
+/// Starts what a later meta command will wait for. `words` begins with its key. Returns false once
+/// the connection may start no more.
 pub(super) fn read_ahead(
     context: &mut Context,
-    mut words: Words<'_>,
+    wait: Wait,
+    (command, mut words): (&[u8], Words<'_>),
     reads: &mut PendingReads,
 ) -> bool {
     let (key, mut buffer) = (words.next().unwrap_or_default(), KeyBuffer::new());
-    match MetaFlags::read(context, key, &mut buffer, words, 2) {
-        Ok((key, flags)) if flags.has(b'v') => context.read_ahead(key.bytes(), reads),
-        _ => true,
-    }
+    let is_store = command == b"ms" && words.next().is_some();
+    let read = MetaFlags::read(context, key, &mut buffer, words, 2 + usize::from(is_store));
+    let Ok((key, flags)) = read else { return true };
+    let need = match command {
+        b"mg" if flags.has(b'v') => Need::Value,
+        b"ms" if matches!(flags.mode, None | Some(b'S')) && flags.compare.is_none() => {
+            Need::Nothing
+        }
+        _ => Need::Item,
+    };
+    context.read_ahead(wait, (key.bytes(), need), reads)
 }
 
 #[inline(always)]
@@ -203,7 +211,7 @@ fn store(
         }
     };
     if let Err(refusal) = outcome {
-        context.refuse(key, &request, refusal, true);
+        context.refuse(key, (&request, refusal), true, reads)?;
         return Err(refusal.text().into());
     }
     Ok(Next::Skip(value_bytes + 2))
@@ -257,7 +265,12 @@ fn write_stored(
 }
 
 /// `md KEY FLAGS...`
-pub(super) fn delete(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
+pub(super) fn delete(
+    context: &mut Context,
+    mut words: Words<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Outcome {
     let (key, mut buffer) = (words.next().ok_or(BAD_FORMAT)?, KeyBuffer::new());
     let (key, flags) = MetaFlags::read(context, key, &mut buffer, words, 2)?;
     flags.check_opaque()?;
@@ -277,7 +290,7 @@ pub(super) fn delete(context: &mut Context, mut words: Words<'_>, output: &mut O
         deadline: flags.deadline.or(empties.then_some(Deadline::NEVER)),
         chosen_cas: flags.chosen_cas,
     };
-    match context.delete(key, &request, "md") {
+    match context.delete(key, &request, "md", reads)? {
         Deleted::Done { .. } if flags.has(b'q') => {}
         Deleted::Done { .. } => flags.reply(b"HD", key, output),
         Deleted::Exists => flags.reply(b"EX", key, output),
@@ -353,7 +366,12 @@ fn write_number(
 }
 
 /// `me KEY [b]`
-pub(super) fn examine(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Outcome {
+pub(super) fn examine(
+    context: &mut Context,
+    mut words: Words<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Outcome {
     let (given, mut buffer) = (words.next().ok_or(BAD_FORMAT)?, KeyBuffer::new());
     let is_encoded = words.next().is_some_and(|flag| flag == b"b");
     let key = context.cache.key(given).and_then(|key| match is_encoded {
@@ -361,6 +379,7 @@ pub(super) fn examine(context: &mut Context, mut words: Words<'_>, output: &mut 
         false => Some(key),
     });
     let key = key.ok_or(BAD_FORMAT)?;
+    context.await_item(key, reads)?;
     context.counters.examinations.add(1);
     let now = context.now;
     let found = context.cache.peek(key, now.time, |found| {

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::reply::{Reply, answer};
-use super::{dump, stats, tuning};
-use crate::cache::Claim;
+use super::{dump, stats, tuning, warm};
+use crate::cache::{Claim, PendingReads};
 use crate::protocol::context::Context;
 use crate::protocol::errors::{BAD_EXPIRY, BAD_FORMAT, ERROR};
 use crate::protocol::output::Output;
@@ -17,15 +17,25 @@ use crate::stats::PROTOCOL_VERSION;
 const OK: &str = "OK";
 
 #[cold]
-pub(super) fn run(context: &mut Context, line: Words<'_>, output: &mut Output) -> Next {
-    dispatch(context, line, output).unwrap_or_else(|| {
+pub(super) fn run(
+    context: &mut Context,
+    line: Words<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Next {
+    dispatch(context, line, reads, output).unwrap_or_else(|| {
         Reply::new(output, line).line(ERROR);
         Next::DONE
     })
 }
 
 /// Returns `None` for an unknown command.
-fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) -> Option<Next> {
+fn dispatch(
+    context: &mut Context,
+    mut words: Words<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Option<Next> {
     let command = words.next()?;
     let mut arguments: Vec<_> = words.collect();
     match (command, arguments.as_slice()) {
@@ -36,6 +46,9 @@ fn dispatch(context: &mut Context, mut words: Words<'_>, output: &mut Output) ->
         (b"version", _) => return answer(output, &format!("VERSION {PROTOCOL_VERSION}")),
         (b"watch", _) => {
             return watch(context, &arguments, output).or_else(|| answer(output, ERROR));
+        }
+        (b"warm", _) => {
+            return warm::run(context, &arguments, reads, output).or_else(|| answer(output, ERROR));
         }
         (b"quit", _) => return Some(Next::Become(SessionState::Closed)),
         (b"lru_crawler", &[style @ (b"metadump" | b"mgdump"), classes]) => {

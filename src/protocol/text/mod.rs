@@ -12,6 +12,7 @@ mod reply;
 mod stats;
 mod storage;
 mod tuning;
+mod warm;
 
 use super::body::Body;
 use super::context::Context;
@@ -62,13 +63,13 @@ pub(super) fn run(
         b"append" => storage::store(context, Mode::Append, false, arguments, body, reads, output),
         b"prepend" => storage::store(context, Mode::Prepend, false, arguments, body, reads, output),
         b"cas" => storage::store(context, Mode::Set, true, arguments, body, reads, output),
-        b"delete" => storage::delete(context, arguments, output),
+        b"delete" => storage::delete(context, arguments, reads, output),
         b"incr" => storage::adjust(context, false, arguments, reads, output),
         b"decr" => storage::adjust(context, true, arguments, reads, output),
         b"touch" => storage::touch(context, arguments, reads, output),
-        b"md" => meta::delete(context, arguments, output),
+        b"md" => meta::delete(context, arguments, reads, output),
         b"ma" => meta::adjust(context, arguments, reads, output),
-        b"me" => meta::examine(context, arguments, output),
+        b"me" => meta::examine(context, arguments, reads, output),
         b"mn" => {
             output.line("MN");
             Ok(Next::DONE)
@@ -76,7 +77,7 @@ pub(super) fn run(
         _ => match GetCommand::named(command) {
             Some(get) => retrieve(context, get, arguments, reads, output),
             None if line_bytes < MIN_LINE_BYTES => Err(BAD_FORMAT.into()),
-            None => Ok(admin::run(context, Words(line), output)),
+            None => Ok(admin::run(context, Words(line), reads, output)),
         },
     };
     match outcome {

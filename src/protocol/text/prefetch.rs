@@ -1,8 +1,9 @@
-//! Scans ahead in pipelined text requests, to prefetch index buckets and start flash reads.
+//! Scans ahead in pipelined text requests, to prefetch index buckets and to start flash reads and
+//! fetches.
 
 use super::fast_get::{FastGet, FastGets};
-use crate::cache::{Handle, Lookahead, PendingReads};
-use crate::protocol::context::Context;
+use crate::cache::{Handle, Lookahead, PendingReads, Wait};
+use crate::protocol::context::{Context, Need};
 use crate::protocol::meta;
 use crate::protocol::words::{self, Words, value_length};
 
@@ -50,11 +51,12 @@ fn body_bytes(command: &[u8], mut words: Words<'_>) -> usize {
     length.and_then(value_length).map_or(0, |bytes| bytes + 2)
 }
 
-/// Starts the flash reads that the requests in `input` will need, looking at up to `most` keys.
+/// Starts the flash reads or the fetches that the requests in `input` will wait for, looking at up to
+/// `most` keys.
 pub(in crate::protocol) fn read_ahead(
     context: &mut Context,
-    mut input: &[u8],
-    mut most: usize,
+    wait: Wait,
+    (mut input, mut most): (&[u8], usize),
     reads: &mut PendingReads,
 ) {
     while most > 0
@@ -62,12 +64,19 @@ pub(in crate::protocol) fn read_ahead(
     {
         let mut words = Words(line);
         let command = words.next().unwrap_or_default();
+        let key = words.clone().next().unwrap_or_default();
         let has_room = match command {
             b"get" | b"gets" | b"gat" | b"gats" => {
                 let keys = words.skip(command.starts_with(b"gat").into()).take(most - 1);
-                keys.inspect(|_| most -= 1).all(|key| context.read_ahead(key, reads))
+                keys.inspect(|_| most -= 1)
+                    .all(|key| context.read_ahead(wait, (key, Need::Value), reads))
             }
-            b"mg" => meta::read_ahead(context, words, reads),
+            b"mg" | b"ms" | b"md" | b"ma" => {
+                meta::read_ahead(context, wait, (command, words), reads)
+            }
+            b"set" => context.read_ahead(wait, (key, Need::Nothing), reads),
+            b"add" | b"replace" | b"append" | b"prepend" | b"cas" | b"delete" | b"incr"
+            | b"decr" | b"touch" => context.read_ahead(wait, (key, Need::Item), reads),
             _ => true,
         };
         words.next();

@@ -54,15 +54,20 @@ pub(super) fn store(
             },
         }
     };
-    reply.line(outcome.unwrap_or_else(|refusal| {
-        context.refuse(key, &request, refusal, mode == Mode::Set && !compares);
-        refusal.text()
-    }));
+    if let Err(refusal) = outcome {
+        context.refuse(key, (&request, refusal), mode == Mode::Set && !compares, reads)?;
+    }
+    reply.line(outcome.unwrap_or_else(Refusal::text));
     Ok(Next::Skip(value_bytes + 2))
 }
 
 /// `KEY [TIME]`, where the time is left over from old clients and ignored.
-pub(super) fn delete(context: &mut Context, words: Words<'_>, output: &mut Output) -> Outcome {
+pub(super) fn delete(
+    context: &mut Context,
+    words: Words<'_>,
+    reads: &mut PendingReads,
+    output: &mut Output,
+) -> Outcome {
     // libmemcached's conformance suite wants an error for what looks like a list of keys.
     if words.clone().nth(3).is_some() {
         return Err(BAD_FORMAT.into());
@@ -70,7 +75,7 @@ pub(super) fn delete(context: &mut Context, words: Words<'_>, output: &mut Outpu
     with_key(context, words, output, |context, key, [], reply| {
         match context.delete_by_wildcard(key, false) {
             Some(outcome) => reply.flushed_prefix(outcome, "DELETED"),
-            None => reply.line(match context.delete(key, &Delete::default(), "delete") {
+            None => reply.line(match context.delete(key, &Delete::default(), "delete", reads)? {
                 Deleted::Done { .. } => "DELETED",
                 _ => "NOT_FOUND",
             }),

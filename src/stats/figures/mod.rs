@@ -12,6 +12,7 @@ mod insight;
 mod invalidation;
 mod table;
 mod traffic;
+mod warm;
 
 use super::Snapshot;
 pub(crate) use table::StatValue;
@@ -27,6 +28,7 @@ pub(crate) const GROUPS: &[Group] = &[
             invalidation::RULES,
             flash::EXTSTORE,
             flash::TIERS,
+            warm::WARMING,
         ],
     },
     Group { name: "items", tables: &[classes::ITEMS] },
@@ -34,6 +36,7 @@ pub(crate) const GROUPS: &[Group] = &[
     Group { name: "sizing", tables: &[insight::SIZING, insight::CURVE] },
     Group { name: "eviction", tables: &[eviction::BANDS] },
     Group { name: "expiry", tables: &[insight::EXPIRY] },
+    Group { name: "warm", tables: &[warm::SOURCES] },
     Group { name: "shards", tables: &[insight::SHARDS, insight::PROBES] },
     Group {
         name: "traffic",

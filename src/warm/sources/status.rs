@@ -1,0 +1,149 @@
+//! What the workers, the fetcher and the copier share about the sources.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, mpsc};
+
+use crossbeam_utils::atomic::AtomicCell;
+
+use crate::client::{Credentials, Target};
+use crate::counter::Counter;
+use crate::warm::intake::{Flight, Intake};
+use crate::warm::mailbox::Mailbox;
+
+/// The reply to a `warm` command, which comes when a background thread has done its part.
+pub(crate) type Answer = mpsc::Receiver<String>;
+
+/// Work for the fetcher.
+pub(super) enum Order {
+    Fetch(Flight),
+    /// `is_from_peer` says that the change came from a node that warms from this one.
+    Delete {
+        key: Box<[u8]>,
+        is_from_peer: bool,
+    },
+    /// A flush has made the sources out of date.
+    MarkOutdated,
+    /// Deliver the deletes and disconnect. `is_final` says that the node goes on serving, so that
+    /// the sources fall out of date.
+    Release {
+        is_final: bool,
+        done: mpsc::Sender<String>,
+    },
+}
+
+pub(super) struct Shared {
+    pub(super) intake: Arc<Intake>,
+    pub(super) credentials: Credentials,
+    pub(super) max_item_bytes: usize,
+    pub(super) orders: Mailbox<Order>,
+    pub(super) sources: Box<[Source]>,
+    pub(super) counters: WarmCounters,
+    /// Whether any source can be asked for a key.
+    pub(super) is_any_usable: AtomicBool,
+    /// The most deletes that a source has yet to confirm, among those that writers wait for.
+    pub(super) unconfirmed_deletes: AtomicUsize,
+    /// Set once nothing more is fetched, and so no more deletes are needed.
+    pub(super) are_released: AtomicBool,
+    /// The second of the last fetch for a client that hit, or else of the start.
+    pub(super) hit_second: AtomicU32,
+    pub(super) misses_since_hit: AtomicU64,
+}
+
+pub(crate) struct Source {
+    pub(super) target: Target,
+    /// The target's name, with no character that a stat or a metric's label cannot hold.
+    pub(crate) label: &'static str,
+    pub(super) state: AtomicCell<SourceState>,
+    pub(super) has_answered: AtomicBool,
+    /// Failed connections, garbage and timeouts.
+    pub(crate) faults: Counter,
+    pub(crate) pending_deletes: AtomicUsize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum SourceState {
+    /// The first connection is being made. Fetches queue behind its handshake.
+    Connecting,
+    Trusted,
+    /// It has failed or been slow. It still gets deletes, and is trusted again once it has caught up.
+    Avoided,
+    /// It is not used again.
+    Refused,
+    /// It is this node itself.
+    Own,
+    Released,
+}
+
+impl Source {
+    pub(super) fn new(target: Target, state: SourceState) -> Self {
+        let is_safe = |letter: char| letter.is_ascii_alphanumeric() || "-._:/[]".contains(letter);
+        let label = target.to_string().replace(|letter| !is_safe(letter), "?").leak();
+        Self {
+            target,
+            label,
+            state: state.into(),
+            has_answered: false.into(),
+            faults: Counter::default(),
+            pending_deletes: 0.into(),
+        }
+    }
+
+    pub(crate) fn state(&self) -> SourceState {
+        self.state.load()
+    }
+}
+
+impl SourceState {
+    pub(crate) fn is_usable(self) -> bool {
+        matches!(self, Self::Connecting | Self::Trusted)
+    }
+
+    /// Whether the source has to be told of every change.
+    pub(crate) fn is_followed(self) -> bool {
+        self.is_usable() || self == Self::Avoided
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Connecting => "connecting",
+            Self::Trusted => "trusted",
+            Self::Avoided => "avoided",
+            Self::Refused => "refused",
+            Self::Own => "self",
+            Self::Released => "released",
+        }
+    }
+}
+
+/// Only the fetcher adds to these.
+#[derive(Default)]
+pub(crate) struct WarmCounters {
+    pub(crate) fetches: Counter,
+    pub(crate) hits: Counter,
+    pub(crate) conflicts: Counter,
+    pub(crate) timeouts: Counter,
+    pub(crate) errors: Counter,
+    pub(crate) deletes: Counter,
+    pub(crate) copied_items: Counter,
+    pub(crate) copied_bytes: Counter,
+    /// The items of a copy that found no room.
+    pub(super) uncopied_items: Counter,
+}
+
+impl WarmCounters {
+    /// The copy's counters are its progress, and stay.
+    pub(crate) fn reset(&self) {
+        [&self.fetches, &self.hits, &self.conflicts, &self.timeouts, &self.errors, &self.deletes]
+            .into_iter()
+            .for_each(Counter::reset);
+    }
+}
+
+impl Shared {
+    pub(super) fn note_hit(&self, second: u32) {
+        self.counters.hits.add(1);
+        self.hit_second.store(second, Relaxed);
+        self.misses_since_hit.store(0, Relaxed);
+    }
+}
