@@ -360,3 +360,29 @@ def test_flash_shows_its_hits_and_its_limit(
         expect(browser, "#flash", "is the limit.*written a day")
         server.ask("".join(f"mg secret{n} v\r\n" for n in range(0, 30_000, 300)))
         expect(browser, "#flash", r"Hits on flash\s*[1-9]")
+
+
+def test_warming_shows_its_progress_and_a_lost_source(browser: Browser, program: Path) -> None:
+    with Server(program) as first, Server(program) as second:
+        store(first, 1000)
+        flags = ["--warm-from", f"{first.endpoint},{second.endpoint}", "--warm-timeout", "10000"]
+        with shown(browser, program, *flags) as server:
+            read(server, 100)
+            server.ask("mg absent\r\n")
+            expect(browser, "#warming", "in use 2 of 2 Misses saved 100 of 101 .* still needs")
+            second.kill()
+            server.ask("mg absent\r\n")
+            expect(browser, "#verdict", "^Warming cannot use 1 of 2 sources$")
+            expect(browser, "#warming", "in use 1 of 2")
+            server.ask("warm stop\r\n")
+            expect(browser, "#verdict", "^Nothing was evicted")
+            assert browser.evaluate("document.querySelector('#warming').hidden")
+        # `warm stop` has marked the source as out of date.
+        with shown(browser, program, "--warm-from", first.endpoint):
+            expect(browser, "#verdict", "^Warming cannot use 1 of 1 source$")
+        first.ask("flush_all\r\n")
+        store(first, 1000)
+        with shown(browser, program, "--warm-from", first.endpoint) as server:
+            expect(browser, "#warming", "in use 1 of 1")
+            server.ask("warm copy\r\n")
+            expect(browser, "#warming", "Copy: done 1,00\\d of 1,00\\d .* no longer needs")

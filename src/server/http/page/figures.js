@@ -99,3 +99,10 @@ export function gainFromMemory(sizing) {
     .map((step) => ({ ...step, from, to: sizing[`${100 * step.times}:hit_ratio`] }))
     .find(({ to }) => to - from >= LEAST_GAIN);
 }
+
+// How many sources --warm-from has, and how many of them are not asked because of a fault.
+export function warmSources({ warm = {} }) {
+  const states = Object.keys(warm).filter((name) => name.endsWith(":state")).map((name) => warm[name]);
+  const count = (...wanted) => states.filter((state) => wanted.includes(state)).length;
+  return { all: states.length - count("self"), lost: count("avoided", "refused") };
+}

@@ -5,6 +5,7 @@
 
 import { forget, hotKeys, LEAST_GAIN, MEASURES, prefixes, rateOf, recent } from "./figures.js";
 import { remember, REQUEST_COUNTERS, slowRequestMicros, sum, trend, unreadShare } from "./figures.js";
+import { warmSources } from "./figures.js";
 import { counted, duration, MIB, number, percent, period, size } from "./format.js";
 import { judge } from "./verdict.js";
 
@@ -225,6 +226,26 @@ function drawFlash(general) {
   drawBars("#flash", rows, notes.join(" "));
 }
 
+function drawWarming(stats) {
+  const [{ general }, { all, lost }] = [stats, warmSources(stats)];
+  if (!show("#warming", "warm_state" in general && general.warm_state !== "stopped")) return;
+  const row = (label, part, whole) => {
+    const texts = [`${number(part)} of ${number(whole)}`];
+    return { label, amount: Math.min(part / whole, 1) || 0, texts };
+  };
+  const rows = [
+    row("Sources in use", all - lost, all),
+    row("Misses saved", general.warm_hits, general.warm_fetches),
+  ];
+  if (general.warm_copy_state !== "none") {
+    rows.push(row(`Copy: ${general.warm_copy_state}`, general.warm_copy_listed, general.warm_copy_total));
+  }
+  const note = general.warm_sources_needed
+    ? `This node still needs its sources, and gets ${recent(rateOf("warm_hits"), number)} items a second from them.`
+    : "This node no longer needs its sources. `warm stop` lets go of them.";
+  drawBars("#warming", rows, note, 1);
+}
+
 function amountRow(label, bytes, items, tone) {
   return { label, amount: bytes, texts: [size(bytes), counted(items, "item")], tone };
 }
@@ -292,6 +313,7 @@ function draw(stats) {
   write("#about", `${general.ebbcache_version} on ${location.host}, up ${period(general.uptime)}`);
   drawVerdicts(judge(stats));
   drawTiles(stats);
+  drawWarming(stats);
   drawCurve(sizing);
   drawCauses(sizing);
   drawDepartures(general);

@@ -5,7 +5,7 @@
 // may stand only in the headline.
 
 import { gainFromMemory, hotKeys, lately, LEAST_GAIN, MEASURES } from "./figures.js";
-import { prefixes, unreadShare } from "./figures.js";
+import { prefixes, unreadShare, warmSources } from "./figures.js";
 import { counted, HOUR_SECONDS, MIB, percent, period } from "./format.js";
 
 // A key below these rates is no burden, even if it is all the traffic, as a health check's may be.
@@ -43,6 +43,7 @@ export function judge(stats) {
     judgeHotKey(stats),
     flood,
     judgeTtls(stats),
+    judgeSources(stats),
     memory?.tone === "warning" && memory,
     lately("store_no_memory") === 0 && judgeRefusals(stats),
   ].filter(Boolean);
@@ -52,6 +53,17 @@ export function judge(stats) {
 function judgeDisk({ general }) {
   const advice = "Values on it may be misses. The server's log names the fault.";
   return general.flash_failing > 0 && warning("The flash disk is failing", advice);
+}
+
+// A node that refuses all its sources stops warming at once, and starts cold.
+function judgeSources(stats) {
+  const { all, lost } = warmSources(stats);
+  const { warm_sources_needed: isNeeded, warm_state: state } = stats.general;
+  return lost > 0 && (isNeeded || state === "stopped") && warning(
+    `Warming cannot use ${lost} of ${counted(all, "source")}`,
+    "Their items are misses. `stats warm` names them, and the log says why."
+      + " If the move is over, remove `--warm-from`.",
+  );
 }
 
 function judgeRefusals({ general: { store_no_memory: refused } }) {
