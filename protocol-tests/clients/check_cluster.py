@@ -1,6 +1,7 @@
 """Three nodes, one of which dies: behind twemproxy, and behind a client's consistent hashing."""
 
 import re
+import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -59,6 +60,16 @@ def test_behind_twemproxy(nodes: list[Server], tmp_path: Path) -> None:
         closing(Client(proxy.address, timeout=PATIENCE_SECONDS)) as client,
     ):
         lose_a_node(client, nodes)
+
+
+def test_flush_prefix_gets_no_reply_through_twemproxy(nodes: list[Server], tmp_path: Path) -> None:
+    with (
+        start_twemproxy(nodes, tmp_path) as proxy,
+        socket.create_connection(proxy.address, PATIENCE_SECONDS) as connection,
+    ):
+        connection.sendall(b"flush_prefix key:\r\n")
+        assert connection.recv(100) == b""
+    assert [node.stats()["cmd_flush_prefix"] for node in nodes] == ["0"] * 3
 
 
 def test_behind_consistent_hashing(nodes: list[Server]) -> None:

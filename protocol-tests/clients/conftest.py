@@ -14,14 +14,23 @@ from servers import Server
 
 _passed: set[str] = set()
 _failed: set[str] = set()
+_lacking_proxy: list[pytest.Item] = []
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--server", type=Path, required=True)
     parser.addoption("--reference", type=Path, default=Path("/usr/bin/memcached"))
+    parser.addoption("--proxy", type=Path)
     parser.addoption("--seeds", type=int, default=200)
     # pytest has a --trace of its own.
     parser.addoption("--key-trace", type=Path)
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    """No package that CI can install has a recent memcached with its proxy."""
+    if config.option.proxy is None:
+        _lacking_proxy.extend(item for item in items if item.path.name == "check_proxy.py")
+        items[:] = [item for item in items if item not in _lacking_proxy]
 
 
 @pytest.fixture
@@ -56,4 +65,9 @@ def pytest_collectreport(report: pytest.CollectReport) -> None:
 
 
 def pytest_unconfigure() -> None:
+    if _lacking_proxy:
+        print(
+            f"SKIPPED: {len(_lacking_proxy)} checks of packaging/proxy WERE NOT RUN."
+            " They need --proxy PATH, a memcached that was built with --enable-proxy."
+        )
     print(f"{len(_passed - _failed)} passed, {len(_failed)} failed")

@@ -105,6 +105,9 @@ class Daemon:
         self.kill()
         assert status == 0, f"{self._process.args!r} exited with {status}"
 
+    def signal(self, number: int) -> None:
+        self._process.send_signal(number)
+
     def kill(self) -> None:
         self._killed = True
         self._process.kill()
@@ -136,9 +139,13 @@ class Server(Daemon):
     """ebbcache or memcached: both take the same flags."""
 
     def __init__(
-        self, program: Path, *flags: Argument, environment: Mapping[str, str] | None = None
+        self,
+        program: Path,
+        *flags: Argument,
+        environment: Mapping[str, str] | None = None,
+        port: int | None = None,
     ) -> None:
-        port = free_port()
+        port = port or free_port()
         command = [program, "-l", HOST, "-p", port, "-u", getpass.getuser(), "-t", 2, *flags]
         super().__init__(command, port, environment)
 
