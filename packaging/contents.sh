@@ -60,6 +60,8 @@ install_program() {
     generate zsh "$prefix/share/zsh/$zsh_folder/_ebbcache"
     generate fish "$prefix/share/fish/vendor_completions.d/ebbcache.fish"
     install -D -m 644 -t "$prefix/share/ebbcache" packaging/prometheus/alerts.yml
+    install -D -m 644 -t "$prefix/share/ebbcache/grafana" packaging/grafana/ebbcache.json
+    install -D -m 644 -t "$prefix/share/ebbcache/proxy" packaging/proxy/*.lua
 }
 
 generate() {

@@ -1,13 +1,12 @@
 """/metrics, as promtool and a real Prometheus read it."""
 
-import json
 from collections.abc import Iterator
 from pathlib import Path
-from urllib.parse import urlencode
 
 import pytest
 
-from servers import HOST, Daemon, Server, fetch, free_port, run, wait_until
+from prometheus import query, start_prometheus
+from servers import HOST, Server, fetch, free_port, run, wait_until
 
 
 @pytest.fixture
@@ -18,27 +17,6 @@ def http_port(program: Path) -> Iterator[int]:
         replies = server.ask("set a 0 0 1\r\nx\r\nset b 0 0 1\r\ny\r\nget a b a absent\r\n")
         assert replies.count("VALUE") == 3
         yield port
-
-
-def start_prometheus(target_port: int, directory: Path) -> Daemon:
-    job = {"job_name": "ebbcache", "static_configs": [{"targets": [f"{HOST}:{target_port}"]}]}
-    configuration = directory / "prometheus.yml"
-    configuration.write_text(
-        json.dumps({"global": {"scrape_interval": "1s"}, "scrape_configs": [job]})
-    )
-    port = free_port()
-    flags = [
-        f"--config.file={configuration}",
-        f"--storage.tsdb.path={directory / 'data'}",
-        f"--web.listen-address={HOST}:{port}",
-    ]
-    return Daemon(["prometheus", *flags], port)
-
-
-def query(prometheus: Daemon, expression: str) -> list[float]:
-    status, body = fetch(prometheus.port, "/api/v1/query?" + urlencode({"query": expression}))
-    assert status == 200, body
-    return [float(sample["value"][1]) for sample in json.loads(body)["data"]["result"]]
 
 
 def test_promtool_finds_no_fault(http_port: int) -> None:
@@ -68,7 +46,6 @@ def test_the_queries_of_existing_dashboards_work(http_port: int, tmp_path: Path)
         'memcached_commands_total{command="get",status="hit"}': [3],
         'memcached_commands_total{command="get",status="miss"}': [1],
     }
-    with start_prometheus(http_port, tmp_path) as prometheus:
-        wait_until(lambda: fetch(prometheus.port, "/-/ready")[0] == 200, "Prometheus is ready")
+    with start_prometheus([http_port], tmp_path) as prometheus:
         wait_until(lambda: query(prometheus, "up") == [1], "a scrape succeeds")
         assert {expression: query(prometheus, expression) for expression in expected} == expected
