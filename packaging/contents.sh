@@ -21,7 +21,8 @@ need() {
     done
 }
 
-# Leaves the stripped binary at $work/ebbcache.
+# Leaves the stripped binaries at $work/ebbcache and $work/ebbctl. The second comes from the folder of
+# the first.
 prepare_binary() {
     need cargo strip readelf jq
     if [[ -z ${binary-} ]] && scripts/tuned-build --check; then
@@ -31,10 +32,17 @@ prepare_binary() {
         binary=$(cargo build --release --locked --message-format=json-render-diagnostics |
             jq --raw-output 'select(.target.name == "ebbcache") | .executable // empty')
     fi
-    install -m 755 "$binary" "$work/ebbcache"
-    [[ $("$work/ebbcache" --version 2>/dev/null) == "ebbcache $version" ]] ||
-        fail "$binary is not ebbcache $version, or does not run on this machine"
-    strip --remove-section=.comment "$work/ebbcache"
+    take_program ebbcache "$binary"
+    take_program ebbctl "$(dirname "$binary")/ebbctl"
+}
+
+# Takes the program's name and its path.
+take_program() {
+    [[ -f $2 ]] || fail "$2 is missing; cargo build makes it beside ebbcache"
+    install -m 755 "$2" "$work/$1"
+    [[ $("$work/$1" --version 2>/dev/null) == "$1 $version" ]] ||
+        fail "$2 is not $1 $version, or does not run on this machine"
+    strip --remove-section=.comment "$work/$1"
 }
 
 # The release of memcached that the package stands in for.
@@ -50,29 +58,32 @@ fill_in() {
     printf '%s\n' "$text" | install -D -m 644 /dev/stdin "$to"
 }
 
-# Installs the binary, the man page, the completions and the alert rules under a prefix. Debian has
-# a folder of its own for zsh's completions.
+# Installs the binaries, their man pages and completions, and the alert rules under a prefix. Debian
+# has a folder of its own for zsh's completions.
 install_program() {
-    local prefix=$1 zsh_folder=${2-site-functions}
-    install -D -m 755 "$work/ebbcache" "$prefix/bin/ebbcache"
-    generate man "$prefix/share/man/man1/ebbcache.1"
-    generate bash "$prefix/share/bash-completion/completions/ebbcache"
-    generate zsh "$prefix/share/zsh/$zsh_folder/_ebbcache"
-    generate fish "$prefix/share/fish/vendor_completions.d/ebbcache.fish"
+    local prefix=$1 zsh_folder=${2-site-functions} name
+    for name in ebbcache ebbctl; do
+        install -D -m 755 "$work/$name" "$prefix/bin/$name"
+        generate "$name" man "$prefix/share/man/man1/$name.1"
+        generate "$name" bash "$prefix/share/bash-completion/completions/$name"
+        generate "$name" zsh "$prefix/share/zsh/$zsh_folder/_$name"
+        generate "$name" fish "$prefix/share/fish/vendor_completions.d/$name.fish"
+    done
     install -D -m 644 -t "$prefix/share/ebbcache" packaging/prometheus/alerts.yml
     install -D -m 644 -t "$prefix/share/ebbcache/grafana" packaging/grafana/ebbcache.json
     install -D -m 644 -t "$prefix/share/ebbcache/proxy" packaging/proxy/*.lua
 }
 
+# Takes PROGRAM WHAT TO.
 generate() {
-    "$work/ebbcache" --generate "$1" | install -D -m 644 /dev/stdin "$2"
+    "$work/$1" --generate "$2" | install -D -m 644 /dev/stdin "$3"
 }
 
 # Installs what a deb and an rpm need to pass for memcached, under a prefix.
 install_stand_in() {
     local prefix=$1
     ln -s ebbcache "$prefix/bin/memcached"
-    gzip -9 --no-name "$prefix/share/man/man1/ebbcache.1"
+    gzip -9 --no-name "$prefix"/share/man/man1/{ebbcache,ebbctl}.1
     ln -s ebbcache.1.gz "$prefix/share/man/man1/memcached.1.gz"
     install -D -m 755 -t "$prefix/share/ebbcache" packaging/{take-over,check-units,check-rollback}
 }
@@ -112,7 +123,7 @@ third_party_licences() {
     # Unlike `cargo metadata`, this needs no crate that only the tests use.
     linked=$(cargo tree --locked --edges normal,no-proc-macro --prefix none --no-dedupe \
         --format '{p} {l}' | tail -n +2 | LC_ALL=C sort --unique)
-    echo "ebbcache contains these crates, under the terms that follow each."
+    echo "ebbcache and ebbctl contain these crates, under the terms that follow each."
     while read -r name release licence; do
         printf '\n======== %s %s: %s\n' "$name" "$release" "${licence:-see below}"
         folder=$(crate_folder "$name" "${release#v}")

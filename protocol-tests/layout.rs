@@ -15,8 +15,8 @@ type Order<'a> = (&'a str, &'a [&'a str]);
 const ORDERS: &[Order] = &[("", CRATE), ("cache", CACHE)];
 
 const CRATE: &[&str] = &[
-    "testing", "server", "restart", "flash", "protocol", "stats", "warm", "client", "config",
-    "cache", "sys", "counter",
+    "testing", "ctl", "server", "restart", "flash", "protocol", "stats", "warm", "client",
+    "config", "cache", "sys", "counter",
 ];
 
 const CACHE: &[&str] = &[

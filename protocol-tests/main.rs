@@ -15,6 +15,7 @@ mod config_file;
 mod consistency;
 mod container;
 mod cost;
+mod ctl;
 mod density;
 mod eviction;
 mod expiry;

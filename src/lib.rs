@@ -1,6 +1,6 @@
 //! ebbcache: a drop-in replacement for memcached.
 //!
-//! Imports point one way: `server`, `restart`, `flash`, `protocol`, `stats`, `warm`, `client`,
+//! Imports point one way: `ctl`, `server`, `restart`, `flash`, `protocol`, `stats`, `warm`, `client`,
 //! `config`, `cache`, `sys`.
 //!
 //! `get KEY` goes through these files, and its reply is written on the way:
@@ -28,6 +28,7 @@ mod cache;
 mod client;
 mod config;
 mod counter;
+mod ctl;
 mod flash;
 mod protocol;
 mod restart;
@@ -73,6 +74,12 @@ pub fn run() -> ExitCode {
     }
     log::logger().flush();
     if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// The `main` of `ebbctl`. Not a stable interface.
+#[doc(hidden)]
+pub fn run_ctl() -> ExitCode {
+    ctl::run()
 }
 
 fn print(text: &[u8]) -> anyhow::Result<()> {

@@ -46,7 +46,7 @@ gzip -9 --no-name <"$work/debian/changelog" >"$docs/changelog.Debian.gz"
     cd "$tree" || exit
     find usr -type f -print0 | LC_ALL=C sort --zero-terminated | xargs -0 md5sum >DEBIAN/md5sums
     cd "$work" || exit
-    dpkg-shlibdeps "$tree/usr/bin/ebbcache"
+    dpkg-shlibdeps "$tree"/usr/bin/{ebbcache,ebbctl}
     dpkg-gencontrol -P"$tree"
     dpkg-deb --root-owner-group --build "$tree" made
 )

@@ -13,7 +13,7 @@ if [[ -z $base ]]; then
         --customize-hook='rm -f "$1"/etc/hostname "$1"/etc/resolv.conf' bookworm "$base"
 fi
 
-install -D -m 755 -t "$work/build/installed/bin" "$work/ebbcache"
+install -D -m 755 -t "$work/build/installed/bin" "$work"/{ebbcache,ebbctl}
 install_licences "$work/build/installed/share/licenses/ebbcache"
 
 # A store of its own leaves the user's images alone. With vfs and chroot it needs no mounts of

@@ -109,14 +109,19 @@ fi
 %config(noreplace) /etc/sysconfig/ebbcache
 %config(noreplace) /etc/sysconfig/memcached
 /usr/bin/ebbcache
+/usr/bin/ebbctl
 /usr/bin/memcached
 /usr/lib/systemd/system/memcached.service
 /usr/lib/systemd/system/memcached@.service
 /usr/share/bash-completion/completions/ebbcache
+/usr/share/bash-completion/completions/ebbctl
 /usr/share/ebbcache
 /usr/share/fish/vendor_completions.d/ebbcache.fish
+/usr/share/fish/vendor_completions.d/ebbctl.fish
 /usr/share/zsh/site-functions/_ebbcache
+/usr/share/zsh/site-functions/_ebbctl
 %doc /usr/share/doc/ebbcache
 %doc /usr/share/man/man1/ebbcache.1.gz
+%doc /usr/share/man/man1/ebbctl.1.gz
 %doc /usr/share/man/man1/memcached.1.gz
 %license /usr/share/licenses/ebbcache

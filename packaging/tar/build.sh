@@ -9,7 +9,7 @@ install_licences "$tree"
 install -D -m 644 -t "$tree/share/ebbcache" packaging/ebbcache.service
 
 # The newest version of a symbol that the binary asks for is the oldest glibc that can load it.
-glibc=$(readelf --version-info --wide "$work/ebbcache" | sed -n 's/.*Name: GLIBC_\([0-9.]\+\).*/\1/p' |
+glibc=$(readelf --version-info --wide "$work"/{ebbcache,ebbctl} | sed -n 's/.*Name: GLIBC_\([0-9.]\+\).*/\1/p' |
     sort --version-sort | tail -n 1)
 [[ -n $glibc ]] || fail "the binary is not linked against glibc"
 fill_in packaging/tar/README "$tree/README" "VERSION=$version" "GLIBC=$glibc"

@@ -26,6 +26,7 @@ def install_and_serve(root: Path, *source: Argument) -> None:
     with Server(root / "bin/ebbcache") as server:
         replies = server.ask("set key 0 0 5\r\nhello\r\nget key\r\n")
         assert replies == "STORED\r\nVALUE key 0 5\r\nhello\r\nEND\r\n"
+        assert server.endpoint in run(root / "bin/ebbctl", "top", "--servers", server.endpoint)
 
 
 def test_from_a_git_url(tmp_path: Path) -> None:

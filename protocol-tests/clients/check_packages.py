@@ -12,12 +12,15 @@ from servers import REPOSITORY, Server, run
 
 SHARED_FILES = {
     "/usr/bin/ebbcache",
+    "/usr/bin/ebbctl",
     "/usr/bin/memcached",
     "/usr/lib/systemd/system/memcached.service",
     "/usr/lib/systemd/system/memcached@.service",
     "/usr/share/doc/ebbcache/docs/install.md",
     "/usr/share/bash-completion/completions/ebbcache",
+    "/usr/share/bash-completion/completions/ebbctl",
     "/usr/share/man/man1/ebbcache.1.gz",
+    "/usr/share/man/man1/ebbctl.1.gz",
 }
 
 
@@ -93,11 +96,19 @@ def test_the_tar_holds_a_server_that_runs(program: Path, tmp_path: Path) -> None
     run("tar", "--extract", "--file", archive, "--strip-components=1", directory=tmp_path)
     with Server(tmp_path / "bin/ebbcache") as server:
         assert server.ask("mn\r\n") == "MN\r\n"
+        assert server.endpoint in run(tmp_path / "bin/ebbctl", "top", "--servers", server.endpoint)
     assert "rustls" in (tmp_path / "LICENSE-THIRD-PARTY").read_text()
-    for name in ("LICENSE-MIT", "LICENSE-APACHE", "share/man/man1/ebbcache.1"):
+    for name in (
+        "LICENSE-MIT",
+        "LICENSE-APACHE",
+        "share/man/man1/ebbcache.1",
+        "share/man/man1/ebbctl.1",
+    ):
         assert (tmp_path / name).stat().st_size > 1000
 
-    needed = re.findall(r"GLIBC_2\.(\d+)", run("objdump", "--dynamic-syms", program))
+    needed = re.findall(
+        r"GLIBC_2\.(\d+)", run("objdump", "--dynamic-syms", *(tmp_path / "bin").iterdir())
+    )
     assert f"glibc 2.{max(map(int, needed))} or later" in (tmp_path / "README").read_text()
 
 

@@ -40,6 +40,7 @@ def test_it_behaves_like_the_official_image(container: Container) -> None:
     )
     assert container("-V").startswith("memcached 1.6.")
     assert container("ebbcache", "-V") == f"ebbcache {VERSION}\n"
+    assert container("ebbctl", "-V") == f"ebbctl {VERSION}\n"
 
     # A second loopback address shows that it listens beyond 127.0.0.1.
     conversation = r"""

@@ -58,7 +58,7 @@ pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason, Restor
 pub use sizing::{
     LOWER_GUARANTEE_PERCENT, LowerGuarantee, MissCause, Prediction, SCALES_PERCENT, SizingReport,
 };
-pub use state::Cache;
+pub use state::{Cache, ItemSize, MemoryEstimate};
 #[cfg(any(test, feature = "internals"))]
 pub use testing::FakeDisk;
 pub use tier::{

@@ -41,6 +41,11 @@ impl Connection {
         Ok(connection)
     }
 
+    /// For a command whose answer takes longer than others.
+    pub(crate) fn set_read_timeout(&self, timeout: Duration) -> io::Result<()> {
+        self.stream.set_read_timeout(timeout)
+    }
+
     pub(crate) fn send(&mut self, requests: &[u8]) -> anyhow::Result<()> {
         let sent = self.stream.write_all(requests).and_then(|()| self.stream.flush());
         Ok(sent.map_err(name_timeout)?)
@@ -120,6 +125,16 @@ impl Connection {
             return Err(Garbage::of(line)).context("cannot list its keys");
         }
         Ok(true)
+    }
+
+    /// Call it after a listing has started. While memcached grows its hash table, it accepts the
+    /// request and then calls the listing off. That can be tried again, as when it is busy.
+    pub(crate) fn is_listing_called_off(&mut self) -> anyhow::Result<bool> {
+        let is_called_off = self.read_line()?.starts_with(b"ERROR locked");
+        if !is_called_off {
+            self.returned_bytes = 0;
+        }
+        Ok(is_called_off)
     }
 
     /// `None` at the end of the listing.

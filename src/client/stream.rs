@@ -45,6 +45,10 @@ impl Stream {
         }
     }
 
+    pub(super) fn set_read_timeout(&self, timeout: Duration) -> io::Result<()> {
+        self.socket.set_read_timeout(Some(timeout))
+    }
+
     fn new(target: &Target, credentials: &Credentials) -> io::Result<Self> {
         let socket = Socket::new(target.address.domain(), Type::STREAM, None)?;
         let ServerName::Tcp { host, is_tls, .. } = &target.name else {

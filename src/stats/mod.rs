@@ -25,4 +25,4 @@ pub(crate) use prefixes::PrefixEvent;
 pub(crate) use snapshot::Snapshot;
 pub(crate) use sources::Sources;
 pub(crate) use version::PROTOCOL_VERSION;
-pub(crate) use word::one_word;
+pub(crate) use word::{decode_word, one_word, reversible_word};

@@ -7,12 +7,12 @@ pub(crate) fn one_word(text: &[u8]) -> String {
 }
 
 /// Like [`one_word`], but also encodes `%`, so that a client can decode a key exactly.
-pub(super) fn reversible_word(text: &[u8]) -> String {
+pub(crate) fn reversible_word(text: &[u8]) -> String {
     escaped(text, |byte| byte.is_ascii_graphic() && *byte != b'%')
 }
 
 /// Reverses [`reversible_word`]. A `%` that two hexadecimal digits do not follow stands for itself.
-pub(super) fn decode_word(mut word: &[u8]) -> Vec<u8> {
+pub(crate) fn decode_word(mut word: &[u8]) -> Vec<u8> {
     let digit = |byte: &u8| char::from(*byte).to_digit(16);
     let mut text = Vec::new();
     while let [first, rest @ ..] = word {

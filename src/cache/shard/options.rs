@@ -49,7 +49,6 @@ impl Options {
     }
 }
 
-#[cfg(any(test, feature = "internals"))]
 impl Options {
     /// What the server's flags default to.
     pub fn new(memory_bytes: usize, threads: usize) -> Self {

@@ -7,9 +7,11 @@
 //! May import `sizing` and every folder below it.
 
 mod cache;
+mod estimate;
 mod read_counters;
 mod walker;
 
 pub use cache::Cache;
+pub use estimate::{ItemSize, MemoryEstimate};
 pub(super) use read_counters::{PROBE_LENGTHS, ReadCounters};
 pub(super) use walker::Walk;
