@@ -1,5 +1,6 @@
 """What scripts/package builds, as far as it can be checked without installing it."""
 
+import json
 import os
 import re
 import subprocess
@@ -50,14 +51,25 @@ def test_every_link_in_the_debs_manual_leads_to_a_file(program: Path, tmp_path: 
     assert [link for link in links if not link.exists()] == []
 
 
+def crates_only_for_tests() -> set[str]:
+    """Not by `cargo tree`, which hides the optional crates that even a build fetches."""
+    command = ["cargo", "metadata", "--format-version=1", "--filter-platform=host-tuple"]
+    metadata = json.loads(run(*command, directory=REPOSITORY))
+    edges = {node["id"]: node["deps"] for node in metadata["resolve"]["nodes"]}
+    needed, pending = set(), [metadata["resolve"]["root"]]
+    while pending:
+        needed.add(crate := pending.pop())
+        for edge in edges[crate]:
+            if edge["pkg"] not in needed and any(it["kind"] != "dev" for it in edge["dep_kinds"]):
+                pending.append(edge["pkg"])
+    others = [crate for crate in metadata["packages"] if crate["id"] not in needed]
+    return {f"{crate['name']}-{crate['version']}.crate" for crate in others}
+
+
 def test_packing_needs_no_crate_that_only_the_tests_use(program: Path, tmp_path: Path) -> None:
     home, own_home = tmp_path / "cargo", Path(os.environ.get("CARGO_HOME", "~/.cargo")).expanduser()
 
-    def crates(edges: str) -> set[str]:
-        tree = run("cargo", "tree", f"--edges={edges}", "--prefix=none", directory=REPOSITORY)
-        return {f"{name}-{number}.crate" for name, number in re.findall(r"(?m)^(\S+) v(\S+)", tree)}
-
-    only_for_tests = crates("normal,build,dev") - crates("normal,build")
+    only_for_tests = crates_only_for_tests()
     assert only_for_tests
     for pattern in ("config*", "registry/index", "registry/cache/*/*.crate"):
         for path in own_home.glob(pattern):
