@@ -5,10 +5,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use rustls::client::Resumption;
 use rustls::crypto::aws_lc_rs;
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
 use crate::config::{KeyFormat, RemoteAccess, ServerName, first_login, pem};
+
+/// Well below memcached's read buffer of 16 KiB. If a TLS record does not fit beside what is in that
+/// buffer already, older releases leave the rest of the record unread until another one arrives.
+const RECORD_BYTES: usize = 8 << 10;
 
 #[derive(Clone)]
 pub(crate) struct Credentials {
@@ -23,7 +28,8 @@ impl Credentials {
     pub(crate) fn load(access: &RemoteAccess, servers: &[ServerName]) -> anyhow::Result<Self> {
         let login = access.login_file.as_deref().map(first_login).transpose()?;
         let login = login.map(|(user, password)| {
-            let line = format!("set login 0 0 {}\r\n", user.len() + 1 + password.len());
+            // A server that wants no login takes this for an item, so it has expired already.
+            let line = format!("set ebbcache:login 0 -1 {}\r\n", user.len() + 1 + password.len());
             [line.as_bytes(), &user, b" ", &password, b"\r\n"].concat().into()
         });
         let tls = servers.iter().any(ServerName::is_tls).then(|| tls_config(access)).transpose()?;
@@ -55,11 +61,18 @@ fn tls_config(access: &RemoteAccess) -> anyhow::Result<Arc<ClientConfig>> {
     let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots);
-    let Some(chain_file) = &access.chain_file else {
-        return Ok(builder.with_no_client_auth().into());
+    let mut config = match &access.chain_file {
+        None => builder.with_no_client_auth(),
+        Some(chain_file) => {
+            let key_file = access.key_file.as_ref().unwrap_or(chain_file);
+            let chain = pem::certificates(chain_file).with_context(|| cannot_use(chain_file))?;
+            let key =
+                pem::private_key(key_file, KeyFormat::Pem).with_context(|| cannot_use(key_file))?;
+            builder.with_client_auth_cert(chain, key).with_context(|| cannot_use(key_file))?
+        }
     };
-    let key_file = access.key_file.as_ref().unwrap_or(chain_file);
-    let chain = pem::certificates(chain_file).with_context(|| cannot_use(chain_file))?;
-    let key = pem::private_key(key_file, KeyFormat::Pem).with_context(|| cannot_use(key_file))?;
-    Ok(builder.with_client_auth_cert(chain, key).with_context(|| cannot_use(key_file))?.into())
+    // memcached hands out tickets, but fails a handshake that uses one if it verifies clients.
+    config.resumption = Resumption::disabled();
+    config.max_fragment_size = Some(RECORD_BYTES);
+    Ok(config.into())
 }
