@@ -1,4 +1,4 @@
-//! `--warm-from`, with another ebbcache as the source. clients/check_warming.py uses memcached.
+//! `--warm-from`, with another ebbcache as the source. clients/check_warming*.py use memcached.
 
 mod copy;
 mod faults;
@@ -120,6 +120,8 @@ fn a_lease_stays_taken_and_a_stale_item_stays_stale() {
     source.expect("mg leased N30\r\n", "HD W\r\n");
     source.expect("ms stale 1\r\nx\r\nmd stale I\r\n", "HD\r\nHD\r\n");
     node.expect("mg leased N30\r\nmg stale\r\n", "HD Z\r\nHD X W\r\n");
+    // The first node's fetch has won the lease on the source, and will not refresh the item there.
+    node_of(&[&source], "").expect("mg stale\r\n", "HD X W\r\n");
 }
 
 #[test]

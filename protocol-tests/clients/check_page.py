@@ -373,7 +373,7 @@ def test_warming_shows_its_progress_and_a_lost_source(browser: Browser, program:
             second.kill()
             server.ask("mg absent\r\n")
             expect(browser, "#verdict", "^Warming cannot use 1 of 2 sources$")
-            expect(browser, "#warming", "in use 1 of 2")
+            expect(browser, "#warming", r"in use 1 of 2 .* 0 timeouts and [1-9]\d* errors? so far")
             server.ask("warm stop\r\n")
             expect(browser, "#verdict", "^Nothing was evicted")
             assert browser.evaluate("document.querySelector('#warming').hidden")

@@ -38,6 +38,28 @@ fn a_copy_brings_the_rest_and_overwrites_nothing() {
 }
 
 #[test]
+fn keys_that_outgrow_their_memory_are_listed_again() {
+    let (mut source, mut node) = pair("--transfer-budget 4m");
+    let prefix = "long".repeat(50);
+    source.fill(&prefix, 0..20_000, 1);
+    node.expect("warm copy 0 force\r\n", "OK\r\n");
+    assert_eq!(wait_for_copy(&mut node), "done");
+    let stats = node.stats();
+    assert_eq!(stats.number("warm_copy_listed"), source.stat("curr_items"));
+    stats.expect(&[("warm_copy_items", 20_000)]);
+    node.wait_for_stat("transfer_bytes", 0);
+}
+
+#[test]
+fn a_copy_ends_if_it_cannot_get_past_items_that_are_too_large() {
+    let (mut source, mut node) = pair("--transfer-budget 4m -I 1k");
+    source.fill(&"long".repeat(50), 0..8000, 2000);
+    node.expect("warm copy 0 force\r\n", "OK\r\n");
+    assert_eq!(wait_for_copy(&mut node), "incomplete");
+    node.server.wait_for_log("too large");
+}
+
+#[test]
 fn a_copy_evicts_nothing() {
     for (flags, least) in [("", 4000), ("--max-items 2000", 900), ("--flash {dir}/flash:16m", 9000)]
     {

@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::{PATIENT, node_of, pair, wait_for_source};
-use crate::support::{Conversation, Launch, Relay, Weather, eventually, unix_time};
+use crate::support::{Client, Conversation, Launch, Relay, Weather, eventually, unix_time};
 
 const OUTDATED: &str = "ebbcache:warm:outdated";
 
@@ -43,7 +43,7 @@ fn a_node_goes_on_warming_only_if_it_had_delivered_its_deletes() {
         let flags = format!("-s {} --warm-from {} {PATIENT}", socket.display(), relay.address);
         let start = || {
             let server = Launch::exactly(&flags).start();
-            (crate::support::Client::connect_unix(&socket), server)
+            (Client::connect_unix(&socket), server)
         };
         let (mut node, mut server) = start();
         wait_for_source(&mut node, "trusted");
@@ -59,6 +59,29 @@ fn a_node_goes_on_warming_only_if_it_had_delivered_its_deletes() {
         assert_eq!(node.fetch("key", 0..2), usize::from(!is_cut_off), "{signal}");
         node.expect_miss("key0");
     }
+}
+
+#[test]
+fn a_crash_is_not_forgotten_by_a_start_that_stops_before_the_source_has_answered() {
+    let mut source = Conversation::start();
+    let (relay, folder) = (Relay::to(source.server.address()), tempfile::tempdir().unwrap());
+    let socket = folder.path().join("socket");
+    let flags = format!("-s {} --warm-from {} {PATIENT}", socket.display(), relay.address);
+    let mut crashed = Launch::exactly(&flags).start();
+    wait_for_source(&mut Client::connect_unix(&socket), "trusted");
+    crashed.signal(Signal::SIGKILL);
+    crashed.wait_for_exit();
+
+    relay.set(Weather::HoldingReplies);
+    let mut brief = Launch::exactly(&flags).start();
+    let mut node = Client::connect_unix(&socket);
+    brief.signal(Signal::SIGTERM);
+    node.expect_closed();
+    // Long enough for the node to begin its farewell, and well short of that farewell's end.
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    relay.set(Weather::Clear);
+    brief.wait_for_exit();
+    assert!(source.stat("curr_items") > 0, "one mark or the other has to stay");
 }
 
 #[test]

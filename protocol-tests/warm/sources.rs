@@ -32,6 +32,17 @@ fn a_source_may_be_a_unix_socket_with_a_login() {
 }
 
 #[test]
+fn a_source_that_wants_no_login_does_not_keep_the_password() {
+    let mut source = Conversation::start();
+    source.set("login", "a client's own");
+    let flags =
+        format!("--warm-from {} {PATIENT} --warm-login {{dir}}/me", source.server.address());
+    let node = Launch::new(&flags).file("me", "me:secret\n").start();
+    node.connect().expect_value("login", "a client's own");
+    source.expect_miss("ebbcache:login");
+}
+
+#[test]
 fn a_tls_source_needs_a_certificate_for_its_name_from_the_authority() {
     let (ours, other) = (Authority::new("ours"), Authority::new("other"));
     let source = ours.launch("-o ssl_ca_cert={dir}/ca.pem,ssl_verify_mode=2").start();

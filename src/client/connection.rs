@@ -112,29 +112,30 @@ impl Connection {
     }
 
     /// Asks for a listing of all items, to be read with [`next_listed`](Self::next_listed). Returns
-    /// false if the server is busy with another client's listing.
+    /// false if the server cannot give one yet.
+    ///
+    /// Read it without pausing, or close the connection. While memcached waits for the reader it
+    /// holds locks that its workers need, and some releases garble the listing after a second.
     pub(crate) fn start_listing(&mut self) -> anyhow::Result<bool> {
-        // A walk of memcached's hash table lists every item once, which a walk of its LRUs does not.
-        let line = self.ask("lru_crawler metadump hash")?;
-        if line.starts_with(b"key=") || line == b"END" {
-            // Older releases send no `OK` first, so this line is a part of the listing.
-            self.returned_bytes = 0;
-        } else if line.starts_with(b"BUSY") {
+        // A walk of memcached's hash table lists every item once, which a walk of its LRUs may not.
+        let mut line = self.ask("lru_crawler metadump hash")?;
+        if line.starts_with(b"BADCLASS") {
+            // Releases before 1.6.9 can walk only their LRUs.
+            line = self.ask("lru_crawler metadump all")?;
+        }
+        // Only the latest releases send this first.
+        if line == b"OK" {
+            line = self.read_line()?;
+        }
+        // It is listing for another client, or its hash table is growing.
+        if line.starts_with(b"BUSY") || line.starts_with(b"ERROR locked") {
             return Ok(false);
-        } else if line != b"OK" {
+        }
+        if !line.starts_with(b"key=") && line != b"END" {
             return Err(Garbage::of(line)).context("cannot list its keys");
         }
+        self.returned_bytes = 0;
         Ok(true)
-    }
-
-    /// Call it after a listing has started. While memcached grows its hash table, it accepts the
-    /// request and then calls the listing off. That can be tried again, as when it is busy.
-    pub(crate) fn is_listing_called_off(&mut self) -> anyhow::Result<bool> {
-        let is_called_off = self.read_line()?.starts_with(b"ERROR locked");
-        if !is_called_off {
-            self.returned_bytes = 0;
-        }
-        Ok(is_called_off)
     }
 
     /// `None` at the end of the listing.
@@ -149,4 +150,39 @@ impl Connection {
 /// A socket's timeout shows as "resource temporarily unavailable", which tells the user nothing.
 fn name_timeout(error: io::Error) -> io::Error {
     if error.kind() == ErrorKind::WouldBlock { ErrorKind::TimedOut.into() } else { error }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+    use crate::config::RemoteAccess;
+
+    /// The keys that are listed by a server with these replies, or `None` if it is busy.
+    fn list(replies: &str) -> anyhow::Result<Option<Vec<Vec<u8>>>> {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let target = Target::resolve(&listener.local_addr()?.to_string().parse()?)?.remove(0);
+        let credentials = Credentials::load(&RemoteAccess::default(), &[])?;
+        let mut connection = Connection::open(&target, &credentials, Duration::from_secs(60))?;
+        let (mut server, _) = listener.accept()?;
+        server.write_all(replies.as_bytes())?;
+        if !connection.start_listing()? {
+            return Ok(None);
+        }
+        let items = std::iter::from_fn(|| connection.next_listed().transpose());
+        items.map(|item| Ok(item?.key)).collect::<anyhow::Result<_>>().map(Some)
+    }
+
+    #[test]
+    fn a_listing_starts_as_each_release_of_memcached_starts_it() {
+        for start in ["OK\r\n", "", "BADCLASS invalid class id\r\n"] {
+            let keys = list(&format!("{start}key=a exp=-1\nEND\r\n")).unwrap();
+            assert_eq!(keys, Some(vec![b"a".into()]), "{start}");
+        }
+        for busy in ["BUSY currently\r\n", "ERROR locked\r\n", "OK\r\nERROR locked try again\r\n"] {
+            assert_eq!(list(busy).unwrap(), None, "{busy}");
+        }
+        assert!(list("ERROR metadump not allowed\r\n").is_err());
+    }
 }

@@ -168,7 +168,7 @@ fn describe(Answers { given, failures }: Answers<Status>) -> Report {
     for (node, status) in &given {
         table.add([node.clone()].into_iter().chain(status.cells()));
         for [address, state] in status.sources() {
-            if !["trusted", "self", "released"].contains(&&*state) {
+            if !["trusted", "self", "unused", "released"].contains(&&*state) {
                 notes += &format!("{node}: its source {address} is {state}.\n");
             }
         }

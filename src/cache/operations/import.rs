@@ -90,13 +90,15 @@ impl Cache {
         let reserve_bytes =
             (self.memory_limit() as f64 * self.common.options.high_watermark) as usize;
         let wanted_bytes = value_bytes + value_bytes / 128 + PAGES_PER_STORE * PAGE_COST_BYTES;
-        let is_file_full = || {
-            self.tier().is_some_and(|tier| tier.free_segments() <= 2 * tier.geometry.spare_segments)
-        };
+        let file_room_bytes = self.tier().map(|tier| {
+            let segments = tier.free_segments().saturating_sub(2 * tier.geometry.spare_segments);
+            segments * (tier.geometry.total_bytes() as usize / tier.geometry.segments)
+        });
         let least_bytes = reserve_bytes.max(2 * PAGE_COST_BYTES) + wanted_bytes;
-        // Values start to move to flash while up to a third of the RAM is free.
+        // Values move to flash until up to a third of the RAM is free, and the file must hold them.
         let free_bytes = self.free_bytes();
-        free_bytes >= least_bytes && (free_bytes > self.memory_limit() / 3 || !is_file_full())
+        free_bytes >= least_bytes
+            && file_room_bytes.is_none_or(|room| free_bytes + room > self.memory_limit() / 3)
     }
 
     /// An empty claim on the cache's own memory, for a table that has to count against `-m`.

@@ -101,7 +101,7 @@ impl Census {
         bar: &ProgressBar,
     ) -> anyhow::Result<Self> {
         let start = Instant::now();
-        while !connection.start_listing()? || connection.is_listing_called_off()? {
+        while !connection.start_listing()? {
             ensure!(start.elapsed() < CRAWLER_PATIENCE, "its LRU crawler stays busy; try later");
             thread::sleep(CRAWLER_RETRY);
         }

@@ -144,7 +144,7 @@ pub(super) const SOURCES: Table = Table {
         figure(
             "{}:state",
             "ebbcache_warm_source_state",
-            "connecting, trusted, avoided, refused, self or released.",
+            "connecting, trusted, avoided, refused, self, unused or released.",
             |now, number| of_source(now, number, |source| StatValue::Text(source.state().name())),
         ),
         figure(

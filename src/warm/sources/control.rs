@@ -97,6 +97,7 @@ impl Sources {
             intake: Arc::clone(intake),
             credentials,
             max_item_bytes: node.max_item_bytes,
+            timeout: options.timeout,
             orders: Mailbox::new(Waker::new(poll.registry(), Token(usize::MAX))?),
             sources: sources.collect(),
             counters: WarmCounters::default(),

@@ -3,7 +3,12 @@
 //! The keys are fetched as a client's misses are, so a copy cannot race with a change, and the
 //! sources have to agree. Only a little is asked for at a time, so that clients' fetches never
 //! queue for long.
+//!
+//! The listing is read without a pause, before any key is fetched, because memcached holds locks
+//! while it waits for the reader. If the keys outgrow their memory, the listing is broken off, and
+//! is read again once they have been fetched.
 
+use std::mem;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -11,18 +16,17 @@ use std::task::{Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use crossbeam_utils::atomic::AtomicCell;
 
+use super::key_list::KeyList;
 use super::marks;
+use super::pace::{Fetched, Pace};
 use super::status::{Order, Shared, Source, SourceState};
-use crate::cache::{Countdown, Handle};
+use crate::cache::{Countdown, Handle, Key, Time};
 use crate::client::{self, Connection};
 use crate::warm::intake::Purpose;
 
-/// A batch ends at either limit. Two batches are in flight at a time.
-const BATCH_KEYS: usize = 512;
-const BATCH_BYTES: usize = 512 << 10;
 /// How long a source's counters are watched for other clients' writes.
 const QUIET: Duration = Duration::from_secs(1);
 /// Deletes are not among them, because the other new nodes send those.
@@ -33,6 +37,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// How long the cache may stay full before the copy ends. Values may be moving to flash meanwhile.
 const PATIENCE_WHEN_FULL: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(20);
+/// The pause before a source that is listing its keys for another client is asked again.
+const BUSY_RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy)]
 pub(crate) struct CopyOptions {
@@ -86,19 +92,34 @@ impl From<anyhow::Error> for Halt {
     }
 }
 
-struct Unpark(Thread);
+/// Wakes the copier when a batch has been fetched, and notes when that was.
+struct Arrival {
+    copier: Thread,
+    instant: AtomicCell<Option<Instant>>,
+}
 
-impl Wake for Unpark {
+impl Wake for Arrival {
     fn wake(self: Arc<Self>) {
-        self.0.unpark();
+        self.instant.store(Some(Instant::now()));
+        self.copier.unpark();
     }
 }
 
 struct Batch {
     keys: Vec<Vec<u8>>,
     countdown: Arc<Countdown>,
+    sent_at: Instant,
+    arrival: Arc<Arrival>,
     /// The setbacks that had been counted when the batch was sent.
     setbacks: Setbacks,
+}
+
+/// What one reading of a source's listing has found.
+struct Listing {
+    wanted: KeyList,
+    /// The keys that are here already, or are not to be fetched.
+    unwanted_keys: u64,
+    is_whole: bool,
 }
 
 /// The counts of what makes a fetch fail although its source has the item.
@@ -114,8 +135,6 @@ struct Copier<'a> {
     progress: &'a CopyProgress,
     cache: Handle,
     bytes_per_second: Option<u64>,
-    /// When the rate allows the next batch.
-    next_batch_at: Instant,
 }
 
 /// Checks the sources, sends the command's answer, and copies. `progress` is already `Copying`, and
@@ -136,12 +155,11 @@ pub(super) fn run(
         }
     };
     _ = answer.send("OK".into());
-    let mut copier = Copier {
+    let copier = Copier {
         shared,
         progress,
         cache: Handle::new(&shared.intake.cache, 0),
         bytes_per_second: options.bytes_per_second,
-        next_batch_at: Instant::now(),
     };
     for source in sources {
         match copier.copy(source) {
@@ -178,8 +196,10 @@ fn check<'a>(
                 items = held.saturating_add(items);
                 watched.push((source, connection, writes));
             }
-            Err(_) if is_unused_family(source, shared) => continue,
-            Err(error) => ensure!(is_forced, "{error:#}; add `force` to copy the others"),
+            Err(error) => {
+                ensure!(is_forced, "{error:#}; add `force` to copy the others");
+                log::warn!("{error:#}");
+            }
         }
         sources.push(source);
     }
@@ -202,14 +222,6 @@ fn check<'a>(
     Ok(sources)
 }
 
-/// Whether the source is the IPv6 address of a name that answers only on IPv4, or the reverse.
-fn is_unused_family(source: &Source, shared: &Shared) -> bool {
-    let family = |source: &Source| source.target.tcp_address().map(|address| address.is_ipv4());
-    let of_name = shared.sources.iter().filter(|other| other.target.name == source.target.name);
-    let mut answering = of_name.filter(|other| other.has_answered.load(Relaxed)).peekable();
-    answering.peek().is_some() && answering.all(|other| family(other) != family(source))
-}
-
 /// How many items the source holds, and how many writes it has had.
 fn read_counts(connection: &mut Connection) -> anyhow::Result<(u64, u64)> {
     let stats = connection.stats("")?;
@@ -218,34 +230,80 @@ fn read_counts(connection: &mut Connection) -> anyhow::Result<(u64, u64)> {
 }
 
 impl Copier<'_> {
-    fn copy(&mut self, source: &Source) -> Result<(), Halt> {
-        let mut listing = Connection::open(&source.target, &self.shared.credentials, PATIENCE)?;
-        // memcached lists its keys for one client at a time, and another node may be copying.
-        while !listing.start_listing()? {
-            self.sleep(QUIET)?;
-        }
-        let (mut in_flight, mut has_more) = (None, true);
-        while has_more {
-            let (mut keys, mut bytes) = (Vec::new(), 0);
-            while has_more && keys.len() < BATCH_KEYS && bytes < BATCH_BYTES {
-                let item = listing.next_listed()?;
-                has_more = item.is_some();
-                bytes += item.as_ref().map_or(0, |item| item.size_bytes);
-                keys.extend(item.map(|item| item.key));
+    fn copy(&self, source: &Source) -> Result<(), Halt> {
+        let (listed, copied) = (&self.progress.listed_items, &self.shared.counters.copied_items);
+        let of_earlier_sources = listed.load(Relaxed);
+        let mut pace = Pace::new(self.bytes_per_second, self.shared.timeout, Instant::now());
+        loop {
+            let (listing, copied_before) = (self.list(source)?, copied.total());
+            listed.store(of_earlier_sources + listing.unwanted_keys, Relaxed);
+            self.fetch(listing.wanted, source, &mut pace)?;
+            if listing.is_whole {
+                return Ok(());
             }
-            self.keep_pace(bytes)?;
-            if let Some(earlier) = in_flight.replace(self.send(keys, source)) {
-                self.complete(earlier, source)?;
+            if copied.total() == copied_before {
+                return Err(anyhow!("too many of its items are disputed or too large").into());
             }
         }
-        in_flight.map_or(Ok(()), |last| self.complete(last, source))
     }
 
-    fn keep_pace(&mut self, bytes: usize) -> anyhow::Result<()> {
-        let now = Instant::now();
-        self.sleep(self.next_batch_at - now)?;
-        let seconds = self.bytes_per_second.map_or(0.0, |rate| bytes as f64 / rate as f64);
-        self.next_batch_at = self.next_batch_at.max(now) + Duration::from_secs_f64(seconds);
+    fn list(&self, source: &Source) -> anyhow::Result<Listing> {
+        let intake = &self.shared.intake;
+        let mut connection = Connection::open(&source.target, &self.shared.credentials, PATIENCE)?;
+        while !connection.start_listing()? {
+            self.sleep(BUSY_RETRY)?;
+        }
+        let (mut wanted, mut unwanted_keys) = (KeyList::new(intake.cache.transfers()), 0);
+        let now = (intake.clock)();
+        while let Some(item) = connection.next_listed()? {
+            self.check_release()?;
+            if self.absent_key(&item.key, now).is_none()
+                || intake.flushes.read().cover(&item.key, now)
+            {
+                unwanted_keys += 1;
+            } else if !wanted.push(&item.key) {
+                return Ok(Listing { wanted, unwanted_keys, is_whole: false });
+            }
+        }
+        Ok(Listing { wanted, unwanted_keys, is_whole: true })
+    }
+
+    /// The key, if it can be fetched and has no item here.
+    fn absent_key<'k>(&self, key: &'k [u8], now: Time) -> Option<Key<'k>> {
+        let key = self.cache.key(key).filter(|_| client::can_name(key) && !marks::is_mark(key))?;
+        self.cache.peek(key, now, |_| ()).is_none().then_some(key)
+    }
+
+    /// Keeps two batches in flight, so that the source never waits for the next.
+    fn fetch(&self, mut keys: KeyList, source: &Source, pace: &mut Pace) -> Result<(), Halt> {
+        let copied_bytes = &self.shared.counters.copied_bytes;
+        let (mut in_flight, mut counted_bytes) = (None, copied_bytes.total());
+        loop {
+            let next = Some(keys.take(pace.batch_keys)).filter(|keys| !keys.is_empty());
+            if next.is_some() {
+                self.sleep(pace.next_batch_at - Instant::now())?;
+            }
+            match mem::replace(&mut in_flight, next.map(|keys| self.send(keys, source))) {
+                None if in_flight.is_none() => return Ok(()),
+                None => {}
+                Some(earlier) => {
+                    let Batch { keys, sent_at, arrival, .. } = self.complete(earlier, source)?;
+                    let before = mem::replace(&mut counted_bytes, copied_bytes.total());
+                    let key_bytes: usize = keys.iter().map(Vec::len).sum();
+                    pace.note(&Fetched {
+                        keys: keys.len(),
+                        bytes: counted_bytes - before + key_bytes as u64,
+                        sent_at,
+                        ended_at: arrival.instant.load().unwrap_or(sent_at),
+                    });
+                    self.progress.listed_items.fetch_add(keys.len() as u64, Relaxed);
+                }
+            }
+        }
+    }
+
+    fn check_release(&self) -> anyhow::Result<()> {
+        ensure!(!self.shared.are_released.load(Relaxed), "warming has ended");
         Ok(())
     }
 
@@ -253,7 +311,7 @@ impl Copier<'_> {
     fn sleep(&self, time: Duration) -> anyhow::Result<()> {
         let end = Instant::now() + time;
         loop {
-            ensure!(!self.shared.are_released.load(Relaxed), "warming has ended");
+            self.check_release()?;
             match end - Instant::now() {
                 Duration::ZERO => return Ok(()),
                 left => thread::sleep(left.min(RETRY)),
@@ -271,24 +329,24 @@ impl Copier<'_> {
 
     fn send(&self, keys: Vec<Vec<u8>>, source: &Source) -> Batch {
         let (intake, setbacks) = (&self.shared.intake, self.setbacks(source));
-        let countdown = Countdown::new(Waker::from(Arc::new(Unpark(thread::current()))));
-        let now = (intake.clock)();
-        let fetchable = keys.iter().filter(|key| client::can_name(key) && !marks::is_mark(key));
-        for key in fetchable.filter_map(|key| self.cache.key(key)) {
-            if self.cache.peek(key, now, |_| ()).is_none() {
-                intake.lock(key.hash()).join_flight(
-                    key,
-                    (countdown.ticket(), Purpose::Copy),
-                    |flight| self.shared.orders.post(Order::Fetch(flight)),
-                );
-            }
+        let arrival = Arc::new(Arrival { copier: thread::current(), instant: None.into() });
+        let countdown = Countdown::new(Waker::from(Arc::clone(&arrival)));
+        let (sent_at, now) = (Instant::now(), (intake.clock)());
+        // Keeps the countdown from ending before the last key has been sent.
+        let _sending = countdown.ticket();
+        for key in keys.iter().filter_map(|key| self.absent_key(key, now)) {
+            intake.lock(key.hash()).join_flight(
+                key,
+                (countdown.ticket(), Purpose::Copy),
+                |flight| self.shared.orders.post(Order::Fetch(flight)),
+            );
         }
         self.shared.orders.notify();
-        Batch { keys, countdown, setbacks }
+        Batch { keys, countdown, sent_at, arrival, setbacks }
     }
 
     /// Waits for the batch, and sends it again for as long as some of its items may have been missed.
-    fn complete(&self, mut batch: Batch, source: &Source) -> Result<(), Halt> {
+    fn complete(&self, mut batch: Batch, source: &Source) -> Result<Batch, Halt> {
         let (mut copied, mut progressed_at) = (0, Instant::now());
         loop {
             while !batch.countdown.has_ended() {
@@ -296,11 +354,10 @@ impl Copier<'_> {
             }
             let setbacks = self.setbacks(source);
             if setbacks.faults.is_some() && setbacks == batch.setbacks {
-                self.progress.listed_items.fetch_add(batch.keys.len() as u64, Relaxed);
-                return Ok(());
+                return Ok(batch);
             }
             let total = self.shared.counters.copied_items.total();
-            if std::mem::replace(&mut copied, total) != total {
+            if mem::replace(&mut copied, total) != total {
                 progressed_at = Instant::now();
             }
             let is_full = setbacks.uncopied_items != batch.setbacks.uncopied_items;

@@ -43,10 +43,16 @@ impl Identity {
 
     /// Adds the node's mark, unless it is there.
     pub(super) fn add_request(&self) -> String {
-        format!("ms {} {} ME\r\n{}\r\n", self.key, self.run.len(), self.run)
+        add(&self.key, &self.run)
     }
 
     pub(super) fn outdated_request(&self) -> String {
-        format!("ms {OUTDATED} {}\r\n{}\r\n", self.key.len(), self.key)
+        add(OUTDATED, &self.key)
     }
+}
+
+/// Not `ms`, which deletes the mark that is there if the source is out of memory, and had another
+/// syntax before memcached 1.6.10.
+fn add(key: &str, value: &str) -> String {
+    format!("add {key} 0 0 {}\r\n{value}\r\n", value.len())
 }

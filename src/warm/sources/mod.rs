@@ -3,7 +3,7 @@
 //! One thread, the `fetcher`, has one `link` to each source. A key's fetches and deletes go over it
 //! in the order in which they arose, so a fetch cannot see a value that an earlier change has
 //! outdated. `answers` compares what the sources reply. `marks` keeps a later start from trusting a
-//! source that has fallen out of date. `copy` is `warm copy`.
+//! source that has fallen out of date. `copy` is `warm copy`, with its `key_list` and `pace`.
 //!
 //! `control` is what the rest of the server calls, and `status` is what all the threads share.
 
@@ -12,8 +12,10 @@ mod backlog;
 mod control;
 mod copy;
 mod fetcher;
+mod key_list;
 mod link;
 mod marks;
+mod pace;
 mod status;
 mod wire;
 

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use crossbeam_utils::atomic::AtomicCell;
 
@@ -36,6 +37,8 @@ pub(super) struct Shared {
     pub(super) intake: Arc<Intake>,
     pub(super) credentials: Credentials,
     pub(super) max_item_bytes: usize,
+    /// `--warm-timeout`.
+    pub(super) timeout: Duration,
     pub(super) orders: Mailbox<Order>,
     pub(super) sources: Box<[Source]>,
     pub(super) counters: WarmCounters,
@@ -72,6 +75,8 @@ pub(crate) enum SourceState {
     Refused,
     /// It is this node itself.
     Own,
+    /// It is the IPv6 address of a name that answers only on IPv4, or the reverse.
+    Unused,
     Released,
 }
 
@@ -92,6 +97,15 @@ impl Source {
     pub(crate) fn state(&self) -> SourceState {
         self.state.load()
     }
+
+    /// Whether the source's name has answered, but only at addresses of the other IP version.
+    pub(super) fn is_of_unused_family(&self, all: &[Self]) -> bool {
+        let family = |source: &Self| source.target.tcp_address().map(|address| address.is_ipv4());
+        let answers = |it: &&Self| it.has_answered.load(Relaxed) || it.state() == SourceState::Own;
+        let of_name = all.iter().filter(|other| other.target.name == self.target.name);
+        let mut answering = of_name.filter(answers).peekable();
+        answering.peek().is_some() && answering.all(|other| family(other) != family(self))
+    }
 }
 
 impl SourceState {
@@ -111,6 +125,7 @@ impl SourceState {
             Self::Avoided => "avoided",
             Self::Refused => "refused",
             Self::Own => "self",
+            Self::Unused => "unused",
             Self::Released => "released",
         }
     }
@@ -145,5 +160,31 @@ impl Shared {
         self.counters.hits.add(1);
         self.hit_second.store(second, Relaxed);
         self.misses_since_hit.store(0, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_family_in_which_a_name_never_answers_is_unused() {
+        let source = |name: &str, address: &str, has_answered: bool| {
+            let mut target = Target::resolve(&address.parse().unwrap()).unwrap().remove(0);
+            target.name = name.parse().unwrap();
+            Source {
+                has_answered: has_answered.into(),
+                ..Source::new(target, SourceState::Avoided)
+            }
+        };
+        let all = [
+            source("pool", "127.0.0.1", true),
+            source("pool", "127.0.0.2", false),
+            source("pool", "[::1]", false),
+            source("down", "127.0.0.3", false),
+            source("down", "[::2]", false),
+        ];
+        let unused = all.each_ref().map(|source| source.is_of_unused_family(&all));
+        assert_eq!(unused, [false, false, true, false, false]);
     }
 }

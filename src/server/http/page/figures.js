@@ -104,5 +104,5 @@ export function gainFromMemory(sizing) {
 export function warmSources({ warm = {} }) {
   const states = Object.keys(warm).filter((name) => name.endsWith(":state")).map((name) => warm[name]);
   const count = (...wanted) => states.filter((state) => wanted.includes(state)).length;
-  return { all: states.length - count("self"), lost: count("avoided", "refused") };
+  return { all: states.length - count("self", "unused"), lost: count("avoided", "refused") };
 }

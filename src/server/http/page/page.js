@@ -243,7 +243,8 @@ function drawWarming(stats) {
   const note = general.warm_sources_needed
     ? `This node still needs its sources, and gets ${recent(rateOf("warm_hits"), number)} items a second from them.`
     : "This node no longer needs its sources. `warm stop` lets go of them.";
-  drawBars("#warming", rows, note, 1);
+  const faults = `${counted(general.warm_timeouts, "timeout")} and ${counted(general.warm_errors, "error")} so far.`;
+  drawBars("#warming", rows, `${note} ${faults}`, 1);
 }
 
 function amountRow(label, bytes, items, tone) {

@@ -113,7 +113,8 @@ impl Link<'_> {
             }
             (Request::Greeting, Reply::Done | Reply::UnknownCommand) => self.is_warming = false,
             (Request::Greeting, _) if line == b"WARMING" => self.is_warming = true,
-            (Request::AddOwnMark | Request::SetOutdatedMark, Reply::Done | Reply::NotStored) => {}
+            (Request::AddOwnMark | Request::SetOutdatedMark, _)
+                if matches!(line, b"STORED" | b"NOT_STORED") => {}
             (Request::AddOwnMark | Request::SetOutdatedMark, Reply::Error) => {
                 self.note_refused_mark(request, line)
             }
@@ -190,7 +191,9 @@ impl Incoming {
             flags: header.flags?,
             deadline: seconds.map_or(Deadline::NEVER, |left| Deadline::after(asked_at, left)),
             is_stale: header.is_stale,
-            is_leased: header.is_leased,
+            // Any read wins the lease of a stale item, so its holder may be another node's fetch,
+            // which will never refresh the item.
+            is_leased: header.is_leased && !header.is_stale,
             _room,
         })
     }

@@ -50,7 +50,8 @@ impl Link<'_> {
         self.send(format!("warm peer {run}\r\n"), Request::Greeting, turn);
         self.send(self.identity.add_request(), Request::AddOwnMark, turn);
         self.send(format!("mg {key} v\r\n"), Request::ReadOwnMark, turn);
-        self.send(format!("mg {}\r\n", marks::OUTDATED), Request::ReadOutdatedMark, turn);
+        // Early releases of memcached 1.6 refuse an `mg` without a flag.
+        self.send(format!("mg {} s\r\n", marks::OUTDATED), Request::ReadOutdatedMark, turn);
         Ok(())
     }
 
@@ -92,7 +93,7 @@ impl Link<'_> {
             return;
         }
         if !self.is_leaving {
-            let line = format!("mg {}\r\n", self.identity.key);
+            let line = format!("mg {} s\r\n", self.identity.key);
             self.send(line, Request::Heartbeat, turn);
             self.check_at = turn.instant + HEARTBEAT_INTERVAL;
         } else if self.requests.is_empty() {

@@ -13,6 +13,8 @@ use crate::warm::sources::status::SourceState;
 /// The pause before a source is tried again doubles between these two while it keeps failing.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// A source that has worked for this long after a pause gets the shortest pause again.
+const RECOVERY: Duration = Duration::from_millis(500);
 /// A fault this long after the previous one starts a new outage, which is logged.
 const OUTAGE_GAP: Duration = Duration::from_secs(10);
 
@@ -74,6 +76,8 @@ impl Link<'_> {
         let previous = self.failed_at.replace(turn.instant);
         if previous.is_none_or(|then| turn.instant > then + OUTAGE_GAP) {
             log::warn!("avoiding the source {} for now: {reason}", self.source.target);
+        }
+        if previous.is_none_or(|then| turn.instant > then + self.pause + RECOVERY) {
             self.pause = SHORTEST_PAUSE;
         }
         self.check_at = turn.instant + self.pause;
@@ -83,6 +87,8 @@ impl Link<'_> {
     /// Refuses a source for a mark that it had before this run. A later mark is another node's, and
     /// concerns that node's keys.
     pub(super) fn distrust(&mut self, cause: &str, turn: &mut Turn<'_>) {
+        // A link that is leaving already will remove the mark that has given the warning.
+        self.owes_outdated_mark |= !self.is_verified;
         if !self.is_verified && self.source.state().is_followed() {
             let mark = marks::OUTDATED;
             let reason = format!(

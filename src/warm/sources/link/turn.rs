@@ -7,6 +7,7 @@ use anyhow::{Context, ensure};
 
 use super::state::{Link, Turn};
 use crate::warm::sources::backlog::Backlog;
+use crate::warm::sources::status::SourceState;
 use crate::warm::sources::wire::Wire;
 
 /// A connection that owes replies and stays silent for this long after the timeout is replaced.
@@ -22,9 +23,15 @@ impl Link<'_> {
         if !self.has_left
             && let Err(error) = self.exchange(turn)
         {
-            self.shared.counters.errors.add(1);
             self.disconnect(turn);
-            self.avoid(&format!("{error:#}"), turn);
+            if self.source.is_of_unused_family(&self.shared.sources) {
+                log::info!("not using the address {}: {error:#}", self.source.target);
+                self.source.state.store(SourceState::Unused);
+                self.has_left = true;
+            } else {
+                self.shared.counters.errors.add(1);
+                self.avoid(&format!("{error:#}"), turn);
+            }
         }
         if self.has_left {
             self.disconnect(turn);
