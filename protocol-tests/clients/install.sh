@@ -73,7 +73,7 @@ install_clients() {
     install_debian_packages memcached libmemcached-tools libsasl2-modules perl \
         php-cli php-memcached ruby ruby-dalli default-jdk-headless libspymemcached-java \
         golang-go golang-github-bradfitz-gomemcache-dev nutcracker prometheus chromium \
-        systemd groff-base openssl binutils dpkg-dev jq lintian rpm tmux
+        systemd groff-base openssl binutils dpkg-dev jq lintian rpm tmux netcat-openbsd
     install_python_packages
     install_helm
 }

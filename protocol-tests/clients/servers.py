@@ -3,6 +3,7 @@
 import getpass
 import os
 import shlex
+import signal
 import socket
 import subprocess
 import tempfile
@@ -98,9 +99,9 @@ class Daemon:
             self.kill()
             raise
 
-    def stop(self) -> None:
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
         """Asks the process to end, as a service manager does, and expects it to end well."""
-        self._process.terminate()
+        self._process.send_signal(how)
         status = self._process.wait(PATIENCE_SECONDS)
         self.kill()
         assert status == 0, f"{self._process.args!r} exited with {status}"
