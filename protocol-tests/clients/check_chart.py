@@ -16,7 +16,7 @@ import trustme
 import yaml
 
 from packages.build import PACKAGING, VERSION, package
-from servers import HOST, PATIENCE_SECONDS, Daemon, fetch, free_port, run, wait_until
+from servers import HOST, PATIENCE_SECONDS, Daemon, Server, fetch, free_port, run, wait_until
 
 CHART = PACKAGING / "helm/ebbcache"
 Tree = dict[str, Any]
@@ -30,6 +30,7 @@ VALUES: dict[str, Tree] = {
     "warm": {"persistence": {"enabled": True, "storageClass": "fast"}},
     "flash": {"flash": {"enabled": True, "sizeMiB": 64}},
     "warm-flash": {"persistence": {"enabled": True}, "flash": {"enabled": True, "sizeMiB": 64}},
+    "moved": {"warmFrom": ["memcached.shop:11211", "[::1]:11212"], "warmUntil": "2020-01-31"},
     "tls": {"tls": TLS, "auth": AUTH},
     "sasl": {"tls": {**TLS, "verifyClients": True}, "auth": {**AUTH, "mode": "sasl", "key": "db"}},
     "placed": {
@@ -182,6 +183,19 @@ def test_items_outlive_a_pod(program: Path, tmp_path: Path) -> None:
         assert node.ask(b"mg a v\r\nquit\r\n") == b"VA 1\r\nx\r\n"
 
 
+def test_a_node_warms_from_memcached_until_the_given_day(
+    program: Path, tmp_path: Path, pytestconfig: pytest.Config
+) -> None:
+    with Server(pytestconfig.option.reference) as a, Server(pytestconfig.option.reference) as b:
+        a.ask("ms a 1\r\nx\r\n")
+        b.ask("ms b 1\r\ny\r\n")
+        values = {"warmFrom": [a.endpoint, b.endpoint], "extraArgs": ["--warm-timeout=20000"]}
+        for until, reply in (("2020-01-31", b"EN\r\n"), ("2080-01-31T18:00:00Z", b"HD\r\n")):
+            node = Node(program, {**values, "warmUntil": until}, tmp_path)
+            with node.running():
+                assert node.ask(b"mg a\r\nmg b\r\nquit\r\n") == 2 * reply
+
+
 def test_a_larger_cache_gets_longer_to_save() -> None:
     persistence = {"enabled": True, "sizeGiB": 12, "mibPerSecond": 50}
     pod = pod_of(render({"memoryMiB": 10_000, "persistence": persistence}))
@@ -247,6 +261,9 @@ def test_a_pod_has_no_privileges() -> None:
         ({"replicaCount": -1}, "replicaCount"),
         ({"memoryMiB": 8, "maxItemMiB": 5}, "maxItemMiB"),
         ({"extraArgs": ["-m", "4096"]}, "extraArgs"),
+        ({"warmFrom": "memcached:11211"}, "warmFrom"),
+        ({"warmFrom": ["a:11211 b:11211"]}, "warmFrom"),
+        ({"warmUntil": "2 weeks"}, "warmUntil"),
         ({"http": {"port": 11211}}, "http.port"),
         ({"tls": {"enabled": True}}, "existingSecret"),
         ({"tls": {"verifyClients": True}}, "tls.enabled"),

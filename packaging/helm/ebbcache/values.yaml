@@ -29,6 +29,12 @@ cpu:
 # More flags, one word each, such as ["--keep", "^session:"]. Not those that the chart sets.
 extraArgs: []
 
+# The servers that this release replaces, such as ["memcached.shop.svc:11211"]. The nodes fetch
+# missing items from them. Name a headless service or each pod, never a service that balances.
+warmFrom: []
+# When the nodes let go of them for good, such as "2027-01-31" or "2027-01-31T18:00:00Z".
+warmUntil: ""
+
 service:
   port: 11211
   # Keeps a restarting node in DNS, so that clients do not move its keys to the others.

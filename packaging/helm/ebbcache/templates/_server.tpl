@@ -68,6 +68,12 @@ the kernel's share: sockets, page tables, and a file's pages on their way to the
 {{- if $v.flash.enabled }}
 - --flash=/var/lib/ebbcache/flash:{{ int64 $v.flash.sizeMiB }}m
 {{- end }}
+{{- range $v.warmFrom }}
+- {{ printf "--warm-from=%s" . | quote }}
+{{- end }}
+{{- with $v.warmUntil }}
+- {{ printf "--warm-until=%s" . | quote }}
+{{- end }}
 {{- if $v.tls.enabled }}
 - --enable-ssl
 - --extended=ssl_chain_cert=/etc/ebbcache/tls/tls.crt,ssl_key=/etc/ebbcache/tls/tls.key
