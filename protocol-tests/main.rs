@@ -11,6 +11,7 @@ mod admin;
 mod authentication;
 mod binary;
 mod budget;
+mod compression;
 mod config_file;
 mod consistency;
 mod container;

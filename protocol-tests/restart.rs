@@ -1,5 +1,6 @@
 //! Warm restart: what comes back after a stop with `-e`.
 
+mod compression;
 mod file;
 mod flash;
 mod ram_disk;

@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::Path;
 
+use ebbcache::internals::{self, Encoder};
+use ebbcache_fuzz::compressed_value::{DICTIONARY, HAS_DICTIONARY, HAS_OWN_DICTIONARY};
 use ebbcache_fuzz::restart_file::{IS_ON_RAM_DISK, IS_SEALED, KINDS_OF_SERVER};
 use ebbcache_fuzz::{
     NEEDS_LOGIN, PIECES_MEET_FLASH, REPEAT, RUN, WHOLE_MEETS_FLASH, flash_file, saved_other_ways,
@@ -177,6 +179,25 @@ fn restart_seeds() -> Vec<Vec<u8>> {
                 .map(|style| [&[style], header.as_slice(), body].concat()),
         );
     }
+    let compressed = include_bytes!("../../protocol-tests/fixtures/restart-version-3");
+    seeds.extend((0..KINDS_OF_SERVER).map(|kind| [&[kind | IS_SEALED], &compressed[..]].concat()));
+    seeds
+}
+
+/// Values of one frame and of two, with each kind of dictionary.
+fn compressed_value_seeds() -> Vec<Vec<u8>> {
+    let own = [&(DICTIONARY.bytes().len() as u16).to_le_bytes(), DICTIONARY.bytes()].concat();
+    let tables = DICTIONARY.prepare();
+    let mut seeds = Vec::new();
+    for value in [internals::record(0, 1, 900), internals::record(0, 2, 700).repeat(100)] {
+        for style in [0, HAS_DICTIONARY, HAS_OWN_DICTIONARY] {
+            let mut seed = [&[style], &value.len().to_le_bytes()[..3]].concat();
+            seed.extend(own.iter().filter(|_| style == HAS_OWN_DICTIONARY));
+            let tables = tables.as_ref().filter(|_| style != 0);
+            assert!(Encoder::default().encode(tables, value.chunks(999), value.len(), &mut seed));
+            seeds.push(seed);
+        }
+    }
     seeds
 }
 
@@ -242,6 +263,7 @@ fn main() -> std::io::Result<()> {
         &REPLIES.iter().copied().map(Vec::from).collect::<Vec<_>>(),
         &text_file_words(REPLIES),
     )?;
+    write("compressed_value", &compressed_value_seeds(), &[])?;
     write("flash_record", &noise_seeds(), &[])?;
     write("flash_file", &flash_file_seeds(), &[flash_file::MAGIC.into()])?;
     write("restart_file", &restart_seeds(), &[record(b"k", 0, 0, 2000, 0)])

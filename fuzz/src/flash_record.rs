@@ -144,6 +144,7 @@ pub fn check(input: &Input) {
 
 fn restore(handle: &mut Handle, key: &[u8], stub: Stub) {
     let item = Restored {
+        encoding: None,
         value: Value::default(),
         address: Some(FlashAddress { stub, generation: GENERATION }),
         flags: 0,

@@ -2,6 +2,7 @@
 
 pub mod binary;
 mod client;
+pub mod compressed_value;
 pub mod config_file;
 pub mod conversation;
 mod flash;

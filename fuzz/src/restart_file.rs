@@ -61,7 +61,7 @@ fn read_back(rig: &mut Rig) {
         .filter(|get| get.split(u8::is_ascii_whitespace).all(|word| word.len() <= MAX_KEY_BYTES));
     for get in gets.take(MOST_ITEMS_READ) {
         let reply = client.send(rig, &[&get[..get.len() - 2], b" v\r\n"].concat());
-        // A record on flash that does not match is a miss.
+        // A record on flash that does not match, or a value that does not decompress, is a miss.
         assert!(
             reply.starts_with(b"VA ") || reply == b"EN\r\n",
             "{} for {}",
@@ -75,9 +75,18 @@ fn read_back(rig: &mut Rig) {
 fn seal(file: &mut [u8]) {
     let (header, body) = file.split_at_mut(HEADER_BYTES);
     let (mut records, mut position) = (0_u64, 0);
+    if let (3, Some(&dictionaries)) = (header[12], body.first()) {
+        position = 1;
+        for _ in 0..dictionaries {
+            let length = body.get(position + 1..).and_then(<[u8]>::first_chunk);
+            position += 5 + length.map_or(0, |length| u32::from_le_bytes(*length) as usize);
+        }
+    }
     while let Some(fixed) = body.get(position..).and_then(<[u8]>::first_chunk::<23>) {
         let value_bytes = u32::from_le_bytes([fixed[0], fixed[1], fixed[2], fixed[3]]) as usize;
-        let optional_bytes = usize::from(fixed[22] & 8) + usize::from(fixed[22] & 16 != 0) * 28;
+        let optional_bytes = usize::from(fixed[22] & 8)
+            + usize::from(fixed[22] & 16 != 0) * 28
+            + usize::from(fixed[22] & 32 != 0) * 5;
         position += fixed.len() + optional_bytes + usize::from(fixed[20]) + value_bytes;
         records += 1;
     }

@@ -24,6 +24,8 @@ const SECONDS_PER_SIZE: u64 = 30;
 pub struct Shared {
     pub timeline: Timeline,
     pub tally: Tally,
+    /// Most values then compress, and their kind changes with their usual size.
+    pub has_records: bool,
     /// A node that warms may miss an item while its source is slow, and find it later.
     pub may_find_after_miss: bool,
     pub histories: Vec<Mutex<History>>,
@@ -36,6 +38,7 @@ impl Default for Shared {
             timeline: Timeline::default(),
             tally: Tally::default(),
             may_find_after_miss: false,
+            has_records: false,
             histories,
         }
     }
@@ -272,6 +275,7 @@ impl<'a> Actor<'a> {
             1 => 100_000_f64.powf(self.random.f64()) as usize,
             _ => self.random.usize(..300),
         };
-        record::encode(key, version, filler_bytes, &mut self.random)
+        let kind = (self.shared.has_records && self.random.u8(..4) > 0).then_some(period);
+        record::encode(key, version, (filler_bytes, kind), &mut self.random)
     }
 }

@@ -44,6 +44,8 @@ const MUST_HAPPEN: [&str; 10] = [
     "slabs_moved",
 ];
 
+const COMPRESSION: [&str; 2] = ["compressions", "decompressions"];
+
 /// Moves the clock, resizes and flushes until `duration` has passed or `has_failed` says so.
 fn disturb(
     cache: &mut Conversation,
@@ -114,11 +116,39 @@ fn no_client_ever_sees_a_wrong_value() {
 }
 
 #[test]
+fn nor_with_compression_and_changing_dictionaries() {
+    let (mut cache, mut shared) = (start("-m 64 --compress"), Shared::default());
+    shared.has_records = true;
+    race(
+        &mut cache,
+        &shared,
+        seeded_random(),
+        duration(),
+        &[&MUST_HAPPEN[..], &COMPRESSION].concat(),
+    );
+    cache.stats().expect(&[("decompression_failures", 0)]);
+    assert!(cache.stat("compression_trainings") > 5);
+    expect_nothing_to_have_leaked(&mut cache, 5000);
+}
+
+#[test]
 fn nor_with_values_on_flash_and_with_stops_and_kills_in_between() {
-    let (folder, shared, mut random) =
+    race_with_flash_and_restarts(false);
+}
+
+#[test]
+fn nor_with_all_of_that_together() {
+    race_with_flash_and_restarts(true);
+}
+
+fn race_with_flash_and_restarts(compresses: bool) {
+    let (folder, mut shared, mut random) =
         (tempfile::tempdir().unwrap(), Shared::default(), seeded_random());
-    let flags =
-        format!("-m {MAX_MEGABYTES} -e {0}/items --flash {0}/flash:8m", folder.path().display());
+    shared.has_records = compresses;
+    let (flag, compression) =
+        if compresses { ("--compress", &COMPRESSION[..]) } else { ("", &[][..]) };
+    let folder = folder.path().display();
+    let flags = format!("-m {MAX_MEGABYTES} -e {folder}/items --flash {folder}/flash:8m {flag}");
     let on_flash = ["flash_hits", "recache_from_extstore", "extstore_compact_rescues"];
     let mut cache = start(&flags);
     // The first and longest life is the one in which a leak would show.
@@ -127,7 +157,7 @@ fn nor_with_values_on_flash_and_with_stops_and_kills_in_between() {
         &shared,
         random.fork(),
         duration() / 2,
-        &[&MUST_HAPPEN[..], &on_flash].concat(),
+        &[&MUST_HAPPEN[..], &on_flash, compression].concat(),
     );
     expect_nothing_to_have_leaked(&mut cache, 2000);
     cache.expect(format!("cache_memlimit {MAX_MEGABYTES}\r\n"), "OK\r\n");

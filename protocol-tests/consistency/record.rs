@@ -1,21 +1,39 @@
 //! Values that say whose they are and show any damage.
 //!
 //! ```text
-//! | length: u32 | version: u64 | random filler | CRC-32 of the key and all before: u32 |
+//! | length: u32 | version: u64 | filler | CRC-32 of the key and all before: u32 |
 //! ```
 //!
 //! A value is one record, or several after an append.
 
 use fastrand::Rng;
 
+use crate::support;
+
 const HEADER_BYTES: usize = 12;
 const CHECKSUM_BYTES: usize = 4;
 
-pub fn encode(key: &str, version: u64, filler_bytes: usize, random: &mut Rng) -> Vec<u8> {
+/// With a `kind` the filler compresses, and otherwise it is random.
+pub fn encode(
+    key: &str,
+    version: u64,
+    (filler_bytes, kind): (usize, Option<u64>),
+    random: &mut Rng,
+) -> Vec<u8> {
     let length = HEADER_BYTES + filler_bytes + CHECKSUM_BYTES;
     let mut record = [&(length as u32).to_le_bytes()[..], &version.to_le_bytes()].concat();
-    record.resize(HEADER_BYTES + filler_bytes, 0);
-    random.fill(&mut record[HEADER_BYTES..]);
+    match kind {
+        // Making records is slow, so a long filler repeats a short one.
+        Some(kind) => {
+            let text = support::record(kind, random.u64(..), filler_bytes.clamp(1, 2000));
+            record.extend(text.repeat(filler_bytes.div_ceil(text.len())));
+            record.truncate(HEADER_BYTES + filler_bytes);
+        }
+        None => {
+            record.resize(HEADER_BYTES + filler_bytes, 0);
+            random.fill(&mut record[HEADER_BYTES..]);
+        }
+    }
     record.extend(checksum(key, &record));
     record
 }
@@ -48,7 +66,7 @@ fn checksum(key: &str, body: &[u8]) -> [u8; CHECKSUM_BYTES] {
 #[test]
 fn a_torn_short_or_foreign_value_is_noticed() {
     let mut random = Rng::with_seed(1);
-    let [first, second] = [1, 2].map(|version| encode("a", version, 100, &mut random));
+    let [first, second] = [1, 2].map(|version| encode("a", version, (100, None), &mut random));
     assert_eq!(versions("a", &[&first[..], &second].concat()), Some(vec![1, 2]));
     assert_eq!(versions("a", &[&first[..50], &second[50..]].concat()), None);
     assert_eq!(versions("a", &first[..50]), None);

@@ -4,6 +4,8 @@ pub mod binary;
 pub mod certificates;
 mod client;
 mod commands;
+#[path = "../../src/cache/compression/records.rs"]
+mod records;
 mod relay;
 mod server;
 mod stats;
@@ -19,6 +21,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 pub use client::Client;
 pub use commands::{Item, set_request};
+pub use records::record;
 pub use relay::{Relay, Weather};
 pub use server::{Launch, LogPipe, Server};
 pub use stats::{Stats, field};

@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! operations      read, store, adjust, delete, dump: what a worker calls
-//! maintenance     sweep, evict, move to flash, clean: what background threads call
+//! maintenance     sweep, evict, compress, move to flash, clean: what background threads call
 //! state           the shards as one cache
 //! sizing          the sample and its miniature caches
 //! shard           one lock's worth: writing, reclaiming, counting
@@ -17,7 +17,6 @@
 //! time            moments and deadlines
 //! ```
 
-#[allow(dead_code, reason = "the compressor is still to come")]
 mod compression;
 mod eviction;
 mod expiry;
@@ -35,24 +34,27 @@ mod testing;
 mod tier;
 mod time;
 
-#[allow(unused_imports, reason = "the compressor is still to come")]
+#[cfg(any(test, feature = "internals"))]
+pub use compression::record;
 pub use compression::{
-    Damaged, Decoder, Dictionary, Encoder, MOST_DICTIONARY_BYTES, MatchTables, SizeGroup,
-    TrainingSample, looks_random,
+    CompressionCounters, Encoder, Encoding, MOST_DICTIONARY_BYTES, MatchTables, SharedDictionary,
+    SizeGroup, TrainingSample, looks_random,
 };
+#[cfg(feature = "internals")]
+pub use compression::{Damaged, Decoder, Dictionary};
 pub use eviction::{Automove, Guarantee, LruTuning};
 pub use item::{
     ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, KeyHash, MAX_KEY_BYTES, Place, Stub, Weight,
     doublings,
 };
-pub use maintenance::Scan;
+pub use maintenance::{Compressor, Rest, Scan};
 pub use memory::{
     Account, Admission, Claim, OwnedValue, Pages, TransferBudget, Value, ValueBuilder, Waiter,
 };
 pub use operations::{
-    Adjust, Adjusted, Countdown, Cursor, Delete, Deleted, Exported, Fetch, FlashValue,
-    HORIZON_SECONDS, Handle, Hit, Import, Imported, Invalidated, Lookahead, Mode, NeedsFetch,
-    PendingReads, Portion, Report, Store, Stored, Ticket, Wait,
+    Adjust, Adjusted, CompressionReport, Countdown, Cursor, Delete, Deleted, Exported, Fetch,
+    FlashValue, HORIZON_SECONDS, Handle, Hit, Import, Imported, Invalidated, Lookahead, Mode,
+    NeedsFetch, PendingReads, Portion, Report, Store, Stored, Ticket, Wait,
 };
 pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason, Restored};
 pub use sizing::{

@@ -206,6 +206,10 @@ pub(super) struct EvictionFlags {
     #[arg(long, value_name = "PERCENT", default_value = "25", value_parser = number(0..=90_u8))]
     pub(super) keep_share: u8,
 
+    /// Compress values instead of evicting them when memory is short
+    #[arg(long)]
+    pub(super) compress: bool,
+
     /// Start evicting in the background when less than this is free
     #[arg(long, value_name = "PERCENT", default_value = "0.25")]
     #[arg(value_parser = number(0.0..=50.0))]

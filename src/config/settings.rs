@@ -139,6 +139,8 @@ pub(crate) struct CacheOptions {
     pub(crate) keep: Option<RegexSet>,
     /// `--keep-share`.
     pub(crate) keep_share_percent: u8,
+    /// `--compress`.
+    pub(crate) compress: bool,
     /// `--low-watermark`, as free memory. Never above the high one.
     pub(crate) low_watermark_percent: f64,
     /// `--high-watermark`, as free memory.

@@ -274,6 +274,7 @@ fn cache(
         is_preserve_given: reclaiming.preserve.is_some(),
         keep: key_patterns(&reclaiming.keep).context("--keep")?,
         keep_share_percent: reclaiming.keep_share,
+        compress: reclaiming.compress,
         low_watermark_percent: reclaiming.low_watermark,
         high_watermark_percent: reclaiming.high_watermark,
         sweep_batch: reclaiming.sweep_batch,

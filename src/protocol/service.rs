@@ -77,6 +77,7 @@ pub(crate) fn cache_options(config: &Config, flash: Option<TierOptions>) -> Opti
         threads: config.connections.threads,
         evict: cache.evict,
         cas: cache.cas,
+        compress: cache.compress,
         guarantee: guarantee(config),
         weigh_cost: cache.eviction == EvictionGoal::Cost,
         preserve: if cache.eviction == EvictionGoal::Cost { cache.preserve } else { 0 },

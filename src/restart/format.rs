@@ -1,4 +1,4 @@
-//! Versions 1 and 2 of the file: a header, and then one record for each item. Every later release
+//! Versions 1 to 3 of the file: a header, and then one record for each item. Every later release
 //! must read them, so nothing here follows the cache's own layout.
 //!
 //! ```text
@@ -32,6 +32,16 @@
 //! 16  generation of the segment (8)
 //! 24  value length (4)
 //! ```
+//!
+//! Version 3 is written only if some value is compressed. The [`dictionaries`](super::dictionaries)
+//! then follow the header, and count as records in its length and checksum. There is one more mark,
+//! for a compressed value. Its lengths above are those of the compressed bytes, and these fields
+//! come directly before the key:
+//!
+//! ```text
+//!  0  the dictionary's number, or 0 for none
+//!  1  length before compression (4)
+//! ```
 
 use std::time::Duration;
 
@@ -42,7 +52,7 @@ use crate::flash::FlashLocation;
 use crate::protocol::Now;
 
 const MAGIC: &[u8; 12] = b"\x89ebbcache\r\n\x1a";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 pub(super) const HEADER_BYTES: usize = 96;
 const HEADER_CHECKSUM_AT: usize = HEADER_BYTES - 4;
 /// A header with a higher CAS token is invalid. No real cache reaches this, and one that started
@@ -55,6 +65,7 @@ const FETCHED: u8 = 2;
 const STALE: u8 = 4;
 const CHOSEN_CAS: u8 = 8;
 const ON_FLASH: u8 = 16;
+const COMPRESSED: u8 = 32;
 /// In the weight of an item in spare memory. No weight of an earlier release has all these bits.
 const SPARE_BITS: u32 = 63;
 
@@ -73,8 +84,9 @@ fn has_header_checksum(start: &[u8]) -> bool {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct RestartHeader {
-    /// Selects version 2. Otherwise the file is version 1, which earlier releases can load too.
+    /// These select versions 2 and 3. Otherwise the file is version 1, which every release loads.
     pub(super) has_flash: bool,
+    pub(super) has_dictionaries: bool,
     pub(super) saved_at: Duration,
     pub(super) boot: Boot,
     pub(super) latest_cas: u64,
@@ -93,8 +105,9 @@ impl RestartHeader {
     }
 
     pub(super) fn to_bytes(self) -> Vec<u8> {
+        let version = if self.has_dictionaries { 3 } else { 1 + u32::from(self.has_flash) };
         let fields = [
-            (1 + u32::from(self.has_flash)).to_le_bytes().as_slice(),
+            version.to_le_bytes().as_slice(),
             &micros(self.saved_at).to_le_bytes(),
             &self.boot.id.to_le_bytes(),
             &micros(self.boot.uptime).to_le_bytes(),
@@ -127,6 +140,7 @@ impl RestartHeader {
     fn from_fields(version: u32, mut fields: Fields<'_>) -> Option<Self> {
         Some(Self {
             has_flash: version >= 2,
+            has_dictionaries: version >= 3,
             saved_at: Duration::from_micros(fields.u64()?),
             boot: Boot {
                 id: u128::from_le_bytes(fields.take()?),
@@ -140,6 +154,13 @@ impl RestartHeader {
             body_checksum: fields.u32()?,
         })
     }
+}
+
+/// How a record's value is compressed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct CompressedFields {
+    pub(super) dictionary: u8,
+    pub(super) plain_bytes: u32,
 }
 
 /// An item without its value.
@@ -156,6 +177,7 @@ pub(super) struct Record<'a> {
     pub(super) is_spare: bool,
     pub(super) chosen_cas: Option<u64>,
     pub(super) on_flash: Option<FlashLocation>,
+    pub(super) compressed: Option<CompressedFields>,
     pub(super) binary_key: bool,
     pub(super) fetched: bool,
     pub(super) stale: bool,
@@ -168,7 +190,8 @@ impl<'a> Record<'a> {
             | (u8::from(self.fetched) * FETCHED)
             | (u8::from(self.stale) * STALE)
             | (u8::from(self.chosen_cas.is_some()) * CHOSEN_CAS)
-            | (u8::from(self.on_flash.is_some()) * ON_FLASH);
+            | (u8::from(self.on_flash.is_some()) * ON_FLASH)
+            | (u8::from(self.compressed.is_some()) * COMPRESSED);
         let weight = match self.weight_micros {
             micros if self.is_spare => micros | SPARE_BITS,
             micros => micros - u32::from(micros & SPARE_BITS == SPARE_BITS),
@@ -187,6 +210,10 @@ impl<'a> Record<'a> {
             );
             to.extend_from_slice(&at.value_bytes.to_le_bytes());
         }
+        if let Some(CompressedFields { dictionary, plain_bytes }) = self.compressed {
+            to.push(dictionary);
+            to.extend_from_slice(&plain_bytes.to_le_bytes());
+        }
         to.extend_from_slice(self.key);
     }
 
@@ -198,7 +225,7 @@ impl<'a> Record<'a> {
         let (value_bytes, flags) = (fields.u32()? as usize, fields.u32()?);
         let (deadline, weight) = (time_unless_zero(fields.u64()?), fields.u32()?);
         let [key_bytes, uses, marks] = fields.take()?;
-        if usize::from(key_bytes) > MAX_KEY_BYTES || uses > MAX_USES || marks >= 2 * ON_FLASH {
+        if usize::from(key_bytes) > MAX_KEY_BYTES || uses > MAX_USES || marks >= 2 * COMPRESSED {
             return None;
         }
         let chosen_cas = if marks & CHOSEN_CAS != 0 { Some(fields.u64()?) } else { None };
@@ -207,6 +234,7 @@ impl<'a> Record<'a> {
             (_, 0) => Some(fields.flash_location()?),
             _ => return None,
         };
+        let compressed = if marks & COMPRESSED != 0 { Some(fields.compressed()?) } else { None };
         let (key, rest) = fields.0.split_at_checked(key_bytes.into())?;
         let record = Self {
             key,
@@ -218,6 +246,7 @@ impl<'a> Record<'a> {
             uses,
             chosen_cas,
             on_flash,
+            compressed,
             binary_key: marks & BINARY_KEY != 0,
             fetched: marks & FETCHED != 0,
             stale: marks & STALE != 0,
@@ -232,6 +261,13 @@ impl<'a> Record<'a> {
         let (record, rest) = Self::read(bytes)?;
         let (value, rest) = rest.split_at_checked(record.value_bytes)?;
         Some((record, value, rest))
+    }
+
+    /// The value's length as clients see it.
+    #[inline(always)]
+    pub(super) fn plain_bytes(&self) -> usize {
+        let stored_bytes = self.on_flash.map_or(self.value_bytes, |at| at.value_bytes as usize);
+        self.compressed.map_or(stored_bytes, |compressed| compressed.plain_bytes as usize)
     }
 
     /// The deadline on the cache's clock.
@@ -260,6 +296,11 @@ impl Fields<'_> {
     #[inline]
     fn u64(&mut self) -> Option<u64> {
         self.take().map(u64::from_le_bytes)
+    }
+
+    fn compressed(&mut self) -> Option<CompressedFields> {
+        let [dictionary] = self.take()?;
+        Some(CompressedFields { dictionary, plain_bytes: self.u32()? })
     }
 
     fn flash_location(&mut self) -> Option<FlashLocation> {

@@ -9,12 +9,14 @@
 use std::fmt;
 use std::io::{self, Read, Seek};
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::Duration;
 
 use super::cutoff::Cutoff;
+use super::dictionaries::Dictionaries;
 use super::downtime::ClockReading;
 use super::failure::Failure;
 use super::format::Record;
@@ -49,12 +51,14 @@ pub struct LoadSummary {
     pub too_large: u64,
     /// Items whose flash file is missing, has shrunk or has been written to since the save.
     pub without_flash: u64,
+    /// Compressed items whose dictionary this cache has no room for.
+    pub without_dictionary: u64,
 }
 
 impl LoadSummary {
     fn without_room(&self) -> u64 {
-        self.saved
-            .saturating_sub(self.restored + self.expired + self.too_large + self.without_flash)
+        let refused = self.expired + self.too_large + self.without_flash + self.without_dictionary;
+        self.saved.saturating_sub(self.restored + refused)
     }
 }
 
@@ -65,6 +69,7 @@ impl fmt::Display for LoadSummary {
             (self.expired, "expired"),
             (self.too_large, "larger than -I"),
             (self.without_flash, "no longer on flash"),
+            (self.without_dictionary, "without their dictionary"),
             (self.without_room(), "without room"),
         ];
         let mut losses = losses.into_iter().filter(|&(count, _)| count > 0);
@@ -107,7 +112,8 @@ fn load_with<'a, F: Read + Seek + Send>(
     stop: &'a AtomicBool,
     run: impl FnOnce(Loader<'a, F>) -> Result<LoadSummary, Failure>,
 ) -> Result<LoadSummary, Failure> {
-    let reader = RestartReader::open(file, stop)?;
+    let mut reader = RestartReader::open(file, stop)?;
+    let dictionaries = Arc::new(reader.load_dictionaries(&server.cache)?);
     let (header, cache, time) = (reader.header, &server.cache, start.now.time);
     let wall = start.wall_time_after(header.saved_at, header.boot).unwrap_or_else(|| {
         log::warn!("the clock has gone back since the save, so every deadline counts as passed");
@@ -117,7 +123,7 @@ fn load_with<'a, F: Read + Seek + Send>(
     let flush_at = header.flush_at.map_or(Deadline::NEVER, |at| now.deadline_at(at));
     cache.issue_cas_above(header.latest_cas);
 
-    let loaded = run(Loader { reader, server, flash, now, flush_at });
+    let loaded = run(Loader { reader, server, flash, dictionaries, now, flush_at });
     if loaded.is_err() {
         clear(cache, time);
     } else if flush_at != Deadline::NEVER && !flush_at.has_passed(time) {
@@ -138,6 +144,7 @@ struct Loader<'a, F> {
     reader: RestartReader<'a, F>,
     server: &'a Sources,
     flash: &'a Layout,
+    dictionaries: Arc<Dictionaries>,
     /// Fixed for the whole load, so that every pass finds the same items alive.
     now: Now,
     flush_at: Deadline,
@@ -265,13 +272,15 @@ impl<'a, F: Read + Seek + Send> Loader<'a, F> {
         restored: &AtomicU64,
     ) -> Result<(), Failure> {
         let (cache, flash, now) = (&self.server.cache, self.flash, self.now);
-        let restorer = |thread| Restorer::new(cache, thread, flash, now, restored);
+        let restorer =
+            |thread| Restorer::new(cache, thread, flash, &self.dictionaries, now, restored);
         self.reader.scan(activity, selector, threads, restorer)
     }
 
     fn filter(&self) -> RecordFilter<'a> {
         RecordFilter {
             flash: self.flash,
+            dictionaries: Arc::clone(&self.dictionaries),
             now: self.now,
             is_flushed: self.flush_at.has_passed(self.now.time),
             max_item_bytes: self.server.config.cache.max_item_bytes,
@@ -297,6 +306,7 @@ fn leaving_reserve<R>(server: &Sources, restore: impl FnOnce() -> R) -> R {
 /// Rejects and counts the records that cannot be loaded however much memory is free.
 struct RecordFilter<'a> {
     flash: &'a Layout,
+    dictionaries: Arc<Dictionaries>,
     now: Now,
     is_flushed: bool,
     max_item_bytes: usize,
@@ -306,13 +316,14 @@ struct RecordFilter<'a> {
 impl RecordFilter<'_> {
     #[inline(always)]
     fn accepts(&mut self, record: &Record<'_>) -> bool {
-        let value_bytes = record.on_flash.map_or(record.value_bytes, |at| at.value_bytes as usize);
         if self.is_flushed || record.deadline_at(self.now).has_passed(self.now.time) {
             self.summary.expired += 1;
-        } else if value_bytes > self.max_item_bytes - record.key.len() {
+        } else if record.plain_bytes() > self.max_item_bytes - record.key.len() {
             self.summary.too_large += 1;
         } else if record.on_flash.is_some_and(|at| self.flash.address_of(at).is_none()) {
             self.summary.without_flash += 1;
+        } else if self.dictionaries.lack_that_of(record) {
+            self.summary.without_dictionary += 1;
         } else {
             return true;
         }

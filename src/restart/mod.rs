@@ -6,6 +6,7 @@
 //! `sys`, and knows nothing of sockets.
 
 mod cutoff;
+mod dictionaries;
 mod downtime;
 mod failure;
 #[cfg(any(test, feature = "internals"))]

@@ -11,10 +11,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::dictionaries::Dictionaries;
 use super::failure::Failure;
 use super::format::{HEADER_BYTES, Record, RestartHeader};
 use super::progress::ProgressLog;
 use super::threads;
+use crate::cache::Cache;
 
 /// Small enough to stay in the processor's cache, and to add little to the resident size.
 const BLOCK_BYTES: usize = 256 << 10;
@@ -47,6 +49,8 @@ pub(super) trait Sink {
 pub(super) struct RestartReader<'a, F> {
     file: F,
     pub(super) header: RestartHeader,
+    /// The length and the checksum of what lies between the header and the records.
+    preamble: (u64, crc32fast::Hasher),
     stop: &'a AtomicBool,
     /// Set for the last pass over a file that is freed as it is read.
     release: Option<Box<dyn FnMut(u64) + Send + 'a>>,
@@ -61,8 +65,21 @@ impl<'a, F: Read + Seek + Send> RestartReader<'a, F> {
         match file.seek(SeekFrom::End(0))?.saturating_sub(HEADER_BYTES as u64) {
             bytes if bytes < header.body_bytes => Err(Failure::Truncated),
             bytes if bytes > header.body_bytes => Err(Failure::Damaged("it goes on past its end")),
-            _ => Ok(Self { file, header, stop, release: None }),
+            _ => Ok(Self { file, header, preamble: Default::default(), stop, release: None }),
         }
+    }
+
+    /// Installs the file's dictionaries in the cache. Call it once, before the first pass.
+    pub(super) fn load_dictionaries(&mut self, cache: &Cache) -> Result<Dictionaries, Failure> {
+        if !self.header.has_dictionaries {
+            return Ok(Dictionaries::default());
+        }
+        self.file.seek(SeekFrom::Start(HEADER_BYTES as u64))?;
+        let (length, checksum) = &mut self.preamble;
+        Dictionaries::load(self.file.by_ref().take(self.header.body_bytes), cache, |bytes| {
+            *length += bytes.len() as u64;
+            checksum.update(bytes);
+        })
     }
 
     /// Has the next pass call `release` with each offset up to which the file has been read. A
@@ -80,12 +97,12 @@ impl<'a, F: Read + Seek + Send> RestartReader<'a, F> {
         threads: usize,
         sink_for: impl Fn(usize) -> S + Sync,
     ) -> Result<(), Failure> {
-        let header = self.header;
-        self.file.seek(SeekFrom::Start(HEADER_BYTES as u64))?;
+        let (header, (read_bytes, checksum)) = (self.header, self.preamble.clone());
+        self.file.seek(SeekFrom::Start(HEADER_BYTES as u64 + read_bytes))?;
         let body = Body {
             reader: self,
-            read_bytes: 0,
-            checksum: crc32fast::Hasher::new(),
+            read_bytes,
+            checksum,
             progress: ProgressLog::start(activity, header.body_bytes),
         };
         let pass =

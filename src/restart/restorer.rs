@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::dictionaries::Dictionaries;
 use super::format::Record;
 use super::reader::Sink;
 use crate::cache::{Cache, Handle, Restored, Value, Weight};
@@ -20,6 +21,7 @@ pub(super) struct Restorer<'a> {
     cache: &'a Cache,
     handle: Handle,
     flash: &'a Layout,
+    dictionaries: &'a Dictionaries,
     now: Now,
     /// The items that all the threads have added.
     restored: &'a AtomicU64,
@@ -30,14 +32,15 @@ impl<'a> Restorer<'a> {
         cache: &'a Arc<Cache>,
         thread: usize,
         flash: &'a Layout,
+        dictionaries: &'a Dictionaries,
         now: Now,
         restored: &'a AtomicU64,
     ) -> Self {
-        Self { cache, handle: Handle::new(cache, thread), flash, now, restored }
+        Self { cache, handle: Handle::new(cache, thread), flash, dictionaries, now, restored }
     }
 
     fn put(&mut self, record: &Record<'_>, value: Value<'_>) {
-        let item = item_of(record, value, self.flash, self.now);
+        let item = item_of(record, value, self.flash, self.dictionaries, self.now);
         if let Some(key) = self.handle.key(record.key)
             && self.handle.restore(key, &item, self.now.time)
         {
@@ -59,10 +62,10 @@ impl Sink for Restorer<'_> {
         }
         // Parsing a record again is cheaper than keeping it parsed, which takes as much memory as
         // the block does.
-        let (flash, now) = (self.flash, self.now);
+        let (flash, dictionaries, now) = (self.flash, self.dictionaries, self.now);
         let decode = |bytes| {
             let (record, value, _) = Record::read_whole(bytes)?;
-            Some(item_of(&record, value.into(), flash, now))
+            Some(item_of(&record, value.into(), flash, dictionaries, now))
         };
         self.restored.fetch_add(self.handle.restore_all(&small, decode, now.time), Relaxed);
     }
@@ -90,9 +93,16 @@ impl Drop for Restorer<'_> {
 }
 
 #[inline(always)]
-fn item_of<'a>(record: &Record<'_>, value: Value<'a>, flash: &Layout, now: Now) -> Restored<'a> {
+fn item_of<'a>(
+    record: &Record<'_>,
+    value: Value<'a>,
+    flash: &Layout,
+    dictionaries: &'a Dictionaries,
+    now: Now,
+) -> Restored<'a> {
     Restored {
         value,
+        encoding: dictionaries.encoding_of(record),
         address: record.on_flash.and_then(|at| flash.address_of(at)),
         flags: record.flags,
         deadline: record.deadline_at(now),

@@ -8,8 +8,9 @@ use std::thread;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::dictionaries;
 use super::downtime::ClockReading;
-use super::format::{Record, RestartHeader};
+use super::format::{CompressedFields, Record, RestartHeader};
 use super::progress::ProgressLog;
 use super::threads::{self, LEAST_THREADS};
 use crate::cache::{Cache, Exported, Portion};
@@ -57,6 +58,7 @@ pub(super) fn save_with_mode(
     // ebbcache's.
     file.write_all(&RestartHeader::placeholder())?;
     sync()?;
+    let has_dictionaries = report.compression.values.total().items > 0;
     let (items, body_bytes, body_checksum) = thread::scope(|scope| {
         let (ask_for_sync, syncs) = mpsc::sync_channel(1);
         let syncer = thread::Builder::new()
@@ -69,6 +71,8 @@ pub(super) fn save_with_mode(
             ask_for_sync,
             progress: ProgressLog::start("saving", report.holdings.amount.items),
         });
+        let write = |bytes: &[u8]| body.lock().append(bytes, &checksum_of(bytes), 0);
+        let _held = has_dictionaries.then(|| dictionaries::save(cache, write)).transpose()?;
         // With one thread, no block would be encoded while another is written.
         let count = threads::count(cache).max(LEAST_THREADS);
         threads::spread(count, |number| {
@@ -82,6 +86,7 @@ pub(super) fn save_with_mode(
     })?;
     let header = RestartHeader {
         has_flash: !flash.0.is_empty(),
+        has_dictionaries,
         saved_at: now.wall,
         boot: stop.boot,
         latest_cas: cache.latest_cas(),
@@ -153,8 +158,12 @@ impl<'a, F: Write> RecordEncoder<'a, F> {
         }
         let record = Record {
             key: item.key,
-            value_bytes: if on_flash.is_some() { 0 } else { item.value_bytes },
+            value_bytes: if on_flash.is_some() { 0 } else { found.stored_bytes() },
             on_flash: on_flash.flatten(),
+            compressed: found.compressed().map(|compressed| CompressedFields {
+                dictionary: compressed.dictionary().0,
+                plain_bytes: compressed.value_bytes() as u32,
+            }),
             flags: item.flags,
             deadline: now.wall_time_of(item.deadline),
             weight_micros: item.weight.micros().try_into().unwrap_or(u32::MAX),
@@ -185,11 +194,16 @@ impl<'a, F: Write> RecordEncoder<'a, F> {
     /// Waits for this thread's turn at the file, unless `turn` already holds it.
     #[inline(never)]
     fn write_block(&mut self, turn: &mut Option<MutexGuard<'a, Body<F>>>) -> io::Result<()> {
-        let mut checksum = crc32fast::Hasher::new();
-        checksum.update(&self.block);
+        let checksum = checksum_of(&self.block);
         turn.get_or_insert_with(|| self.body.lock()).append(&self.block, &checksum, self.items)?;
         self.block.clear();
         self.items = 0;
         Ok(())
     }
+}
+
+fn checksum_of(bytes: &[u8]) -> crc32fast::Hasher {
+    let mut checksum = crc32fast::Hasher::new();
+    checksum.update(bytes);
+    checksum
 }

@@ -35,6 +35,11 @@ fn read(clock: ClockId) -> Duration {
     Duration::new(time.tv_sec().try_into().unwrap_or(0), time.tv_nsec() as u32)
 }
 
+/// The processor time that the calling thread has used.
+pub(super) fn thread_time() -> Duration {
+    read(ClockId::CLOCK_THREAD_CPUTIME_ID)
+}
+
 impl Clock {
     pub(super) fn start() -> Self {
         let phase =

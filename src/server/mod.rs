@@ -6,6 +6,7 @@ mod acceptor;
 mod budget;
 mod check;
 mod clock;
+mod compressor;
 mod connection;
 mod control;
 mod event_loop;
@@ -180,6 +181,10 @@ impl Threads {
         }
         let (cache, for_sweeper) = (Arc::clone(&service.cache), Arc::clone(control));
         handles.push(spawn("sweeper", move || sweeper::run(&cache, &for_sweeper))?);
+        if service.config.cache.compress {
+            let (cache, control) = (Arc::clone(&service.cache), Arc::clone(control));
+            handles.push(spawn("compressor", move || compressor::run(&cache, &control))?);
+        }
         let helpers = sweeper::helpers(service.config.connections.threads);
         for number in 0..helpers {
             let (cache, control) = (Arc::clone(&service.cache), Arc::clone(control));

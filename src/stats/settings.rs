@@ -103,6 +103,7 @@ pub(super) fn list(sources: &Sources, now: Time) -> Vec<(String, String)> {
         ("preserve", &cache.preserve),
         ("keep_patterns", &cache.keep.as_ref().map_or(0, |patterns| patterns.len())),
         ("keep_share", &cache.keep_share_percent),
+        ("compress", &yes_no(cache.compress)),
         ("low_watermark", &cache.low_watermark_percent),
         ("high_watermark", &cache.high_watermark_percent),
         ("max_items", &cache.max_items.unwrap_or(0)),

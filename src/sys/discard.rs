@@ -130,6 +130,18 @@ pub(crate) fn trim_heap() {
     }
 }
 
+/// Has the heap allocator map each large block on its own, so that freeing the block returns it to
+/// the system. By default glibc stops doing that once such a block has been freed, and then keeps
+/// megabytes for the thread that used them.
+pub(crate) fn return_large_blocks() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it only sets two parameters, under the allocator's own lock.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 200 << 10);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 400 << 10);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::super::memory;

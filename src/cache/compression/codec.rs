@@ -8,12 +8,11 @@
 
 use std::sync::Arc;
 
-use zstd_safe::{CCtx, CDict, CParameter, DCtx, DDict, DParameter, FrameFormat};
+use zstd_safe::{DCtx, DDict, DParameter, FrameFormat};
 
 use super::screen::{MOST_VALUE_BYTES, most_stored_bytes};
+use crate::sys::zstd::{Context, MatchTables};
 
-/// zstd's default. Level 5 saves 2% to 7% more, at half the speed.
-pub(super) const LEVEL: i32 = 3;
 const BLOCK_BYTES: usize = 64 << 10;
 /// zstd stores a block that does not compress as it is, with a few bytes of header.
 const MOST_FRAME_BYTES: usize = BLOCK_BYTES + 1024;
@@ -41,40 +40,21 @@ impl Dictionary {
         self.bytes.len() + self.tables.sizeof()
     }
 
-    /// Builds the tables for compression, which are several times as large as the dictionary.
+    /// Builds the tables for compression, which take up to 200 KiB.
     pub fn prepare(&self) -> Option<MatchTables> {
-        CDict::try_create_by_reference_owned(Arc::clone(&self.bytes), LEVEL).map(MatchTables)
-    }
-}
-
-/// A dictionary, ready for compression.
-pub struct MatchTables(CDict<'static>);
-
-impl MatchTables {
-    pub fn memory_bytes(&self) -> usize {
-        self.0.sizeof()
+        MatchTables::new(&self.bytes)
     }
 }
 
 pub struct Encoder {
-    context: CCtx<'static>,
+    context: Context,
     block: Vec<u8>,
     frame: Vec<u8>,
 }
 
 impl Default for Encoder {
     fn default() -> Self {
-        let mut context = CCtx::create();
-        let parameters = [
-            CParameter::CompressionLevel(LEVEL),
-            CParameter::Format(FrameFormat::Magicless),
-            CParameter::ContentSizeFlag(false),
-            CParameter::DictIdFlag(false),
-        ];
-        for parameter in parameters {
-            context.set_parameter(parameter).expect("zstd accepts these parameters");
-        }
-        Self { context, block: Vec::new(), frame: Vec::new() }
+        Self { context: Context::new(), block: Vec::new(), frame: Vec::new() }
     }
 }
 
@@ -93,19 +73,17 @@ impl Encoder {
         let is_done = value_bytes > 0
             && blocks(value_bytes).all(|(block_bytes, is_last)| {
                 let Some(block) = value.take(block_bytes, &mut self.block) else { return false };
-                self.frame.clear();
-                self.frame.reserve_exact(zstd_safe::compress_bound(block_bytes));
-                let outcome = match tables {
-                    Some(tables) => {
-                        self.context.compress_with_cdict(&mut self.frame, block, &tables.0)
-                    }
-                    None => self.context.compress2(&mut self.frame, block),
+                let room = zstd_safe::compress_bound(block_bytes);
+                self.frame.reserve_exact(room.saturating_sub(self.frame.len()));
+                self.frame.resize(self.frame.len().max(room), 0);
+                let Some(bytes) = self.context.compress(tables, block, &mut self.frame) else {
+                    return false;
                 };
                 if !is_last {
-                    to.extend_from_slice(&(self.frame.len() as u32).to_le_bytes());
+                    to.extend_from_slice(&(bytes as u32).to_le_bytes());
                 }
-                to.extend_from_slice(&self.frame);
-                outcome.is_ok() && to.len() <= most_end
+                to.extend_from_slice(&self.frame[..bytes]);
+                to.len() <= most_end
             });
         if !is_done {
             to.truncate(start);
@@ -114,7 +92,7 @@ impl Encoder {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.context.sizeof() + self.block.capacity() + self.frame.capacity()
+        self.context.memory_bytes() + self.block.capacity() + self.frame.capacity()
     }
 }
 

@@ -1,7 +1,7 @@
 //! A sample of values, from which a dictionary is trained and on which dictionaries are compared.
 
-use super::codec::{Dictionary, Encoder, LEVEL, MOST_DICTIONARY_BYTES, MatchTables};
-use crate::sys::zstd;
+use super::codec::{Dictionary, Encoder, MOST_DICTIONARY_BYTES};
+use crate::sys::zstd::{self, MatchTables};
 
 /// A long value is cut into pieces of this size, since the trainer needs several samples.
 const PIECE_BYTES: usize = 16 << 10;
@@ -47,7 +47,7 @@ impl TrainingSample {
     pub fn train(&self) -> Option<Dictionary> {
         let Pieces { bytes, sizes } = &self.training;
         let most_bytes = (bytes.len() / DICTIONARY_PART).min(MOST_DICTIONARY_BYTES);
-        Dictionary::new(&zstd::train(bytes, sizes, most_bytes, LEVEL)?)
+        Dictionary::new(&zstd::train(bytes, sizes, most_bytes)?)
     }
 
     /// The share of the held-out bytes that remains after compression, from 0 to 1.

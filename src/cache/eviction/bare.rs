@@ -109,6 +109,10 @@ impl Header for &Bare {
         None
     }
 
+    fn absent_bytes(self) -> usize {
+        0
+    }
+
     fn footprint(self) -> u64 {
         BareItems::footprint(self.payload_bytes()) as u64
     }

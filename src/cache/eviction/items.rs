@@ -15,6 +15,8 @@ pub trait Header: Copy {
     fn payload_bytes(self) -> usize;
     /// The part of the payload that is on flash.
     fn flash_bytes(self) -> Option<usize>;
+    /// The part of the payload that takes no RAM, because it is on flash or compressed.
+    fn absent_bytes(self) -> usize;
     /// The memory that it takes here.
     fn footprint(self) -> u64;
 
@@ -87,7 +89,16 @@ impl Header for Item<'_> {
 
     #[inline(always)]
     fn flash_bytes(self) -> Option<usize> {
-        self.stub().map(|stub| stub.value_bytes)
+        self.is_stub().then(|| self.value_bytes())
+    }
+
+    #[inline(always)]
+    fn absent_bytes(self) -> usize {
+        match () {
+            () if self.is_simple() => 0,
+            () if self.is_stub() => self.value_bytes(),
+            () => self.value_bytes() - self.held_value_bytes(),
+        }
     }
 
     #[inline(always)]

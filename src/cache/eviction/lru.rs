@@ -15,13 +15,14 @@
 //! it as *promoted*, and it counts as warm until it has moved too. Where there are many such items,
 //! a scan of the cold queue finds them before they have become the oldest.
 
+use std::ops::ControlFlow;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::gauges::ClassGauge;
 use super::items::{Header, Items};
 use super::tuning::{FLAT_BUMP_SECONDS, PUBLISHED_ITEMS, PUBLISHED_PART, SCANNED_PART};
-use crate::cache::item::{Links, List, Mark, Marks, Queue, SlotRef, Stamp};
+use crate::cache::item::{Links, List, ListCursor, Mark, Marks, Queue, SlotRef, Stamp};
 use crate::cache::time::Time;
 
 /// An order to move the oldest items of one queue in one shard.
@@ -94,6 +95,8 @@ struct LruQueue {
     published_bytes: u64,
     /// What the gauge's clock has yet to be told of.
     joined_bytes: u64,
+    /// How far the items have been offered to the compressor.
+    offered: ListCursor,
 }
 
 #[derive(Default)]
@@ -107,8 +110,8 @@ pub(super) struct Lru {
     published_promoted_bytes: u64,
     /// The cold item at which the scan for promoted ones goes on.
     scan_cursor: Option<SlotRef>,
-    /// With flash: the newest cold item that has had its chance to move there.
-    flash_cursor: Option<SlotRef>,
+    /// With flash: how far the cold items have had their chance to move there.
+    flash_cursor: ListCursor,
     /// What has joined or left any of the queues since the last publication.
     changed_bytes: u64,
 }
@@ -123,18 +126,33 @@ impl Lru {
         to: SlotRef,
     ) {
         self.segments[queue.segment()].list.adopt(items, Links::QUEUE, to);
-        for cursor in [&mut self.scan_cursor, &mut self.flash_cursor] {
-            if *cursor == Some(from) {
-                *cursor = Some(to);
-            }
+        self.segments[queue.segment()].offered.follow(from, to);
+        self.flash_cursor.follow(from, to);
+        if self.scan_cursor == Some(from) {
+            self.scan_cursor = Some(to);
         }
     }
 
     /// The oldest cold item that has yet to have its chance to move to flash.
     pub(super) fn next_for_flash(&mut self, items: &impl Items) -> Option<SlotRef> {
-        let after = |at| items.link(at, Links::QUEUE.newer);
-        self.flash_cursor = Some(self.flash_cursor.map_or(self.oldest(Queue::Cold), after)?);
-        self.flash_cursor
+        self.flash_cursor.next(self.segments[Queue::Cold as usize].list, items, |_| true)
+    }
+
+    /// The first item of each queue that has not been offered to the compressor yet.
+    pub(super) fn next_to_offer(&self, items: &impl Items) -> impl Iterator<Item = SlotRef> {
+        self.segments.iter().filter_map(|segment| segment.offered.peek(segment.list, items))
+    }
+
+    /// Visits the items of a queue that have not been offered to the compressor yet.
+    pub(super) fn visit_new(
+        &mut self,
+        queue: Queue,
+        items: &impl Items,
+        is_due: impl Fn(SlotRef) -> bool,
+        visit: impl FnMut(SlotRef) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        let LruQueue { list, offered, .. } = &mut self.segments[queue.segment()];
+        offered.visit(*list, items, is_due, visit)
     }
 
     /// The next cold item to look at, while so many are promoted that a scan is worth its time.
@@ -189,10 +207,9 @@ impl Lru {
         if self.scan_cursor == Some(at) {
             self.scan_cursor = items.link(at, Links::QUEUE.newer);
         }
-        if self.flash_cursor == Some(at) {
-            self.flash_cursor = items.link(at, Links::QUEUE.older);
-        }
+        self.flash_cursor.before_removal(items, at);
         let segment = &mut self.segments[queue.segment()];
+        segment.offered.before_removal(items, at);
         let was_oldest = segment.list.oldest() == Some(at);
         segment.list.remove(items, Links::QUEUE, at);
         segment.bytes -= bytes;
@@ -242,13 +259,15 @@ impl Lru {
             gauge.queue(queue).set_tail(shard, None);
         }
         (self.items, *self.promoted_bytes.get_mut()) = (0, 0);
-        (self.scan_cursor, self.flash_cursor) = (None, None);
+        (self.scan_cursor, self.flash_cursor) = (None, ListCursor::default());
         self.publish(gauge, 0);
     }
 
     #[cfg(test)]
-    pub(super) fn segment(&self, queue: Queue) -> (List, u64) {
-        (self.segments[queue.segment()].list, self.segments[queue.segment()].bytes)
+    pub(super) fn segment(&self, queue: Queue, items: &impl Items) -> (List, u64) {
+        let LruQueue { list, bytes, offered, .. } = self.segments[queue.segment()];
+        offered.audit(list, items);
+        (list, bytes)
     }
 }
 

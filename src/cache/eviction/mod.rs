@@ -10,6 +10,7 @@
 //! Each shard has its own `queues`, and publishes their sizes and ages to the `gauges`. From those
 //! the `policy` decides which shard moves items next, so that all shards act as one cache.
 //! `ageing` is the part that goes by the clock, and `shortfall` the part for when no memory is spare.
+//! `compression_order` gives the order in which items are offered to the compressor.
 //! `tuning` has the settings and the constants to tune. Nothing here reads a clock or frees an item, and
 //! items are reached only through the traits in `items`, so the sizing sample runs the same code.
 //!
@@ -18,6 +19,7 @@
 mod ageing;
 mod bare;
 mod classes;
+mod compression_order;
 mod gauges;
 mod items;
 mod load_time;
@@ -33,6 +35,7 @@ mod tests;
 mod tuning;
 
 pub use bare::BareItems;
+pub use compression_order::CompressionOrder;
 pub use items::{Header, Items};
 pub use load_time::LoadTimer;
 pub use lru::{Pull, Pulled};

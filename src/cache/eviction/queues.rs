@@ -9,7 +9,9 @@ use super::lru::{Lru, Pull, Pulled};
 use super::policy::{BandReport, Policy};
 use super::spare::{self, Spare};
 use super::tuning::ITEMS_PER_PULL;
-use crate::cache::item::{HEADER_BYTES, Links, List, Mark, Marks, Queue, SlotRef, Stamp, Weight};
+use crate::cache::item::{
+    HEADER_BYTES, Links, List, ListCursor, Mark, Marks, Queue, SlotRef, Stamp, Weight,
+};
 use crate::cache::time::Time;
 
 /// What a look at the next item in line has come to.
@@ -22,8 +24,8 @@ pub enum Victim {
 }
 
 #[derive(Default)]
-struct ClassQueues {
-    lru: Lru,
+pub(super) struct ClassQueues {
+    pub(super) lru: Lru,
     /// What writes have added since the policy was last told, less what they have taken away.
     grown_bytes: u64,
     /// For `stats`, by [`Measure::figure`].
@@ -43,7 +45,7 @@ struct Measure {
 impl Measure {
     #[inline(always)]
     fn of(item: impl Header, classes: &Classes) -> Self {
-        let bytes = HEADER_BYTES + item.payload_bytes() - item.flash_bytes().unwrap_or(0);
+        let bytes = HEADER_BYTES + item.payload_bytes() - item.absent_bytes();
         let is_loaded = item.weight() != Weight::UNKNOWN;
         Self { slot: classes.slot_of(item), bytes: bytes as u64, is_loaded }
     }
@@ -60,15 +62,18 @@ impl Measure {
 }
 
 pub struct Queues {
-    policy: Arc<Policy>,
+    pub(super) policy: Arc<Policy>,
     shard: usize,
-    classes: Box<[ClassQueues]>,
-    spare: Spare,
+    pub(super) classes: Box<[ClassQueues]>,
+    pub(super) spare: Spare,
     /// Values that have lost their guarantee to RAM, and go to flash when room is needed.
-    movable: List,
+    pub(super) movable: List,
     movable_bytes: u64,
     pub kept: List,
     kept_bytes: u64,
+    /// How far those two queues have been offered to the compressor.
+    pub(super) offered_movable: ListCursor,
+    pub(super) offered_kept: ListCursor,
     /// There are few of these: about `--preserve` in the whole cache.
     pub preserved: List,
     /// The costly items that have been due in spare memory, and those of them that had been read.
@@ -86,6 +91,8 @@ impl Queues {
             movable_bytes: 0,
             kept: List::default(),
             kept_bytes: 0,
+            offered_movable: ListCursor::default(),
+            offered_kept: ListCursor::default(),
             preserved: List::default(),
             costly_turns: [0; _],
         }
@@ -230,6 +237,8 @@ impl Queues {
             }
         };
         list.adopt(items, Links::QUEUE, to);
+        self.offered_movable.follow(from, to);
+        self.offered_kept.follow(from, to);
     }
 
     /// Carries out one of the policy's orders. `queue_after_guarantee` names the queue for an item that loses its
@@ -401,8 +410,14 @@ impl Queues {
                 self.classes[slot.class].lru.remove(items, at, (queue, slot.bytes), place);
             }
             Queue::Spare => self.spare.remove(items, at),
-            Queue::Movable => self.movable.remove(items, Links::QUEUE, at),
-            Queue::Kept => self.kept.remove(items, Links::QUEUE, at),
+            Queue::Movable => {
+                self.offered_movable.before_removal(items, at);
+                self.movable.remove(items, Links::QUEUE, at);
+            }
+            Queue::Kept => {
+                self.offered_kept.before_removal(items, at);
+                self.kept.remove(items, Links::QUEUE, at);
+            }
             Queue::Preserved => self.preserved.remove(items, Links::QUEUE, at),
         }
     }
@@ -474,11 +489,13 @@ impl Queues {
         let movable_bytes: u64 = audit(self.movable, Queue::Movable).map(Header::footprint).sum();
         assert_eq!((kept_bytes, movable_bytes), (self.kept_bytes, self.movable_bytes));
         drop(audit(self.preserved, Queue::Preserved));
-        self.spare.lists().for_each(|list| drop(audit(list, Queue::Spare)));
+        self.offered_movable.audit(self.movable, items);
+        self.offered_kept.audit(self.kept, items);
+        self.spare.lists(items).for_each(|list| drop(audit(list, Queue::Spare)));
         for (number, class) in self.classes.iter().enumerate() {
             let mut promoted_bytes = 0;
             for queue in Queue::GUARANTEED {
-                let (list, mut bytes) = class.lru.segment(queue);
+                let (list, mut bytes) = class.lru.segment(queue, items);
                 for item in audit(list, queue) {
                     let slot = classes.slot_of(item);
                     assert_eq!(slot.class, number);

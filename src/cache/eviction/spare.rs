@@ -6,9 +6,11 @@
 //! item's *level*, so each level is a queue in which the oldest item is due first. This is the
 //! CAMP algorithm of Ghandeharizadeh, Irani, Lam and Yap.
 
+use std::ops::ControlFlow;
+
 use super::items::{Header, Items};
 use super::tuning::{DOUBLINGS_BY_HITS, STEPS_PER_STAY, UNASKED_DOUBLINGS};
-use crate::cache::item::{Links, List, SlotRef, Stamp, Weight, doublings, set_bits};
+use crate::cache::item::{Links, List, ListCursor, SlotRef, Stamp, Weight, doublings, set_bits};
 
 /// Enough for the costliest small item, and far enough below 64 that the floor seldom wraps.
 const LEVELS: usize = 44;
@@ -36,11 +38,21 @@ pub(super) struct Spare {
     dues: [u64; LEVELS],
     /// The levels that have items, as a mask.
     in_use: u64,
+    /// By level: how far the items have been offered to the compressor.
+    offered: [ListCursor; LEVELS],
+    /// The levels whose cursors may be on an item, as a mask.
+    has_offered: u64,
 }
 
 impl Default for Spare {
     fn default() -> Self {
-        Self { lists: [List::default(); _], dues: [0; _], in_use: 0 }
+        Self {
+            lists: [List::default(); _],
+            dues: [0; _],
+            in_use: 0,
+            offered: [ListCursor::default(); _],
+            has_offered: 0,
+        }
     }
 }
 
@@ -67,6 +79,7 @@ impl Spare {
 
     #[inline]
     pub(super) fn remove(&mut self, items: &mut impl Items, at: SlotRef) {
+        set_bits(self.has_offered).for_each(|level| self.offered[level].before_removal(items, at));
         match self.level_ending_in(items, at, at) {
             None => List::default().remove(items, Links::QUEUE, at),
             Some(level) => {
@@ -78,10 +91,24 @@ impl Spare {
 
     /// Follows an item that was copied from one slot to another.
     pub(super) fn adopt(&mut self, items: &mut impl Items, from: SlotRef, to: SlotRef) {
+        set_bits(self.has_offered).for_each(|level| self.offered[level].follow(from, to));
         match self.level_ending_in(items, to, from) {
             None => List::default().adopt(items, Links::QUEUE, to),
             Some(level) => self.lists[level].adopt(items, Links::QUEUE, to),
         }
+    }
+
+    /// Visits the items that have not been offered to the compressor yet, least valuable first.
+    pub(super) fn visit_new(
+        &mut self,
+        items: &impl Items,
+        mut visit: impl FnMut(SlotRef) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        self.has_offered &= self.in_use;
+        set_bits(self.in_use).try_for_each(|level| {
+            self.has_offered |= 1 << level;
+            self.offered[level].visit(self.lists[level], items, |_| true, &mut visit)
+        })
     }
 
     /// The header has no room for an item's level, which is needed only at the ends of a list.
@@ -111,9 +138,10 @@ impl Spare {
     }
 
     #[cfg(test)]
-    pub(super) fn lists(&self) -> impl Iterator<Item = List> {
+    pub(super) fn lists(&self, items: &impl Items) -> impl Iterator<Item = List> {
         for (level, list) in self.lists.iter().enumerate() {
             assert_eq!(list.oldest().is_some(), self.in_use >> level & 1 == 1);
+            self.offered[level].audit(*list, items);
         }
         self.lists.into_iter()
     }

@@ -60,6 +60,14 @@ pub(super) const RECENT_PART: u64 = 16;
 /// others are down to this share of their pages.
 pub(super) const IDLE_CLASS_FULLNESS: f64 = 0.5;
 
+// Compression.
+
+/// A new item is not offered to the compressor until it has been hot for this many ticks, which
+/// leaves about 1% of the memory plain, or idle for this many seconds. Many items are read,
+/// overwritten or deleted soon after they are written.
+pub(super) const FRESH_TICKS: u16 = 6;
+pub(super) const FRESH_SECONDS: u32 = 2;
+
 // Spare memory. A wrong number here costs only a bonus.
 
 /// How much likelier another read is after 0, 1, 2, and 3 or more reads, in doublings.

@@ -1,6 +1,7 @@
 //! The content of an item that is about to be stored, and the slots that it needs.
 
 use super::class::{ClassId, MAX_SLOT_BYTES};
+use super::compressed::Compressed;
 use super::header::{CHUNK_BYTES, EXPIRY_BYTES, EXTENT_BYTES, HEADER_BYTES};
 use super::stub::Stub;
 use crate::cache::memory::Value;
@@ -11,7 +12,9 @@ pub struct Content<'a> {
     pub key: &'a [u8],
     pub flags: u32,
     pub chosen_cas: Option<u64>,
+    /// As it is to be stored.
     pub value: Value<'a>,
+    pub compressed: Option<Compressed>,
     /// Whether the item's header gets the fields for a deadline.
     pub may_expire: bool,
 }
@@ -22,6 +25,7 @@ pub struct StubContent<'a> {
     pub flags: u32,
     pub chosen_cas: Option<u64>,
     pub stub: Stub,
+    pub compressed: Option<Compressed>,
     pub may_expire: bool,
 }
 
@@ -36,6 +40,7 @@ impl StubContent<'_> {
             flags: self.flags,
             chosen_cas: self.chosen_cas,
             value: value.into(),
+            compressed: self.compressed,
             may_expire: self.may_expire,
         }
     }
@@ -64,7 +69,9 @@ impl Content<'_> {
     /// As [`Item::payload_bytes`](super::Item::payload_bytes).
     #[inline]
     pub(in crate::cache) fn payload_bytes(&self) -> usize {
-        self.key.len() + 4 * usize::from(self.flags != 0) + self.value.bytes()
+        self.key.len()
+            + 4 * usize::from(self.flags != 0)
+            + self.compressed.map_or(self.value.bytes(), Compressed::value_bytes)
     }
 
     /// The header bytes that an item without a TTL omits.
@@ -76,8 +83,9 @@ impl Content<'_> {
     /// The size without the value, assuming a header with expiry fields.
     #[inline]
     fn fixed_bytes(&self) -> usize {
-        let optional_bytes =
-            4 * usize::from(self.flags != 0) + 8 * usize::from(self.chosen_cas.is_some());
+        let optional_bytes = 4 * usize::from(self.flags != 0)
+            + 8 * usize::from(self.chosen_cas.is_some())
+            + Compressed::BYTES * usize::from(self.compressed.is_some());
         HEADER_BYTES + self.key.len() + optional_bytes
     }
 

@@ -4,12 +4,13 @@
 //! byte  0  marks, atomic: last access 24, queue 3, active, fetched, stale, leased, binary key
 //!       4  atomic: tick 11, hits 2, expiry level 3
 //!       6  queue links: newer, older
-//!      14  key length 8, slack 6, weight 6, may expire, has flags, has CAS, is large,
-//!          top of the deadline 6, serial 34
+//!      14  key length 8, slack 6, weight 6, may expire, has flags, is compressed, has CAS,
+//!          is large, top of the deadline 6, serial 33
 //!      22  expiry links: newer, older (8), and the rest of the deadline (4)   only if it may expire
 //!          key
 //!          client flags (4)   only if not zero
 //!          client's CAS (8)   only if one was chosen
+//!          compression (4)    only if compressed: see `compressed`
 //!          extent             only if large: value length (4), pages (4), n (1), n chunks (4 each)
 //!          or a stub          only if large and on flash, with nothing after it: see `stub`
 //!          the value, or what of it is in neither pages nor chunks
@@ -17,10 +18,14 @@
 //!
 //! A chunk's slot holds a reference to the item that owns it, and then [`CHUNK_BYTES`] of the
 //! value.
+//!
+//! A compressed value is laid out as any other of its *stored* length. Its *value* length is the
+//! one that clients see.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::class::{ClassId, MAX_SLOT_BYTES};
+use super::compressed::Compressed;
 use super::marks::{Marks, Stamp};
 use super::slot::SlotRef;
 use super::stub::Stub;
@@ -59,11 +64,14 @@ impl Field {
     pub(super) const WEIGHT: Self = Self::new(14, 6);
     pub(super) const MAY_EXPIRE: Self = Self::new(20, 1);
     pub(super) const HAS_FLAGS: Self = Self::new(21, 1);
-    pub(super) const HAS_CAS: Self = Self::new(22, 1);
-    pub(super) const IS_LARGE: Self = Self::new(23, 1);
-    pub(super) const DEADLINE_TOP: Self = Self::new(24, Deadline::BITS - u32::BITS);
+    pub(super) const IS_COMPRESSED: Self = Self::new(22, 1);
+    pub(super) const HAS_CAS: Self = Self::new(23, 1);
+    /// The two bits above as one number, which is the length of their fields in units of 4 bytes.
+    const OPTIONAL_WORDS: Self = Self::new(22, 2);
+    pub(super) const IS_LARGE: Self = Self::new(24, 1);
+    pub(super) const DEADLINE_TOP: Self = Self::new(25, Deadline::BITS - u32::BITS);
     /// The low bits of the shard's write count, from which the CAS token comes.
-    pub const SERIAL: Self = Self::new(30, 34);
+    pub const SERIAL: Self = Self::new(31, 33);
 
     const fn new(shift: u32, bits: u32) -> Self {
         Self { shift, max: (1 << bits) - 1 }
@@ -93,7 +101,7 @@ impl Links {
 
 /// Where the rest of a large item's value is.
 pub struct Extent<'a> {
-    pub value_bytes: usize,
+    pub stored_bytes: usize,
     /// The value's index in the shard's table of whole pages. `None` if the value is smaller than a
     /// page.
     pub pages: Option<usize>,
@@ -104,10 +112,10 @@ impl<'a> Extent<'a> {
     fn read(bytes: &'a [u8]) -> Self {
         let ([a, b, c, d, e, f, g, h, count], rest) =
             bytes.split_first_chunk().expect("an extent lies inside its slot");
-        let value_bytes = u32::from_le_bytes([*a, *b, *c, *d]) as usize;
+        let stored_bytes = u32::from_le_bytes([*a, *b, *c, *d]) as usize;
         let pages =
-            (value_bytes >= PAGE_BYTES).then(|| u32::from_le_bytes([*e, *f, *g, *h]) as usize);
-        Self { value_bytes, pages, chunks: rest[..4 * usize::from(*count)].as_chunks().0 }
+            (stored_bytes >= PAGE_BYTES).then(|| u32::from_le_bytes([*e, *f, *g, *h]) as usize);
+        Self { stored_bytes, pages, chunks: rest[..4 * usize::from(*count)].as_chunks().0 }
     }
 
     fn bytes(&self) -> usize {
@@ -206,6 +214,23 @@ impl<'a> Item<'a> {
         self.get(Field::IS_LARGE) == 0
     }
 
+    /// Whether the value is small and not compressed, as on the fast paths.
+    #[inline(always)]
+    pub fn is_simple(self) -> bool {
+        self.fields & (1 << Field::IS_LARGE.shift | 1 << Field::IS_COMPRESSED.shift) == 0
+    }
+
+    #[inline(always)]
+    pub fn is_compressed(self) -> bool {
+        self.get(Field::IS_COMPRESSED) == 1
+    }
+
+    #[inline(always)]
+    pub fn compressed(self) -> Option<Compressed> {
+        let read = || Compressed::from_bytes(self.array(self.extent_at() - Compressed::BYTES));
+        if self.is_compressed() { read() } else { None }
+    }
+
     #[inline(always)]
     pub fn is_large(self) -> bool {
         !self.is_small() && !self.is_stub()
@@ -269,8 +294,18 @@ impl<'a> Item<'a> {
         if self.is_small() { rest } else { &rest[Extent::read(rest).bytes()..] }
     }
 
+    /// The value's length as clients see it.
     #[inline(always)]
     pub fn value_bytes(self) -> usize {
+        if self.is_simple() {
+            return self.end() - self.extent_at();
+        }
+        self.compressed().map_or_else(|| self.stored_bytes(), Compressed::value_bytes)
+    }
+
+    /// The value's length as it is stored, in RAM or on flash.
+    #[inline(always)]
+    pub fn stored_bytes(self) -> usize {
         if let Some(stub) = self.stub() { stub.value_bytes } else { self.held_value_bytes() }
     }
 
@@ -292,9 +327,7 @@ impl<'a> Item<'a> {
     /// The size of what the client stored: the key, the flags unless they are zero, and the value.
     #[inline(always)]
     pub fn payload_bytes(self) -> usize {
-        let value_bytes =
-            if self.is_small() { self.end() - self.extent_at() } else { self.value_bytes() };
-        self.cas_at() - self.key_at() + value_bytes
+        self.cas_at() - self.key_at() + self.value_bytes()
     }
 
     /// The memory that the item takes, including the unused end of a small item's slot.
@@ -303,16 +336,17 @@ impl<'a> Item<'a> {
         (if self.is_large() { self.size_bytes() } else { WORD + self.bytes.len() }) as u64
     }
 
-    /// The item's size including its value, even if the value is on flash.
+    /// The item's size including its plain value, even if the value is compressed or on flash.
     #[inline(always)]
     pub fn whole_bytes(self) -> usize {
-        WORD + if self.is_small() { self.end() } else { self.extent_at() + self.value_bytes() }
+        let compression_bytes = Compressed::BYTES * usize::from(self.is_compressed());
+        WORD + self.extent_at() - compression_bytes + self.value_bytes()
     }
 
-    /// The item's class with its value in RAM, even if the value is on flash.
+    /// The item's class with its plain value in RAM, even if the value is compressed or on flash.
     #[inline(always)]
     pub fn whole_class(self) -> ClassId {
-        match self.is_stub().then(|| self.whole_bytes()) {
+        match (self.is_stub() || self.is_compressed()).then(|| self.whole_bytes()) {
             None => self.class(),
             Some(bytes) if bytes + self.spared_bytes() <= MAX_SLOT_BYTES => ClassId::holding(bytes),
             Some(_) => ClassId::LARGE,
@@ -347,7 +381,7 @@ impl<'a> Item<'a> {
 
     #[inline]
     pub(super) fn extent_at(self) -> usize {
-        self.cas_at() + 8 * self.get(Field::HAS_CAS) as usize
+        self.cas_at() + 4 * self.get(Field::OPTIONAL_WORDS) as usize
     }
 
     #[inline]

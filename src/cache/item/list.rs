@@ -1,5 +1,7 @@
 //! An intrusive doubly linked list: the links are stored in the items' headers.
 
+use std::ops::ControlFlow;
+
 use super::header::{Link, Links};
 use super::slabs::Slabs;
 use super::slot::SlotRef;
@@ -90,5 +92,58 @@ impl List {
         let backwards = std::iter::successors(self.newest, |&at| items.link(at, links.older));
         assert!(backwards.eq(forwards.iter().rev().copied()));
         forwards
+    }
+}
+
+/// How far a pass over a queue has got, from the oldest item towards the newest. It is the last
+/// item that was visited, so the pass can go on when more are added.
+#[derive(Clone, Copy, Default)]
+pub struct ListCursor(Option<SlotRef>);
+
+impl ListCursor {
+    pub fn peek(self, list: List, items: &impl Linked) -> Option<SlotRef> {
+        self.0.map_or(list.oldest, |at| items.link(at, Links::QUEUE.newer))
+    }
+
+    /// Visits the next item, if there is one and it is due.
+    pub fn next(
+        &mut self,
+        list: List,
+        items: &impl Linked,
+        is_due: impl Fn(SlotRef) -> bool,
+    ) -> Option<SlotRef> {
+        self.peek(list, items).filter(|&at| is_due(at)).inspect(|&at| self.0 = Some(at))
+    }
+
+    /// Visits items until one is not due, or `visit` breaks.
+    pub fn visit(
+        &mut self,
+        list: List,
+        items: &impl Linked,
+        is_due: impl Fn(SlotRef) -> bool,
+        visit: impl FnMut(SlotRef) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        std::iter::from_fn(|| self.next(list, items, &is_due)).try_for_each(visit)
+    }
+
+    /// Call before an item leaves the queue.
+    #[inline(always)]
+    pub fn before_removal(&mut self, items: &impl Linked, at: SlotRef) {
+        if self.0 == Some(at) {
+            self.0 = items.link(at, Links::QUEUE.older);
+        }
+    }
+
+    /// Call when an item has been copied to another slot.
+    #[inline]
+    pub fn follow(&mut self, from: SlotRef, to: SlotRef) {
+        if self.0 == Some(from) {
+            self.0 = Some(to);
+        }
+    }
+
+    #[cfg(test)]
+    pub fn audit(self, list: List, items: &impl Linked) {
+        assert!(self.0.is_none_or(|at| list.iter(items, Links::QUEUE).any(|listed| listed == at)));
     }
 }

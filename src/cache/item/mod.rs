@@ -5,6 +5,7 @@
 
 mod amount;
 mod class;
+mod compressed;
 mod content;
 mod header;
 mod key;
@@ -18,12 +19,13 @@ mod writer;
 
 pub use amount::Amount;
 pub use class::{ClassId, MAX_SLOT_BYTES, set_bits};
+pub use compressed::{Compressed, DictionaryId};
 pub use content::{Content, Shape, StubContent};
 pub use header::{
     CHUNK_BYTES, Chunks, EXPIRY_BYTES, Extent, Field, HEADER_BYTES, Item, Link, Links,
 };
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, MAX_SHARDS};
-pub use list::{Linked, List};
+pub use list::{Linked, List, ListCursor};
 pub use marks::{Mark, Marks, Queue, Stamp};
 pub use slabs::{MAX_SHARD_BYTES, Slabs};
 pub use slot::SlotRef;

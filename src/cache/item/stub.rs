@@ -13,6 +13,7 @@ impl Place {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Stub {
     pub place: Place,
+    /// The length of the value in the record, where it may be compressed.
     pub value_bytes: usize,
 }
 

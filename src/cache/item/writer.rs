@@ -75,6 +75,9 @@ impl<'a> ItemMut<'a> {
         if let Some(cas) = content.chosen_cas {
             at = self.put(at, &cas.to_le_bytes());
         }
+        if let Some(compressed) = content.compressed {
+            at = self.put(at, &compressed.to_bytes());
+        }
         let mut inline = content.value.tail;
         if let Some((pages, chunks)) = extent {
             at = self.put(at, &(content.value.bytes() as u32).to_le_bytes());
@@ -91,6 +94,7 @@ impl<'a> ItemMut<'a> {
             (Field::SLACK, (self.bytes.len() - at) as u64),
             (Field::MAY_EXPIRE, content.may_expire.into()),
             (Field::HAS_FLAGS, (content.flags != 0).into()),
+            (Field::IS_COMPRESSED, content.compressed.is_some().into()),
             (Field::HAS_CAS, content.chosen_cas.is_some().into()),
             (Field::IS_LARGE, extent.is_some().into()),
         ];

@@ -8,7 +8,7 @@ use super::evict::Demand;
 use super::prefix_walk::WalkProgress;
 use crate::cache::eviction::MOST_PASSES;
 use crate::cache::item::Amount;
-use crate::cache::shard::{Expirer, Need};
+use crate::cache::shard::{Expirer, Need, Shard};
 use crate::cache::state::Cache;
 use crate::cache::time::{Deadline, Time};
 
@@ -84,6 +84,11 @@ impl Cache {
         self.pace_spilling(now);
         self.update_sizing(now);
         self.check_for_ancient_items();
+        for (number, member) in self.shards.iter().enumerate() {
+            if member.lock.read(0, Shard::has_unused_dictionaries) {
+                self.change(number, now, Shard::release_unused_dictionaries);
+            }
+        }
     }
 
     /// Lets the sizing sample follow the time and the cache's real use.
@@ -97,6 +102,9 @@ impl Cache {
                 });
             }
             sizing.set_trust(self.common.trust());
+            if self.common.options.compress {
+                sizing.set_compressed_share(self.compressed_share());
+            }
             if let Some(bytes) = stubs.bytes.checked_div(stubs.items) {
                 sizing.set_stub_bytes(bytes as usize);
             }
@@ -151,16 +159,23 @@ impl Cache {
     pub(in crate::cache) fn after_write(&self, home: usize, now: Time) {
         if self.common.policy.has_limits_to_enforce() {
             self.pace_spilling(now);
+            self.wake_compressor_if_short();
             if self.enforce_queue_limits(home, now) {
                 self.wake_sweeper();
             }
         }
+        self.refill_if_low();
+    }
+
+    #[inline(always)]
+    pub(super) fn refill_if_low(&self) {
         if !self.is_refilling.load(Relaxed)
             && self.common.options.evict
             && self.common.is_below_low_watermark()
         {
             self.is_refilling.store(true, Relaxed);
             self.wake_sweeper();
+            self.wake_compressor_if_short();
         }
     }
 

@@ -1,5 +1,6 @@
 //! Counters: values that are decimal numbers.
 
+use super::decompress::{Next, Purpose};
 use super::handle::Handle;
 use super::wait::{PendingReads, Wait};
 use crate::cache::item::{ClassId, Content, Key, MAX_SLOT_BYTES, Mark, Marks};
@@ -44,6 +45,24 @@ impl Handle {
         reads: &mut PendingReads,
         now: Time,
     ) -> Result<Adjusted, Wait> {
+        loop {
+            if let Some(adjusted) = self.try_adjust(key, request, reads, now) {
+                return Ok(adjusted);
+            } else if self.decompress(key, Purpose::Update, reads, now)? == Next::ReadFlash {
+                return Err(self.read_for_update(key, reads, now));
+            }
+        }
+    }
+
+    /// `None` if the value is on flash or compressed.
+    #[inline]
+    fn try_adjust(
+        &mut self,
+        key: Key<'_>,
+        request: &Adjust,
+        reads: &PendingReads,
+        now: Time,
+    ) -> Option<Adjusted> {
         let mut access = None;
         let outcome = self.write(key, Value::default(), now, |shard, old| {
             let mut marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
@@ -62,7 +81,7 @@ impl Handle {
                         if request.compare.is_some_and(|cas| cas != 0 && cas != found.cas()) {
                             return Ok(Some(Adjusted::Exists));
                         }
-                        let Some(found) = reads.with_value(key, found) else {
+                        let Some(found) = self.plain.attach(key, found, reads) else {
                             return Ok(None);
                         };
                         let Some(number) = parse(found.short_value()) else {
@@ -95,6 +114,7 @@ impl Handle {
                 flags,
                 chosen_cas: request.chosen_cas,
                 value: text.as_slice().into(),
+                compressed: None,
                 may_expire: self.cache.common.may_expire(deadline),
             };
             let at = shard.put(
@@ -112,10 +132,7 @@ impl Handle {
         if let Some(access) = access {
             self.sample(key.hash, access, now);
         }
-        // `None` means that the value is on flash.
-        outcome
-            .unwrap_or(Some(Adjusted::NoMemory))
-            .ok_or_else(|| self.read_for_update(key, reads, now))
+        outcome.unwrap_or(Some(Adjusted::NoMemory))
     }
 }
 

@@ -57,6 +57,7 @@ impl Handle {
                     flags,
                     chosen_cas,
                     value: Value::default(),
+                    compressed: None,
                     may_expire,
                 };
                 at = shard.put(
@@ -73,6 +74,7 @@ impl Handle {
                     flags: item.flags(),
                     chosen_cas: request.chosen_cas,
                     value: value.as_value(),
+                    compressed: item.compressed(),
                     may_expire,
                 };
                 let marks = item.marks();

@@ -9,14 +9,14 @@ use super::handle::Handle;
 use super::wait::{PendingReads, Wait};
 use crate::cache::item::Key;
 use crate::cache::memory::{Admission, Value};
-use crate::cache::shard::{Lookup, Reason};
+use crate::cache::shard::{Lookup, Reason, Replacement};
 use crate::cache::tier::{ReadBatch, ReadPurpose, ReadStatus, Tier, Unreadable};
 use crate::cache::time::{Deadline, Time};
 
 /// A value that is not worth waiting for.
 struct FailedRead {
-    /// The serial number of the item that the value belongs to.
-    serial: u64,
+    /// The [version](crate::cache::Found::version) of the item that the value belongs to.
+    version: u64,
     cause: Unreadable,
 }
 
@@ -62,10 +62,10 @@ impl Handle {
     ) -> Result<(), Wait> {
         match self.ensure_read(key, ReadPurpose::Get, reads, now) {
             Ok(()) => {}
-            Err(FailedRead { serial, cause: Unreadable::Unavailable }) => {
+            Err(FailedRead { version, cause: Unreadable::Unavailable }) => {
                 let Some(deadline) = touch else { return Ok(()) };
                 let touched = self.write(key, Value::default(), now, |shard, at| {
-                    let Some(at) = at.filter(|&at| shard.found(at).serial() == serial) else {
+                    let Some(at) = at.filter(|&at| shard.found(at).version() == version) else {
                         return Ok(false);
                     };
                     let at = shard.make_room_for(key.hash, at, deadline, now)?;
@@ -117,9 +117,9 @@ impl Handle {
         now: Time,
     ) -> Result<(), FailedRead> {
         let stub = self.peek(key, now, |found| {
-            found.is_on_flash().then(|| (found.serial(), found.value_bytes()))
+            found.is_on_flash().then(|| (found.version(), found.value_bytes()))
         });
-        let (Some((serial, bytes)), Some(tier)) = (stub.flatten(), self.cache.tier().cloned())
+        let (Some((version, bytes)), Some(tier)) = (stub.flatten(), self.cache.tier().cloned())
         else {
             reads.leave_memory_queue();
             return Ok(());
@@ -128,7 +128,7 @@ impl Handle {
         // makes a read of its own.
         let is_own = reads.flash.as_ref().is_some_and(|batch| batch.purpose() == purpose);
         let is_final = is_own || purpose == ReadPurpose::Get;
-        let cause = match reads.status(key.hash, serial) {
+        let cause = match reads.status(key.hash, version) {
             ReadStatus::Value(_) => return Ok(()),
             ReadStatus::Unreadable(Unreadable::Damaged) => Unreadable::Damaged,
             ReadStatus::Pending if is_own && self.is_reading(reads) => return Ok(()),
@@ -139,7 +139,7 @@ impl Handle {
             },
         };
         tier.counters.misses.add_shared(1);
-        Err(FailedRead { serial, cause })
+        Err(FailedRead { version, cause })
     }
 
     /// Replaces the connection's flash reads with a read of this key's value.
@@ -185,22 +185,27 @@ impl Handle {
         let Some(tier) = cache.tier() else { return Admission::Refused };
         cache.shards[cache.shard_of(key.hash)].lock.read(self.thread, |shard| {
             let Lookup::Live(at) = shard.find(key, now) else { return Admission::Granted };
-            let (serial, stub) = (shard.found(at).serial(), shard.item(at).stub());
-            let (Some(stub), ReadStatus::NotAsked) = (stub, batch.get(key.hash, serial)) else {
+            let (version, stub) = (shard.found(at).version(), shard.item(at).stub());
+            let (Some(stub), ReadStatus::NotAsked) = (stub, batch.get(key.hash, version)) else {
                 return Admission::Granted;
             };
             let address = tier.address_of(stub);
-            let read = batch.add(tier, (cache.budget(), purpose), (key, serial), address, now);
+            let read = batch.add(tier, (cache.budget(), purpose), (key, version), address, now);
             read.map(|read| self.unsubmitted.push(read)).err().unwrap_or(Admission::Granted)
         })
     }
 
-    fn remove_unreadable(&self, key: Key<'_>, FailedRead { serial, cause }: FailedRead, now: Time) {
+    fn remove_unreadable(
+        &self,
+        key: Key<'_>,
+        FailedRead { version, cause }: FailedRead,
+        now: Time,
+    ) {
         let Some(tier) = self.cache.tier() else { return };
         self.cache.change(self.cache.shard_of(key.hash), now, |shard| {
             if let Some(at) = shard.find_to_change(key, now)
                 && shard.found(at).is_on_flash()
-                && shard.found(at).serial() == serial
+                && shard.found(at).version() == version
             {
                 shard.remove(key.hash, at, Reason::Lost, now);
                 match cause {
@@ -217,11 +222,11 @@ impl Handle {
     pub(super) fn note_flash_hit(
         &self,
         key: Key<'_>,
-        serial: u64,
+        version: u64,
         reads: &PendingReads,
         now: Time,
     ) {
-        let (Some(tier), Some(value)) = (self.cache.tier(), reads.flash_value(key.hash, serial))
+        let (Some(tier), Some(value)) = (self.cache.tier(), reads.flash_value(key.hash, version))
         else {
             return;
         };
@@ -247,9 +252,11 @@ impl Handle {
         };
         let has_returned = self.write(key, copy.as_value(), now, |shard, at| {
             let is_same =
-                |&at: &_| shard.found(at).is_on_flash() && shard.found(at).serial() == serial;
+                |&at: &_| shard.found(at).is_on_flash() && shard.found(at).version() == version;
             let Some(at) = at.filter(is_same) else { return Ok(false) };
-            shard.bring_back(key.hash, at, copy.as_value()).map(|()| true)
+            let (value, compressed) = (copy.as_value(), shard.item(at).compressed());
+            let replacement = Replacement { value, compressed, is_on_credit: false };
+            shard.replace_value(key.hash, at, replacement).map(|()| true)
         });
         tier.counters.returned_to_ram.add_shared(has_returned.is_ok_and(|is_so| is_so).into());
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::task::Waker;
 
+use super::plain_value::PlainValue;
 use crate::cache::item::{Key, KeyHash, MAX_KEY_BYTES, SlotRef};
 use crate::cache::memory::{Value, ValueBuilder};
 use crate::cache::shard::{Count, Need, Shard};
@@ -28,6 +29,7 @@ pub struct Handle {
     /// Flash reads that [`submit_queued`](Self::submit_queued) has yet to pass to the readers.
     pub(super) unsubmitted: Vec<Arc<FlashRead>>,
     pub(super) waker: Waker,
+    pub(super) plain: PlainValue,
 }
 
 impl Handle {
@@ -41,6 +43,7 @@ impl Handle {
             samples: Batch::default(),
             unsubmitted: Vec::new(),
             waker: Waker::noop().clone(),
+            plain: PlainValue::new(cache),
         }
     }
 
@@ -63,6 +66,7 @@ impl Handle {
 
     /// Submits queued flash reads and sizing samples. Call before blocking in poll.
     pub fn submit_queued(&mut self, now: Time) {
+        self.plain.clear();
         if let Some(tier) = self.cache.tier().filter(|_| !self.unsubmitted.is_empty()) {
             tier.submit(&mut self.unsubmitted);
         }

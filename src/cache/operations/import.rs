@@ -50,6 +50,7 @@ impl Handle {
             flags: item.flags,
             chosen_cas: None,
             value: item.value,
+            compressed: None,
             may_expire: self.cache.common.may_expire(item.deadline),
         };
         let marks = Marks::default().with(Mark::Stale, item.stale).with(Mark::Leased, item.leased);

@@ -8,6 +8,7 @@
 //! May import `maintenance` and every folder below it.
 
 mod adjust;
+mod decompress;
 mod delete;
 mod dump;
 mod fetches;
@@ -16,6 +17,7 @@ mod handle;
 mod import;
 mod invalidate;
 mod keyspace_sample;
+mod plain_value;
 mod prefetch;
 mod read;
 mod report;
@@ -34,7 +36,7 @@ pub use import::{Import, Imported};
 pub use invalidate::Invalidated;
 pub use prefetch::Lookahead;
 pub use read::{Fetch, Hit, NeedsFetch};
-pub use report::{HORIZON_SECONDS, Report};
+pub use report::{CompressionReport, HORIZON_SECONDS, Report};
 pub use reread::FlashValue;
 pub use store::{Mode, Store, Stored};
 pub use wait::{PendingReads, Wait};

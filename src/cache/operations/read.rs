@@ -3,7 +3,9 @@
 //! [`Handle::fetch`] serves every kind of read. [`Handle::get_small`] is a fast path for the usual
 //! case, and takes about a tenth fewer instructions for each pipelined `get`.
 
-use super::handle::Handle;
+use super::decompress::{Next, Purpose};
+use super::handle::{Handle, NoMemory};
+use super::plain_value::PlainValue;
 use super::wait::{PendingReads, Wait};
 use crate::cache::item::{ClassId, Content, Item, Key, Mark, Marks, Weight};
 use crate::cache::memory::Value;
@@ -44,15 +46,20 @@ impl Fetch {
                 || self.recache_before.is_some_and(|limit| item.deadline() < limit))
     }
 
-    /// Returns `None` if the request needs a value that has yet to come from flash.
+    /// Returns `None` if the request needs a value that has yet to come from flash, or to be
+    /// decompressed.
     #[inline(always)]
     fn with_value<'a>(
         &self,
         key: Key<'_>,
         found: Found<'a>,
-        reads: &'a PendingReads,
+        (plain, reads): (&'a PlainValue, &'a PendingReads),
     ) -> Option<Found<'a>> {
-        if self.touch_only || self.skips_value { Some(found) } else { reads.with_value(key, found) }
+        if self.touch_only || self.skips_value {
+            Some(found)
+        } else {
+            plain.attach(key, found, reads)
+        }
     }
 }
 
@@ -83,7 +90,8 @@ enum NoHit {
     Absent,
     /// The item is still there, but a `flush_prefix` covers it.
     Invalidated,
-    OnFlash,
+    /// The value is on flash or compressed.
+    NotReady,
     /// The request wins the item's lease, which takes the exclusive lock.
     WinsLease,
 }
@@ -93,8 +101,9 @@ enum NoHit {
 struct Seen {
     weight: Weight,
     access: Access,
-    /// The item's serial number, if its value came from flash.
-    flash_serial: Option<u64>,
+    /// The item's version, if its value came from flash.
+    flash_version: Option<u64>,
+    is_decompressed: bool,
 }
 
 impl Seen {
@@ -103,13 +112,14 @@ impl Seen {
         Self {
             weight: found.item.weight(),
             access: Access::Hit(Sampled::of(found.item)),
-            flash_serial: found.has_flash_value().then(|| found.serial()),
+            flash_version: (found.has_value() && found.is_on_flash()).then(|| found.version()),
+            is_decompressed: found.has_value() && found.item.is_compressed(),
         }
     }
 }
 
 impl Handle {
-    /// A plain `get` that is a miss, or whose item is live, not stale, and all in one slot in RAM.
+    /// A plain `get` that is a miss, or whose item is live, not stale, plain and in one slot.
     /// On a hit, `reply` is called under the shard's shared lock to copy the item out.
     #[inline(always)]
     pub fn get_small(
@@ -128,7 +138,7 @@ impl Handle {
                     self.note_miss(shard, key.hash);
                     return Ok(None);
                 };
-                if !item.is_small()
+                if !item.is_simple()
                     || item.marks().has(Mark::Stale)
                     || shard.cause_of_death(item, now).is_some()
                 {
@@ -168,30 +178,39 @@ impl Handle {
         if request.touch.is_some() {
             return self.fetch_and_change(key, request, reads, now, reply);
         }
-        let outcome = self.read_shard(
-            key.hash,
-            #[inline(always)]
-            |shard| {
-                let found = self.find_live(shard, key, now)?;
-                if request.wins(found.item) {
-                    return Err(NoHit::WinsLease);
-                }
-                let found = request.with_value(key, found, reads).ok_or(NoHit::OnFlash)?;
-                let (hit, seen) = (Hit::of(found), Seen::of(found));
-                reply(found, hit);
-                if !request.unmarked {
-                    shard.queues.note_read(found.item, now);
-                }
-                Ok((hit, seen))
-            },
-        );
+        let outcome = loop {
+            let outcome = self.read_shard(
+                key.hash,
+                #[inline(always)]
+                |shard| {
+                    let found = self.find_live(shard, key, now)?;
+                    if request.wins(found.item) {
+                        return Err(NoHit::WinsLease);
+                    }
+                    let found = request
+                        .with_value(key, found, (&self.plain, reads))
+                        .ok_or(NoHit::NotReady)?;
+                    let (hit, seen) = (Hit::of(found), Seen::of(found));
+                    reply(found, hit);
+                    if !request.unmarked {
+                        shard.queues.note_read(found.item, now);
+                    }
+                    Ok((hit, seen))
+                },
+            );
+            if !matches!(outcome, Err(NoHit::NotReady))
+                || self.decompress(key, Purpose::Reply, reads, now)? == Next::ReadFlash
+            {
+                break outcome;
+            }
+        };
         match outcome {
             Ok((hit, seen)) => {
                 self.count_fetched(key, seen, reads, now);
                 return Ok(Some(hit));
             }
             Err(NoHit::WinsLease) => return self.fetch_and_change(key, request, reads, now, reply),
-            Err(NoHit::OnFlash) => self.read_for_get(key, None, reads, now)?,
+            Err(NoHit::NotReady) => self.read_for_get(key, None, reads, now)?,
             Err(miss @ (NoHit::Absent | NoHit::Invalidated)) => {
                 if let NoHit::Invalidated = miss {
                     // Otherwise the sizing sample would put the miss down to eviction.
@@ -243,14 +262,52 @@ impl Handle {
         now: Time,
         mut reply: impl FnMut(Found<'_>, Hit),
     ) -> Result<Option<Hit>, Wait> {
-        let outcome = self.write(key, Value::default(), now, |shard, old| {
+        let outcome = loop {
+            let outcome = self.try_fetch_and_change(key, request, reads, now, &mut reply);
+            if !matches!(outcome, Ok(Err(NoHit::NotReady))) {
+                break outcome;
+            } else if self.decompress(key, Purpose::Reply, reads, now)? == Next::ReadFlash {
+                self.read_for_get(key, request.touch, reads, now)?;
+                break outcome;
+            }
+        };
+        let outcome = outcome.ok().and_then(Result::ok);
+        // An item that was just created counts as a miss.
+        let seen = outcome.and_then(|(hit, seen)| hit.deadline_before.map(|_| seen));
+        match seen {
+            _ if request.touch_only => {}
+            Some(seen) => self.count_fetched(key, seen, reads, now),
+            None => self.count_miss(key, now),
+        }
+        if let (Some(_), Some(deadline)) = (seen, request.touch) {
+            self.sample(key.hash, Access::Touch { deadline }, now);
+        }
+        let hit = outcome.map(|(hit, _)| hit);
+        if hit.is_some_and(|hit| hit.won) {
+            self.cache.common.load_timer.start(key.hash, now);
+        }
+        Ok(hit)
+    }
+
+    /// One attempt, which replies unless the item is absent or its value is not ready.
+    #[inline(always)]
+    fn try_fetch_and_change(
+        &self,
+        key: Key<'_>,
+        request: &Fetch,
+        reads: &PendingReads,
+        now: Time,
+        reply: &mut impl FnMut(Found<'_>, Hit),
+    ) -> Result<Result<(Hit, Seen), NoHit>, NoMemory> {
+        self.write(key, Value::default(), now, |shard, old| {
+            let values = (&self.plain, reads);
             // Without a touch, the lookup under the shared lock has already noted the miss.
             if old.is_none() && request.touch.is_some() {
                 self.note_miss(shard, key.hash);
             }
             let at = match (old, request.create) {
-                (Some(at), _) if request.with_value(key, shard.found(at), reads).is_none() => {
-                    return Ok(Err(NoHit::OnFlash));
+                (Some(at), _) if request.with_value(key, shard.found(at), values).is_none() => {
+                    return Ok(Err(NoHit::NotReady));
                 }
                 (Some(at), _) => {
                     let deadline = request.touch.unwrap_or(Deadline::NEVER);
@@ -263,6 +320,7 @@ impl Handle {
                         flags: 0,
                         chosen_cas: request.chosen_cas,
                         value: Value::default(),
+                        compressed: None,
                         may_expire: self.cache.common.may_expire(deadline),
                     };
                     let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
@@ -284,7 +342,7 @@ impl Handle {
                 shard.set_deadline(at, deadline);
             }
             let found =
-                request.with_value(key, shard.found(at), reads).expect("it was checked above");
+                request.with_value(key, shard.found(at), values).expect("it was checked above");
             let (item, hit) = (found.item, Hit { deadline_before, won, ..Hit::of(found) });
             reply(found, hit);
             if hit.won {
@@ -298,26 +356,7 @@ impl Handle {
             let seen = Seen::of(found);
             shard.remove_if_dead(key.hash, at, now);
             Ok(Ok((hit, seen)))
-        });
-        if let Ok(Err(NoHit::OnFlash)) = outcome {
-            self.read_for_get(key, request.touch, reads, now)?;
-        }
-        let outcome = outcome.ok().and_then(Result::ok);
-        // An item that was just created counts as a miss.
-        let seen = outcome.and_then(|(hit, seen)| hit.deadline_before.map(|_| seen));
-        match seen {
-            _ if request.touch_only => {}
-            Some(seen) => self.count_fetched(key, seen, reads, now),
-            None => self.count_miss(key, now),
-        }
-        if let (Some(_), Some(deadline)) = (seen, request.touch) {
-            self.sample(key.hash, Access::Touch { deadline }, now);
-        }
-        let hit = outcome.map(|(hit, _)| hit);
-        if hit.is_some_and(|hit| hit.won) {
-            self.cache.common.load_timer.start(key.hash, now);
-        }
-        Ok(hit)
+        })
     }
 
     #[inline(always)]
@@ -332,11 +371,14 @@ impl Handle {
         self.sample(key.hash, seen.access, now);
     }
 
-    /// Counts a hit whose value may have come from flash.
+    /// Counts a hit whose value may have come from flash, or have been decompressed.
     #[inline(always)]
     fn count_fetched(&mut self, key: Key<'_>, seen: Seen, reads: &PendingReads, now: Time) {
-        if let Some(serial) = seen.flash_serial {
-            self.note_flash_hit(key, serial, reads, now);
+        if let Some(version) = seen.flash_version {
+            self.note_flash_hit(key, version, reads, now);
+        }
+        if seen.is_decompressed {
+            self.note_compressed_hit(key);
         }
         self.count_hit(key, seen, now);
     }

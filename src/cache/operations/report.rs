@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::cache::compression::CompressionCounters;
 use crate::cache::eviction::{BandReport, LruTuning};
 use crate::cache::item::{Amount, ClassId, EXPIRY_BYTES, HEADER_BYTES};
-use crate::cache::shard::{EventCounts, Flow, Holdings, Shard};
+use crate::cache::shard::{CompressedValues, EventCounts, Flow, Holdings, Shard};
 use crate::cache::sizing::SizingReport;
 use crate::cache::state::Cache;
 use crate::cache::state::PROBE_LENGTHS;
@@ -33,6 +34,15 @@ pub struct ShardReport {
     pub amount: Amount,
     pub evictions: u64,
     pub lock_waits: u64,
+}
+
+#[derive(Default)]
+pub struct CompressionReport {
+    pub values: CompressedValues,
+    pub dictionaries: usize,
+    pub overhead_bytes: usize,
+    /// Values that workers have decompressed.
+    pub decompressed: u64,
 }
 
 #[derive(Default)]
@@ -71,6 +81,7 @@ pub struct Report {
     /// The items whose values are on flash, with the RAM that they take.
     pub stubs: Amount,
     pub flash: Option<TierReport>,
+    pub compression: CompressionReport,
 }
 
 impl Cache {
@@ -88,6 +99,11 @@ impl Cache {
             bands: self.common.policy.band_reports(),
             lru: self.lru_tuning(),
             flash: self.tier().map(|tier| tier.report()),
+            compression: CompressionReport {
+                dictionaries: self.dictionaries().len(),
+                overhead_bytes: self.common.compression.overhead_bytes(),
+                ..CompressionReport::default()
+            },
             ..Report::default()
         };
         for (number, member) in self.shards.iter().enumerate() {
@@ -117,8 +133,13 @@ impl Cache {
             report.reads_of_flushed += counters.flushed.get();
             report.reads_of_evicted += counters.evicted.get();
             report.saved_micros += counters.saved_micros.get();
+            report.compression.decompressed += counters.decompressed.get();
         }
         report
+    }
+
+    pub fn compression_counters(&self) -> &CompressionCounters {
+        &self.common.compression.counters
     }
 
     /// By the class's number.
@@ -156,6 +177,7 @@ impl Cache {
         }
         self.read_counters.iter().for_each(|counters| counters.reset());
         self.common.tier.iter().for_each(|tier| tier.reset_counters());
+        self.common.compression.reset_counters();
         if let Some(sizing) = &self.sizing {
             sizing.reset();
         }
@@ -187,6 +209,7 @@ impl Report {
         self.flow.add(&shard.counters.flow);
         self.compacted_pages += shard.counters.compacted_pages;
         self.stubs += shard.counters.stubs;
+        self.compression.values.add(shard.counters.compressed);
         self.value_pages += shard.counters.value_pages;
         self.index_buckets += shard.index().buckets();
         self.index_bytes += shard.index().pages() * PAGE_BYTES;

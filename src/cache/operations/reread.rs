@@ -18,17 +18,20 @@ use crate::cache::time::Time;
 /// Identifies a value that was read from flash, so that exactly that value can be read again.
 pub struct FlashValue {
     key: RecordKey,
-    serial: u64,
+    version: u64,
     address: FlashAddress,
     _bookmark: Bookmark,
 }
 
 impl FlashValue {
-    /// `None` if the value is in RAM.
+    /// `None` if the value is in RAM, or its record is compressed and so is not what is sent.
     pub fn of(found: Found<'_>) -> Option<Box<Self>> {
+        if found.compressed().is_some() {
+            return None;
+        }
         let (address, key) = (found.address()?, found.item.key().try_into().ok()?);
         let _bookmark = found.bookmark()?;
-        Some(Box::new(Self { key, serial: found.serial(), address, _bookmark }))
+        Some(Box::new(Self { key, version: found.version(), address, _bookmark }))
     }
 }
 
@@ -45,7 +48,7 @@ impl Handle {
         let cache = &*self.cache;
         let Some(tier) = cache.tier() else { return Ok(None) };
         let earlier = reads.flash.take();
-        match earlier.as_ref().map_or(ReadStatus::NotAsked, |it| it.get(key.hash, value.serial)) {
+        match earlier.as_ref().map_or(ReadStatus::NotAsked, |it| it.get(key.hash, value.version)) {
             ReadStatus::Value(read) => return Ok(read.pages.clone()),
             ReadStatus::Pending if earlier.as_ref().is_some_and(|it| !it.have_ended(tier)) => {
                 reads.flash = earlier;
@@ -56,7 +59,7 @@ impl Handle {
         }
         // The cleaner may have moved the value, or it may have come back to RAM.
         let (pages, moved_to) = self.read_shard(key.hash, |shard| match shard.find(key, now) {
-            Lookup::Live(at) if shard.found(at).serial() == value.serial => {
+            Lookup::Live(at) if shard.found(at).version() == value.version => {
                 (shard.found(at).pages().cloned(), shard.found(at).address())
             }
             _ => (None, None),
@@ -67,7 +70,7 @@ impl Handle {
         let (address, purpose) = (moved_to.unwrap_or(value.address), ReadPurpose::Resend);
         let mut batch = Box::new(ReadBatch::new(purpose, self.waker.clone(), earlier, now));
         let wait =
-            match batch.add(tier, (cache.budget(), purpose), (key, value.serial), address, now) {
+            match batch.add(tier, (cache.budget(), purpose), (key, value.version), address, now) {
                 Ok(read) => {
                     self.unsubmitted.push(read);
                     Wait::Flash

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::decompress::{Next, Purpose};
 use super::handle::{Handle, RETRIES_WHEN_EMPTY};
 use super::wait::{PendingReads, Wait};
 use crate::cache::item::{ClassId, Content, Key, Mark, Marks, SlotRef, Weight};
@@ -136,7 +137,7 @@ impl Handle {
     fn content<'a>(&self, key: Key<'a>, value: Value<'a>, request: &Store) -> Content<'a> {
         let Store { flags, chosen_cas, deadline, .. } = *request;
         let may_expire = self.cache.common.may_expire(deadline);
-        Content { key: key.bytes, flags, chosen_cas, value, may_expire }
+        Content { key: key.bytes, flags, chosen_cas, value, compressed: None, may_expire }
     }
 
     #[inline]
@@ -204,9 +205,13 @@ impl Handle {
         let _turn = cache.as_ref().map(|cache| cache.joining.lock());
         loop {
             let original =
-                self.peek(key, now, |found| reads.with_value(key, found).map(Original::of));
+                self.peek(key, now, |found| self.plain.attach(key, found, reads).map(Original::of));
+            self.plain.clear();
             let stored = match original {
-                Some(None) => return Err(self.read_for_update(key, reads, now)),
+                Some(None) => match self.decompress(key, Purpose::Update, reads, now)? {
+                    Next::RunAgain => continue,
+                    Next::ReadFlash => return Err(self.read_for_update(key, reads, now)),
+                },
                 Some(Some(original)) => self.try_extend(key, original, more, request, now),
                 None if !request.create => Some(Stored::Declined),
                 None => Some(self.store(

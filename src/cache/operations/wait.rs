@@ -63,26 +63,26 @@ impl PendingReads {
         }
     }
 
-    /// Returns the item with its value attached, or `None` if the value has yet to come from flash.
+    /// Returns the item with its stored value attached, or `None` if that has yet to come from flash.
     #[inline(always)]
     pub(super) fn with_value<'a>(&'a self, key: Key<'_>, found: Found<'a>) -> Option<Found<'a>> {
         if found.is_on_flash() {
-            Some(found.with_flash_value(self.flash_value(key.hash, found.serial())?))
+            Some(found.with_value(self.flash_value(key.hash, found.version())?))
         } else {
             Some(found)
         }
     }
 
     #[cold]
-    pub(super) fn flash_value(&self, hash: KeyHash, serial: u64) -> Option<&OwnedValue> {
-        match self.status(hash, serial) {
+    pub(super) fn flash_value(&self, hash: KeyHash, version: u64) -> Option<&OwnedValue> {
+        match self.status(hash, version) {
             ReadStatus::Value(value) => Some(value),
             ReadStatus::Unreadable(_) | ReadStatus::Pending | ReadStatus::NotAsked => None,
         }
     }
 
-    pub(super) fn status(&self, hash: KeyHash, serial: u64) -> ReadStatus<'_> {
-        self.flash.as_ref().map_or(ReadStatus::NotAsked, |batch| batch.get(hash, serial))
+    pub(super) fn status(&self, hash: KeyHash, version: u64) -> ReadStatus<'_> {
+        self.flash.as_ref().map_or(ReadStatus::NotAsked, |batch| batch.get(hash, version))
     }
 
     pub(super) fn leave_memory_queue(&mut self) {

@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::counters::Holdings;
+use super::counters::{Counters, Holdings};
 use super::state::Shard;
-use crate::cache::item::{ClassId, SlotRef};
+use crate::cache::item::{ClassId, DictionaryId, SlotRef};
 use crate::cache::memory::PAGE_COST_BYTES;
 use crate::cache::time::Deadline;
 
@@ -27,7 +27,13 @@ impl Shard {
 
         let mut holdings = [Holdings::default(); ClassId::COUNT];
         let (mut slots, mut paged_items) = (items.clone(), 0);
+        let mut recount = Counters::new(false);
         for &at in &items {
+            recount.hold(self.item(at));
+            if let Some(compressed) = self.item(at).compressed() {
+                let held = self.found(at).encoding().and_then(|encoding| encoding.dictionary);
+                assert_eq!(held.map(|it| it.id).unwrap_or_default(), compressed.dictionary());
+            }
             assert_eq!(
                 index.find(self.hash_of(at), |found| (found == at).then_some(at)).0,
                 Some(at)
@@ -40,6 +46,9 @@ impl Shard {
             }
         }
         assert_eq!(holdings, self.counters.classes.map(|class| class.holdings));
+        assert_eq!(recount.compressed, self.counters.compressed);
+        let mut ids = (0..=u8::MAX).map(DictionaryId);
+        assert!(ids.all(|id| recount.items_using(id) == self.counters.items_using(id)));
         assert_eq!(paged_items, self.live.pages.iter().count());
         assert_eq!(distinct(slabs.audit()), distinct(slots));
         let mortal =

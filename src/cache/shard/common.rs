@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::events::Observer;
 use super::options::Options;
+use crate::cache::compression::Compression;
 use crate::cache::eviction::{LoadTimer, Policy};
 use crate::cache::invalidation::Rules;
 use crate::cache::item::{Item, KeyHasher, Queue};
@@ -26,6 +27,7 @@ pub struct Common {
     pub policy: Arc<Policy>,
     /// Present with a flash file.
     pub tier: Option<Arc<Tier>>,
+    pub compression: Compression,
     pub load_timer: LoadTimer,
     pub rules: Rules,
     pub observer: Option<Arc<dyn Observer>>,

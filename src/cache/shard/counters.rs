@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::cache::item::{Amount, ClassId, Item, Mark, Weight};
+use crate::cache::item::{Amount, ClassId, Compressed, DictionaryId, Item, Mark, Weight};
 use crate::cache::time::{Deadline, Time};
 use crate::sys::memory::PAGE_BYTES;
 
@@ -17,7 +17,7 @@ pub enum Reason {
     Deleted,
     Expired,
     Evicted,
-    /// The item's value could not be read from flash.
+    /// The item's value could not be read from flash, or decompressed.
     Lost,
     Flushed,
     /// Removed by `flush_prefix`.
@@ -119,11 +119,59 @@ pub struct ShardClassCounters {
     pub evicted_idle_seconds: u32,
 }
 
+/// Totals over some compressed values.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct CompressedAmount {
+    pub items: u64,
+    pub value_bytes: u64,
+    pub stored_bytes: u64,
+}
+
+impl CompressedAmount {
+    /// `sign` is 1 or -1.
+    fn add(&mut self, other: Self, sign: i64) {
+        let add = |sum: u64, more: u64| sum.strict_add_signed(sign * more as i64);
+        self.items = add(self.items, other.items);
+        self.value_bytes = add(self.value_bytes, other.value_bytes);
+        self.stored_bytes = add(self.stored_bytes, other.stored_bytes);
+    }
+
+    /// It allows for the bytes that compression adds to each header.
+    pub fn saved_bytes(self) -> u64 {
+        self.value_bytes.saturating_sub(self.stored_bytes + self.items * Compressed::BYTES as u64)
+    }
+
+    pub fn ratio(self) -> f64 {
+        self.value_bytes.max(1) as f64 / self.stored_bytes.max(1) as f64
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct CompressedValues {
+    pub in_ram: CompressedAmount,
+    pub on_flash: CompressedAmount,
+}
+
+impl CompressedValues {
+    pub fn total(mut self) -> CompressedAmount {
+        self.in_ram.add(self.on_flash, 1);
+        self.in_ram
+    }
+
+    pub(in crate::cache) fn add(&mut self, other: Self) {
+        self.in_ram.add(other.in_ram, 1);
+        self.on_flash.add(other.on_flash, 1);
+    }
+}
+
 pub struct Counters {
     pub flow: Flow,
     pub classes: [ShardClassCounters; ClassId::COUNT],
     pub value_pages: usize,
     pub stubs: Amount,
+    pub compressed: CompressedValues,
+    /// By the dictionary's number.
+    dictionary_items: Vec<u64>,
     pub compacted_pages: u64,
     /// The number of items of each size. `None` without `-o track_sizes`.
     pub sizes: Option<BTreeMap<usize, u64>>,
@@ -136,6 +184,8 @@ impl Counters {
             classes: [ShardClassCounters::default(); _],
             value_pages: 0,
             stubs: Amount::default(),
+            compressed: CompressedValues::default(),
+            dictionary_items: Vec::new(),
             compacted_pages: 0,
             sizes: track_sizes.then(BTreeMap::new),
         }
@@ -158,6 +208,9 @@ impl Counters {
         if item.is_stub() {
             self.stubs += holdings.amount;
         }
+        if item.is_compressed() {
+            self.count_compressed(item, 1);
+        }
         if let Some(sizes) = &mut self.sizes {
             *sizes.entry(item.whole_bytes().next_multiple_of(SIZE_STEP_BYTES)).or_default() += 1;
         }
@@ -172,6 +225,9 @@ impl Counters {
         if item.is_stub() {
             self.stubs -= holdings.amount;
         }
+        if item.is_compressed() {
+            self.count_compressed(item, -1);
+        }
         if let Some(sizes) = &mut self.sizes {
             let size = item.whole_bytes().next_multiple_of(SIZE_STEP_BYTES);
             match sizes.get_mut(&size) {
@@ -179,6 +235,30 @@ impl Counters {
                 _ => drop(sizes.remove(&size)),
             }
         }
+    }
+
+    /// `sign` is 1 or -1.
+    #[inline(never)]
+    fn count_compressed(&mut self, item: Item<'_>, sign: i64) {
+        let Some(compressed) = item.compressed() else { return };
+        let CompressedValues { in_ram, on_flash } = &mut self.compressed;
+        let (value_bytes, stored_bytes) = (item.value_bytes() as u64, item.stored_bytes() as u64);
+        let amount = CompressedAmount { items: 1, value_bytes, stored_bytes };
+        if item.is_stub() { on_flash } else { in_ram }.add(amount, sign);
+        let (counts, index) = (&mut self.dictionary_items, compressed.dictionary().index());
+        counts.resize(counts.len().max(index + 1), 0);
+        counts[index] = counts[index].strict_add_signed(sign);
+    }
+
+    pub fn items_using(&self, dictionary: DictionaryId) -> u64 {
+        self.dictionary_items.get(dictionary.index()).copied().unwrap_or(0)
+    }
+
+    /// All the items that are stored.
+    pub fn held(&self) -> Amount {
+        let mut held = Amount::default();
+        self.classes.iter().for_each(|class| held += class.holdings.amount);
+        held
     }
 
     /// Counts the removal of an item.
@@ -212,6 +292,7 @@ impl Counters {
         self.flow.left[Reason::Flushed as usize] -= expired;
         self.flow.left[Reason::Expired as usize] += expired;
         (self.value_pages, self.stubs) = (0, Amount::default());
+        (self.compressed, self.dictionary_items) = Default::default();
         self.sizes.iter_mut().for_each(BTreeMap::clear);
     }
 

@@ -203,7 +203,7 @@ impl Shard {
         if let (Reason::Evicted, Some(tier)) = (reason, &self.common.tier) {
             tier.counters.evicted_stubs.add_shared(item.is_stub().into());
             let is_too_large =
-                item.is_large() && item.value_bytes() > tier.geometry.segment_bytes / 2;
+                item.is_large() && item.stored_bytes() > tier.geometry.segment_bytes / 2;
             match self.common.can_spill(item) {
                 true if !tier.is_accepting() => tier.counters.unwritten.add_shared(1),
                 false if is_too_large => tier.note_shortage(Limit::File),

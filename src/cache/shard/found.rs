@@ -1,4 +1,7 @@
 //! An item as the cache's callers see it, for as long as its shard is locked.
+//!
+//! A read that asks for the value gets it plain. Any other way to an item, such as a walk or an
+//! export, gives the value as it is stored: see [`Found::compressed`].
 
 use std::sync::Arc;
 
@@ -6,7 +9,7 @@ use bytes::BufMut;
 
 use super::events::ItemInfo;
 use super::state::Shard;
-use crate::cache::item::{CHUNK_BYTES, Chunks, ClassId, Extent, Item, SlotRef};
+use crate::cache::item::{CHUNK_BYTES, Chunks, ClassId, Compressed, Extent, Item, SlotRef};
 use crate::cache::memory::{OwnedValue, Pages};
 use crate::cache::tier::{Bookmark, FlashAddress};
 use crate::cache::time::Time;
@@ -19,8 +22,8 @@ const CHUNKS_AHEAD: usize = 3;
 pub struct Found<'a> {
     pub(in crate::cache) item: Item<'a>,
     pub(in crate::cache) shard: &'a Shard,
-    /// The value of an item that is on flash, once it has been read.
-    flash_value: Option<&'a OwnedValue>,
+    /// The value, once it has been read from flash or decompressed.
+    value: Option<&'a OwnedValue>,
 }
 
 impl Shard {
@@ -32,7 +35,7 @@ impl Shard {
     /// Wraps an item, which must belong to this shard.
     #[inline(always)]
     pub fn show<'a>(&'a self, item: Item<'a>) -> Found<'a> {
-        Found { item, shard: self, flash_value: None }
+        Found { item, shard: self, value: None }
     }
 }
 
@@ -61,9 +64,22 @@ impl<'a> Found<'a> {
         self.item.chosen_cas()
     }
 
+    /// The value's length as clients see it.
     #[inline(always)]
     pub fn value_bytes(self) -> usize {
         self.item.value_bytes()
+    }
+
+    /// The value's length as it is stored, in RAM or on flash.
+    #[inline]
+    pub fn stored_bytes(self) -> usize {
+        self.item.stored_bytes()
+    }
+
+    /// `None` if the value is stored plain.
+    #[inline]
+    pub fn compressed(self) -> Option<Compressed> {
+        self.item.compressed()
     }
 
     /// Whether the value is on flash. If so, it is available only to a read that asked for it.
@@ -94,24 +110,31 @@ impl<'a> Found<'a> {
         self.shard.serial_of(self.item)
     }
 
-    pub(in crate::cache) fn with_flash_value(self, value: &'a OwnedValue) -> Self {
-        Self { flash_value: Some(value), ..self }
+    /// A number that identifies the stored bytes. Compression changes it, though not the serial.
+    #[inline]
+    pub(in crate::cache) fn version(self) -> u64 {
+        let form = self.compressed().map_or(0, |it| it.dictionary().index() as u64 + 1);
+        self.serial() ^ form << 55
+    }
+
+    pub(in crate::cache) fn with_value(self, value: &'a OwnedValue) -> Self {
+        Self { value: Some(value), ..self }
     }
 
     #[inline]
-    pub(in crate::cache) fn has_flash_value(self) -> bool {
-        self.flash_value.is_some()
+    pub(in crate::cache) fn has_value(self) -> bool {
+        self.value.is_some()
     }
 
     /// The whole value. Call it only for a value that fits in one slot.
     pub(in crate::cache) fn short_value(self) -> &'a [u8] {
-        self.flash_value.map_or_else(|| self.item.inline_value(), |value| &value.tail)
+        self.value.map_or_else(|| self.item.inline_value(), |value| &value.tail)
     }
 
-    /// The pieces of the value, in order. Call it only for a value that is in RAM.
-    pub(super) fn slices(self) -> impl Iterator<Item = &'a [u8]> + Clone {
+    /// The pieces of the stored value, in order. Call it only for a value that is in RAM.
+    pub(in crate::cache) fn slices(self) -> impl Iterator<Item = &'a [u8]> + Clone {
         let extent = self.item.extent();
-        let tail_bytes = extent.as_ref().map_or(0, |extent| extent.value_bytes % PAGE_BYTES);
+        let tail_bytes = extent.as_ref().map_or(0, |extent| extent.stored_bytes % PAGE_BYTES);
         let chunks: Chunks = extent.iter().flat_map(Extent::chunks).collect();
         let chunks = chunks.into_iter().enumerate().map(move |(nth, chunk)| {
             &self.shard.slabs().slot(chunk).1[..CHUNK_BYTES.min(tail_bytes - nth * CHUNK_BYTES)]
@@ -120,17 +143,17 @@ impl<'a> Found<'a> {
         pages.chain(chunks).chain([self.item.inline_value()])
     }
 
-    /// The value, if it is in one piece in the item's own slot.
+    /// The value, if it is plain and in one piece in the item's own slot.
     #[inline(always)]
     pub fn small_value(self) -> Option<&'a [u8]> {
-        if self.item.is_small() { Some(self.item.inline_value()) } else { None }
+        if self.item.is_simple() { Some(self.item.inline_value()) } else { None }
     }
 
     /// The whole pages that a large value starts with. A clone stays readable whatever happens to
     /// the item.
     #[inline]
     pub fn pages(self) -> Option<&'a Arc<Pages>> {
-        match self.flash_value {
+        match self.value {
             None => Some(self.shard.pages(self.item.extent()?.pages?)),
             Some(value) => value.pages.as_ref(),
         }
@@ -139,7 +162,7 @@ impl<'a> Found<'a> {
     /// Appends what follows the [`pages`](Self::pages): less than a page, and usually everything.
     #[inline]
     pub fn copy_tail(self, to: &mut impl BufMut) {
-        if let Some(value) = self.flash_value {
+        if let Some(value) = self.value {
             return to.put_slice(&value.tail);
         }
         debug_assert!(!self.is_on_flash());
@@ -152,7 +175,7 @@ impl<'a> Found<'a> {
     fn copy_chunks(self, extent: &Extent<'_>, to: &mut impl BufMut) {
         let slabs = self.shard.slabs();
         extent.chunks().for_each(|chunk| slabs.prefetch(chunk, 1));
-        let mut missing = extent.value_bytes % PAGE_BYTES;
+        let mut missing = extent.stored_bytes % PAGE_BYTES;
         let mut following = extent.chunks();
         following.by_ref().take(CHUNKS_AHEAD).for_each(|chunk| slabs.prefetch(chunk, CHUNK_BYTES));
         for chunk in extent.chunks() {
@@ -166,8 +189,15 @@ impl<'a> Found<'a> {
     }
 
     pub fn to_value(self) -> OwnedValue {
-        let mut tail = Vec::new();
-        self.copy_tail(&mut tail);
-        OwnedValue { pages: self.pages().cloned(), tail }
+        let mut value = OwnedValue::default();
+        self.copy_to(&mut value);
+        value
+    }
+
+    /// Like [`to_value`](Self::to_value), but reuses the memory of `to`.
+    pub(in crate::cache) fn copy_to(self, to: &mut OwnedValue) {
+        to.pages = self.pages().cloned();
+        to.tail.clear();
+        self.copy_tail(&mut to.tail);
     }
 }

@@ -54,6 +54,7 @@ impl Shard {
     #[cold]
     fn flush(&mut self, now: Time) {
         let flushed_at = mem::replace(&mut self.flush_at, Deadline::NEVER).time();
+        self.common.compression.note_flush();
         if self.live.index.len() == 0 {
             return;
         }

@@ -1,7 +1,10 @@
 //! Adding the items of an earlier process to a shard.
 
 use super::state::Shard;
-use crate::cache::item::{Content, Key, Mark, Marks, Queue, SlotRef, Stamp, StubContent, Weight};
+use crate::cache::compression::Encoding;
+use crate::cache::item::{
+    Content, Key, Mark, Marks, Queue, Slabs, SlotRef, Stamp, StubContent, Weight,
+};
 use crate::cache::memory::Value;
 use crate::cache::tier::FlashAddress;
 use crate::cache::time::{Deadline, Time};
@@ -12,8 +15,10 @@ const WARM_USES: u8 = 2;
 
 /// An item from a restart file.
 pub struct Restored<'a> {
-    /// Empty if the value is on flash.
+    /// As it is stored. Empty if the value is on flash.
     pub value: Value<'a>,
+    /// `None` if the value is plain.
+    pub encoding: Option<Encoding<'a>>,
     pub address: Option<FlashAddress>,
     pub flags: u32,
     pub deadline: Deadline,
@@ -39,15 +44,21 @@ impl Shard {
         if item.value.tail.len() >= PAGE_BYTES || self.find_to_change(key, now).is_some() {
             return None;
         }
+        let stored_bytes = item.address.map_or(item.value.bytes(), |at| at.stub.value_bytes);
+        if item.encoding.is_some_and(|encoding| !encoding.is_possible_for(stored_bytes)) {
+            return None;
+        }
+        let compressed = item.encoding.and_then(|encoding| self.adopt_encoding(encoding));
         let content = Content {
             key: key.bytes,
             flags: item.flags,
             chosen_cas: item.chosen_cas,
             value: item.value,
+            compressed,
             may_expire: self.common.may_expire(item.deadline),
         };
         let at = match item.address {
-            None => self.build(&content, content.shape(), None).ok()?,
+            None => self.build(&content, content.shape(), None, Slabs::allocate).ok()?,
             Some(address) => self.build_restored_stub(&content, address)?,
         };
         let mut new = self.live.slabs.item_mut(at);
@@ -81,10 +92,15 @@ impl Shard {
         content: &Content<'_>,
         address: FlashAddress,
     ) -> Option<SlotRef> {
-        let Content { key, flags, chosen_cas, may_expire, .. } = *content;
+        let Content { key, flags, chosen_cas, compressed, may_expire, .. } = *content;
         let tier = self.common.tier.clone().filter(|tier| tier.adopt(key.len(), address))?;
-        let content = StubContent { key, flags, chosen_cas, stub: address.stub, may_expire };
-        let head = self.live.index.reserve().then(|| self.allocate_head(content.class(), true));
+        let content =
+            StubContent { key, flags, chosen_cas, stub: address.stub, compressed, may_expire };
+        let head = self
+            .live
+            .index
+            .reserve()
+            .then(|| self.allocate_head(content.class(), true, Slabs::allocate));
         let Some(Ok(at)) = head else {
             tier.release(key.len(), address.stub);
             return None;

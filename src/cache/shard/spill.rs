@@ -1,14 +1,32 @@
-//! Moving values to flash and back. The item stays the same to clients: only its slot changes.
+//! Moving values to flash and back, and exchanging them for another form. The item stays the same
+//! to clients: only its slot changes.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::draft::Need;
 use super::state::Shard;
-use crate::cache::item::{Content, Field, KeyHash, Queue, SlotRef, Stub, StubContent};
+use crate::cache::item::{
+    Compressed, Content, Field, KeyHash, Queue, Slabs, SlotRef, Stub, StubContent,
+};
 use crate::cache::memory::Value;
 
-use crate::cache::tier::LogStream;
+use crate::cache::tier::{LogStream, RecordKey};
 use crate::cache::time::Time;
+
+/// A value as it is to be stored in place of an item's own.
+#[derive(Clone, Copy)]
+pub struct Replacement<'a> {
+    pub value: Value<'a>,
+    pub compressed: Option<Compressed>,
+    /// Its slots may be taken beyond the memory limit.
+    pub is_on_credit: bool,
+}
+
+impl<'a> Replacement<'a> {
+    pub fn plain(value: Value<'a>) -> Self {
+        Self { value, compressed: None, is_on_credit: false }
+    }
+}
 
 impl Shard {
     /// Returns the memory that this freed, or `None` if the value stays.
@@ -31,18 +49,25 @@ impl Shard {
         Some(freed)
     }
 
-    /// Puts the value that a stub stands for back in its place.
-    pub fn bring_back(&mut self, hash: KeyHash, at: SlotRef, value: Value<'_>) -> Result<(), Need> {
+    /// Gives an item another form of the value that it has. A stub's value thereby returns to RAM.
+    pub fn replace_value(
+        &mut self,
+        hash: KeyHash,
+        at: SlotRef,
+        Replacement { value, compressed, is_on_credit }: Replacement<'_>,
+    ) -> Result<(), Need> {
         let (item, before) = (self.item(at), self.item(at).footprint());
-        let (key, stub) = (item.key().to_vec(), item.stub());
+        let key = RecordKey::try_from(item.key()).expect("a key is no longer than this");
         let (flags, chosen_cas, may_expire) = (item.flags(), item.chosen_cas(), item.may_expire());
-        let content = Content { key: &key, flags, chosen_cas, value, may_expire };
-        let new = self.build(&content, content.shape(), Some(at))?;
+        let content = Content { key: &key, flags, chosen_cas, value, compressed, may_expire };
+        let (stub, allocate) =
+            (item.stub(), if is_on_credit { Slabs::allocate_on_credit } else { Slabs::allocate });
+        let new = self.build(&content, content.shape(), Some(at), allocate)?;
         self.replace_slot(hash, at, new);
         let item = self.item(new);
         if let (Some(tier), Some(stub)) = (&self.common.tier, stub) {
             tier.release(key.len(), stub);
-            tier.freed_bytes.fetch_sub(item.footprint() - before, Relaxed);
+            tier.freed_bytes.fetch_sub(item.footprint().wrapping_sub(before), Relaxed);
         }
         Ok(())
     }
@@ -70,8 +95,8 @@ impl Shard {
     fn build_stub(&mut self, old: SlotRef, chosen_cas: Option<u64>, stub: Stub) -> Option<SlotRef> {
         let item = self.item(old);
         let key = arrayvec::ArrayVec::<u8, { u8::MAX as usize }>::try_from(item.key()).ok()?;
-        let (flags, may_expire) = (item.flags(), item.may_expire());
-        let content = StubContent { key: &key, flags, chosen_cas, stub, may_expire };
+        let (flags, compressed, may_expire) = (item.flags(), item.compressed(), item.may_expire());
+        let content = StubContent { key: &key, flags, chosen_cas, stub, compressed, may_expire };
         let new = self.live.slabs.allocate_on_credit(content.class())?;
         self.live.slabs.item_mut(new).write_stub(&content);
         Some(new)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::common::Common;
 use super::counters::{Counters, Reason};
 use super::events::{Event, ItemInfo, Observer};
+use crate::cache::compression::SharedDictionary;
 use crate::cache::eviction::Queues;
 use crate::cache::expiry::Wheel;
 use crate::cache::index::Index;
@@ -19,6 +20,8 @@ pub(super) struct Generation {
     pub(super) slabs: Slabs,
     /// The whole pages of large values, each with its key's hash.
     pub(super) pages: ValueTable<(Arc<Pages>, KeyHash)>,
+    /// By number: the dictionaries that items use, or did until lately.
+    pub(super) dictionaries: Vec<Option<Arc<SharedDictionary>>>,
 }
 
 impl Generation {
@@ -27,6 +30,7 @@ impl Generation {
             index: Index::new(Arc::clone(&common.pool)),
             slabs: Slabs::new(Arc::clone(&common.pool)),
             pages: ValueTable::new(),
+            dictionaries: Vec::new(),
         }
     }
 }
@@ -144,7 +148,7 @@ impl Shard {
         item.chosen_cas().unwrap_or_else(|| self.token(self.serial_of(item)))
     }
 
-    /// Only the low 34 bits are stored. An item that outlives 2^33 writes to its shard gets a new
+    /// Only the low 33 bits are stored. An item that outlives 2^32 writes to its shard gets a new
     /// serial from the walk, which can fail a CAS but never lets a wrong one through.
     #[inline]
     pub fn serial_of(&self, item: Item<'_>) -> u64 {

@@ -64,7 +64,7 @@ impl Shard {
     #[inline(always)]
     fn can_overwrite(old: Item<'_>, shape: Shape) -> bool {
         !shape.is_large
-            && old.is_small()
+            && old.is_simple()
             && old.slot_class() == shape.slot_class
             && !old.marks().has(Mark::Leased)
     }
@@ -111,7 +111,7 @@ impl Shard {
         if old.is_none() && !self.common.options.evict {
             self.check_headroom(&draft.content, shape)?;
         }
-        let at = self.build(&draft.content, shape, old)?;
+        let at = self.build(&draft.content, shape, old, Slabs::allocate)?;
         let before = old.map(|old| self.item(old));
         let was_loaded = before.is_none_or(|item| item.marks().has(Mark::Leased));
         let timed = (was_loaded && draft.weight.is_none())
@@ -171,6 +171,7 @@ impl Shard {
         content: &Content<'_>,
         shape: Shape,
         old: Option<SlotRef>,
+        allocate: impl Fn(&mut Slabs, ClassId) -> Option<SlotRef>,
     ) -> Result<SlotRef, Need> {
         let is_new_key = old.is_none();
         let old_pages = old.and_then(|old| self.item(old).extent()?.pages);
@@ -180,11 +181,13 @@ impl Shard {
             return Err(Need::Page);
         }
         let mut chunks = Chunks::new();
-        chunks.extend((0..shape.chunks).map_while(|_| self.live.slabs.allocate(ClassId::LARGE)));
+        chunks.extend(
+            (0..shape.chunks).map_while(|_| allocate(&mut self.live.slabs, ClassId::LARGE)),
+        );
         let head = if chunks.len() < shape.chunks {
             Err(Need::Slots(ClassId::LARGE, shape.chunks))
         } else {
-            self.allocate_head(shape.slot_class, is_new_key)
+            self.allocate_head(shape.slot_class, is_new_key, allocate)
         };
         let slabs = &mut self.live.slabs;
         let at = head.inspect_err(|_| chunks.iter().for_each(|&chunk| slabs.free(chunk)))?;
@@ -204,8 +207,9 @@ impl Shard {
         &mut self,
         class: ClassId,
         is_new_key: bool,
+        allocate: impl Fn(&mut Slabs, ClassId) -> Option<SlotRef>,
     ) -> Result<SlotRef, Need> {
-        let at = self.live.slabs.allocate(class).ok_or(Need::Slots(class, 1))?;
+        let at = allocate(&mut self.live.slabs, class).ok_or(Need::Slots(class, 1))?;
         if is_new_key
             && self.common.item_count.as_ref().is_some_and(|count| !count.try_charge(1, 0))
         {

@@ -16,6 +16,8 @@ pub struct Costs {
     flash_bytes: f64,
     movable_bytes: std::ops::Range<usize>,
     pub(super) stub_bytes: usize,
+    /// The share of a payload that compression saves.
+    pub(super) saved_share: f64,
 }
 
 impl Costs {
@@ -25,16 +27,28 @@ impl Costs {
             flash_bytes: tier.geometry.total_bytes() as f64 * USABLE_FLASH,
             movable_bytes: tier.tuning.least_item_bytes()..tier.geometry.most_record_bytes,
             stub_bytes: USUAL_STUB_BYTES,
+            saved_share: 0.0,
         }
+    }
+
+    /// The share of the payloads that a miniature has to take off for compression. With flash,
+    /// [`of`](Self::of) has done that already.
+    pub(super) fn share_saved_in_miniature(&self) -> f64 {
+        if self.movable_bytes.is_empty() { self.saved_share } else { 0.0 }
     }
 
     /// The payload with which an item counts. With flash it takes its stub, or else its share of
     /// RAM and file together, whichever runs out first.
     pub(super) fn of(&self, payload_bytes: u32, memory_bytes: usize) -> u32 {
-        let item_bytes = payload_bytes as usize + HEADER_BYTES;
-        if !self.movable_bytes.contains(&item_bytes) {
+        if self.movable_bytes.is_empty() {
             return payload_bytes;
         }
+        let can_move = self.movable_bytes.contains(&(payload_bytes as usize + HEADER_BYTES));
+        let payload_bytes = (f64::from(payload_bytes) * (1.0 - self.saved_share)) as u32;
+        if !can_move {
+            return payload_bytes;
+        }
+        let item_bytes = payload_bytes as usize + HEADER_BYTES;
         let (stub_bytes, memory) =
             (self.stub_bytes.saturating_sub(HEADER_BYTES), memory_bytes as f64);
         let whole_bytes = item_bytes + BareItems::footprint(stub_bytes) / 2;

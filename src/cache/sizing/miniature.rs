@@ -42,7 +42,10 @@ pub(super) struct Miniature {
     pub(super) policy: Arc<Policy>,
     queues: Queues,
     items: u32,
+    /// What the items would take if none were compressed.
     bytes: u64,
+    /// The share of the items' keys and values that compression saves.
+    pub(super) saved_share: f64,
     pub(super) evictions: u32,
     /// What the cache that it stands for has for items, and the sample's share of that.
     pub(super) memory_bytes: usize,
@@ -59,6 +62,7 @@ impl Miniature {
             policy,
             items: 0,
             bytes: 0,
+            saved_share: 0.0,
             evictions: 0,
             memory_bytes: 0,
             limit_bytes: 0,
@@ -83,8 +87,10 @@ impl Miniature {
         self.items as usize
     }
 
+    /// The memory that the items take.
     pub(super) fn bytes(&self) -> u64 {
-        self.bytes
+        let payload_bytes = self.bytes - u64::from(self.items) * BareItems::footprint(0) as u64;
+        self.bytes - (payload_bytes as f64 * self.saved_share) as i64 as u64
     }
 
     pub(super) fn holds(&self, key: usize) -> bool {
@@ -133,7 +139,7 @@ impl Miniature {
     /// Evicts until the items fit. As in the real cache, only so many get a second chance.
     fn shrink(&mut self, now: Time) {
         let mut passes = 0;
-        while self.bytes > self.limit_bytes {
+        while self.bytes > self.limit_bytes && self.bytes() > self.limit_bytes {
             if self.policy.shard_with_spare(0).is_none() {
                 let order = Revocation {
                     from: VictimClass::Fullest,

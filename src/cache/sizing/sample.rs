@@ -288,6 +288,12 @@ impl Sample {
         self.miniatures.iter().map(|miniature| &*miniature.policy)
     }
 
+    pub(super) fn set_saved_share(&mut self, share: f64) {
+        self.costs.saved_share = share;
+        let share = self.costs.share_saved_in_miniature();
+        self.miniatures.iter_mut().for_each(|miniature| miniature.saved_share = share);
+    }
+
     pub(super) fn resize(&mut self, memory_bytes: usize) {
         self.memory_bytes = memory_bytes;
         self.set_limits();

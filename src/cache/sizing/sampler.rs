@@ -97,6 +97,11 @@ impl Sizing {
         self.sample.lock().costs.stub_bytes = bytes;
     }
 
+    /// `share` of the items' keys and values remains after compression.
+    pub fn set_compressed_share(&self, share: f32) {
+        self.sample.lock().set_saved_share(1.0 - f64::from(share));
+    }
+
     pub fn take_stock(&self, used_bytes: usize, evictions: u64, now: Time) {
         let mut sample = self.sample.lock();
         sample.take_stock(used_bytes, evictions, now);

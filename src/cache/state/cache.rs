@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::read_counters::ReadCounters;
 use super::walker::Walker;
+use crate::cache::compression::Compression;
 use crate::cache::eviction::{LoadTimer, Policy, Queues};
 use crate::cache::invalidation::Rules;
 use crate::cache::item::{KeyHash, KeyHasher};
@@ -70,6 +71,7 @@ impl Cache {
                 options.preserve,
             )),
             tier: options.flash.as_ref().map(|flash| Arc::new(Tier::new(flash, memory_bytes))),
+            compression: Compression::new(&pool.memory, options.compress),
             pool,
             load_timer: LoadTimer::new(memory_bytes),
             observer,
@@ -215,6 +217,7 @@ impl Cache {
             + self.read_counters.iter().map(|counters| counters.bytes()).sum::<usize>()
             + self.common.load_timer.bytes()
             + self.common.policy.bytes()
+            + self.common.compression.fixed_bytes()
             + self.common.rules.fixed_bytes()
             + self.common.tier.as_ref().map_or(0, |tier| tier.bytes())
             + self.sizing.as_ref().map_or(0, Sizing::bytes)

@@ -32,7 +32,15 @@ impl ItemSize {
         let header_bytes = COMPRESSED_HEADER_BYTES * usize::from(self.is_compressed);
         let key = &ZEROS[..self.key_bytes.min(MAX_KEY_BYTES) + header_bytes];
         let value = ZEROS[..self.value_bytes % PAGE_BYTES].into();
-        Content { key, flags: 0, chosen_cas: None, value, may_expire: self.may_expire }.shape()
+        Content {
+            key,
+            flags: 0,
+            chosen_cas: None,
+            value,
+            compressed: None,
+            may_expire: self.may_expire,
+        }
+        .shape()
     }
 
     /// What the item is charged: its slots, its pages and its part of the index.

@@ -20,6 +20,8 @@ pub(in crate::cache) struct ReadCounters {
     /// Misses on keys that were evicted a short while before.
     pub(in crate::cache) evicted: Counter,
     pub(in crate::cache) saved_micros: Counter,
+    pub(in crate::cache) decompressed: Counter,
+    pub(in crate::cache) decompressed_bytes: Counter,
 }
 
 impl ReadCounters {
@@ -37,6 +39,7 @@ impl ReadCounters {
         reads
             .chain(&self.probes)
             .chain([&self.expired, &self.flushed, &self.evicted, &self.saved_micros])
+            .chain([&self.decompressed, &self.decompressed_bytes])
             .for_each(Counter::reset);
     }
 }

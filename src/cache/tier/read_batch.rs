@@ -1,7 +1,7 @@
 //! The flash reads in flight for one connection, and their results.
 //!
 //! A request that finds a stub (an item whose value is on flash) only starts a read, and is run
-//! again when the read ends. It uses the value only if the item's serial number is unchanged. So a
+//! again when the read ends. It uses the value only if the item's version is unchanged. So a
 //! value that was overwritten or deleted meanwhile is never served.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -34,7 +34,7 @@ pub enum ReadStatus<'a> {
 
 /// The flash reads that one connection has started together.
 pub struct ReadBatch {
-    /// Each read, with its key's hash and its item's serial number.
+    /// Each read, with its key's hash and its item's version.
     list: Vec<(KeyHash, u64, Arc<FlashRead>)>,
     bytes: usize,
     progress: Arc<BatchProgress>,
@@ -110,8 +110,8 @@ impl ReadBatch {
         self.list.len() < MOST_READS && self.bytes < MOST_BYTES
     }
 
-    pub fn get(&self, hash: KeyHash, serial: u64) -> ReadStatus<'_> {
-        match self.list.iter().find(|entry| (entry.0, entry.1) == (hash, serial)) {
+    pub fn get(&self, hash: KeyHash, version: u64) -> ReadStatus<'_> {
+        match self.list.iter().find(|entry| (entry.0, entry.1) == (hash, version)) {
             Some((.., read)) => match read.value.get() {
                 Some(Ok(value)) => ReadStatus::Value(value),
                 Some(&Err(cause)) => ReadStatus::Unreadable(cause),
@@ -126,7 +126,7 @@ impl ReadBatch {
         &mut self,
         tier: &Tier,
         (budget, purpose): (&TransferBudget, ReadPurpose),
-        (key, serial): (Key<'_>, u64),
+        (key, version): (Key<'_>, u64),
         address @ FlashAddress { stub, .. }: FlashAddress,
         now: Time,
     ) -> Result<Arc<FlashRead>, Admission> {
@@ -148,7 +148,7 @@ impl ReadBatch {
         });
         self.progress.pending.fetch_add(1, Relaxed);
         self.progress.queued.fetch_add(1, Relaxed);
-        self.list.push((key.hash, serial, Arc::clone(&read)));
+        self.list.push((key.hash, version, Arc::clone(&read)));
         self.bytes += bytes;
         Ok(read)
     }

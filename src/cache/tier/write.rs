@@ -30,7 +30,8 @@ impl Tier {
         };
         (item.is_large() || ClassId::holding(item.stub_bytes()).index() < item.class().index())
             && is_large_enough()
-            && record_bytes(item.key().len(), item.value_bytes()) <= self.geometry.most_record_bytes
+            && record_bytes(item.key().len(), item.stored_bytes())
+                <= self.geometry.most_record_bytes
     }
 
     /// Appends a record, or returns `None` at once if the log has no room. `value` is the whole

@@ -270,8 +270,11 @@ pub(super) const TIERS: Table = Table::single(&[
     figure(
         "lost_items",
         "ebbcache_items_lost_total",
-        "Items whose record was damaged, or that a command had to change and could not read.",
-        |now, _| reported(now, |_| now.cache.flow.left(Reason::Lost).items),
+        "Items whose value was damaged, or that a command had to change and could not read.",
+        |now, _| match now.cache.flow.left(Reason::Lost).items {
+            0 => reported(now, |_| 0),
+            items => count(items),
+        },
     ),
     figure(
         "flash_failing",

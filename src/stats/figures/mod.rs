@@ -5,6 +5,7 @@
 //! import nothing that renders them.
 
 mod classes;
+mod compression;
 mod eviction;
 mod flash;
 mod general;
@@ -26,6 +27,7 @@ pub(crate) const GROUPS: &[Group] = &[
             general::COMMANDS,
             general::MEMORY,
             invalidation::RULES,
+            compression::COMPRESSION,
             flash::EXTSTORE,
             flash::TIERS,
             warm::WARMING,

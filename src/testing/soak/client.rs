@@ -234,7 +234,7 @@ impl Client {
             3 if may_prepend => Mode::Prepend,
             _ => Mode::Set,
         };
-        let (value, flags) = any_value(&mut self.random);
+        let (value, flags) = any_value(&mut self.random, round.now);
         let deadline = any_deadline(&mut self.random, round.now);
         let compare = self.maybe_compare(number).filter(|_| mode == Mode::Set);
         let request = Store {

@@ -1,9 +1,9 @@
-//! The soak: several threads drive one cache while it sweeps, evicts, spills, is resized, flushed
-//! and restarted. Each answer is held against a model. `scripts/soak` runs it for longer.
+//! The soak: several threads drive one cache while it sweeps, evicts, compresses, spills, is
+//! resized, flushed and restarted. Each answer is held against a model. `scripts/soak` runs it for longer.
 //!
 //! A `client` owns some keys, gives them random `inputs` and knows from their `history` what each
 //! must hold. `losses` records which keys the cache has evicted or lost. The `world` plays the
-//! clock, the sweeper, the disk and the operator. At the end, a `flood` of new keys checks the
+//! clock, the sweeper, the compressor, the disk and the operator. At the end, a `flood` of new keys checks the
 //! memory bound.
 
 mod client;

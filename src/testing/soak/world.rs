@@ -1,4 +1,4 @@
-//! The clock, the sweeper, the disk's threads and the operator.
+//! The clock, the sweeper, the compressor, the disk's threads and the operator.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -15,7 +15,8 @@ use super::client::{Client, Round};
 use super::flood::{MOST_OVERDRAFT_BYTES, flood};
 use super::losses::{CLIENTS, LossTracker};
 use crate::cache::{
-    Cache, Deadline, FakeDisk, Options, ReadBuffer, Reason, Scan, TierOptions, Time,
+    Cache, Compressor, Deadline, FakeDisk, Options, ReadBuffer, Reason, Rest, Scan, TierOptions,
+    Time,
 };
 use crate::config::Config;
 use crate::flash::Layout;
@@ -28,7 +29,7 @@ const MIB: usize = 1 << 20;
 /// The times at which three clocks wrap: an item's last access, its deadline, and the load timer.
 const CLOCK_WRAPS_MICROS: [u64; 3] = [1_000_000 << 24, 1_000_000 << 25, 1 << 40];
 /// An item keeps this much of its shard's write count.
-const SERIAL_WRAP: u64 = 1 << 34;
+const SERIAL_WRAP: u64 = 1 << 33;
 const FIRST_WALL_TIME: Duration = Duration::from_secs(1_900_000_000);
 /// Segments, the chance that a call goes wrong, and whether that may destroy what is written.
 pub(super) const DISKS: [(usize, f64, bool); 6] = [
@@ -63,6 +64,8 @@ pub(super) struct World {
     server: Sources,
     clients: Vec<Client>,
     scan: Scan,
+    /// Present with `--compress`, once it has been run.
+    compressor: Option<Compressor>,
     now: Time,
     flush_at: Deadline,
     /// The memory limit, or more while the cache has yet to shrink to it.
@@ -104,6 +107,10 @@ impl World {
                 flags = format!("{flags} {flag}");
             }
         }
+        // The short run compresses without flash, with flash, and under -M.
+        if [0, 2, 5].contains(&seed) || (seed >= DISKS.len() as u64 && random.bool()) {
+            flags += " --compress";
+        }
         let mut disk = FakeDisk::new(segments, seed, faults);
         disk.drops_writes = drops_writes;
         let flash = (segments > 0).then(|| TierOptions {
@@ -129,6 +136,7 @@ impl World {
             server,
             clients,
             scan: Scan::default(),
+            compressor: None,
             now,
             flush_at: Deadline::NEVER,
             restarts: seed,
@@ -148,6 +156,7 @@ impl World {
         }
         *totals.entry("checked operations").or_default() +=
             rounds * CLIENTS as u64 * OPERATIONS_PER_ROUND;
+        self.compressor = None;
         self.empty_the_cache();
         let refusals = flood(&self.server.cache, &self.setup.disk, &mut self.random, self.now);
         assert_eq!(refusals > 0, !self.server.config.cache.evict, "{refusals} stores were refused");
@@ -157,6 +166,8 @@ impl World {
         let on_flash =
             report.flash.map_or(0, |flash| flash.live_bytes + flash.used_segments as u64);
         assert_eq!((report.holdings.amount.bytes, on_flash), (0, 0), "something has leaked");
+        self.server.cache.take_stock(self.now);
+        assert!(self.server.cache.dictionaries().is_empty(), "a dictionary has leaked");
         self.server.cache.abandon(self.now);
     }
 
@@ -187,7 +198,19 @@ impl World {
         };
         self.highest_limit = self.highest_limit.max(new_limit.unwrap_or(0));
         let (mut has_stalled, mut busy_ticks, mut buffer) = (false, 0, ReadBuffer::default());
+        let is_over = &AtomicBool::new(false);
+        let compressor = (self.server.config.cache.compress)
+            .then(|| self.compressor.get_or_insert_with(|| Compressor::new(cache, now)));
         thread::scope(|scope| {
+            if let Some(compressor) = compressor {
+                scope.spawn(move || {
+                    while !is_over.load(Relaxed) {
+                        if cache.compress(compressor, now) != Rest::None {
+                            thread::sleep(Duration::from_micros(300));
+                        }
+                    }
+                });
+            }
             let clients = self.clients.iter_mut();
             let clients: Vec<_> = clients
                 .map(|client| scope.spawn(move || client.run(round, OPERATIONS_PER_ROUND)))
@@ -222,6 +245,7 @@ impl World {
                     thread::sleep(Duration::from_micros(300));
                 }
             }
+            is_over.store(true, Relaxed);
         });
         disk.is_unreadable.store(false, Relaxed);
         // Reads that were given up still hold their segments.
@@ -289,6 +313,16 @@ impl World {
         let left = records.map(|(name, reason)| (name, report.flow.left(reason).items));
         left.iter().for_each(|&(name, count)| add(name, count));
         add("page moves", report.compacted_pages);
+        let compression = cache.compression_counters();
+        add("values compressed", compression.compressed.get());
+        add("values decompressed", report.compression.decompressed);
+        add("values made plain again", compression.expanded.get());
+        add("compressed values on flash at a stop", report.compression.values.on_flash.items);
+        add(
+            "dictionaries beyond the first at a stop",
+            report.compression.dictionaries.saturating_sub(1) as u64,
+        );
+        assert_eq!(compression.damaged.get(), 0, "a value did not decompress");
         assert_eq!(
             report.flow.stored,
             report.holdings.amount.items + left.iter().map(|fate| fate.1).sum::<u64>()
@@ -323,6 +357,7 @@ impl World {
 
     fn restart(&mut self, totals: &mut SoakTotals) {
         self.take_stock(totals);
+        self.compressor = None;
         let whole = self.server.cache.tier().map(|tier| (1, 0..tier.geometry.total_bytes()));
         let layout = Layout(whole.into_iter().collect());
         let wall = FIRST_WALL_TIME + self.now.since(Time::default());
@@ -347,6 +382,7 @@ impl World {
         stopped.abandon(self.now);
         *totals.entry(kind).or_default() += 1;
         assert_eq!((loaded.expired, loaded.too_large, loaded.without_flash), (0, 0, 0));
+        assert_eq!(loaded.without_dictionary, 0);
         let (cache, is_lossy) = (&self.server.cache, loaded.restored < loaded.saved);
         let (limit, free_bytes) = (cache.memory_limit(), cache.free_bytes());
         let lacks_room = used_bytes > limit - limit / 16 && free_bytes < limit / 5;

@@ -37,7 +37,7 @@ impl Model {
     }
 }
 
-fn with_flash(segments: usize, options: Options) -> Options {
+pub(super) fn with_flash(segments: usize, options: Options) -> Options {
     Options { flash: Some(FakeDisk::options(segments, 1)), ..options }
 }
 

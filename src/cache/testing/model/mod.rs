@@ -1,6 +1,7 @@
 //! Random operations and clock jumps against a plain map, with every list, bucket and counter
 //! checked along the way. `EBBCACHE_SEED=N` replays one run.
 
+mod compression;
 mod flash;
 mod steps;
 
@@ -14,8 +15,8 @@ use regex::bytes::RegexSet;
 
 use crate::cache::shard::Shard;
 use crate::cache::{
-    Cache, Cursor, Deadline, Event, FakeDisk, Handle, ItemInfo, Observer, Options, PendingReads,
-    Reason, Time, Weight,
+    Cache, Compressor, Cursor, Deadline, Event, FakeDisk, Handle, ItemInfo, Observer, Options,
+    PendingReads, Reason, Time, Weight,
 };
 
 const MIB: usize = 1 << 20;
@@ -48,6 +49,7 @@ struct Model {
     handle: Handle,
     reads: PendingReads,
     disk: FakeDisk,
+    compressor: Option<Compressor>,
     events: Arc<Events>,
     now: Time,
     keys: usize,
@@ -84,6 +86,7 @@ impl Model {
             reads: PendingReads::default(),
             cache,
             disk,
+            compressor: None,
             events,
             now,
             keys,
@@ -182,6 +185,7 @@ impl Model {
         audit_shards(&self.cache);
         self.reads.clear();
         self.check_dump();
+        self.work_the_compressor();
         self.sweep_to_the_end();
         if self.cache.common.rules.count() > 0 {
             self.advance(Duration::from_secs(1));
@@ -190,10 +194,13 @@ impl Model {
         self.invalidated.clear();
         let report = self.cache.report(self.now);
         assert_eq!((report.rules, report.rule_bytes), (0, 0));
-        let unsharded_bytes = self.cache.fixed_bytes() + self.cache.common.descriptors.bytes();
-        assert_eq!(report.memory_used_bytes, audit_shards(&self.cache) + unsharded_bytes);
+        assert_eq!(report.memory_used_bytes, audit_shards(&self.cache) + self.unsharded_bytes());
         // The index may buy a page or two on credit, which only eviction pays back.
-        let credit = if self.cache.common.options.evict { 0 } else { 64 << 10 };
+        // So may compression, for its working memory.
+        let credit = match self.cache.common.options.evict {
+            true => 0,
+            false => (64 << 10) + report.compression.overhead_bytes,
+        };
         assert!(report.memory_used_bytes <= self.cache.memory_limit() + credit);
         assert_eq!(self.cache.transfers().used(), 0);
         assert_eq!(report.expiry_lag, Duration::ZERO);
@@ -224,11 +231,16 @@ impl Model {
         self.check_dump();
     }
 
+    fn unsharded_bytes(&self) -> usize {
+        let common = &self.cache.common;
+        self.cache.fixed_bytes() + common.descriptors.bytes() + common.compression.overhead_bytes()
+    }
+
     fn check_dump(&self) {
         let (mut walked, mut cursor) = (HashMap::new(), Some(Cursor::default()));
         while let Some(at) = cursor {
             cursor = self.cache.walk(at, self.now, |found| {
-                let entry = if found.is_on_flash() {
+                let entry = if found.is_on_flash() || found.compressed().is_some() {
                     let value = self.living[found.item.key()].value.clone();
                     assert_eq!(value.len(), found.value_bytes());
                     steps::entry_with(value, found, self.now)
@@ -252,6 +264,10 @@ struct Totals {
     returned_to_ram: u64,
     rescued: u64,
     dropped: u64,
+    compressed: u64,
+    decompressed: u64,
+    expanded: u64,
+    trainings: u64,
 }
 
 impl Totals {
@@ -261,6 +277,10 @@ impl Totals {
         self.evictions += report.flow.left(Reason::Evicted).items;
         self.lost += report.flow.left(Reason::Lost).items;
         self.page_moves += report.compacted_pages;
+        self.decompressed += report.compression.decompressed;
+        self.compressed += cache.compression_counters().compressed.get();
+        self.expanded += cache.compression_counters().expanded.get();
+        self.trainings += cache.compression_counters().trainings.get();
         if let Some(counters) = cache.tier().map(|tier| &tier.counters) {
             self.flash_hits += counters.hits.get();
             self.returned_to_ram += counters.returned_to_ram.get();
@@ -299,8 +319,10 @@ fn run_with_faults(
         model.flush(Deadline::PAST);
         model.audit();
         model.check_that_flash_is_free();
-        let unsharded_bytes = model.cache.fixed_bytes() + model.cache.common.descriptors.bytes();
-        assert_eq!(model.cache.common.pool.memory.used(), unsharded_bytes);
+        model.work_the_compressor();
+        model.cache.take_stock(model.now);
+        assert!(model.cache.dictionaries().is_empty());
+        assert_eq!(model.cache.common.pool.memory.used(), model.unsharded_bytes());
         assert_eq!(
             (model.cache.common.policy.kept.used(), model.cache.common.policy.pins.displaced()),
             (0, None)

@@ -25,6 +25,10 @@ impl Model {
     pub(super) fn step_on(&mut self, key: &[u8]) {
         match self.random.u32(..100_000) {
             ..45_000 => self.store(key),
+            // Enough reads for a compressed value to be made plain again.
+            45_000..46_000 if self.compressor.is_some() => {
+                (0..9).for_each(|_| self.read(key, None))
+            }
             45_000..70_000 => self.read(key, None),
             70_000..76_000 => {
                 let deadline = self.any_deadline();
@@ -37,6 +41,7 @@ impl Model {
             92_200..98_000 => {
                 self.cache.sweep(self.now);
                 self.absorb_events();
+                self.work_the_compressor();
                 self.work_the_disk();
             }
             98_000..99_980 => self.advance_by_up_to(2.0),
@@ -94,7 +99,11 @@ impl Model {
         if self.random.u8(..5) == 0 {
             return self.random.u64(..).to_string().into();
         }
-        let mut value = vec![b'x'; self.log_uniform(self.largest_value_bytes as f64) as usize];
+        let bytes = self.log_uniform(self.largest_value_bytes as f64) as usize;
+        if self.cache.common.options.compress && self.random.u8(..8) > 0 {
+            return self.compressible_value(bytes);
+        }
+        let mut value = vec![b'x'; bytes];
         self.random.fill(value.get_mut(1..).unwrap_or_default());
         value
     }
