@@ -67,6 +67,12 @@ impl<T> From<Result<T>> for Outcome<T> {
     }
 }
 
+impl<T> From<Option<T>> for Outcome<T> {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Outcome::NotRun, Outcome::Done)
+    }
+}
+
 /// One outcome for each of the bench's contenders, in their order.
 pub struct Outcomes<T>(pub Vec<Outcome<T>>);
 
@@ -82,6 +88,11 @@ impl<T> Outcomes<T> {
 
     pub fn map<U>(&self, figure: impl Fn(&T) -> U) -> Outcomes<U> {
         self.try_map(|value| Ok(figure(value)))
+    }
+
+    /// For a figure that only some servers have.
+    pub fn filter_map<U>(&self, figure: impl Fn(&T) -> Option<U>) -> Outcomes<U> {
+        Outcomes(self.0.iter().map(|outcome| outcome.done().and_then(&figure).into()).collect())
     }
 
     /// Takes from `other` the outcomes of the servers that were not run here.

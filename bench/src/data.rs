@@ -9,6 +9,8 @@ use std::sync::LazyLock;
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
+use crate::records::Records;
+
 pub const KEY_BYTES: usize = 20;
 pub const MIB: u64 = 1 << 20;
 /// Under the default `-I`.
@@ -49,11 +51,13 @@ pub struct Item {
     pub size: u32,
     /// As on the wire: 0 for never, seconds, or a Unix time.
     pub expiry: u32,
+    /// Where the value comes from. `None` for random bytes.
+    pub records: Option<Records>,
 }
 
 impl Item {
     pub fn new(id: u64, size: u32) -> Self {
-        Item { id, size, expiry: 0 }
+        Item { id, size, expiry: 0, records: None }
     }
 
     pub fn log_uniform(id: u64, smallest: u32, largest: u32) -> Self {
@@ -87,7 +91,9 @@ impl Item {
 
     /// A value of one byte is a number, so that it can be a counter.
     pub fn value(self) -> &'static [u8] {
-        if self.size == 1 {
+        if let Some(records) = self.records {
+            return records.value(self.id);
+        } else if self.size == 1 {
             return b"0";
         }
         &RANDOM_BYTES[scramble(self.id) as usize % VALUE_OFFSETS..][..self.size as usize]
@@ -132,6 +138,14 @@ pub fn zipf(exponent: f64, keys: u64) -> impl Iterator<Item = u64> {
     })
 }
 
+/// The contents of an .xz file.
+pub fn unpack(path: &Path) -> Result<Vec<u8>> {
+    let xz = Command::new("xz").args(["-dc", "--"]).arg(path).output();
+    let xz = xz.context("cannot run xz, which unpacks traces and records")?;
+    ensure!(xz.status.success(), "{}", String::from_utf8_lossy(&xz.stderr).trim());
+    Ok(xz.stdout)
+}
+
 /// A recorded sequence of keys.
 pub struct Trace {
     pub name: String,
@@ -142,10 +156,8 @@ impl Trace {
     const MOST_REQUESTS: usize = 1_500_000;
 
     pub fn read(path: &Path) -> Result<Self> {
-        let xz = Command::new("xz").args(["-dc", "--"]).arg(path).output();
-        let xz = xz.context("cannot run xz, which unpacks traces")?;
-        ensure!(xz.status.success(), "{}", String::from_utf8_lossy(&xz.stderr).trim());
-        let (words, rest) = xz.stdout.as_chunks();
+        let bytes = unpack(path)?;
+        let (words, rest) = bytes.as_chunks();
         let whole = rest.is_empty() && !words.is_empty();
         ensure!(whole, "{} does not hold 32-bit keys", path.display());
         Ok(Trace {

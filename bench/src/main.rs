@@ -6,6 +6,7 @@ mod data;
 mod load;
 mod lookaside;
 mod process;
+mod records;
 mod report;
 mod responder;
 mod server;
@@ -42,6 +43,12 @@ struct Options {
     /// An .xz file of big-endian 32-bit keys; repeatable
     #[arg(long, value_name = "PATH")]
     trace: Vec<PathBuf>,
+    /// An .xz file of JSON records, one a line, for the `compress` workloads
+    #[arg(long, value_name = "PATH")]
+    records: Option<PathBuf>,
+    /// A folder of HTML pages, for `compress`
+    #[arg(long, value_name = "FOLDER")]
+    pages: Option<PathBuf>,
     /// Another ebbcache build to compare with
     #[arg(long, value_name = "PATH")]
     baseline: Option<PathBuf>,
@@ -106,6 +113,8 @@ fn main() -> Result<()> {
     }
 
     process::raise_open_file_limit()?;
+    options.records.as_deref().map(records::load_records).transpose()?;
+    options.pages.as_deref().map(records::load_pages).transpose()?;
     let first_seed = u64::from(options.first_seed);
     let bench = Bench {
         contenders: options.contenders()?,

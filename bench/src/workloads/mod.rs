@@ -1,5 +1,6 @@
 //! The workloads. docs/benchmarks.md defines each one.
 
+mod compression;
 mod cost;
 mod eviction;
 mod expiry;
@@ -51,6 +52,10 @@ const ALL: &[Workload] = &[
     workload("model", parity::model, "the tests' model of memcached against the real one"),
     workload("cost", cost::by_key, "load time spent when some keys are slow to compute"),
     workload("cost-controls", cost::controls, "misses when load times say nothing of a key"),
+    workload("compress", compression::held, "how much of the --records and --pages is held"),
+    workload("compress-zipf", compression::skewed, "misses and speed on skewed JSON records"),
+    workload("compress-cost", compression::overhead, "speed where --compress gains nothing"),
+    workload("compress-sizing", sizing::with_compression, "`stats sizing` with --compress"),
     workload("flash", flash::capacity, "what a flash file keeps, beside extstore"),
     workload("flash-ttls", flash::mixed_lifetimes, "writes to the file with mixed TTLs"),
     workload("flash-reads", flash::reads, "the cost of flash hits, and their effect on RAM hits"),

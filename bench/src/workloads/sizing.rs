@@ -2,11 +2,13 @@
 
 use anyhow::Result;
 
+use super::compression;
 use super::eviction::{TRACE_MEMORY_MIB, ZIPF_MEMORY_MIB, zipf_requests};
 use crate::bench::{Bench, Who, in_parallel};
 use crate::connection::Stats;
 use crate::data::{self, Item};
 use crate::lookaside::warm_miss_ratio;
+use crate::records::Records;
 use crate::report::{Report, Unit, at_most};
 use crate::server::{Contender, Launch};
 
@@ -18,6 +20,7 @@ struct Traffic<'a> {
     memory_mib: u64,
     requests: Vec<Item>,
     per_second: Option<u64>,
+    flags: &'a [&'a str],
 }
 
 struct Run {
@@ -27,7 +30,7 @@ struct Run {
 
 pub fn accuracy(bench: &Bench, report: &mut Report) {
     let requests = zipf_requests(bench);
-    Traffic { name: "zipf", memory_mib: ZIPF_MEMORY_MIB, requests, per_second: None }
+    Traffic { name: "zipf", memory_mib: ZIPF_MEMORY_MIB, requests, per_second: None, flags: &[] }
         .compare(bench, report);
 
     for trace in &bench.traces {
@@ -36,14 +39,32 @@ pub fn accuracy(bench: &Bench, report: &mut Report) {
             report.not_run(&format!("{} has under a million requests to sample", trace.name));
             continue;
         }
-        Traffic { name: &trace.name, memory_mib: TRACE_MEMORY_MIB, requests, per_second: None }
-            .compare(bench, report);
+        Traffic {
+            name: &trace.name,
+            memory_mib: TRACE_MEMORY_MIB,
+            requests,
+            per_second: None,
+            flags: &[],
+        }
+        .compare(bench, report);
     }
 
     let ids = data::zipf(0.9, 500_000).take(bench.pick(1_600_000, 600_000));
     let requests = ids.map(|id| Item::new(id, 400).expiring(ttl_of(id))).collect();
-    Traffic { name: "TTL-heavy", memory_mib: 32, requests, per_second: Some(80_000) }
+    Traffic { name: "TTL-heavy", memory_mib: 32, requests, per_second: Some(80_000), flags: &[] }
         .compare(bench, report);
+}
+
+pub fn with_compression(bench: &Bench, report: &mut Report) {
+    if !compression::has(report, &[Records::Json]) {
+        return;
+    }
+    // In the second case the cache has room for every key, and compresses only when it is halved.
+    for (name, keys_mib, memory_mib) in [("evicting", 48, 32), ("roomy", 5, 64)] {
+        let requests = compression::skewed_requests(keys_mib, bench.pick(1_000, 300) / keys_mib);
+        Traffic { name, memory_mib, requests, per_second: None, flags: compression::FLAGS }
+            .compare(bench, report);
+    }
 }
 
 /// 1 to 8 seconds for four keys in five, and none for the rest.
@@ -76,7 +97,7 @@ impl Traffic<'_> {
     }
 
     fn run(&self, contender: &Contender, memory_mib: u64) -> Result<Run> {
-        let server = contender.start(Launch::memory(memory_mib))?;
+        let server = contender.start(Launch { flags: self.flags, ..Launch::memory(memory_mib) })?;
         let mut connection = server.connect()?;
         let hit_ratio = 1.0 - warm_miss_ratio(&mut connection, &self.requests, self.per_second)?;
         Ok(Run { hit_ratio, sizing: connection.stats("stats sizing")? })

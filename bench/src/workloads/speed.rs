@@ -78,7 +78,11 @@ fn compare(
 
 /// ebbcache's operations per CPU second in two scenarios. The difference may be a few percent,
 /// so there are more rounds.
-fn paired(bench: &Bench, first: Scenario, second: Scenario) -> Outcomes<Vec<(f64, f64)>> {
+pub(super) fn paired(
+    bench: &Bench,
+    first: Scenario,
+    second: Scenario,
+) -> Outcomes<Vec<(f64, f64)>> {
     let rate = |load: &mut Load| anyhow::Ok(load.run(ROUND)?.per_cpu_second);
     bench.alternate(
         Who::Own,
