@@ -362,6 +362,14 @@ def test_flash_shows_its_hits_and_its_limit(
         expect(browser, "#flash", r"Hits on flash\s*[1-9]")
 
 
+def test_compression_shows_its_ratio_and_its_cost(browser: Browser, program: Path) -> None:
+    with shown(browser, program, "-m", "16", "--compress") as server:
+        expect(browser, "#compression", "Nothing is compressed")
+        store(server, 30_000)
+        expect(browser, "#compression", r"Ratio [1-9]\d\.\d over .* saves [\d.]+ MiB of memory")
+        expect(browser, "#compression", r"uses \d+\.\d% of a core")
+
+
 def test_warming_shows_its_progress_and_a_lost_source(browser: Browser, program: Path) -> None:
     with Server(program) as first, Server(program) as second:
         store(first, 1000)

@@ -205,6 +205,23 @@ function drawGuarantee(sizing) {
   drawBars("#guarantee", rows, note, 1);
 }
 
+function drawCompression(general) {
+  if (!show("#compression", "compressed_items" in general)) return;
+  const { compressed_value_bytes: plain, compressed_stored_bytes: stored } = general;
+  const rows = Object.entries({ Plain: plain, "As stored": stored }).map(([label, amount]) => (
+    { label, amount, texts: [size(amount)] }
+  ));
+  const notes = [
+    general.compressed_items
+      ? `Ratio ${Number(general.compression_ratio).toFixed(1)} over ${counted(general.compressed_items, "item")},`
+        + ` which saves ${size(general.compression_saved_bytes)} of memory.`
+      : "Nothing is compressed. That starts when memory is short.",
+    `The compressor uses ${recent(rateOf("compression_seconds"), percent)} of a core.`,
+    `Dictionaries and working memory take ${size(general.compression_overhead_bytes)}.`,
+  ];
+  drawBars("#compression", rows, notes.join(" "), plain || 1);
+}
+
 function drawFlash(general) {
   if (!show("#flash", "flash_limit" in general)) return;
   const rows = Object.entries({ ram: "Hits in RAM", flash: "Hits on flash" }).map(([tier, label]) => {
@@ -322,6 +339,7 @@ function draw(stats) {
   drawKeyspace(stats);
   drawForecast(stats.expiry);
   drawSizes(stats);
+  drawCompression(general);
   drawFlash(general);
   drawGuarantee(sizing);
 }
