@@ -85,7 +85,7 @@ install_stand_in() {
     ln -s ebbcache "$prefix/bin/memcached"
     gzip -9 --no-name "$prefix"/share/man/man1/{ebbcache,ebbctl}.1
     ln -s ebbcache.1.gz "$prefix/share/man/man1/memcached.1.gz"
-    install -D -m 755 -t "$prefix/share/ebbcache" packaging/{take-over,check-units,check-rollback}
+    install -D -m 755 -t "$prefix/share/ebbcache" packaging/{take-over,upgrade-in-place,check-units,check-rollback}
 }
 
 # Installs memcached.service and its template under a prefix. Also takes the folder whose start.conf

@@ -7,7 +7,8 @@ SECTIONS {
   }
   .text.seldom : {
     *(.text.*ebbcache7restart* .text.*ebbcache..restart* .text.*server4http* .text.*server..http*)
-    *(.text.*operations7restore*)
+    *(.text.*operations7restore* .text.*server7upgrade* .text.*server8takeover*)
+    *(.text.*server8handover* .text.*server..handover* .text.*4warm* .text.*..warm..*)
     *(.text.*server3tls* .text.*server..tls* .text.*rustls* .text.*webpki* .text.*aws_lc_rs*)
     *(.text.*x509_cert* .text.*_ZN3der* .text.*$der..*)
     *(.text.*regex_automata* .text.*regex_syntax* .text.*aho_corasick*)

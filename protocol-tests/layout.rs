@@ -15,7 +15,7 @@ type Order<'a> = (&'a str, &'a [&'a str]);
 const ORDERS: &[Order] = &[("", CRATE), ("cache", CACHE)];
 
 const CRATE: &[&str] = &[
-    "testing", "ctl", "server", "restart", "flash", "protocol", "stats", "warm", "client",
+    "testing", "ctl", "server", "restart", "protocol", "stats", "warm", "flash", "client",
     "config", "cache", "sys", "counter",
 ];
 

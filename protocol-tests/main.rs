@@ -40,6 +40,7 @@ mod support;
 mod text;
 mod tls;
 mod traffic;
+mod upgrade;
 mod volumes;
 mod warm;
 mod watch;

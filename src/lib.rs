@@ -1,6 +1,6 @@
 //! ebbcache: a drop-in replacement for memcached.
 //!
-//! Imports point one way: `ctl`, `server`, `restart`, `flash`, `protocol`, `stats`, `warm`, `client`,
+//! Imports point one way: `ctl`, `server`, `restart`, `protocol`, `stats`, `warm`, `flash`, `client`,
 //! `config`, `cache`, `sys`.
 //!
 //! `get KEY` goes through these files, and its reply is written on the way:
@@ -54,26 +54,34 @@ pub mod internals {
     pub use crate::flash::{Flash, Layout};
     pub use crate::protocol::{Context, Host, Now, Output, Pause, Service, Session};
     pub use crate::restart::{Boot, ClockReading, Failure, load, load_from_ram_disk, save};
+    pub use crate::warm::{Frame, ItemHead};
 }
 
 /// Does what the command line asks, which is usually to serve until told to stop.
 pub fn run() -> ExitCode {
     server::process::abort_on_panic();
-    let invocation = Invocation::from_command_line(stats::PROTOCOL_VERSION);
-    let outcome = invocation.and_then(|invocation| match invocation {
-        Invocation::Serve(config) => server::run(*config),
+    if let Some(code) = server::stand_in_if_asked() {
+        return code;
+    }
+    let outcome = obey_command_line();
+    if let Err(error) = &outcome {
+        server::logging::report_fatal(error);
+    }
+    log::logger().flush();
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn obey_command_line() -> anyhow::Result<()> {
+    let inheritance = server::Inheritance::receive()?;
+    match Invocation::from_command_line(stats::PROTOCOL_VERSION)? {
+        Invocation::Serve(config) => server::run(*config, inheritance),
         Invocation::Check(config) => {
             server::check(&config)?;
             log::logger().flush();
             print(b"the configuration is valid\n")
         }
         Invocation::Print(text) => print(&text),
-    });
-    if let Err(error) = &outcome {
-        server::logging::report_fatal(error);
     }
-    log::logger().flush();
-    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// The `main` of `ebbctl`. Not a stable interface.

@@ -19,6 +19,12 @@ impl Process {
         self.memory_mib("smaps_rollup", "Rss:")
     }
 
+    /// Less exact than [`resident_mib`](Self::resident_mib), which holds up a large process while it
+    /// counts.
+    pub fn rough_resident_mib(self) -> Result<f64> {
+        self.memory_mib("status", "VmRSS:")
+    }
+
     pub fn peak_resident_mib(self) -> Result<f64> {
         self.memory_mib("status", "VmHWM:")
     }

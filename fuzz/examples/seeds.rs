@@ -264,6 +264,8 @@ fn main() -> std::io::Result<()> {
         &text_file_words(REPLIES),
     )?;
     write("compressed_value", &compressed_value_seeds(), &[])?;
+    let frames = [[&[2, 255, 0, 1][..], &[0; 63]].concat(), b"\x01\x08\x02\0\0\0ab\0".into()];
+    write("handover_items", &frames, &[])?;
     write("flash_record", &noise_seeds(), &[])?;
     write("flash_file", &flash_file_seeds(), &[flash_file::MAGIC.into()])?;
     write("restart_file", &restart_seeds(), &[record(b"k", 0, 0, 2000, 0)])

@@ -8,6 +8,7 @@ pub mod conversation;
 mod flash;
 pub mod flash_file;
 pub mod flash_record;
+pub mod handover_items;
 pub mod meta;
 pub mod password_file;
 pub mod reply;

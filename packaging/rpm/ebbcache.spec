@@ -86,6 +86,8 @@ if ! cause=$(%{scripts}/with-flags /usr/bin/ebbcache --check 2>&1); then
     echo "Correct the files in /etc/sysconfig and restart the service," \
         "or go back: dnf swap ebbcache memcached" >&2
 fi
+if [ -d /run/systemd/system ]; then systemctl daemon-reload || :; fi
+if %{scripts}/upgrade-in-place; then rm -f %{before}/active; fi
 %{restore_service}
 
 %triggerprein -- memcached

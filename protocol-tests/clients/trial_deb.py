@@ -7,6 +7,7 @@ import pytest
 
 from packages.build import package
 from packages.machine import Machine, boot
+from servers import wait_until
 
 EBBCACHE = ("/usr/bin/ebbcache", "memcache")
 MEMCACHED = ("/usr/bin/memcached", "memcache")
@@ -134,11 +135,21 @@ def test_an_upgrade_keeps_the_items_of_a_warm_cache(machine: Machine) -> None:
     assert machine.ask("ms kept 1\r\nx\r\n", "TCP:127.0.0.1:11211") == "HD"
 
     first_pid = machine.run("cat /run/memcached/memcached.pid")
+    # This client stays connected until the upgrade is over.
+    client = "echo mn; until test -e /opt/done; do sleep 0.1; done; echo mg kept v; echo quit"
+    machine.run(f"systemd-run sh -c '({client}) | socat -t 30 - TCP:127.0.0.1:11211 >/opt/replies'")
+    wait_until(lambda: machine.succeeds("grep MN /opt/replies"), "the client is connected")
     machine.run("dpkg-deb --raw-extract /opt/ebbcache.deb /opt/next")
     machine.run("sed -i 's/^Version: .*/&+next/' /opt/next/DEBIAN/control")
     machine.run(f"dpkg-deb -Znone --build /opt/next; {APT} install /opt/next.deb")
     assert machine.ask("mg kept v\r\n", "TCP:127.0.0.1:11211") == "VA 1\r\nx"
-    assert machine.run("cat /run/memcached/memcached.pid") != first_pid
+    pid = machine.run("cat /run/memcached/memcached.pid")
+    assert first_pid != pid == machine.run("systemctl show memcached --value --property MainPID")
+    assert machine.server_on(11211)[0] == "/usr/bin/ebbcache"
+    machine.run("touch /opt/done")
+    wait_until(lambda: machine.succeeds("grep 'VA 1' /opt/replies"), "the client has its answer")
+    machine.run("systemctl restart memcached")
+    assert machine.ask("mg kept v\r\n", "TCP:127.0.0.1:11211") == "VA 1\r\nx"
 
     machine.run(f"{APT} install /opt/memcached.deb")
     assert machine.server_on(11211) == MEMCACHED

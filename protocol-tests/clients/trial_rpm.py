@@ -59,7 +59,9 @@ def test_a_machine_that_never_had_memcached(machine: Machine) -> None:
     assert machine.server_on(11211) == ("/usr/bin/ebbcache", "memcached")
 
     first_pid = machine.run("systemctl show memcached --property MainPID")
+    assert machine.ask("ms kept 1\r\nx\r\n", "TCP:127.0.0.1:11211") == "HD"
     machine.run(f"{DNF} reinstall /opt/ebbcache.rpm")
+    assert machine.ask("mg kept\r\n", "TCP:127.0.0.1:11211") == "HD"
     assert machine.service() == ("active", "enabled")
     assert machine.run("systemctl show memcached --property MainPID") != first_pid
 

@@ -26,6 +26,15 @@ def configure(machine: Machine, *lines: str) -> None:
     machine.run("systemctl restart memcached")
 
 
+def upgrade(machine: Machine, unit: str) -> None:
+    show = f"systemctl show {unit} --value --property"
+    old = machine.run(f"{show} MainPID")
+    machine.run(f"systemctl kill --kill-whom=main -s USR2 {unit}")
+    wait_until(lambda: not machine.succeeds(f"test -e /proc/{old}"), "the old process has gone")
+    assert machine.run(f"{show} MainPID") not in (old, "0")
+    assert machine.run(f"{show} NRestarts; {show} ActiveState").split() == ["0", "active"]
+
+
 def test_a_socket_a_pid_file_locked_memory_and_the_files_for_items(machine: Machine) -> None:
     files = "-e /srv/cache/items", "-o ext_path=/srv/cache/flash:256m", "--flash-buffered"
     configure(machine, "-s /run/memcached/socket", "-P /srv/cache/pid", "-k", *files)
@@ -34,6 +43,7 @@ def test_a_socket_a_pid_file_locked_memory_and_the_files_for_items(machine: Mach
     pid = machine.run("cat /srv/cache/pid")
     assert pid == machine.run("systemctl show memcached --value --property MainPID")
     assert int(machine.run(f"grep VmLck /proc/{pid}/status").split()[1]) > 0
+    upgrade(machine, "memcached")
     machine.run("systemctl restart memcached")
     assert machine.ask("mg a v\r\n", "UNIX:/run/memcached/socket") == "VA 1\r\nx"
     assert "WARN" not in machine.run("journalctl --unit=memcached")
@@ -56,6 +66,9 @@ def test_tls_and_passwords_and_their_reload(machine: Machine) -> None:
     machine.run("echo ann:two >/etc/cache/passwords; systemctl reload memcached")
     wait_until(lambda: admits("ann two"), "the new password counts")
     assert not admits("ann one")
+    machine.run("chown root /etc/cache/own.pem; systemctl restart memcached")
+    upgrade(machine, "memcached")
+    assert admits("ann two")
 
 
 def test_without_an_address_it_listens_everywhere_like_memcached(machine: Machine) -> None:
@@ -107,4 +120,6 @@ def test_the_tar_installs_as_its_readme_says(program: Path, tmp_path: Path) -> N
         assert machine.server_on(11211)[0] == "/usr/local/bin/ebbcache"
         assert machine.ask("ms a 1\r\nx\r\n", TCP) == "HD"
         machine.run("systemctl reload ebbcache; systemctl restart ebbcache")
+        assert machine.ask("mg a v\r\n", TCP) == "VA 1\r\nx"
+        upgrade(machine, "ebbcache")
         assert machine.ask("mg a v\r\n", TCP) == "VA 1\r\nx"

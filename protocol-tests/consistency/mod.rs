@@ -9,6 +9,7 @@ mod history;
 mod moves;
 mod record;
 mod tally;
+mod upgrades;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;

@@ -200,6 +200,12 @@ impl Client {
         assert!(rest.is_empty(), "expected a close, got {}", shown(&rest));
     }
 
+    /// Like [`Self::expect_closed`], but a reset or a TLS stream without its last message fails.
+    #[track_caller]
+    pub fn expect_clean_close(&mut self) {
+        assert_eq!(self.reader.read_to_end(&mut Vec::new()).expect("an orderly close"), 0);
+    }
+
     /// Stops at the first wrong byte, so that a wrong reply that is shorter fails at once.
     fn compare_reply(&mut self, mut expected: &[u8]) -> Result<(), String> {
         let whole = expected;

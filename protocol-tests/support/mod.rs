@@ -23,7 +23,7 @@ pub use client::Client;
 pub use commands::{Item, set_request};
 pub use records::record;
 pub use relay::{Relay, Weather};
-pub use server::{Launch, LogPipe, Server};
+pub use server::{Launch, LogPipe, Server, anonymous_bytes_of};
 pub use stats::{Stats, field};
 
 pub const MIB: u64 = 1 << 20;

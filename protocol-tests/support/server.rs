@@ -2,18 +2,20 @@
 
 use std::io::{self, BufRead, BufReader};
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, fs};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use rustix::process::{PidfdFlags, pidfd_open, pidfd_send_signal};
 use tempfile::TempDir;
 
-use super::{Client, eventually};
+use super::{Client, PATIENCE, eventually};
 
 const READY: &str = "listening on ";
 
@@ -96,7 +98,14 @@ impl Launch {
             let log = Arc::clone(&log);
             move || follow(pipe, &log, self.log_pipe)
         });
-        Server { child, log, follower, directory: self.directory }
+        Server {
+            child,
+            successors: Vec::new(),
+            completed_upgrades: 0,
+            log,
+            follower,
+            directory: self.directory,
+        }
     }
 
     /// Returns once the server is ready.
@@ -176,6 +185,9 @@ fn follow(pipe: ChildStderr, log: &Mutex<String>, mode: LogPipe) -> Option<BufRe
 /// A server process, killed when dropped. Its log is shown when the test fails.
 pub struct Server {
     child: Child,
+    /// The processes that have replaced it. A handle cannot come to mean another process.
+    successors: Vec<(Pid, OwnedFd)>,
+    completed_upgrades: usize,
     log: Arc<Mutex<String>>,
     follower: JoinHandle<Option<BufReader<ChildStderr>>>,
     directory: TempDir,
@@ -236,8 +248,52 @@ impl Server {
         self.log().lines().find(|line| line.contains(text)).expect("one line holds it").into()
     }
 
+    /// The process that serves now.
     pub fn pid(&self) -> Pid {
-        Pid::from_raw(self.child.id().cast_signed())
+        self.successors.last().map_or(Pid::from_raw(self.child.id().cast_signed()), |(pid, _)| *pid)
+    }
+
+    #[track_caller]
+    pub fn upgrade(&mut self) {
+        self.begin_upgrade();
+        self.finish_upgrade();
+    }
+
+    /// Sends SIGUSR2, and waits until the new process serves.
+    #[track_caller]
+    pub fn begin_upgrade(&mut self) {
+        let (start, deadline) = (self.log.lock().unwrap().len(), Instant::now() + PATIENCE);
+        self.signal(Signal::SIGUSR2);
+        let pid = loop {
+            let news = self.log.lock().unwrap()[start..].to_owned();
+            assert!(Instant::now() < deadline && !news.contains("failed"), "no upgrade: {news}");
+            if let Some((before, _)) = news.split_once(", which is ebbcache") {
+                break before.rsplit(' ').next().unwrap().parse().expect("a process id");
+            }
+            thread::sleep(Duration::from_millis(1));
+        };
+        let handle = pidfd_open(rustix::process::Pid::from_raw(pid).unwrap(), PidfdFlags::empty());
+        self.successors.push((Pid::from_raw(pid), handle.expect("the new process is running")));
+    }
+
+    /// Waits until the old process has handed everything over.
+    #[track_caller]
+    pub fn finish_upgrade(&mut self) {
+        self.completed_upgrades += 1;
+        eventually("the upgrade is complete", || {
+            self.log().matches("the upgrade is complete").count() >= self.completed_upgrades
+        });
+    }
+
+    /// For when the new process has died, and the old one serves again.
+    pub fn forget_successor(&mut self) {
+        self.successors.pop();
+    }
+
+    #[track_caller]
+    pub fn wait_for_first_process(&mut self) -> ExitStatus {
+        eventually("the first process exits", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap()
     }
 
     pub fn signal(&self, signal: Signal) {
@@ -260,10 +316,7 @@ impl Server {
 
     /// Resident memory that no file is behind. Zero once the process has ended.
     pub fn anonymous_bytes(&self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).expect("/proc");
-        let size =
-            status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB"));
-        size.map_or(0, |size| size.trim().parse::<u64>().expect("kibibytes") * 1024)
+        anonymous_bytes_of(self.pid())
     }
 
     /// The highest that [`Self::resident_bytes`] has been.
@@ -298,8 +351,19 @@ impl Server {
     }
 }
 
+/// Zero once the process has ended.
+pub fn anonymous_bytes_of(pid: Pid) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let size = status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB"));
+    size.map_or(0, |size| size.trim().parse::<u64>().expect("kibibytes") * 1024)
+}
+
 impl Drop for Server {
     fn drop(&mut self) {
+        for (_, handle) in &self.successors {
+            // It fails for a process that has ended.
+            _ = pidfd_send_signal(handle, rustix::process::Signal::KILL);
+        }
         let ended = self.child.try_wait();
         // Both fail only for a process that has already been reaped.
         let _: io::Result<_> = self.child.kill().and_then(|()| self.child.wait());

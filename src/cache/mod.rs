@@ -45,16 +45,16 @@ pub use compression::{Damaged, Decoder, Dictionary};
 pub use eviction::{Automove, Guarantee, LruTuning};
 pub use item::{
     ClassId, EXPIRY_BYTES, HEADER_BYTES, Key, KeyHash, MAX_KEY_BYTES, Place, Stub, Weight,
-    doublings,
+    doublings, share_hash_seed,
 };
 pub use maintenance::{Compressor, Rest, Scan};
 pub use memory::{
     Account, Admission, Claim, OwnedValue, Pages, TransferBudget, Value, ValueBuilder, Waiter,
 };
 pub use operations::{
-    Adjust, Adjusted, CompressionReport, Countdown, Cursor, Delete, Deleted, Exported, Fetch,
-    FlashValue, HORIZON_SECONDS, Handle, Hit, Import, Imported, Invalidated, Lookahead, Mode,
-    NeedsFetch, PendingReads, Portion, Report, Store, Stored, Ticket, Wait,
+    Adjust, Adjusted, CompressionReport, Continuity, Countdown, Cursor, Delete, Deleted, Exported,
+    Fetch, FlashValue, HORIZON_SECONDS, Handle, Hit, Import, Imported, Invalidated, Lookahead,
+    Mode, NeedsFetch, PendingReads, Portion, Report, Store, Stored, TakeCursor, Ticket, Wait,
 };
 pub use shard::{Count, Event, Found, ItemInfo, Observer, Options, Reason, Restored};
 pub use sizing::{

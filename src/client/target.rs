@@ -35,6 +35,11 @@ impl Target {
         self.address.as_socket()
     }
 
+    /// The address alone, which is the same whatever name it was found by.
+    pub(crate) fn address_text(&self) -> String {
+        self.tcp_address().map_or_else(|| self.name.to_string(), |address| address.to_string())
+    }
+
     pub(crate) fn has_address_of(&self, other: &Self) -> bool {
         self.address == other.address
     }

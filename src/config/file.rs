@@ -4,8 +4,6 @@
 //! backslashes follow the shell's rules.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
-use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
@@ -13,6 +11,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Command, FromArgMatches};
 
 use super::flags::CommandLine;
+use super::kept_files;
 use super::launch::{self, Repaired};
 use super::text::text_lines;
 use super::{validate, values};
@@ -57,8 +56,7 @@ fn value_of<'a>(flag: &str, word: &'a OsStr) -> Option<&'a OsStr> {
 }
 
 fn read(command: &Command, path: &Path) -> anyhow::Result<Expanded> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    let bytes = kept_files::read(path, MAX_FILE_BYTES + 1)?;
     ensure!(bytes.len() <= MAX_FILE_BYTES, "it is larger than 1 MiB");
     let mut file = Expanded::default();
     for line in text_lines(&bytes)? {

@@ -9,6 +9,7 @@ mod flags;
 mod flash;
 mod generate;
 mod invocation;
+pub(crate) mod kept_files;
 mod launch;
 mod listen;
 mod lru;

@@ -1,18 +1,18 @@
 //! Reads certificates and keys from their files.
 
-use std::fs;
 use std::path::Path;
 
 use anyhow::{anyhow, bail, ensure};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+use super::kept_files;
 use super::settings::KeyFormat;
 use super::text::text_lines;
 
 /// Reads the certificates of a PEM file, and fails if there is none.
 pub(crate) fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let text = tidy(&fs::read(path)?)?;
+    let text = tidy(&kept_files::read(path, usize::MAX)?)?;
     let found: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
         .collect::<Result<_, _>>()
         .map_err(damaged)?;
@@ -32,7 +32,7 @@ pub(crate) fn private_key(
     path: &Path,
     format: KeyFormat,
 ) -> anyhow::Result<PrivateKeyDer<'static>> {
-    let bytes = fs::read(path)?;
+    let bytes = kept_files::read(path, usize::MAX)?;
     let der = match format {
         KeyFormat::Der => bytes,
         KeyFormat::Pem => match PrivateKeyDer::from_pem_slice(tidy(&bytes)?.as_bytes()) {

@@ -22,6 +22,11 @@ const PRIVATE: u32 = 0o600;
 /// The smallest alignment that direct I/O allows on any disk.
 const SECTOR_BYTES: usize = 512;
 
+const IN_USE: &str = "another server is using it, or it is named twice";
+
+/// A file's device and inode.
+pub(crate) type FileIdentity = (u64, u64);
+
 /// An open, locked flash file. Dropping it before [`begin_run`](Self::begin_run) means that
 /// start-up has failed, and frees the disk space that was reserved for it.
 pub(super) struct File {
@@ -102,19 +107,31 @@ fn read_header(file: &fs::File, given: &FlashFile) -> anyhow::Result<Option<Flas
 
 impl File {
     /// `may_be_restored` says that there is a restart file, which may refer to values in this one.
-    pub(super) fn open(given: &FlashFile, may_be_restored: bool) -> anyhow::Result<Self> {
-        Self::claim(given, may_be_restored).with_context(|| refusal(given))
+    /// A file in `locked` is left to the lock of the process that this one replaces.
+    pub(super) fn open(
+        given: &FlashFile,
+        may_be_restored: bool,
+        locked: &[FileIdentity],
+    ) -> anyhow::Result<Self> {
+        Self::claim(given, may_be_restored, locked).with_context(|| refusal(given))
     }
 
-    fn claim(given: &FlashFile, may_be_restored: bool) -> anyhow::Result<Self> {
+    fn claim(
+        given: &FlashFile,
+        may_be_restored: bool,
+        locked: &[FileIdentity],
+    ) -> anyhow::Result<Self> {
         let (file, is_new) = match options().create_new(true).open(&given.path) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 (options().create(true).open(&given.path)?, false)
             }
             created => (created?, true),
         };
-        ensure!(disk::try_lock(&file)?, "another server is using it, or it is named twice");
         let metadata = file.metadata()?;
+        ensure!(
+            disk::try_lock(&file)? || locked.contains(&(metadata.dev(), metadata.ino())),
+            IN_USE
+        );
         let is_own = check_kind_and_owner(given, &metadata)?;
         let header = read_header(&file, given)?;
         let mut claimed = Self {
@@ -211,6 +228,20 @@ impl File {
             );
         }
         disk::set_direct(&self.file, false)
+    }
+
+    pub(super) fn identity(&self) -> io::Result<FileIdentity> {
+        self.file.metadata().map(|metadata| (metadata.dev(), metadata.ino()))
+    }
+
+    pub(super) fn lock(&self) -> anyhow::Result<()> {
+        ensure!(disk::try_lock(&self.file)?, IN_USE);
+        Ok(())
+    }
+
+    pub(super) fn unlock(&self) {
+        // If this fails, the lock ends with the process.
+        _ = disk::unlock(&self.file);
     }
 
     pub(super) fn header(&self) -> Option<FlashHeader> {

@@ -22,7 +22,7 @@ use anyhow::Context as _;
 
 use crate::cache::{Cache, TierOptions, Time, segment_bytes};
 use crate::config::{Config, FlashFile, FlashOptions};
-use file::File;
+use file::{File, FileIdentity};
 pub use layout::{FlashLocation, Layout};
 use threads::FlashThreads;
 use volume::Volume;
@@ -61,10 +61,28 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<Vec<FlashFile>> {
 
 impl Flash {
     /// Opens and locks the files, or returns `None` if none is configured. The values in them stay
-    /// intact until [`start`](Self::start).
+    /// intact until [`begin_run`](Self::begin_run).
     pub fn open(config: &Config, may_be_restored: bool) -> anyhow::Result<Option<Self>> {
+        Self::open_files(config, may_be_restored, &[])
+    }
+
+    /// Opens the files while the process that this one replaces still uses those in `locked`. They
+    /// have to be [locked](Self::lock) later.
+    pub(crate) fn open_beside(
+        config: &Config,
+        locked: &[FileIdentity],
+    ) -> anyhow::Result<Option<Self>> {
+        Self::open_files(config, true, locked)
+    }
+
+    fn open_files(
+        config: &Config,
+        may_be_restored: bool,
+        locked: &[FileIdentity],
+    ) -> anyhow::Result<Option<Self>> {
         let Some(options) = config.flash.clone() else { return Ok(None) };
-        let files = check(config)?.into_iter().map(|file| File::open(&file, may_be_restored));
+        let files =
+            check(config)?.into_iter().map(|file| File::open(&file, may_be_restored, locked));
         let files = files.collect::<anyhow::Result<Vec<_>>>()?;
         let sizes: Vec<_> = files.iter().map(|file| file.bytes).collect();
         // A restart file's locations assume the previous run's segment size, so keep that size if
@@ -97,7 +115,7 @@ impl Flash {
         }
     }
 
-    /// Before [`start`](Self::start), the layout has the previous run's ids.
+    /// Before [`begin_run`](Self::begin_run), the layout has the previous run's ids.
     pub fn layout(&self) -> Layout {
         self.volume.layout()
     }
@@ -111,9 +129,19 @@ impl Flash {
         threads::start_writers(cache, &self.volume, now).context(NO_THREADS)
     }
 
-    /// Gives the files new run ids and starts the other threads. Earlier restart files no longer match
+    pub(crate) fn start_readers(
+        &self,
+        cache: &Arc<Cache>,
+        now: impl Fn() -> Time + Clone + Send + 'static,
+    ) -> anyhow::Result<()> {
+        self.threads
+            .start_readers(cache, &self.volume, self.options.readers, now)
+            .context(NO_THREADS)
+    }
+
+    /// Gives the files new run ids, and starts to compact them. Earlier restart files no longer match
     /// the files after this.
-    pub(crate) fn start(
+    pub(crate) fn begin_run(
         &self,
         cache: &Arc<Cache>,
         now: impl Fn() -> Time + Clone + Send + 'static,
@@ -127,15 +155,42 @@ impl Flash {
                 segment_bytes >> 10
             );
         }
-        let started = self.threads.start(cache, &self.volume, self.options.readers, now);
-        started.context(NO_THREADS)
+        self.threads.start_cleaner(cache, &self.volume, now).context(NO_THREADS)
+    }
+
+    /// Stops all writing, once the buffers have reached the files. Values can still be read. Returns
+    /// false if the disk has stalled.
+    pub(crate) fn pause(&self, cache: &Cache, now: Time) -> bool {
+        self.threads.stop_cleaner(PATIENCE)
+            && cache.tier().is_some_and(|tier| {
+                tier.set_paused(true);
+                tier.write_out(PATIENCE, now)
+            })
+    }
+
+    pub(crate) fn resume(&self, cache: &Cache) {
+        cache.tier().inspect(|tier| tier.set_paused(false));
+        self.threads.resume_cleaner();
+    }
+
+    pub(crate) fn identities(&self) -> std::io::Result<Vec<FileIdentity>> {
+        self.volume.files().map(File::identity).collect()
+    }
+
+    pub(crate) fn lock(&self) -> anyhow::Result<()> {
+        self.volume.files().try_for_each(|file| {
+            file.lock().with_context(|| format!("cannot lock {}", file.path.display()))
+        })
+    }
+
+    pub(crate) fn unlock(&self) {
+        self.volume.files().for_each(File::unlock);
     }
 
     /// Writes out the buffers and syncs the files. Call after the workers have stopped. Returns
     /// whether every value reached the disk.
     pub(crate) fn finish(&self, cache: &Cache, now: Time) -> bool {
-        let is_written = self.threads.stop_cleaner(PATIENCE)
-            && cache.tier().is_some_and(|tier| tier.write_out(PATIENCE, now));
+        let is_written = self.pause(cache, now);
         self.threads.faults.lock().write(cache, &self.volume);
         let outcome = if is_written {
             self.volume.sync()

@@ -50,8 +50,8 @@ pub(super) fn start_writers(
 }
 
 impl FlashThreads {
-    /// Starts all but the writers.
-    pub(super) fn start(
+    /// Also starts the thread that logs faults.
+    pub(super) fn start_readers(
         &self,
         cache: &Arc<Cache>,
         volume: &Arc<Volume>,
@@ -65,14 +65,26 @@ impl FlashThreads {
                 cache.serve_flash_reads(&*volume, &mut buffer, IDLE, &now)
             })?;
         }
-        let ((cache, volume, now), mut scan) = (shared(), Scan::default());
-        let cleaner = Arc::clone(&self.cleaner);
-        repeat("flash-clean".into(), move || cleaner.step(&cache, &volume, &mut scan, &now))?;
         let ((cache, volume, _), faults) = (shared(), Arc::clone(&self.faults));
         repeat("fault-log".into(), move || {
             let pause = faults.lock().write(&cache, &volume);
             thread::sleep(pause);
         })
+    }
+
+    pub(super) fn start_cleaner(
+        &self,
+        cache: &Arc<Cache>,
+        volume: &Arc<Volume>,
+        now: impl Fn() -> Time + Send + 'static,
+    ) -> io::Result<()> {
+        let (cache, volume, mut scan) = (Arc::clone(cache), Arc::clone(volume), Scan::default());
+        let cleaner = Arc::clone(&self.cleaner);
+        repeat("flash-clean".into(), move || cleaner.step(&cache, &volume, &mut scan, &now))
+    }
+
+    pub(super) fn resume_cleaner(&self) {
+        self.cleaner.is_stopping.store(false, Relaxed);
     }
 
     /// Stops the cleaner. Returns false if it is still working on a segment after `patience`.

@@ -42,6 +42,10 @@ impl Volume {
         Self { files: files.collect(), segment_bytes, last_error: Mutex::default() }
     }
 
+    pub(super) fn files(&self) -> impl Iterator<Item = &File> {
+        self.files.iter().map(|(file, _)| file)
+    }
+
     pub(super) fn segments(&self) -> usize {
         self.files.last().map_or(0, |(_, part)| (part.end / self.segment_bytes as u64) as usize)
     }

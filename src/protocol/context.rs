@@ -81,7 +81,7 @@ impl Context {
         });
     }
 
-    pub(super) fn is_warming(&self) -> bool {
+    fn is_warming(&self) -> bool {
         self.warming.is_some()
     }
 
@@ -92,7 +92,8 @@ impl Context {
         reads: &mut PendingReads,
     ) -> Result<(), Wait> {
         let Some(warming) = &self.warming else { return Ok(()) };
-        warming.await_item(&mut Call { cache: &mut self.cache, key, reads, now: self.now.time })
+        warming
+            .await_item(&mut Call { cache: &mut self.cache, key, reads, now: self.now.time }, true)
     }
 
     /// A plain `get`, which returns whether it was a hit. On a hit, `reply` is called under the
@@ -185,8 +186,9 @@ impl Context {
         let (cache, now) = (&mut self.cache, self.now.time);
         match (wait, need, &self.warming) {
             (Wait::Flash, Need::Value, _) => cache.read_ahead(key, reads, now),
-            (Wait::Fetch, Need::Value | Need::Item, Some(warming)) => {
-                warming.fetch_ahead(&mut Call { cache, key, reads, now })
+            (Wait::Fetch, _, Some(warming)) => {
+                let depends_on_item = !matches!(need, Need::Nothing);
+                warming.fetch_ahead(&mut Call { cache, key, reads, now }, depends_on_item)
             }
             _ => true,
         }

@@ -7,7 +7,7 @@
 //!
 //! - `session`
 //! - `text`, then `meta` and `binary`
-//! - `body`, then `state`
+//! - `body` and `suspend`, then `state`
 //! - `retrieval`, `dump` and `upload`, which are the requests that can outlast a turn
 //! - `prefix`
 //! - `context`, then `service`, `journal` and `watch`
@@ -28,6 +28,7 @@ mod retrieval;
 mod service;
 mod session;
 mod state;
+mod suspend;
 mod text;
 mod upload;
 mod watch;
@@ -40,4 +41,5 @@ pub use output::Output;
 pub(crate) use service::cache_options;
 pub use service::{Host, Service};
 pub use session::{Pause, Session};
+pub(crate) use suspend::SavedSession;
 pub(crate) use watch::WatchStream;

@@ -47,6 +47,16 @@ impl Now {
         deadline.remaining(self.time).map_or(-1, |left| left.as_micros().div_ceil(1_000_000) as i64)
     }
 
+    /// The expiry time that a client would send for this deadline.
+    pub(super) fn expiry_for(self, deadline: Deadline) -> i64 {
+        match self.ttl(deadline) {
+            -1 => 0,
+            0 => -1,
+            seconds @ ..=LONGEST_RELATIVE_SECONDS => seconds,
+            _ => self.unix_expiry(deadline).map_or(0, u64::cast_signed),
+        }
+    }
+
     /// The Unix second of a deadline. Deadlines are stored rounded down to 1/128 s. Adding 10 ms
     /// undoes that, so that a Unix time reads back as it was given.
     pub(super) fn unix_expiry(self, deadline: Deadline) -> Option<u64> {

@@ -5,6 +5,7 @@ use arrayvec::ArrayVec;
 use super::admission::LineAllowance;
 use super::context::Context;
 use super::errors::{BAD_EXPIRY, BAD_FORMAT};
+use super::now::Now;
 use super::output::Output;
 use super::words::{self, Words};
 use crate::cache::{
@@ -35,6 +36,15 @@ impl GetCommand {
             _ => return None,
         };
         Some(Self { shows_cas, touches })
+    }
+
+    fn name(self) -> &'static [u8] {
+        match (self.shows_cas, self.touches) {
+            (false, false) => b"get",
+            (true, false) => b"gets",
+            (false, true) => b"gat",
+            (true, true) => b"gats",
+        }
     }
 }
 
@@ -260,6 +270,20 @@ impl Retrieval {
 
     pub(super) fn unserved_keys(&self) -> Words<'_> {
         Words(&self.line[self.served_bytes..])
+    }
+
+    /// The input that has been gathered so far.
+    pub(super) fn gathered_input(&self) -> Vec<u8> {
+        [self.request.command.name(), &self.line].concat()
+    }
+
+    /// A request for the keys that have not been served, or `None` if there are none.
+    pub(super) fn remaining_request(&self, now: Now) -> Option<Vec<u8>> {
+        let keys = self.unserved_keys();
+        keys.clone().next()?;
+        let expiry = self.request.touch.map(|deadline| format!(" {}", now.expiry_for(deadline)));
+        let expiry = expiry.unwrap_or_default();
+        Some([self.request.command.name(), expiry.as_bytes(), b" ", keys.0, b"\r\n"].concat())
     }
 
     /// Serves some more of the keys, and returns whether the reply is complete.

@@ -5,9 +5,12 @@ use std::sync::mpsc::TryRecvError;
 
 use super::body::Body;
 use super::context::{Context, Need};
+use super::now::Now;
 use super::output::Output;
 use super::retrieval::Gathered;
+use super::service::Service;
 use super::state::{Next, SessionState};
+use super::suspend::SavedSession;
 use super::text::FastGets;
 use super::upload::{FinishedUpload, Upload};
 use super::{binary, text};
@@ -52,6 +55,44 @@ impl Session {
     pub fn new(protocol: Protocol, needs_login: bool) -> Self {
         let (state, reads) = (SessionState::Ready, PendingReads::default());
         Self { state, protocol, is_admitted: !needs_login, reads }
+    }
+
+    /// The session for another process, and the input that its unfinished request stands for. `None`
+    /// if the connection is to be closed once `output` has been sent.
+    pub(crate) fn save(
+        self,
+        context: &Context,
+        output: &mut Output,
+    ) -> Option<(SavedSession, Vec<u8>)> {
+        let mut saved = SavedSession {
+            is_binary: (self.protocol != Protocol::Auto)
+                .then_some(self.protocol == Protocol::Binary),
+            has_logged_in: self.is_admitted && context.service.config.authentication.is_some(),
+            is_peer: self.reads.fetches.is_peer,
+            ..SavedSession::default()
+        };
+        let input = saved.record(self.state, context, output)?;
+        Some((saved, input))
+    }
+
+    /// A client that never had to log in must do so now, if this process requires it.
+    pub(crate) fn resume_from(saved: &SavedSession, service: &Service, now: Now) -> Self {
+        let protocol = match saved.is_binary {
+            None => service.config.network.protocol,
+            Some(true) => Protocol::Binary,
+            Some(false) => Protocol::Ascii,
+        };
+        let needs_login = service.config.authentication.is_some() && !saved.has_logged_in;
+        let mut session = Self::new(protocol, needs_login);
+        session.reads.fetches.is_peer = saved.is_peer;
+        if !(needs_login && saved.watches.is_some()) {
+            session.state = saved.state(service, now);
+        }
+        session
+    }
+
+    pub(crate) fn is_watching(&self) -> bool {
+        matches!(self.state, SessionState::Watching(_))
     }
 
     /// Whether the session holds a part of the transfer budget until its client sends or reads

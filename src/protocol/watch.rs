@@ -125,6 +125,10 @@ pub(super) struct Watcher {
 }
 
 impl Watcher {
+    pub(super) fn streams(&self) -> u8 {
+        self.watchers.state.lock().backlogs[self.number].streams
+    }
+
     /// Moves some lines to the output, and returns whether more are waiting.
     pub(super) fn drain(&self, output: &mut Output) -> bool {
         let backlog = &mut self.watchers.state.lock().backlogs[self.number];

@@ -30,6 +30,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Context as _;
+use nix::unistd::{AccessFlags, access};
 
 use crate::flash::Layout;
 use crate::protocol::Now;
@@ -60,6 +61,19 @@ impl RestartFile {
     pub(crate) fn claim(path: &Path) -> anyhow::Result<Self> {
         let place = RestartPath::claim(path);
         place.map(Self).with_context(|| format!("cannot use -e {}", path.display()))
+    }
+
+    /// Fails where [`claim`](Self::claim) would, except that another server may have the file now.
+    pub(crate) fn check(path: &Path) -> anyhow::Result<()> {
+        // A claim would be refused by the running server that has this draft, or else discard it.
+        if !path.with_added_extension("saving").exists() {
+            return Self::claim(path).map(drop);
+        }
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+        let folder = folder.unwrap_or(Path::new("."));
+        access(folder, AccessFlags::W_OK | AccessFlags::X_OK).with_context(|| {
+            format!("cannot use -e {}: no file can be made in {}", path.display(), folder.display())
+        })
     }
 
     /// Loads the file into a cache that is not serving clients yet.

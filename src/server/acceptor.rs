@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use super::connection::Connection;
 use super::control::Control;
 use super::event_loop;
 use super::inbox::Inbox;
-use super::listener::{self, Address, Listener, Socket};
+use super::listener::{Address, Listener, Socket};
 use super::peers::Peer;
 use super::transport::Transport;
 use crate::protocol::{Service, Session};
@@ -37,40 +38,52 @@ pub(super) struct Acceptor {
     inboxes: Vec<Arc<Inbox>>,
     service: Arc<Service>,
     control: Arc<Control>,
+    switch: Arc<AcceptorSwitch>,
     warned_at: Option<Duration>,
 }
 
+pub(super) struct AcceptorSwitch {
+    is_on: AtomicBool,
+    waker: Waker,
+}
+
+impl AcceptorSwitch {
+    /// Ends the thread. Clients then wait in the listeners' queues.
+    pub(super) fn turn_off(&self) {
+        self.is_on.store(false, Relaxed);
+        self.waker.wake().expect("an event loop can be woken");
+    }
+}
+
 impl Acceptor {
-    /// Also returns a waker, which makes the acceptor notice that the server is stopping.
     pub(super) fn new(
-        listeners: Vec<Listener>,
+        listeners: &[Listener],
         inboxes: Vec<Arc<Inbox>>,
         service: &Arc<Service>,
         control: &Arc<Control>,
-    ) -> io::Result<(Self, Waker)> {
+    ) -> io::Result<(Self, Arc<AcceptorSwitch>)> {
         let poll = Poll::new()?;
-        let register = |mut listener: Listener| {
+        let register = |listener: &Listener| {
+            let mut listener = listener.try_clone()?;
             poll.registry().register(&mut listener, Token(0), Interest::READABLE)?;
             let address = Arc::new(listener.address.clone());
             Ok((listener, address))
         };
-        let listeners = listeners.into_iter().map(register).collect::<io::Result<_>>()?;
+        let listeners = listeners.iter().map(register).collect::<io::Result<_>>()?;
         let waker = Waker::new(poll.registry(), Token(1))?;
+        let switch = Arc::new(AcceptorSwitch { is_on: true.into(), waker });
         let (service, control) = (Arc::clone(service), Arc::clone(control));
-        Ok((Self { poll, listeners, inboxes, service, control, warned_at: None }, waker))
-    }
-
-    pub(super) fn announce(&self) {
-        listener::announce(
-            self.listeners.iter().map(|(listener, _)| listener),
-            &self.service.config,
-        );
+        let own = Arc::clone(&switch);
+        Ok((
+            Self { poll, listeners, inboxes, service, control, switch: own, warned_at: None },
+            switch,
+        ))
     }
 
     pub(super) fn run(mut self) {
         let mut events = Events::with_capacity(self.listeners.len() + 1);
         let counters = Arc::clone(&self.service.shared);
-        while !self.control.is_stopping.load(Relaxed) {
+        while self.switch.is_on.load(Relaxed) {
             let queue = (0..self.listeners.len()).map(|listener| self.accept_from(listener)).max();
             let is_stuck = queue == Some(AcceptQueue::Stuck);
             if !counters.is_listen_paused.swap(is_stuck, Relaxed) && is_stuck {
@@ -135,7 +148,7 @@ impl Acceptor {
             Peer::new(socket.as_fd().as_raw_fd(), address, Arc::clone(listener_address), now.time);
         self.control.peers.add(&peer);
         self.service.shared.connections.fetch_add(1, Relaxed);
-        self.service.shared.connections_accepted.add(1);
+        self.service.shared.connections_accepted.add_shared(1);
         peer.announce(&self.service, now, None);
         let session = Session::new(listener.protocol, self.service.config.authentication.is_some());
         let inbox =

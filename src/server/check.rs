@@ -37,7 +37,7 @@ pub(crate) fn check(config: &Config) -> anyhow::Result<()> {
         log::warn!("cannot write the pid file {}: {error:#}", path.display());
     }
     flash::check(config)?;
-    config.cache.restart_file.as_deref().map_or(Ok(()), can_save)
+    config.cache.restart_file.as_deref().map_or(Ok(()), RestartFile::check)
 }
 
 fn can_listen(place: &ListenAddress, http: Option<SocketAddr>) -> anyhow::Result<()> {
@@ -70,15 +70,6 @@ fn can_hold_socket(path: &Path) -> anyhow::Result<()> {
     let is_taken = fs::symlink_metadata(path).is_ok_and(|there| !there.file_type().is_socket());
     ensure!(!is_taken, "it exists and is not a socket");
     can_create(path)
-}
-
-fn can_save(path: &Path) -> anyhow::Result<()> {
-    // A claim would be refused by the running server that has this draft, or else discard it.
-    if path.with_added_extension("saving").exists() {
-        can_create(path).with_context(|| format!("cannot use -e {}", path.display()))
-    } else {
-        RestartFile::claim(path).map(drop)
-    }
 }
 
 fn can_create(path: &Path) -> anyhow::Result<()> {

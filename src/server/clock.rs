@@ -47,9 +47,31 @@ impl Clock {
         Self { start: read(STEADY), phase, skipped_micros: AtomicU64::new(0) }
     }
 
+    /// A clock that is behind another process's by a whole number of seconds, so that deadlines
+    /// convert exactly. The argument is that clock's [origin](Self::origin_nanos).
+    pub(super) fn in_step_with(origin_nanos: i64) -> Self {
+        let start = read(STEADY);
+        let phase_nanos = (start.as_nanos() as i64 - origin_nanos).rem_euclid(1_000_000_000);
+        Self { start, phase: Duration::from_nanos(phase_nanos as u64), skipped_micros: 0.into() }
+    }
+
+    /// When this clock read zero, in nanoseconds of the system's steady clock.
+    pub(super) fn origin_nanos(&self) -> i64 {
+        self.start.as_nanos() as i64 - self.phase.as_nanos() as i64
+    }
+
+    /// How far a clock with this origin is ahead of this one.
+    pub(super) fn lead_of(&self, origin_nanos: i64) -> Duration {
+        Duration::from_nanos((self.origin_nanos() - origin_nanos).try_into().unwrap_or(0))
+    }
+
+    pub(super) fn skipped(&self) -> Duration {
+        Duration::from_micros(self.skipped_micros.load(Relaxed))
+    }
+
     #[inline]
     pub(super) fn now(&self) -> Now {
-        let skipped = Duration::from_micros(self.skipped_micros.load(Relaxed));
+        let skipped = self.skipped();
         let time = Time::from_micros((self.phase + self.running() + skipped).as_micros() as u64);
         Now { time, wall: read(ClockId::CLOCK_REALTIME) + skipped }
     }

@@ -16,7 +16,7 @@ use super::transport::{MOST_READ_BYTES, Transport};
 use super::unread::Unread;
 use super::worker_state::WorkerState;
 use crate::cache::{Claim, Lookahead, PendingReads, Wait};
-use crate::protocol::{Context, Output, Pause, Session};
+use crate::protocol::{Context, Output, Pause, Service, Session};
 
 /// What a connection needs before its next turn.
 #[derive(Clone, Copy)]
@@ -94,6 +94,17 @@ pub(super) struct Connection {
     is_hung_up: bool,
     /// All of the client's input has been read.
     is_ended: bool,
+    /// The socket leads to a process that this one has replaced, and that waits to close its client.
+    closes_when_idle: bool,
+}
+
+/// What another process needs of a connection.
+pub(super) struct ConnectionParts {
+    pub(super) transport: Transport,
+    pub(super) peer: Arc<Peer>,
+    pub(super) session: Session,
+    pub(super) unread: Unread,
+    pub(super) output: Output,
 }
 
 impl Connection {
@@ -107,7 +118,37 @@ impl Connection {
             is_readable: false,
             is_hung_up: false,
             is_ended: false,
+            closes_when_idle: false,
         }
+    }
+
+    pub(super) fn into_parts(self) -> ConnectionParts {
+        let Self { transport, peer, session, leftovers, .. } = self;
+        let (unread, output) = leftovers.map(|left| (left.input, left.output)).unwrap_or_default();
+        ConnectionParts { transport, peer, session, unread, output }
+    }
+
+    /// Gives a new connection the input that another process had received for it.
+    pub(super) fn inherit(
+        &mut self,
+        input: &[u8],
+        closes_when_idle: bool,
+        service: &Service,
+        control: &Control,
+    ) {
+        self.closes_when_idle = closes_when_idle;
+        if !input.is_empty() {
+            let leftovers = self.leftovers.insert(Leftovers::new(service, control));
+            leftovers.input.append(input);
+            leftovers.claim.resize_on_credit(size_of::<Leftovers>() + leftovers.input.held_bytes());
+            // Nothing is read before this input has been used, as after any turn that was cut short.
+            self.pause = Pause::Wait(Wait::Turn);
+        }
+    }
+
+    /// Whether the connection needs a turn even if its client sends nothing.
+    pub(super) fn has_work(&self) -> bool {
+        self.leftovers.is_some() || self.session.is_watching()
     }
 
     #[inline]
@@ -320,6 +361,9 @@ impl Connection {
             Pause::Input | Pause::Watching if self.is_readable => {
                 ConnectionState::Waiting(Wait::Turn)
             }
+            Pause::Input if self.closes_when_idle && self.leftovers.is_none() => {
+                ConnectionState::Close(CloseReason::Normal)
+            }
             Pause::Input => ConnectionState::Reading,
             Pause::Watching => ConnectionState::Watching,
             Pause::Wait(wait) => ConnectionState::Waiting(wait),
@@ -370,7 +414,7 @@ impl Connection {
         if !unused.is_empty() || !output.is_empty() || self.holds_more_than_buffers() {
             let leftovers = self
                 .leftovers
-                .get_or_insert_with(|| Leftovers::new(&worker.context, &worker.control));
+                .get_or_insert_with(|| Leftovers::new(&worker.context.service, &worker.control));
             leftovers.input.append(&worker.input[unused]);
             leftovers.output = output.take_unsent();
         }
@@ -420,11 +464,11 @@ impl Connection {
 }
 
 impl Leftovers {
-    fn new(context: &Context, control: &Control) -> Box<Self> {
+    fn new(service: &Service, control: &Control) -> Box<Self> {
         Box::new(Self {
             input: Unread::default(),
             output: Output::default(),
-            claim: Claim::empty(context.service.cache.transfers()),
+            claim: Claim::empty(service.cache.transfers()),
             progressed_at: control.clock.running(),
             bytes_since_progress: 0,
             is_socket_full: false,

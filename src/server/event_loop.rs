@@ -7,10 +7,10 @@ use std::time::Duration;
 use anyhow::Context as _;
 use mio::{Events, Poll};
 
-pub(super) fn spawn(
+pub(super) fn spawn<T: Send + 'static>(
     name: &str,
-    run: impl FnOnce() + Send + 'static,
-) -> anyhow::Result<JoinHandle<()>> {
+    run: impl FnOnce() -> T + Send + 'static,
+) -> anyhow::Result<JoinHandle<T>> {
     let spawned = thread::Builder::new().name(name.into()).spawn(run);
     spawned.with_context(|| {
         format!("cannot start the thread {name}: too little memory, or too many threads")

@@ -17,6 +17,8 @@ use env_logger::Target;
 use log::{LevelFilter, Log, Metadata, Record};
 use parking_lot::{Condvar, Mutex};
 
+use crate::config::kept_files;
+
 const QUEUE_BYTES: usize = 512 << 10;
 const FLUSH_WAIT: Duration = Duration::from_secs(1);
 
@@ -29,7 +31,8 @@ static IS_IN_FILE: AtomicBool = AtomicBool::new(false);
 /// file that cannot be opened does not stop the server.
 pub(crate) fn start(verbosity: u32, file: Option<&Path>) -> anyhow::Result<()> {
     let file = file.filter(|_| !is_stderr_the_journal());
-    let opened = file.map(|path| File::options().append(true).create(true).mode(0o640).open(path));
+    let opened = file
+        .map(|path| kept_files::open(path, File::options().append(true).create(true).mode(0o640)));
     let (queue, failure) = match opened.transpose() {
         Ok(Some(opened)) => {
             IS_IN_FILE.store(true, Relaxed);

@@ -28,7 +28,7 @@ const STATES: [&str; 4] = ["conn_waiting", "conn_nread", "conn_mwrite", "conn_wa
 pub(super) struct Peer {
     pub(super) number: RawFd,
     pub(super) address: Address,
-    listener: Arc<Address>,
+    pub(super) listener: Arc<Address>,
     activity: AtomicU8,
     active_second: AtomicU32,
 }

@@ -202,6 +202,14 @@ impl Transport {
         self.tls.as_deref().map_or(0, |tls| tls.partial_record_bytes + unsent_bytes(tls))
     }
 
+    pub(super) fn is_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub(super) fn into_parts(self) -> (Socket, Option<ServerConnection>) {
+        (self.socket, self.tls.map(|tls| tls.connection))
+    }
+
     pub(super) fn is_handshaking(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.connection.is_handshaking())
     }

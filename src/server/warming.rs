@@ -1,31 +1,29 @@
-//! Starts `--warm-from` for this server.
+//! Starts fetching items from the servers of `--warm-from`, and from the process that this one
+//! replaces.
 
 use std::sync::Arc;
 
-use super::control::Control;
 use super::listener::{Address, Listener};
-use crate::cache::Deadline;
+use crate::cache::{Deadline, Time};
 use crate::client::Credentials;
-use crate::config::Config;
-use crate::protocol::Service;
-use crate::warm::{Node, Warming};
+use crate::config::{Config, WarmOptions};
+use crate::protocol::{Now, Service};
+use crate::warm::{Drain, Estate, Node, SourcePlan, Warming};
 
 /// Reads the login and the certificates for the sources, which may be readable only by root.
 pub(super) fn load_credentials(config: &Config) -> anyhow::Result<Option<Credentials>> {
-    let load = |warm: &crate::config::WarmOptions| Credentials::load(&warm.access, &warm.sources);
+    let load = |warm: &WarmOptions| Credentials::load(&warm.access, &warm.sources);
     config.warm.as_ref().map(load).transpose().map_err(|error| error.context("--warm-from"))
 }
 
-/// Call before the workers start.
-pub(super) fn start(
-    service: &Service,
-    control: &Arc<Control>,
-    listeners: &[Listener],
+/// Looks the sources' names up, which may take a while.
+pub(super) fn plan(
+    config: &Config,
     credentials: Option<Credentials>,
-) -> anyhow::Result<()> {
-    let Some((options, credentials)) = service.config.warm.as_ref().zip(credentials) else {
-        return Ok(());
-    };
+    listeners: &[Listener],
+    now: Now,
+) -> Option<SourcePlan> {
+    let (options, credentials) = config.warm.as_ref().zip(credentials)?;
     let tcp_address = |listener: &Listener| match listener.address {
         Address::Tcp(address) => Some(address),
         Address::Unix(_) => None,
@@ -34,12 +32,23 @@ pub(super) fn start(
     let node = Node {
         name: format!("{}:{}", host.display(), listeners[0].address),
         addresses: listeners.iter().filter_map(tcp_address).collect(),
-        max_item_bytes: service.config.cache.max_item_bytes,
-        until: options.until.map_or(Deadline::NEVER, |time| control.clock.now().deadline_at(time)),
+        max_item_bytes: config.cache.max_item_bytes,
+        until: options.until.map_or(Deadline::NEVER, |time| now.deadline_at(time)),
     };
-    let control = Arc::clone(control);
-    let clock = Arc::new(move || control.clock.now().time);
-    let warming = Warming::start(&service.cache, clock, (options, credentials, &node))?;
+    Some(SourcePlan::new(options, credentials, node, now.time))
+}
+
+/// Call before the workers start. Returns the work of draining the estate, if there is one.
+pub(super) fn start(
+    service: &Service,
+    clock: impl Fn() -> Time + Send + Sync + 'static,
+    sources: Option<SourcePlan>,
+    estate: Option<Estate>,
+) -> anyhow::Result<Option<Drain>> {
+    if sources.is_none() && estate.is_none() {
+        return Ok(None);
+    }
+    let (warming, drain) = Warming::start(&service.cache, Arc::new(clock), sources, estate)?;
     service.warming.get_or_init(|| warming);
-    Ok(())
+    Ok(drain)
 }

@@ -13,11 +13,11 @@ use slab::Slab;
 use super::budget::{Contention, LEAST_STALL_TIMEOUT};
 use super::connection::{CloseReason, Connection, ConnectionState, Turn};
 use super::control::Control;
-use super::event_loop;
-use super::inbox::Inbox;
+use super::inbox::{Departure, Inbox};
 use super::stopwatch::Stopwatch;
 use super::transport::Transport;
 use super::worker_state::WorkerState;
+use super::{departure, event_loop};
 use crate::cache::{Lookahead, Wait};
 use crate::protocol::Context;
 
@@ -116,7 +116,7 @@ impl Worker {
     pub(super) fn run(mut self) {
         let mut events = Events::with_capacity(EVENTS_PER_WAIT);
         let mut due = Vec::new();
-        while !self.state.control.is_stopping.load(Relaxed) {
+        while !self.inbox.is_closed() {
             let timeout = self.timeout();
             event_loop::wait(&mut self.poll, &mut events, timeout);
             for event in &events {
@@ -128,6 +128,9 @@ impl Worker {
                     None => {
                         self.add_new_connections();
                         self.unpark();
+                        if let Some(departure) = self.inbox.take_departure() {
+                            return self.depart(departure);
+                        }
                     }
                 }
             }
@@ -143,6 +146,15 @@ impl Worker {
             }
             self.state.context.submit_queued();
         }
+    }
+
+    #[cold]
+    fn depart(mut self, Departure { _serving: serving, channel }: Departure) {
+        self.state.context.submit_queued();
+        drop(serving);
+        let connections = self.slots.drain().map(|slot| slot.connection);
+        let connections = connections.chain(self.inbox.take_arrivals()).collect();
+        departure::run(connections, &mut self.state, &self.inbox, &channel);
     }
 
     #[inline]
@@ -202,8 +214,9 @@ impl Worker {
                 registry.register(&mut transport.socket, Token(number), Transport::interest())
             {
                 self.set_state(number, Err(error));
-            } else if transport.is_handshaking() {
-                // A first turn starts the stall timeout, in case the client never sends anything.
+            } else if transport.is_handshaking() || self.slots[number].connection.has_work() {
+                // A first turn starts a handshake's stall timeout, in case the client never sends
+                // anything. A connection from the process that this one replaces may bring input.
                 self.set_state(number, Ok(ConnectionState::Waiting(Wait::Turn)));
             }
         }
@@ -415,7 +428,7 @@ impl Worker {
         connection.peer.announce(service, self.state.control.clock.now(), Some(reason));
         connection.transport.send_close_notify();
         self.state.control.peers.remove(&connection.peer);
-        self.inbox.note_departure();
+        self.inbox.note_closed_client();
         service.shared.connections.fetch_sub(1, Relaxed);
     }
 }

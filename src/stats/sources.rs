@@ -42,7 +42,12 @@ impl Sources {
 
     /// The servers of `--warm-from`.
     pub(crate) fn warm_sources(&self) -> Option<&warm::Sources> {
-        self.warming.get().map(|warming| &warming.sources)
+        self.warming.get()?.sources.as_ref()
+    }
+
+    /// The process that this one has replaced.
+    pub(crate) fn predecessor(&self) -> Option<&warm::Predecessor> {
+        self.warming.get()?.predecessor.as_ref()
     }
 
     pub(crate) fn reset(&self) {

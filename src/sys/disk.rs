@@ -17,12 +17,20 @@ const HOLE_STEP_BYTES: u64 = 8 << 20;
 /// Takes a write lock on the file, or returns false if another holder has one. memcached takes the
 /// same kind of lock on its extstore file, so the two exclude each other.
 pub(crate) fn try_lock(file: &File) -> io::Result<bool> {
-    let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
-    let lock = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
-    match fcntl(file, FcntlArg::F_OFD_SETLK(&lock)) {
+    match set_lock(file, libc::F_WRLCK) {
         Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
         outcome => Ok(outcome.map(|_| true)?),
     }
+}
+
+pub(crate) fn unlock(file: &File) -> io::Result<()> {
+    Ok(set_lock(file, libc::F_UNLCK).map(drop)?)
+}
+
+fn set_lock(file: &File, kind: libc::c_int) -> nix::Result<libc::c_int> {
+    let (l_type, l_whence) = (kind as _, libc::SEEK_SET as _);
+    let lock = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
+    fcntl(file, FcntlArg::F_OFD_SETLK(&lock))
 }
 
 pub(crate) fn allocated_bytes(metadata: &Metadata) -> u64 {

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
+use std::time::Duration;
 
 use crate::cache::{Cache, Claim, Deadline, Time};
 
@@ -63,6 +64,11 @@ impl Flushes {
         self.claim.resize_on_credit(bytes);
     }
 
+    /// How long until everything is covered, and the prefixes.
+    pub(super) fn export(&self, now: Time) -> (Option<Duration>, Vec<Box<[u8]>>) {
+        (self.all_at.remaining(now), self.prefixes.iter().cloned().collect())
+    }
+
     pub(super) fn cover_all(&self, now: Time) -> bool {
         self.all_at.has_passed(now)
     }
@@ -77,7 +83,6 @@ impl Flushes {
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
-    use std::time::Duration;
 
     use super::*;
     use crate::cache::Account;

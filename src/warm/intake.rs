@@ -51,6 +51,8 @@ struct Waiters {
 pub(super) enum Purpose {
     /// `warm copy`, for which nothing is evicted.
     Copy,
+    /// A command that needs no item, but must not leave one behind in the predecessor.
+    Overwrite,
     Client,
 }
 
@@ -106,6 +108,18 @@ impl Intake {
 }
 
 impl KeyLock<'_> {
+    /// For a flight that one place has finished with. If a client still waits for it, `send` may pass
+    /// it to another, and returns whether it has. Otherwise the flight ends.
+    pub(super) fn pass_on(&mut self, flight: Flight, send: impl FnOnce(Flight) -> bool) {
+        let waiters = self.stripe.flights.get(&self.hash);
+        if let Some(&Waiters { purpose, .. }) =
+            waiters.filter(|waiters| waiters.number == flight.number)
+            && !(purpose == Purpose::Client && send(Flight { purpose, ..flight }))
+        {
+            self.cancel_flight();
+        }
+    }
+
     /// Keeps the ticket until the key's flight ends. If there is no flight, starts one and passes it
     /// to `send`, which returns whether it has been sent.
     pub(super) fn join_flight(

@@ -1,4 +1,4 @@
-//! How workers pass work to a thread that waits in `poll`.
+//! How workers pass work to the thread that fetches.
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -13,22 +13,32 @@ pub(super) struct Mailbox<T> {
     queue: Mutex<Option<Vec<T>>>,
     length: AtomicUsize,
     is_notified: AtomicBool,
-    waker: Waker,
+    waker: Option<Waker>,
 }
 
 impl<T> Mailbox<T> {
     pub(super) fn new(waker: Waker) -> Self {
+        Self { waker: Some(waker), ..Self::polled() }
+    }
+
+    /// A mailbox whose receiver never sleeps, and needs no notice.
+    pub(super) fn polled() -> Self {
         let queue = Mutex::new(Some(Vec::new()));
-        Self { queue, length: 0.into(), is_notified: false.into(), waker }
+        Self { queue, length: 0.into(), is_notified: false.into(), waker: None }
     }
 
     /// Returns false if the mailbox is closed.
     pub(super) fn post(&self, message: T) -> bool {
+        self.try_post(message).is_ok()
+    }
+
+    /// Gives the message back if the mailbox is closed.
+    pub(super) fn try_post(&self, message: T) -> Result<(), T> {
         let mut queue = self.queue.lock();
-        let Some(queue) = &mut *queue else { return false };
+        let Some(queue) = &mut *queue else { return Err(message) };
         queue.push(message);
         self.length.store(queue.len(), Relaxed);
-        true
+        Ok(())
     }
 
     pub(super) fn len(&self) -> usize {
@@ -36,8 +46,10 @@ impl<T> Mailbox<T> {
     }
 
     pub(super) fn notify(&self) {
-        if self.len() > 0 && !self.is_notified.swap(true, AcqRel) {
-            self.waker.wake().expect("an event loop can be woken");
+        if let Some(waker) = self.waker.as_ref().filter(|_| self.len() > 0)
+            && !self.is_notified.swap(true, AcqRel)
+        {
+            waker.wake().expect("an event loop can be woken");
         }
     }
 

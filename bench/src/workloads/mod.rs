@@ -14,6 +14,7 @@ mod prefix;
 mod restart;
 mod sizing;
 mod speed;
+mod upgrade;
 
 use anyhow::{Context, Result};
 
@@ -81,6 +82,7 @@ const ALL: &[Workload] = &[
         restart::small_items,
         "saving and loading a full cache of small items",
     ),
+    workload("upgrade", upgrade::run, "what clients notice of SIGUSR2, at 2 and 10 GiB"),
     workload("ram-disk", restart::ram_disk, "peak memory of a restart through a RAM disk"),
 ];
 

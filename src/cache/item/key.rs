@@ -6,6 +6,9 @@
 //! ```
 
 use std::hash::{BuildHasher, Hasher};
+use std::sync::OnceLock;
+
+use foldhash::SharedSeed;
 
 pub const MAX_KEY_BYTES: usize = 250;
 pub const MAX_SHARDS: usize = 1 << 10;
@@ -79,6 +82,23 @@ impl KeyHash {
     }
 }
 
+/// The seed of this process's caches. The first call decides it: `inherited`, or else a random one.
+fn process_seed(inherited: Option<u64>) -> &'static (u64, SharedSeed) {
+    static SEED: OnceLock<(u64, SharedSeed)> = OnceLock::new();
+    SEED.get_or_init(|| {
+        // Take the seed from std, which uses the system's random generator. foldhash's own seed
+        // comes only from memory addresses.
+        let seed = inherited.unwrap_or_else(|| std::hash::RandomState::new().hash_one(0));
+        (seed, SharedSeed::from_u64(seed))
+    })
+}
+
+/// Returns this process's seed, which becomes `inherited` if no cache has been made yet. With its
+/// predecessor's seed, a process puts each key in the same shard, where its CAS token stays valid.
+pub fn share_hash_seed(inherited: Option<u64>) -> u64 {
+    process_seed(inherited).0
+}
+
 /// Hashes keys with a random seed, so that a client cannot prepare keys that collide.
 #[derive(Clone)]
 pub struct KeyHasher(foldhash::quality::SeedableRandomState);
@@ -86,12 +106,12 @@ pub struct KeyHasher(foldhash::quality::SeedableRandomState);
 impl KeyHasher {
     /// A fixed seed lets a test replay a failure.
     pub fn new(fixed_seed: Option<u64>) -> Self {
-        use foldhash::SharedSeed;
-        // Take the seed from std, which uses the system's random generator. foldhash's own seed
-        // comes only from memory addresses.
         let (seed, shared) = match fixed_seed {
             Some(seed) => (seed, SharedSeed::global_fixed()),
-            None => (std::hash::RandomState::new().hash_one(0), SharedSeed::global_random()),
+            None => {
+                let (seed, shared) = process_seed(None);
+                (*seed, shared)
+            }
         };
         Self(foldhash::quality::SeedableRandomState::with_seed(seed, shared))
     }

@@ -126,6 +126,11 @@ impl Marks {
         Self(self.0 & !Self::ACCESS_MASK | now.second() & Self::ACCESS_MASK)
     }
 
+    /// Sets the last access to `seconds` ago, which may be before the clock's start.
+    pub fn accessed_before(self, now: Time, seconds: u32) -> Self {
+        Self(self.0 & !Self::ACCESS_MASK | now.second().wrapping_sub(seconds) & Self::ACCESS_MASK)
+    }
+
     #[inline]
     pub fn queue(self) -> Queue {
         use Queue::{Cold, Hot, Kept, Movable, Preserved, Promoted, Spare, Warm};

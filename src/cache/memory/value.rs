@@ -138,6 +138,13 @@ impl ValueBuilder {
         taken
     }
 
+    /// What has arrived so far. `None` if the system refused memory for it.
+    pub fn slices(&self) -> Option<impl Iterator<Item = &[u8]>> {
+        let starts = self.pages.iter().zip((0..self.filled_bytes).step_by(PAGE_BYTES));
+        let pages = starts.map(|(page, start)| &page[..PAGE_BYTES.min(self.filled_bytes - start)]);
+        (!self.failed).then(|| pages.chain([&self.tail[..]]))
+    }
+
     /// `None` if bytes are missing or the system refused memory.
     pub fn finish(mut self) -> Option<OwnedValue> {
         (!self.failed && self.missing_bytes() == 0).then(|| {

@@ -26,7 +26,7 @@ pub struct Exported<'a> {
 
 impl<'a> Exported<'a> {
     #[inline]
-    fn new(found: Found<'a>, pages: Option<Arc<Pages>>, pool: &'a Pool) -> Self {
+    pub(super) fn new(found: Found<'a>, pages: Option<Arc<Pages>>, pool: &'a Pool) -> Self {
         let item = found.item;
         let is_warm = matches!(item.marks().queue(), Queue::Warm | Queue::Promoted)
             || item.marks().has(Mark::Active);

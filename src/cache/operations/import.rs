@@ -82,7 +82,7 @@ impl Handle {
 impl Cache {
     /// Whether the latest `flush_all` has been carried out in this shard. A caller whose time is a
     /// moment old cannot tell that from the flush's deadline.
-    fn has_flushed(&self, shard: &Shard) -> bool {
+    pub(super) fn has_flushed(&self, shard: &Shard) -> bool {
         self.flush_at.load(Relaxed) != Deadline::NEVER.0 && shard.flush_at() == Deadline::NEVER
     }
 

@@ -25,6 +25,7 @@ mod reread;
 mod restore;
 mod room;
 mod store;
+mod take;
 mod wait;
 
 pub use adjust::{Adjust, Adjusted};
@@ -39,4 +40,5 @@ pub use read::{Fetch, Hit, NeedsFetch};
 pub use report::{CompressionReport, HORIZON_SECONDS, Report};
 pub use reread::FlashValue;
 pub use store::{Mode, Store, Stored};
+pub use take::{Continuity, TakeCursor};
 pub use wait::{PendingReads, Wait};

@@ -8,7 +8,7 @@
 use super::counters::Reason;
 use super::state::Shard;
 use crate::cache::invalidation::RuleNumber;
-use crate::cache::item::{Field, Item, KeyHash};
+use crate::cache::item::{Field, Item, KeyHash, SlotRef};
 use crate::cache::time::Time;
 
 const RENEWAL_AGE_WRITES: u64 = Field::SERIAL.max / 2;
@@ -38,6 +38,21 @@ impl Shard {
 
     pub fn is_due_a_walk(&self) -> bool {
         self.serial - self.walked_serial > MOST_WRITES_BETWEEN_WALKS
+    }
+
+    /// Gives an item that has just been inherited the token that it had in the earlier process, so
+    /// that a client's `cas` can span the upgrade. It keeps its new token if this shard could not have
+    /// issued the old one.
+    pub fn reuse_cas(&mut self, at: SlotRef, cas: u64) {
+        let (serial, number) = (cas >> self.common.shard_bits, cas % (1 << self.common.shard_bits));
+        let is_recent = self.serial.checked_sub(serial).is_some_and(|age| age < RENEWAL_AGE_WRITES);
+        if cas != 0
+            && number == self.number as u64
+            && is_recent
+            && self.item(at).chosen_cas().is_none()
+        {
+            self.live.slabs.item_mut(at).set(Field::SERIAL, serial);
+        }
     }
 
     fn needs_removal_or_renewal(&self, item: Item<'_>) -> bool {

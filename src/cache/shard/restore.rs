@@ -1,5 +1,6 @@
 //! Adding the items of an earlier process to a shard.
 
+use super::draft::Need;
 use super::state::Shard;
 use crate::cache::compression::Encoding;
 use crate::cache::item::{
@@ -35,18 +36,30 @@ pub struct Restored<'a> {
 
 impl Shard {
     /// Adds an item whose key is absent, if there is room for it without evicting anything.
+    #[inline(always)]
+    pub fn restore(&mut self, key: Key<'_>, item: &Restored<'_>, now: Time) -> Option<SlotRef> {
+        self.try_restore(key, item, now).ok()?
+    }
+
+    /// Like [`restore`](Self::restore), but says what room is lacking. `None` is for an item that no
+    /// room would help.
     ///
     /// The item joins the queue in which it is to stay. Passing it through the hot queue, as a new
     /// item is passed, would cost up to two more visits to it after it has left the processor's
     /// cache.
     #[inline(always)]
-    pub fn restore(&mut self, key: Key<'_>, item: &Restored<'_>, now: Time) -> Option<SlotRef> {
+    pub fn try_restore(
+        &mut self,
+        key: Key<'_>,
+        item: &Restored<'_>,
+        now: Time,
+    ) -> Result<Option<SlotRef>, Need> {
         if item.value.tail.len() >= PAGE_BYTES || self.find_to_change(key, now).is_some() {
-            return None;
+            return Ok(None);
         }
         let stored_bytes = item.address.map_or(item.value.bytes(), |at| at.stub.value_bytes);
         if item.encoding.is_some_and(|encoding| !encoding.is_possible_for(stored_bytes)) {
-            return None;
+            return Ok(None);
         }
         let compressed = item.encoding.and_then(|encoding| self.adopt_encoding(encoding));
         let content = Content {
@@ -58,9 +71,10 @@ impl Shard {
             may_expire: self.common.may_expire(item.deadline),
         };
         let at = match item.address {
-            None => self.build(&content, content.shape(), None, Slabs::allocate).ok()?,
+            None => Some(self.build(&content, content.shape(), None, Slabs::allocate)?),
             Some(address) => self.build_restored_stub(&content, address)?,
         };
+        let Some(at) = at else { return Ok(None) };
         let mut new = self.live.slabs.item_mut(at);
         new.set_deadline(item.deadline);
         new.set_weight(item.weight);
@@ -83,17 +97,18 @@ impl Shard {
         }
         self.wheel.insert(&mut self.live.slabs, at);
         self.finish_store(at, now);
-        Some(at)
+        Ok(Some(at))
     }
 
-    /// `None` if the flash file no longer has the value, or the RAM has no room for the stub.
+    /// `None` if the flash file no longer has the value.
     fn build_restored_stub(
         &mut self,
         content: &Content<'_>,
         address: FlashAddress,
-    ) -> Option<SlotRef> {
+    ) -> Result<Option<SlotRef>, Need> {
         let Content { key, flags, chosen_cas, compressed, may_expire, .. } = *content;
-        let tier = self.common.tier.clone().filter(|tier| tier.adopt(key.len(), address))?;
+        let tier = self.common.tier.clone().filter(|tier| tier.adopt(key.len(), address));
+        let Some(tier) = tier else { return Ok(None) };
         let content =
             StubContent { key, flags, chosen_cas, stub: address.stub, compressed, may_expire };
         let head = self
@@ -101,12 +116,11 @@ impl Shard {
             .index
             .reserve()
             .then(|| self.allocate_head(content.class(), true, Slabs::allocate));
-        let Some(Ok(at)) = head else {
-            tier.release(key.len(), address.stub);
-            return None;
-        };
+        let at = head
+            .unwrap_or(Err(Need::Page))
+            .inspect_err(|_| tier.release(key.len(), address.stub))?;
         self.live.slabs.item_mut(at).write_stub(&content);
-        Some(at)
+        Ok(Some(at))
     }
 
     /// Sizes an empty shard's index for `items`, within `most_bytes`.

@@ -35,6 +35,8 @@ pub struct Tier {
     pub(super) log: Mutex<FlashLog>,
     /// An append was refused, and no block or segment has come free since.
     pub(super) is_backed_up: AtomicBool,
+    /// Nothing may be appended, because the file is about to be another process's or is being closed.
+    pub(super) is_paused: AtomicBool,
     pub(super) has_ready_blocks: Condvar,
     /// A block has been written, or a segment has been taken.
     pub(super) has_changed: Condvar,
@@ -75,6 +77,7 @@ impl Tier {
             segments,
             health: Health::default(),
             is_backed_up: AtomicBool::new(false),
+            is_paused: AtomicBool::new(false),
             has_ready_blocks: Condvar::new(),
             has_changed: Condvar::new(),
             read_queue: Mutex::default(),
@@ -128,7 +131,13 @@ impl Tier {
     /// Whether an append is worth trying.
     #[inline]
     pub fn is_accepting(&self) -> bool {
-        !self.is_backed_up.load(Relaxed) && !self.is_failing()
+        !self.is_backed_up.load(Relaxed) && !self.is_paused.load(Relaxed) && !self.is_failing()
+    }
+
+    /// No record is appended while the tier is paused.
+    pub fn set_paused(&self, is_paused: bool) {
+        let _log = self.log.lock();
+        self.is_paused.store(is_paused, Relaxed);
     }
 
     pub fn has_stalled(&self) -> bool {

@@ -57,6 +57,9 @@ impl Tier {
         }
         let head = Head::of(key, value.clone(), value_bytes);
         let mut log = self.log.lock();
+        if self.is_paused.load(Relaxed) {
+            return None;
+        }
         let before = (log.queued_blocks(), log.free.len());
         let place = log.append(stream, head, [key].into_iter().chain(value), pages, now);
         if log.queued_blocks() > before.0 {

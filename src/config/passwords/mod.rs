@@ -5,8 +5,8 @@
 mod logins;
 
 use std::fmt;
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read};
+use std::fs;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,6 +15,7 @@ use anyhow::Context;
 use parking_lot::Mutex;
 use subtle::Choice;
 
+use super::kept_files;
 pub use logins::AuthScheme;
 use logins::Login;
 
@@ -168,8 +169,7 @@ pub(crate) fn first_login(path: &Path) -> anyhow::Result<(Vec<u8>, Vec<u8>)> {
 }
 
 fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    let bytes = kept_files::read(path, MAX_FILE_BYTES + 1)?;
     if is_database(&bytes) {
         return Err(io::Error::other(format!("it is a database. {SASLDB_ADVICE}")));
     }

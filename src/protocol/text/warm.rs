@@ -27,11 +27,14 @@ pub(super) fn run(
                     output.line("SELF");
                     Some(Next::Become(SessionState::Closed))
                 }
-                Some(_) if context.is_warming() => answer(output, "WARMING"),
+                Some(sources) if !sources.are_released() => answer(output, "WARMING"),
                 _ => answer(output, "OK"),
             };
         }
         ([b"copy" | b"stop", ..], None) => Err("CLIENT_ERROR the server has no --warm-from"),
+        ([b"copy", ..], _) if context.service.predecessor().is_some_and(|it| !it.is_drained()) => {
+            Err("SERVER_ERROR an upgrade is under way")
+        }
         ([b"copy", options @ ..], Some(sources)) => {
             copy_options(options).ok_or(BAD_FORMAT).and_then(|options| sources.copy(options))
         }

@@ -13,7 +13,10 @@ mod site;
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use anyhow::Context as _;
@@ -40,32 +43,74 @@ const CLIENTS_PER_TURN: usize = 4;
 const RETRY: Duration = Duration::from_millis(50);
 const LISTENER: Token = Token(0);
 
-/// Binds the address and starts the HTTP thread. The thread changes no state, so it is never
-/// stopped or joined.
-pub(super) fn start(
-    address: SocketAddr,
-    service: &Arc<Service>,
-    control: &Arc<Control>,
-) -> anyhow::Result<()> {
-    let mut listener =
-        TcpListener::bind(address).with_context(|| format!("--http: cannot bind {address}"))?;
-    let poll = Poll::new().context("--http: cannot wait for clients")?;
-    poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
-    log::info!("status page and metrics at http://{}/", listener.local_addr()?);
-    let server = Server {
-        poll,
-        listener,
-        site: Site::new(Arc::clone(service), Arc::clone(control)),
-        control: Arc::clone(control),
-        clients: BTreeMap::new(),
-        latest: LISTENER,
-    };
-    event_loop::spawn("http", || server.run()).map(drop)
+/// The listener of `--http`, and the switch that stops its thread from accepting.
+pub(super) struct Http {
+    listener: std::net::TcpListener,
+    is_paused: Arc<AtomicBool>,
+    clients: Arc<AtomicUsize>,
+}
+
+impl Http {
+    /// `inherited` is the listener of the process that this one replaces, with its `--http`.
+    pub(super) fn bind(
+        address: SocketAddr,
+        inherited: Option<(SocketAddr, OwnedFd)>,
+    ) -> anyhow::Result<Self> {
+        let listener = match inherited.filter(|(earlier, _)| *earlier == address) {
+            Some((_, socket)) => socket,
+            None => TcpListener::bind(address)
+                .with_context(|| format!("--http: cannot bind {address}"))?
+                .into(),
+        };
+        Ok(Self { listener: listener.into(), is_paused: Arc::default(), clients: Arc::default() })
+    }
+
+    /// Starts the HTTP thread. The thread changes no state, so it is never stopped or joined.
+    pub(super) fn start(
+        &self,
+        service: &Arc<Service>,
+        control: &Arc<Control>,
+    ) -> anyhow::Result<()> {
+        let mut listener = TcpListener::from_std(self.listener.try_clone()?);
+        let poll = Poll::new().context("--http: cannot wait for clients")?;
+        poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
+        log::info!("status page and metrics at http://{}/", listener.local_addr()?);
+        let server = Server {
+            poll,
+            listener,
+            is_paused: Arc::clone(&self.is_paused),
+            site: Site::new(Arc::clone(service), Arc::clone(control)),
+            control: Arc::clone(control),
+            clients: BTreeMap::new(),
+            latest: LISTENER,
+            count: Arc::clone(&self.clients),
+        };
+        event_loop::spawn("http", || server.run()).map(drop)
+    }
+
+    /// While it is paused, new clients are left to the process that replaces this one.
+    pub(super) fn set_paused(&self, is_paused: bool) {
+        self.is_paused.store(is_paused, Relaxed);
+    }
+
+    /// Whether any client still waits for its response.
+    pub(super) fn is_busy(&self) -> bool {
+        self.clients.load(Relaxed) > 0
+    }
+}
+
+impl AsFd for Http {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.listener.as_fd()
+    }
 }
 
 struct Server {
     poll: Poll,
     listener: TcpListener,
+    is_paused: Arc<AtomicBool>,
+    /// The number of `clients`, for other threads.
+    count: Arc<AtomicUsize>,
     site: Site,
     control: Arc<Control>,
     /// Tokens only grow, so the first client is the oldest.
@@ -78,6 +123,7 @@ impl Server {
         let mut events = Events::with_capacity(MOST_CLIENTS + 1);
         loop {
             let timeout = self.accept().into_iter().chain(self.drop_overdue()).min();
+            self.count.store(self.clients.len(), Relaxed);
             event_loop::wait(&mut self.poll, &mut events, timeout);
             events.iter().for_each(|event| self.serve(event.token()));
         }
@@ -85,6 +131,9 @@ impl Server {
 
     /// Accepts a few clients. Returns how soon to call again if more may be waiting.
     fn accept(&mut self) -> Option<Duration> {
+        if self.is_paused.load(Relaxed) {
+            return Some(RETRY);
+        }
         for _ in 0..CLIENTS_PER_TURN {
             let mut socket = match self.listener.accept() {
                 Ok((socket, _)) => socket,

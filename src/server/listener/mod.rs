@@ -2,16 +2,15 @@
 //!
 //! It may import `process` and `config`, and knows nothing of the protocols.
 
+mod address;
 mod socket;
 
-use std::fmt;
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use mio::event::Source;
@@ -21,28 +20,14 @@ use socket2::{Domain, SockAddr, Type};
 
 use super::process::publish_file;
 use crate::config::{ClientCertificates, Config, Endpoint, ListenAddress, Network, Protocol};
+pub(crate) use address::Address;
 pub(crate) use socket::Socket;
-
-/// One end of a connection. Both ends of a unix connection go by the socket's path.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Address {
-    Tcp(SocketAddr),
-    Unix(Arc<Path>),
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(address) => address.fmt(formatter),
-            Self::Unix(path) => path.display().fmt(formatter),
-        }
-    }
-}
 
 /// A bound socket that never blocks.
 #[derive(Debug)]
 pub(crate) struct Listener {
     socket: ListeningSocket,
+    pub(crate) requested: Address,
     /// The bound address. If any free port was requested, this has the port that was assigned.
     pub(crate) address: Address,
     pub(crate) protocol: Protocol,
@@ -56,9 +41,24 @@ enum ListeningSocket {
     Unix(UnixListener),
 }
 
+impl ListeningSocket {
+    fn new(socket: OwnedFd, address: &Address) -> Self {
+        match address {
+            Address::Tcp(_) => Self::Tcp(socket.into()),
+            Address::Unix(_) => Self::Unix(socket.into()),
+        }
+    }
+}
+
 impl Listener {
-    fn new(socket: ListeningSocket, address: Address, endpoint: &Endpoint) -> Self {
-        Self { socket, address, protocol: endpoint.protocol, tls: endpoint.tls }
+    pub(crate) fn try_clone(&self) -> io::Result<Self> {
+        let socket = ListeningSocket::new(self.as_fd().try_clone_to_owned()?, &self.address);
+        Ok(Self {
+            socket,
+            requested: self.requested.clone(),
+            address: self.address.clone(),
+            ..*self
+        })
     }
 
     /// The next waiting client and its address, or `WouldBlock`.
@@ -116,27 +116,32 @@ impl Source for Listener {
     }
 }
 
-pub(crate) fn bind_all(network: &Network) -> anyhow::Result<Vec<Listener>> {
-    let mut listeners = Vec::new();
+/// `inherited` are the listeners of the process that this one replaces, each with the address that it
+/// was requested for. One that is requested again is kept as it is, with its queue of clients.
+pub(crate) fn bind_all(
+    network: &Network,
+    inherited: Vec<(Address, OwnedFd)>,
+) -> anyhow::Result<Vec<Listener>> {
+    let mut binder = Binder { network, inherited, listeners: Vec::new() };
     for endpoint in &network.endpoints {
         match &endpoint.place {
             ListenAddress::Tcp { host, port } => {
                 let addresses = resolve(host, *port)
                     .with_context(|| format!("cannot listen on {host}, port {port}"))?;
-                bind_host(&addresses, endpoint, network.backlog, &mut listeners)?;
+                binder.bind_host(&addresses, endpoint)?;
             }
-            ListenAddress::Unix(path) => {
-                let socket = bind_unix(path, network.unix_mode, network.backlog)
-                    .with_context(|| format!("cannot listen on {}", path.display()))?;
-                listeners.push(Listener::new(
-                    socket,
-                    Address::Unix(path.as_path().into()),
-                    endpoint,
-                ));
-            }
+            ListenAddress::Unix(path) => binder
+                .bind(Address::Unix(path.as_path().into()), endpoint)
+                .with_context(|| format!("cannot listen on {}", path.display()))?,
         }
     }
-    Ok(listeners)
+    Ok(binder.listeners)
+}
+
+struct Binder<'a> {
+    network: &'a Network,
+    inherited: Vec<(Address, OwnedFd)>,
+    listeners: Vec<Listener>,
 }
 
 fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
@@ -149,36 +154,55 @@ fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
     Ok((host, port).to_socket_addrs()?.collect())
 }
 
-/// Binds each address of one host. Unavailable addresses, such as `::1` without IPv6, are skipped
-/// unless all are unavailable.
-fn bind_host(
-    addresses: &[SocketAddr],
-    endpoint: &Endpoint,
-    backlog: i32,
-    listeners: &mut Vec<Listener>,
-) -> anyhow::Result<()> {
-    let mut unavailable = 0;
-    for &address in addresses {
-        if listeners.iter().any(|listener| listener.serves(address, endpoint)) {
-            continue;
-        }
-        match bind_tcp(address, backlog) {
-            Ok((socket, bound)) => listeners.push(Listener::new(socket, bound, endpoint)),
-            Err(error) if is_unavailable(&error) && unavailable + 1 < addresses.len() => {
-                log::debug!("skipping {address}: {error}");
-                unavailable += 1;
+impl Binder<'_> {
+    /// Binds each address of one host. Unavailable addresses, such as `::1` without IPv6, are skipped
+    /// unless all are unavailable.
+    fn bind_host(&mut self, addresses: &[SocketAddr], endpoint: &Endpoint) -> anyhow::Result<()> {
+        let mut unavailable = 0;
+        for &address in addresses {
+            if self.listeners.iter().any(|listener| listener.serves(address, endpoint)) {
+                continue;
             }
-            Err(error) => return Err(anyhow!(error).context(format!("cannot listen on {address}"))),
+            match self.bind(Address::Tcp(address), endpoint) {
+                Ok(()) => {}
+                Err(error) if is_unavailable(&error) && unavailable + 1 < addresses.len() => {
+                    log::debug!("skipping {address}: {error}");
+                    unavailable += 1;
+                }
+                Err(error) => {
+                    return Err(anyhow!(error).context(format!("cannot listen on {address}")));
+                }
+            }
         }
+        Ok(())
     }
-    Ok(())
+
+    fn bind(&mut self, requested: Address, endpoint: &Endpoint) -> io::Result<()> {
+        let earlier = self.inherited.iter().position(|(address, _)| *address == requested);
+        let socket = match (earlier, &requested) {
+            (Some(position), _) => self.inherited.remove(position).1.into(),
+            (None, Address::Tcp(address)) => bind_tcp(*address)?,
+            (None, Address::Unix(path)) => bind_unix(path)?,
+        };
+        if let Address::Unix(path) = &requested {
+            // No client can connect before `listen`, so the default permissions until here are harmless.
+            fs::set_permissions(path, Permissions::from_mode(self.network.unix_mode))?;
+        }
+        socket.listen(self.network.backlog)?;
+        let address =
+            socket.local_addr()?.as_socket().map_or_else(|| requested.clone(), Address::Tcp);
+        let socket = ListeningSocket::new(socket.into(), &address);
+        let Endpoint { protocol, tls, .. } = *endpoint;
+        self.listeners.push(Listener { socket, requested, address, protocol, tls });
+        Ok(())
+    }
 }
 
 fn is_unavailable(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
 }
 
-fn bind_tcp(address: SocketAddr, backlog: i32) -> io::Result<(ListeningSocket, Address)> {
+fn bind_tcp(address: SocketAddr) -> io::Result<socket2::Socket> {
     let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
@@ -189,23 +213,17 @@ fn bind_tcp(address: SocketAddr, backlog: i32) -> io::Result<(ListeningSocket, A
     socket.set_keepalive(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
-    socket.listen(backlog)?;
-    let listener = TcpListener::from_std(socket.into());
-    let bound = Address::Tcp(listener.local_addr()?);
-    Ok((ListeningSocket::Tcp(listener), bound))
+    Ok(socket)
 }
 
-fn bind_unix(path: &Path, mode: u32, backlog: i32) -> io::Result<ListeningSocket> {
+fn bind_unix(path: &Path) -> io::Result<socket2::Socket> {
     if is_stale_socket(path) {
         fs::remove_file(path)?;
     }
     let socket = socket2::Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
     socket.bind(&SockAddr::unix(path)?)?;
-    // No client can connect before `listen`, so the default permissions until here are harmless.
-    fs::set_permissions(path, Permissions::from_mode(mode))?;
-    socket.listen(backlog)?;
-    Ok(ListeningSocket::Unix(UnixListener::from_std(socket.into())))
+    Ok(socket)
 }
 
 /// Whether `path` is a socket that a stopped server left behind.
@@ -216,8 +234,7 @@ fn is_stale_socket(path: &Path) -> bool {
 
 /// Logs the listening addresses and writes the port file. Warns of listeners that other machines
 /// can use without authentication.
-pub(crate) fn announce<'a>(listeners: impl Iterator<Item = &'a Listener>, config: &Config) {
-    let listeners: Vec<_> = listeners.collect();
+pub(crate) fn announce(listeners: &[Listener], config: &Config) {
     if config.authentication.is_none() {
         for listener in listeners.iter().filter(|listener| listener.admits_strangers()) {
             log::warn!(
@@ -228,7 +245,7 @@ pub(crate) fn announce<'a>(listeners: impl Iterator<Item = &'a Listener>, config
         }
     }
     if let Some(path) = &config.network.port_file
-        && let Err(error) = publish_file(path, &port_lines(&listeners))
+        && let Err(error) = publish_file(path, &port_lines(listeners))
     {
         log::warn!("cannot write the port file {}: {error}", path.display());
     }
@@ -236,7 +253,7 @@ pub(crate) fn announce<'a>(listeners: impl Iterator<Item = &'a Listener>, config
     log::info!("ebbcache {} listening on {}", env!("CARGO_PKG_VERSION"), addresses.join(", "));
 }
 
-fn port_lines(listeners: &[&Listener]) -> String {
+fn port_lines(listeners: &[Listener]) -> String {
     let lines = listeners.iter().filter_map(|listener| match listener.address {
         Address::Tcp(SocketAddr::V4(address)) => Some(format!("TCP INET: {}\n", address.port())),
         Address::Tcp(SocketAddr::V6(address)) => Some(format!("TCP INET6: {}\n", address.port())),

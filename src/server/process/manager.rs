@@ -35,6 +35,11 @@ impl ServiceManager {
         self.send("STOPPING=1", 0);
     }
 
+    /// Tells the manager which process to watch and to signal from now on.
+    pub(crate) fn report_main_process(&self, pid: nix::unistd::Pid) {
+        self.send(&format!("MAINPID={pid}"), 0);
+    }
+
     /// Asks for more time to start or to stop. Never blocks, even if the manager is not reading.
     pub(crate) fn report_progress(&self) {
         self.send(&format!("EXTEND_TIMEOUT_USEC={}", EXTENSION.as_micros()), libc::MSG_DONTWAIT);

@@ -80,6 +80,13 @@ fn become_user((user, group): (Uid, Gid)) -> anyhow::Result<()> {
     Ok(unistd::setuid(user)?)
 }
 
+/// Whether this process's exit would end its container: it is process 1, or the child of a process 1
+/// that waits for nothing else, such as a shell or a minimal init.
+pub(crate) fn is_kept_alive_for(options: &ProcessOptions) -> bool {
+    let is_followed = options.daemon || std::env::var_os("NOTIFY_SOCKET").is_some();
+    process::id() == 1 || (unistd::getppid().as_raw() == 1 && !is_followed)
+}
+
 /// The file of `-P`, which is removed when this is dropped.
 pub(crate) struct PidFile(PathBuf);
 

@@ -13,6 +13,7 @@ mod insight;
 mod invalidation;
 mod table;
 mod traffic;
+mod upgrade;
 mod warm;
 
 use super::Snapshot;
@@ -31,6 +32,7 @@ pub(crate) const GROUPS: &[Group] = &[
             flash::EXTSTORE,
             flash::TIERS,
             warm::WARMING,
+            upgrade::UPGRADE,
         ],
     },
     Group { name: "items", tables: &[classes::ITEMS] },

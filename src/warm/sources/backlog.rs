@@ -3,6 +3,9 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
 use crate::client;
 
 /// An empty backlog keeps at most this much memory.
@@ -28,6 +31,17 @@ impl Backlog {
         client::write_meta("md", key, &mut self.lines);
         self.lines.extend(b"\r\n");
         self.count += 1;
+    }
+
+    pub(super) fn encode_base64(&mut self) -> String {
+        BASE64_STANDARD.encode(self.lines.make_contiguous())
+    }
+
+    pub(super) fn from_base64(text: &str) -> Option<Self> {
+        let lines = BASE64_STANDARD.decode(text).ok()?;
+        let count = memchr::memchr_iter(b'\n', &lines).count();
+        let is_whole = lines.last().is_none_or(|&last| last == b'\n');
+        is_whole.then(|| Self { lines: lines.into(), count, ..Self::default() })
     }
 
     pub(super) fn len(&self) -> usize {

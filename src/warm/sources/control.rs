@@ -1,6 +1,5 @@
 //! Starts warming from the sources, and is what the rest of the server calls.
 
-use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::{Arc, mpsc};
@@ -13,10 +12,11 @@ use mio::{Poll, Token, Waker};
 use super::copy::{self, CopyOptions, CopyProgress, CopyState};
 use super::fetcher;
 use super::marks::{self, Identity};
-use super::status::{Answer, Order, Shared, Source, SourceState, WarmCounters};
-use crate::cache::{Deadline, Time};
-use crate::client::{self, Credentials, Target};
-use crate::config::WarmOptions;
+use super::plan::SourcePlan;
+use super::status::{Answer, Order, Shared, Source, WarmCounters};
+use super::succession::{MoveInProgress, PassedSource};
+use crate::cache::Time;
+use crate::client;
 use crate::warm::intake::{Flight, Intake};
 use crate::warm::mailbox::Mailbox;
 
@@ -28,17 +28,6 @@ const MOST_UNCONFIRMED_DELETES: usize = 8192;
 const QUIET_TIME: Duration = Duration::from_secs(600);
 const QUIET_FETCHES: u64 = 1000;
 
-/// What warming has to know of the node that it runs in.
-pub(crate) struct Node {
-    /// The same at each start of this node, and different on every other.
-    pub(crate) name: String,
-    /// Where it listens.
-    pub(crate) addresses: Vec<SocketAddr>,
-    pub(crate) max_item_bytes: usize,
-    /// `--warm-until`.
-    pub(crate) until: Deadline,
-}
-
 pub(crate) struct Sources {
     shared: Arc<Shared>,
     copy: Arc<CopyProgress>,
@@ -46,60 +35,19 @@ pub(crate) struct Sources {
     is_outdated: AtomicBool,
 }
 
-impl Node {
-    fn listens_at(&self, target: &Target) -> bool {
-        let Some(address) = target.tcp_address() else { return false };
-        // Only an address of this machine can be bound.
-        let is_local = || UdpSocket::bind((address.ip(), 0)).is_ok();
-        self.addresses.iter().any(|own| {
-            let is_any = own.ip().is_unspecified() && own.is_ipv4() == address.is_ipv4();
-            own.port() == address.port() && (own.ip() == address.ip() || (is_any && is_local()))
-        })
-    }
-}
-
-/// Looks the names up. One that is unknown is skipped, since a node has to start even if its flag
-/// has outlived the old servers.
-fn resolve(options: &WarmOptions) -> Vec<Target> {
-    let mut targets: Vec<Target> = Vec::new();
-    for name in &options.sources {
-        let found = Target::resolve(name).inspect_err(|error| {
-            log::error!("not warming from {name}: {error}");
-        });
-        for target in found.unwrap_or_default() {
-            if !targets.iter().any(|earlier| earlier.has_address_of(&target)) {
-                targets.push(target);
-            }
-        }
-    }
-    targets
-}
-
 impl Sources {
-    pub(in crate::warm) fn start(
-        options: &WarmOptions,
-        credentials: Credentials,
-        node: &Node,
-        intake: &Arc<Intake>,
-    ) -> anyhow::Result<Self> {
+    pub(in crate::warm) fn start(plan: SourcePlan, intake: &Arc<Intake>) -> anyhow::Result<Self> {
         let now = (intake.clock)();
-        let has_ended = node.until.has_passed(now);
-        if has_ended {
-            log::warn!("ignoring --warm-from, since the time of --warm-until has passed");
-        }
-        let targets = if has_ended { Vec::new() } else { resolve(options) };
-        let sources = targets.into_iter().map(|target| {
-            let is_own = node.listens_at(&target);
-            Source::new(target, if is_own { SourceState::Own } else { SourceState::Connecting })
-        });
+        let (sources, passed): (Vec<_>, Vec<_>) = plan.sources().unzip();
+        let SourcePlan { node, credentials, timeout, inherited, .. } = plan;
         let poll = Poll::new().context("cannot wait for the sources")?;
         let shared = Arc::new(Shared {
             intake: Arc::clone(intake),
             credentials,
             max_item_bytes: node.max_item_bytes,
-            timeout: options.timeout,
+            timeout,
             orders: Mailbox::new(Waker::new(poll.registry(), Token(usize::MAX))?),
-            sources: sources.collect(),
+            sources: sources.into(),
             counters: WarmCounters::default(),
             is_any_usable: true.into(),
             unconfirmed_deletes: 0.into(),
@@ -107,17 +55,24 @@ impl Sources {
             hit_second: now.second().into(),
             misses_since_hit: 0.into(),
         });
-        let identity = Identity::new(&node.name);
+        let mut identity = Identity::new(&node.name);
+        if let Some(inherited) = inherited {
+            if inherited.restore_flushes(&mut intake.flushes.write(), now) {
+                shared.orders.post(Order::MarkOutdated);
+            }
+            identity.run = inherited.run;
+        }
         let (run, for_thread) = (identity.run.clone(), Arc::clone(&shared));
-        let limits = (options.timeout, if has_ended { Deadline::NEVER } else { node.until });
         thread::Builder::new()
             .name("warm-fetch".into())
-            .spawn(move || fetcher::run(poll, &for_thread, &identity, limits))
+            .spawn(move || {
+                fetcher::run(poll, &for_thread, &identity, (timeout, node.until), passed)
+            })
             .context("cannot start the thread for --warm-from")?;
         Ok(Self { shared, copy: Arc::default(), run, is_outdated: false.into() })
     }
 
-    pub(in crate::warm) fn are_released(&self) -> bool {
+    pub(crate) fn are_released(&self) -> bool {
         self.shared.are_released.load(Acquire)
     }
 
@@ -166,6 +121,23 @@ impl Sources {
     /// few seconds. A node that starts again may then go on warming.
     pub(crate) fn leave(&self) {
         _ = self.release(false).recv();
+    }
+
+    /// Stops warming here, for another process to go on with the sources at these addresses. The
+    /// other sources are released for good. No worker may be running.
+    pub(crate) fn hand_over(&self, addresses: &[String]) -> MoveInProgress {
+        let (done, passed) = mpsc::channel();
+        self.shared.orders.post(Order::HandOver { addresses: addresses.into(), done });
+        self.submit_queued();
+        let released = |source: &Source| PassedSource {
+            address: source.target.address_text(),
+            ..PassedSource::default()
+        };
+        let sources = passed.recv().unwrap_or_else(|_| self.list().iter().map(released).collect());
+        let (after, flushed_prefixes) =
+            self.shared.intake.flushes.read().export((self.shared.intake.clock)());
+        let flushed_after_micros = after.map(|time| time.as_micros() as u64);
+        MoveInProgress { run: self.run.clone(), flushed_after_micros, flushed_prefixes, sources }
     }
 
     fn release(&self, is_final: bool) -> Answer {

@@ -11,6 +11,7 @@ use super::answers::Answers;
 use super::link::{Link, Turn};
 use super::marks::Identity;
 use super::status::{Order, Shared};
+use super::succession::PassedSource;
 use crate::cache::{Claim, Deadline};
 
 /// The deletes that the sources have missed may take the transfer budget divided by this.
@@ -42,11 +43,15 @@ pub(super) fn run(
     shared: &Arc<Shared>,
     identity: &Identity,
     (timeout, until): (Duration, Deadline),
+    passed: Vec<Option<PassedSource>>,
 ) {
     let links =
         (0..shared.sources.len()).map(|number| Link::new(shared, number, identity, timeout));
     let backlogs = Claim::empty(shared.intake.cache.transfers());
     let mut fetcher = Fetcher { shared, links: links.collect(), backlogs, until, farewell: None };
+    for (link, passed) in fetcher.links.iter_mut().zip(passed) {
+        passed.inspect(|passed| link.inherit(passed));
+    }
     let (mut answers, mut orders) = (Answers::new(shared), Vec::new());
     let mut events = Events::with_capacity(shared.sources.len() + 1);
     loop {
@@ -108,6 +113,12 @@ impl Fetcher<'_> {
                 self.links.iter_mut().for_each(|link| link.delete(&key, is_from_peer))
             }
             Order::MarkOutdated => self.links.iter_mut().for_each(Link::mark_outdated),
+            Order::HandOver { addresses, done } => {
+                let passed = self.links.iter_mut().map(|link| link.hand_over(&addresses, turn));
+                // The receiver waits for this.
+                _ = done.send(passed.collect());
+                self.release(true, turn);
+            }
             Order::Release { is_final, done } => {
                 self.release(is_final, turn);
                 self.farewell.iter_mut().for_each(|farewell| farewell.listeners.push(done.clone()));

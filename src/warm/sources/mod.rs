@@ -6,6 +6,7 @@
 //! source that has fallen out of date. `copy` is `warm copy`, with its `key_list` and `pace`.
 //!
 //! `control` is what the rest of the server calls, and `status` is what all the threads share.
+//! `plan` finds the sources, and `succession` passes them to another process.
 
 mod answers;
 mod backlog;
@@ -16,9 +17,13 @@ mod key_list;
 mod link;
 mod marks;
 mod pace;
+mod plan;
 mod status;
+mod succession;
 mod wire;
 
-pub(crate) use control::{Node, Sources};
+pub(crate) use control::Sources;
 pub(crate) use copy::CopyOptions;
+pub(crate) use plan::{Node, SourcePlan};
 pub(crate) use status::{Answer, Source, WarmCounters};
+pub(crate) use succession::MoveInProgress;

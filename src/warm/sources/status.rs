@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use crossbeam_utils::atomic::AtomicCell;
 
+use super::succession::PassedSource;
 use crate::client::{Credentials, Target};
 use crate::counter::Counter;
 use crate::warm::intake::{Flight, Intake};
@@ -25,6 +26,11 @@ pub(super) enum Order {
     },
     /// A flush has made the sources out of date.
     MarkOutdated,
+    /// Leave the sources at these addresses to another process, and release the others.
+    HandOver {
+        addresses: Vec<String>,
+        done: mpsc::Sender<Vec<PassedSource>>,
+    },
     /// Deliver the deletes and disconnect. `is_final` says that the node goes on serving, so that
     /// the sources fall out of date.
     Release {

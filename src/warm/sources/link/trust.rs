@@ -9,6 +9,7 @@ use crate::client::Garbage;
 use crate::warm::sources::backlog::Backlog;
 use crate::warm::sources::marks;
 use crate::warm::sources::status::SourceState;
+use crate::warm::sources::succession::PassedSource;
 
 /// The pause before a source is tried again doubles between these two while it keeps failing.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
@@ -27,6 +28,34 @@ impl Link<'_> {
     pub fn release(&mut self, turn: &mut Turn<'_>) {
         if self.source.state().is_followed() {
             self.leave(SourceState::Released, turn);
+        }
+    }
+
+    /// Leaves the source as it is if its address is among those that another process will use.
+    pub fn hand_over(&mut self, addresses: &[String], turn: &mut Turn<'_>) -> PassedSource {
+        let address = self.source.target.address_text();
+        let is_followed = self.source.state().is_followed() && addresses.contains(&address);
+        let mut passed = PassedSource {
+            address,
+            is_followed,
+            is_verified: self.is_verified,
+            deletes: String::new(),
+        };
+        if is_followed {
+            passed.deletes = self.backlog.encode_base64();
+            self.leave(SourceState::Released, turn);
+            self.has_left = true;
+        }
+        passed
+    }
+
+    /// Goes on where the process that this one replaces has left off.
+    pub fn inherit(&mut self, passed: &PassedSource) {
+        if let Some(backlog) = Backlog::from_base64(&passed.deletes) {
+            (self.backlog, self.is_verified) = (backlog, passed.is_verified);
+        } else {
+            self.source.state.store(SourceState::Refused);
+            self.has_left = true;
         }
     }
 
