@@ -238,6 +238,15 @@ def test_top_scrolls_and_gives_the_terminal_back_at_a_signal(
     terminal.expect(" icanon ")
 
 
+def test_top_ends_with_its_terminal(server: Server, ebbctl: Path, terminal: Terminal) -> None:
+    terminal.tmux("new-window", f"exec {ebbctl} top -s {server.endpoint}")
+    terminal.expect("1 of 1 nodes? up")
+    pid = terminal.tmux("display-message", "-p", "#{pane_pid}").strip()
+    assert Path(f"/proc/{pid}/exe").exists()
+    terminal.tmux("kill-window")
+    wait_until(lambda: not Path(f"/proc/{pid}/exe").exists(), "ebbctl has ended")
+
+
 def test_assess_shows_its_progress_on_a_terminal(
     reference: Path, ebbctl: Path, terminal: Terminal
 ) -> None:

@@ -65,7 +65,6 @@ impl Connection {
     }
 
     /// The value that a [`Reply::Value`] has announced.
-    #[allow(dead_code, reason = "only ebbctl reads values this way")]
     pub(crate) fn read_value(&mut self, bytes: usize) -> anyhow::Result<&[u8]> {
         self.input.advance(std::mem::take(&mut self.returned_bytes));
         while self.input.len() < bytes + 2 {

@@ -12,7 +12,7 @@ use ratatui::style::Stylize;
 use ratatui::text::Line;
 use ratatui::widgets::{self, Paragraph, Row};
 use ratatui::{DefaultTerminal, Frame};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::overview::{NO_KEYS, Overview};
 use super::reading::MEASURES;
@@ -36,9 +36,10 @@ struct View {
 
 /// Returns when the user quits, or at a signal to stop.
 pub(super) fn show(latest: impl Fn() -> Overview) -> anyhow::Result<()> {
-    // These signals would otherwise end the process with the terminal still in raw mode.
+    // These signals would otherwise end the process with the terminal still in raw mode. SIGHUP
+    // has to end it, because crossterm reads a terminal that has closed in an endless loop.
     let is_told_to_stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGHUP, SIGINT, SIGTERM] {
+    for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&is_told_to_stop))?;
     }
     let outcome = ratatui::try_init()
