@@ -209,6 +209,15 @@ impl Tier {
         true
     }
 
+    /// The start of each segment that has a live record.
+    pub fn segments_in_use(&self) -> impl Iterator<Item = FlashAddress> {
+        let in_use = self.segments().filter(|(_, segment)| segment.live_bytes > 0);
+        in_use.map(|(number, segment)| FlashAddress {
+            stub: Stub { place: self.geometry.start_of(number), value_bytes: 0 },
+            generation: segment.generation,
+        })
+    }
+
     /// Keeps the segment of an earlier run's record from being reused until [`let_go`](Self::let_go),
     /// so that the record can still be [adopted](Self::adopt) after others have been appended.
     pub fn hold_earlier_segment(&self, address: FlashAddress) -> bool {

@@ -14,7 +14,7 @@ use nix::sys::signal::Signal;
 
 use super::stand_in;
 use super::successor::{self, Successor};
-use crate::cache::{Deadline, FlashAddress, Stub, Time};
+use crate::cache::{Deadline, Time};
 use crate::server::event_loop::spawn;
 use crate::server::handover::{Go, Message, Ready, SegmentInUse, VERSION};
 use crate::server::http::Http;
@@ -182,12 +182,7 @@ impl Upgrade<'_> {
             return Vec::new();
         };
         let layout = flash.layout();
-        let in_use = tier.segments().filter(|(_, segment)| segment.live_bytes > 0);
-        let locations = in_use.filter_map(|(number, segment)| {
-            let stub = Stub { place: tier.geometry.start_of(number), value_bytes: 0 };
-            layout.location_of(FlashAddress { stub, generation: segment.generation })
-        });
-        locations
+        (tier.segments_in_use().filter_map(|start| layout.location_of(start)))
             .map(|at| SegmentInUse { run: at.run, offset: at.offset, generation: at.generation })
             .collect()
     }

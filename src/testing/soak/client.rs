@@ -46,6 +46,13 @@ pub(super) struct Client {
     upcoming: Vec<usize>,
 }
 
+/// What becomes of the items' CAS tokens when another cache takes over.
+#[derive(Clone, Copy)]
+pub(super) enum Tokens {
+    Kept,
+    New,
+}
+
 impl Client {
     pub(super) fn new(cache: &Arc<Cache>, thread: usize, random: Rng) -> Self {
         let histories = vec![History::default(); KEYS_PER_CLIENT];
@@ -64,12 +71,12 @@ impl Client {
         self.histories.iter_mut().for_each(|history| history.entry = None);
     }
 
-    /// After a restart, items have new tokens. With `is_lossy`, some had no room.
+    /// Follows a restart or an upgrade. With `is_lossy`, some had no room.
     pub(super) fn reconnect(
         &mut self,
         cache: &Arc<Cache>,
         losses: &LossTracker,
-        is_lossy: bool,
+        (is_lossy, tokens): (bool, Tokens),
         now: Time,
     ) {
         self.handle = Handle::new(cache, self.thread);
@@ -77,7 +84,10 @@ impl Client {
             let name = losses::key(number);
             let cas = self.handle.peek(self.handle.key(&name).unwrap(), now, |found| found.cas());
             match (cas, &history.entry) {
-                (Some(cas), Some(entry)) => history.note_cas(cas, entry.chosen_cas()),
+                (Some(cas), Some(entry)) => match tokens {
+                    Tokens::Kept => assert_eq!(cas, entry.cas, "a token has changed"),
+                    Tokens::New => history.note_cas(cas, entry.chosen_cas()),
+                },
                 (None, _) if is_lossy => losses.excuse(number),
                 _ => {}
             }

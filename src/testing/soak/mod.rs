@@ -1,5 +1,6 @@
 //! The soak: several threads drive one cache while it sweeps, evicts, compresses, spills, is
-//! resized, flushed and restarted. Each answer is held against a model. `scripts/soak` runs it for longer.
+//! resized, flushed, restarted and upgraded. Each answer is held against a model. `scripts/soak`
+//! runs it for longer.
 //!
 //! A `client` owns some keys, gives them random `inputs` and knows from their `history` what each
 //! must hold. `losses` records which keys the cache has evicted or lost. The `world` plays the
@@ -11,6 +12,7 @@ mod flood;
 mod history;
 mod inputs;
 mod losses;
+mod upgrade;
 mod world;
 
 use std::io::{self, Write};

@@ -11,9 +11,10 @@ use std::{mem, thread};
 
 use fastrand::Rng;
 
-use super::client::{Client, Round};
+use super::client::{Client, Round, Tokens};
 use super::flood::{MOST_OVERDRAFT_BYTES, flood};
 use super::losses::{CLIENTS, LossTracker};
+use super::upgrade;
 use crate::cache::{
     Cache, Compressor, Deadline, FakeDisk, Options, ReadBuffer, Reason, Rest, Scan, TierOptions,
     Time,
@@ -149,8 +150,10 @@ impl World {
             self.pass_time();
             match self.random.u8(..200) {
                 _ if round == rounds / 2 => self.restart(totals),
+                _ if round == rounds * 3 / 4 => self.upgrade(totals),
                 0 => self.restart(totals),
                 1 => self.flush(),
+                2 => self.upgrade(totals),
                 _ => {}
             }
         }
@@ -355,17 +358,37 @@ impl World {
         })
     }
 
-    fn restart(&mut self, totals: &mut SoakTotals) {
+    /// Puts an empty cache in the place of the present one. Returns that, and its flash file's layout.
+    fn replace_cache(&mut self, totals: &mut SoakTotals) -> (Arc<Cache>, Layout) {
         self.take_stock(totals);
         self.compressor = None;
-        let whole = self.server.cache.tier().map(|tier| (1, 0..tier.geometry.total_bytes()));
-        let layout = Layout(whole.into_iter().collect());
+        let old = mem::replace(&mut self.server, self.setup.start(self.now)).cache;
+        self.highest_limit = self.server.cache.memory_limit();
+        let whole = old.tier().map(|tier| (1, 0..tier.geometry.total_bytes()));
+        (old, Layout(whole.into_iter().collect()))
+    }
+
+    fn upgrade(&mut self, totals: &mut SoakTotals) {
+        let (old, layout) = self.replace_cache(totals);
+        let (cache, used_bytes) = (&self.server.cache, old.used_bytes());
+        let held = upgrade::hold_segments(&old, cache);
+        let lost = self.with_writer(|| upgrade::move_items(&old, &self.server, &layout, self.now));
+        held.into_iter().for_each(|segment| cache.tier().unwrap().let_go(segment));
+        old.abandon(self.now);
+        *totals.entry("upgrades").or_default() += 1;
+        let limit = cache.memory_limit();
+        assert!(lost == 0 || used_bytes > limit - limit / 16, "{lost} lost of {used_bytes} bytes");
+        for client in &mut self.clients {
+            client.reconnect(cache, &self.setup.losses, (lost > 0, Tokens::Kept), self.now);
+        }
+    }
+
+    fn restart(&mut self, totals: &mut SoakTotals) {
+        let (stopped, layout) = self.replace_cache(totals);
         let wall = FIRST_WALL_TIME + self.now.since(Time::default());
         let moment = ClockReading { now: Now { time: self.now, wall }, boot: Boot::default() };
-        let stopped = mem::replace(&mut self.server, self.setup.start(self.now)).cache;
         let used_bytes = stopped.report(self.now).memory_used_bytes;
         self.restarts += 1;
-        self.highest_limit = self.server.cache.memory_limit();
         let (kind, loaded) = if self.restarts.is_multiple_of(2) {
             let file = restart::save_to_ram_disk(&stopped, &layout, moment);
             let loaded = self
@@ -391,7 +414,7 @@ impl World {
             "{used_bytes} bytes became {loaded}, with {free_bytes} free"
         );
         for client in &mut self.clients {
-            client.reconnect(cache, &self.setup.losses, is_lossy, self.now);
+            client.reconnect(cache, &self.setup.losses, (is_lossy, Tokens::New), self.now);
         }
     }
 }
