@@ -258,8 +258,8 @@ fn wrong_value(item: Item) -> Error {
 mod tests {
     use super::*;
 
-    const ABSENT: Item = Item { id: 1, size: 12, expiry: 0 };
-    const PRESENT: Item = Item { id: 2, size: 12, expiry: 0 };
+    const ABSENT: Item = Item { id: 1, size: 12, expiry: 0, records: None };
+    const PRESENT: Item = Item { id: 2, size: 12, expiry: 0, records: None };
     const PROTOCOLS: [Protocol; 3] = [Protocol::Text, Protocol::Meta, Protocol::Binary];
 
     /// A get of both items and a set, with the server's answer when it holds `value`.
