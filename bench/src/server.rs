@@ -65,6 +65,8 @@ pub struct Launch<'a> {
     pub max_connections: Option<usize>,
     pub tls: bool,
     pub flags: &'a [&'a str],
+    /// A program, with its arguments, that runs the server in its own process.
+    pub under: &'a [&'a str],
 }
 
 impl Launch<'_> {
@@ -121,7 +123,9 @@ impl Contender {
             _ => ["-l", "-m", "-t", "-c"],
         };
         let unit = if self.kind == Kind::Pogocache { "mb" } else { "" };
-        let mut command = Command::new(&self.program);
+        let mut words = launch.under.iter().map(Path::new).chain([self.program.as_path()]);
+        let mut command = Command::new(words.next().expect("the program is among the words"));
+        command.args(words);
         command.args((self.kind == Kind::Responder).then_some(responder::FLAG));
         command.args([host, "127.0.0.1", "-p", &port.to_string()]);
         command.args([memory, &format!("{}{unit}", launch.memory_mib)]);

@@ -5,6 +5,7 @@ mod cost;
 mod eviction;
 mod expiry;
 mod flash;
+mod instructions;
 mod latency;
 mod limits;
 mod memory;
@@ -15,6 +16,7 @@ mod restart;
 mod sizing;
 mod speed;
 mod upgrade;
+mod warming;
 
 use anyhow::{Context, Result};
 
@@ -84,6 +86,10 @@ const ALL: &[Workload] = &[
     ),
     workload("upgrade", upgrade::run, "what clients notice of SIGUSR2, at 2 and 10 GiB"),
     workload("ram-disk", restart::ram_disk, "peak memory of a restart through a RAM disk"),
+    workload("move", warming::moves, "logins, locks and hits when clients switch to new nodes"),
+    workload("fetch", warming::fetches, "the cost of hits that are fetched from memcached"),
+    workload("copy", warming::copy, "the speed of `warm copy`"),
+    workload("instructions", instructions::run, "instructions for a get and a set, by valgrind"),
 ];
 
 /// The workloads named, or all of them.
