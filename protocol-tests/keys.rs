@@ -87,6 +87,7 @@ fn the_prefixes_below_a_prefix_are_listed_with_their_own_figures() {
     below.expect(&[("1:items", 300), ("3:items", 100), ("other:items", 0), ("total:items", 600)]);
     below.expect(&[("1:ttl", 600), ("2:ttl", 60)]);
     assert_eq!([below.text("2:hit_ratio"), below.text("3:hit_ratio")], ["0.500", "1.000"]);
+    assert_eq!([below.text("1:store_share"), below.text("2:store_share")], ["0.499", "0.333"]);
     assert!(!below.0.contains_key("1:hit_ratio") && !below.0.contains_key("1:flash_bytes"));
 
     let first = cache.server.connect().expect_success(Packet::keyed(opcode::STAT, "keyspace :1:"));

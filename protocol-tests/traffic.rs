@@ -3,7 +3,9 @@
 use std::thread;
 use std::time::Duration;
 
-use crate::support::Conversation;
+use nix::sys::signal::Signal;
+
+use crate::support::{Conversation, Server};
 
 #[test]
 fn the_share_of_the_hottest_key_is_given_without_its_name_and_then_forgotten() {
@@ -39,4 +41,23 @@ fn one_request_in_sixteen_is_timed_and_a_pause_by_the_client_is_not() {
     let timed = traffic.number("timed_requests");
     assert!((1..30).contains(&timed) && traffic.number("timed_us") > 0, "{traffic:?}");
     traffic.expect(&[("timed_within:1", timed), ("timed_within:+Inf", timed)]);
+}
+
+#[test]
+fn the_time_of_a_request_includes_its_wait_for_a_source() {
+    let source = Server::start("");
+    let flags = format!("-t 1 --warm-from {} --warm-timeout 10000", source.address());
+    let mut cache = Conversation::with_flags(&flags);
+    cache.expect_miss("connects");
+    let mut readers: Vec<_> = (0..100).map(|_| cache.server.connect()).collect();
+    cache.expect("stats reset\r\n", "RESET\r\n");
+    source.signal(Signal::SIGSTOP);
+    for (number, reader) in readers.iter_mut().enumerate() {
+        reader.send(format!("get key{number}\r\n"));
+    }
+    thread::sleep(Duration::from_millis(300));
+    source.signal(Signal::SIGCONT);
+    readers.iter_mut().for_each(|reader| reader.expect_reply("END\r\n"));
+    let traffic = cache.stats_of("traffic");
+    assert!(traffic.number("timed_requests") > traffic.number("timed_within:0.025"), "{traffic:?}");
 }

@@ -64,10 +64,11 @@ local function choose(first, second)
     return first
 end
 
--- The same for a write. A node that missed the write may only have lost its connection for a
--- moment, so its outdated copy is deleted.
+-- The same for a write. A node that missed the write may hold an outdated copy, which is deleted:
+-- it may only have lost its connection for a moment, or another client may just have created the
+-- item, between this request's two steps.
 local function settle(request, primary, replica, first, second)
-    if is_down(first) and succeeded(second) then
+    if (is_down(first) or lacks_item(first)) and succeeded(second) then
         primary(deletion_of(request))
     elseif is_down(second) and succeeded(first) then
         replica(deletion_of(request))

@@ -127,7 +127,7 @@ def test_a_hot_key_is_named_only_with_page_keys(
     with shown(browser, program) as server:
         stage(server, "secret")
         verdict = rf"^One key takes (79|80)\.\d% of the {measure}$"
-        expect_only(browser, verdict, f"^stats hotkeys names it.*{advice}")
+        expect_only(browser, verdict, f"^ebbctl top or stats hotkeys names it.*{advice}")
         expect(browser, f"#hot-{measure}", r"Hottest key (79|80)\.\d%")
         expect(browser, "#hot-bytes", "No key stands out")
     with shown(browser, program, "--page-keys") as server:
@@ -172,6 +172,15 @@ def test_a_flood_of_unread_items_is_named(browser: Browser, program: Path, is_cr
     with shown(browser, program, "-m", "8", "--page-keys") as server:
         stage(server)
         expect_only(browser, "^Items under log: that no one reads", "Stop storing them")
+
+
+def test_the_victims_of_a_flood_are_not_blamed_for_it(browser: Browser, program: Path) -> None:
+    with shown(browser, program, "-m", "8", "--page-keys") as server:
+        store(server, 6000, prefix="session:")
+        server.ask("debugtime 600\r\n")
+        store(server, 2500, prefix="log:")
+        expect_only(browser, "^Items under log: that no one reads", "Stop storing them")
+        expect(browser, "#keyspace", "^Memory by prefix session: .* evicted")
 
 
 def test_a_healthy_cache_raises_no_alarm(browser: Browser, program: Path) -> None:

@@ -263,6 +263,20 @@ def test_a_write_that_is_lost_with_its_connection_leaves_no_stale_copy(
     assert pool.copies("k") == ["new f0 t0"]
 
 
+def test_an_increment_is_not_lost_when_its_counter_is_created_between_its_steps(pool: Pool) -> None:
+    assert pool.ask("set k 0 0 2\r\n10\r\n") == "STORED\r\n"
+    primary, replica = (node for node in pool.nodes if node.ask("mg k q\r\n"))
+    primary.ask("delete k\r\n")
+    replica.signal(signal.SIGSTOP)
+    with ThreadPoolExecutor() as threads:
+        reply = threads.submit(pool.ask, "incr k 1\r\n")
+        wait_until(lambda: primary.stats()["incr_misses"] == "1", "the primary has answered")
+        primary.ask("set k 0 0 2\r\n10\r\n")
+        replica.signal(signal.SIGCONT)
+    assert reply.result() == "11\r\n"
+    assert pool.copies("k") == ["11 f0 t0"]
+
+
 def test_a_node_that_hung_is_left_out_and_must_be_flushed_afterwards(pool: Pool) -> None:
     client, keys = pool.client(), [f"k{n}" for n in range(50)]
     old, new = dict.fromkeys(keys, b"old"), dict.fromkeys(keys, b"new")

@@ -1,8 +1,8 @@
 //! Times a sample of a worker's requests, for `stats traffic`.
 //!
 //! The time runs from when `epoll` reports a connection until its replies have been handed to the
-//! socket. So it includes the turns of the connections that were ahead, and any wait for flash or
-//! memory. Requests that arrive together are timed as one.
+//! socket. So it includes the turns of the connections that were ahead, and any wait for flash,
+//! memory or another server. Requests that arrive together are timed as one.
 
 use std::io;
 use std::time::Duration;
@@ -48,7 +48,8 @@ impl Stopwatch {
         state: &io::Result<ConnectionState>,
         worker: &WorkerState,
     ) {
-        let is_waiting = matches!(state, Ok(ConnectionState::Waiting(Wait::Flash | Wait::Budget)));
+        let is_waiting =
+            matches!(state, Ok(ConnectionState::Waiting(wait)) if !matches!(wait, Wait::Turn));
         if !is_waiting
             && let Some(start) = self.cancel(slot)
             && has_replies

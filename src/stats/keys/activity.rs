@@ -9,6 +9,7 @@ const RECENT_TTLS: usize = 15;
 pub(super) struct PrefixActivity {
     pub(super) hits: f32,
     pub(super) misses: f32,
+    pub(super) stores: f32,
     pub(super) evictions: u64,
     /// In seconds, oldest first. `u32::MAX` is never.
     ttls: ArrayVec<u32, RECENT_TTLS>,
@@ -65,6 +66,7 @@ impl PrefixActivities {
     pub(super) fn fade(&mut self) {
         for activity in self.0.values_mut() {
             activity.samples /= 2.0;
+            activity.stores /= 2.0;
             if activity.hits + activity.misses > 1.0 {
                 (activity.hits, activity.misses) = (activity.hits / 2.0, activity.misses / 2.0);
             }

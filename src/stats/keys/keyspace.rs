@@ -55,6 +55,7 @@ pub(super) struct Listing {
     /// The exact figures of the whole cache.
     pub(super) cache: Held,
     pub(super) has_flash: bool,
+    pub(super) recent_stores: f32,
 }
 
 impl Listing {
@@ -102,7 +103,13 @@ impl Listing {
         keep_the_largest(&mut rows);
         let activities = traffic.activities(parent, rows.iter().map(|row| &*row.prefix));
         rows.iter_mut().zip(activities).for_each(|(row, activity)| row.activity = activity);
-        Self { rows, total, cache: exact, has_flash: report.flash.is_some() }
+        Self {
+            rows,
+            total,
+            cache: exact,
+            has_flash: report.flash.is_some(),
+            recent_stores: traffic.recent_stores(),
+        }
     }
 
     /// Lists the whole cache. A prefix that holds nearly all of it, such as Django's `:1:`, is

@@ -62,6 +62,9 @@ fn prefix_table(listing: &Listing, parent_bytes: usize) -> Vec<(String, String)>
             if reads > 0.0 {
                 figures.push(("hit_ratio", format!("{:.3}", activity.hits / reads)));
             }
+            // Once the count has faded below one, there has been no store for a long time.
+            let store_share = activity.stores / listing.recent_stores.max(1.0);
+            figures.push(("store_share", format!("{store_share:.3}")));
             figures.push(("evictions", activity.evictions.to_string()));
             figures.extend(
                 activity.median_ttl().map(|ttl| {

@@ -50,6 +50,8 @@ struct TrafficCounts {
     /// A table for each level, so that countless prefixes such as `user:42:` cannot push out a
     /// quiet one above them.
     activities: [PrefixActivities; LEVELS],
+    /// The stores of all prefixes, which fade as those in `activities` do.
+    stores: f32,
     /// When the newer generation began, and the older. `None` until there is a request.
     began: Option<[Time; 2]>,
 }
@@ -101,6 +103,9 @@ impl Traffic {
             hot.add(key, hash, amount as f32);
         }
         let requests = amounts[request.measure()] as f32;
+        if let RequestKind::Store(_) = request {
+            counts.stores += requests;
+        }
         let activities = self.activities_of(key, &mut counts);
         match request {
             // A read that was sampled only for its bytes would bias the hit ratio towards large
@@ -108,14 +113,18 @@ impl Traffic {
             RequestKind::Hit | RequestKind::Miss if requests == 0.0 => drop(activities),
             RequestKind::Hit => activities.for_each(|activity| activity.hits += requests),
             RequestKind::Miss => activities.for_each(|activity| activity.misses += requests),
-            RequestKind::Store(deadline) if !deadline.has_passed(now) => {
+            RequestKind::Store(deadline) => {
                 let seconds = deadline.remaining(now).map(|left| left.as_secs_f64().round() as u32);
-                // A prefix of a few huge values may have no other sample.
-                activities
-                    .filter(|activity| requests > 0.0 || activity.median_ttl().is_none())
-                    .for_each(|activity| activity.add_ttl(seconds.unwrap_or(u32::MAX)));
+                for activity in activities {
+                    activity.stores += requests;
+                    // A prefix of a few huge values may have no other sample.
+                    let is_sample = requests > 0.0 || activity.median_ttl().is_none();
+                    if is_sample && !deadline.has_passed(now) {
+                        activity.add_ttl(seconds.unwrap_or(u32::MAX));
+                    }
+                }
             }
-            RequestKind::Store(_) | RequestKind::Change => drop(activities),
+            RequestKind::Change => drop(activities),
         }
         counts.strides()
     }
@@ -169,6 +178,11 @@ impl Traffic {
         }
     }
 
+    /// What the `stores` of all the prefixes of one level add up to.
+    pub(super) fn recent_stores(&self) -> f32 {
+        self.counts.lock().stores
+    }
+
     pub(crate) fn reset(&self) {
         *self.counts.lock() = TrafficCounts::default();
     }
@@ -181,6 +195,7 @@ impl Traffic {
         {
             counts.hot.iter_mut().for_each(HotKeys::begin_generation);
             counts.activities.iter_mut().for_each(PrefixActivities::fade);
+            counts.stores /= 2.0;
             let is_silent = counts.hot.iter().all(|hot| hot.total() == 0.0);
             counts.began = (!is_silent)
                 .then(|| [Time::from_micros(newer.micros() + GENERATION_MICROS), newer]);

@@ -87,6 +87,7 @@ export function prefixes({ keyspace = {} }) {
     flashBytes: Number(row("flash_bytes") ?? 0),
     items: Number(row("items")),
     hitRatio: Number(row("hit_ratio")),
+    storeShare: Number(row("store_share")),
     evictions: Number(row("evictions")),
     ttl: Number(row("ttl")),
   }));

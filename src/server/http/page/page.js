@@ -312,6 +312,7 @@ function drawKeyspace(stats) {
     const facts = [
       row.flashBytes > 0 && `${size(row.flashBytes)} on flash`,
       row.hitRatio >= 0 && `${percent(row.hitRatio)} hits`,
+      row.storeShare >= 0.001 && `${percent(row.storeShare)} of stores`,
       row.evictions > 0 && `${number(row.evictions)} evicted`,
       row.ttl >= 0 && `TTL ${period(row.ttl)}`,
       row.ttl < 0 && "no TTL",

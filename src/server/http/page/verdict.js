@@ -84,7 +84,7 @@ function judgeHotKey(stats) {
     const subject = isNamed ? `One key, ${shortened(hottest.key)},` : "One key";
     return warning(
       `${subject} takes ${percent(hottest.share)} of the ${measure}`,
-      `${isNamed ? "" : "`stats hotkeys` names it. "}${HOT_ADVICE[measure]}`
+      `${isNamed ? "" : "`ebbctl top` or `stats hotkeys` names it. "}${HOT_ADVICE[measure]}`
         + " More nodes would not spread it.",
     );
   }
@@ -100,15 +100,15 @@ function judgeFlood(stats) {
     && !gainFromMemory(sizing) && !hasJustFilled(general);
   const unwanted = lately("evicted_unfetched") - (isScan ? 0 : lately("get_misses"));
   if (unwanted < Math.max(LEAST_FLOOD_ITEMS, lately("evictions") / 2)) return undefined;
-  // The flood's prefix is the largest one that has evictions, and hardly any hits.
-  const source = prefixes(stats).find(({ prefix, evictions, hitRatio }) =>
-    evictions > 0 && !(hitRatio > 0.1) && !prefix.endsWith("(none)"));
+  // The evicted items may be the flood's victims, so its prefix is found by what is being stored.
+  const source = prefixes(stats).find(({ prefix, storeShare, hitRatio }) =>
+    storeShare > 0.5 && !(hitRatio > 0.1) && !prefix.endsWith("(none)"));
   const items = source ? `Items under ${shortened(source.prefix)}` : "Items";
   return warning(
     `${items} that no one reads are flooding the cache`,
     `${percent(unreadShare())} of the items evicted lately were never read.`
       + " Stop storing them, or give them a short TTL."
-      + (source ? "" : " `stats keyspace` shows what fills the memory."),
+      + (source ? "" : " `stats keyspace` shows which prefix gets the stores."),
   );
 }
 
