@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import combinations, count
 from pathlib import Path
+from random import Random
 from threading import Event
 from typing import Any
 from urllib.parse import urlencode
@@ -41,12 +42,17 @@ def shown(prometheus: Daemon, title: str, instance: str = ".*") -> list[float]:
 def load(plain: Server, with_features: Server, stop: Event) -> None:
     """On `plain`, one key has half of the reads and all of the hits."""
     plain.ask("set hot 0 0 1\r\nx\r\n")
-    value = "some words " * 100
+    # Random hexadecimal digits shrink only to half, so they still overflow to flash.
+    random = Random(1)
     for turn in count():
         plain.ask("".join(f"mg hot\r\nmg absent{turn}-{n}\r\n" for n in range(500)))
-        sets = (f"ms {turn}-{n} {len(value)} q\r\n{value}\r\n" for n in range(200))
+        values = (random.randbytes(1000).hex() for _ in range(200))
+        sets = (f"ms {turn}-{n} 2000 q\r\n{value}\r\n" for n, value in enumerate(values))
         gets = (f"mg {turn // 2}-{n} v\r\nmg absent{turn}-{n}\r\n" for n in range(20))
         with_features.ask("".join([*sets, *gets]))
+        # A pipeline is timed as one request, so these give the sample something to draw from.
+        for node in [plain, with_features] * 8:
+            node.ask("mn\r\n")
         if stop.wait(0.02):
             return
 
@@ -61,18 +67,19 @@ def pool(
     targets = [f"{HOST}:{port}" for port in ports]
     with ExitStack() as stack:
         source = stack.enter_context(Server(program))
-        features = ["-m", "16", "--flash", f"{directory}/flash:64m", "--warm-from", source.endpoint]
+        features = ["-m", "16", "--flash", f"{directory}/flash:64m", "--compress"]
+        features += ["--warm-from", source.endpoint]
         plain = stack.enter_context(Server(program, "--http", targets[0]))
         other = stack.enter_context(Server(program, "--http", targets[1], *features))
         loading = stack.enter_context(ThreadPoolExecutor()).submit(load, plain, other, stop)
         stack.callback(stop.set)
         prometheus = stack.enter_context(start_prometheus(ports, Path(directory)))
-        wait_until(
-            lambda: (
-                loading.done() or sum(map(math.isfinite, shown(prometheus, "Disk latency"))) == 2
-            ),
-            "values have been written to flash and read from it",
-        )
+
+        def has_two_lines(title: str) -> bool:
+            return loading.done() or sum(map(math.isfinite, shown(prometheus, title))) == 2
+
+        wait_until(lambda: has_two_lines("Disk latency"), "flash has been written and read")
+        wait_until(lambda: has_two_lines("99% served within, by node"), "requests have been timed")
         assert not loading.done(), loading.result()
         scrapes = "min(count_over_time(up[1m]))"
         wait_until(lambda: query(prometheus, scrapes)[0] >= 4, "every target has a history")
