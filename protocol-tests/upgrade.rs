@@ -14,6 +14,7 @@ use nix::sys::signal::Signal;
 use crate::compression::Records;
 use crate::support::{
     Client, Conversation, Launch, MIB, OVERHEAD_BYTES, Relay, Server, Weather, eventually, field,
+    set_request,
 };
 
 /// Enough that the old process still has most of them when a test has noticed the switch.
@@ -187,6 +188,23 @@ fn the_two_processes_share_one_memory_limit() {
         assert!(peak < 160 * MIB + 2 * OVERHEAD_BYTES, "{} MiB for {value_bytes} B", peak / MIB);
         assert_eq!(client.fetch("key", 0..count), count);
     }
+}
+
+#[test]
+fn without_eviction_new_keys_do_not_take_the_room_of_items_that_have_yet_to_move() {
+    let mut server = Server::start("-m 64 -M");
+    let mut client = server.connect();
+    let mut store = |prefix: &str, number: usize| {
+        client.ask(set_request(&format!("{prefix}{number}"), &[0; 4000])) == "STORED"
+    };
+    let count = (0..).take_while(|&number| store("old", number)).count();
+    server.begin_upgrade();
+    let mut added = 0;
+    for round in (0..).take_while(|_| !server.log().contains("the upgrade is complete")) {
+        added += (0..100).filter(|number| store("new", round * 100 + number)).count();
+    }
+    let held = (count + added) as u64;
+    client.stats().expect(&[("upgrade_lost_items", 0), ("curr_items", held)]);
 }
 
 #[test]

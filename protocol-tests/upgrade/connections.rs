@@ -78,6 +78,37 @@ fn a_client_that_is_not_reading_gets_every_reply_once() {
 }
 
 #[test]
+fn half_sent_values_that_fill_the_budget_are_all_stored() {
+    let mut server = Server::start("-m 64");
+    let request = set_request("key", &noise(300_000));
+    let (most, rest) = request.split_at(290_000);
+    let mut clients = Vec::from_iter((0..64).map(|_| server.connect()));
+    clients.iter_mut().for_each(|client| client.send(most));
+    let mut other = server.connect();
+    eventually("the values are received", || other.stat("transfer_bytes") > 64 * 280_000);
+    server.upgrade();
+    clients.iter_mut().for_each(|client| client.send(rest));
+    clients.iter_mut().for_each(|client| client.expect("", "STORED\r\n"));
+    other.wait_for_stat("transfer_bytes", 0);
+    assert_eq!(other.stat("stalled_kicks"), 0);
+}
+
+#[test]
+fn an_upgrade_does_not_wait_for_a_client_to_read_small_values() {
+    let mut server = Server::start("--stall-timeout 600");
+    let (mut client, value) = (server.connect(), noise(10_000));
+    client.set("key", &value);
+    client.send("get key\r\n".repeat(2000));
+    let mut other = server.connect();
+    eventually("the replies back up", || other.stat("transfer_bytes") > 0);
+    server.upgrade();
+    server.upgrade();
+    let reply = [b"VALUE key 0 10000\r\n", &value[..], b"\r\nEND\r\n"].concat();
+    client.expect("", reply.repeat(2000));
+    client.expect_service();
+}
+
+#[test]
 fn a_login_carries_over_and_none_is_made_up() {
     let launch = Launch::exactly("-s {dir}/socket --config {dir}/conf");
     let mut server = launch.file("conf", "").file("users", "me:secret\n").start();

@@ -148,3 +148,21 @@ fn if_the_new_process_dies_the_old_one_serves_again_and_has_no_old_value() {
     server.upgrade();
     client.expect_value("key", "x");
 }
+
+#[test]
+fn a_new_process_that_hangs_is_ended_and_a_pending_flush_still_comes() {
+    let mut server = Server::start("-m 128 --test-clock");
+    server.connect().fill("key", 0..MANY, 1);
+    server.connect().expect("flush_all 1000\r\n", "OK\r\n");
+    let old = interrupt_upgrade(&mut server);
+    server.signal(Signal::SIGSTOP);
+    kill(old, Signal::SIGCONT).unwrap();
+    server.wait_for_log("the new process has stopped answering");
+    server.wait_for_log("this one goes on, with an empty cache");
+    server.forget_successor();
+    let mut client = server.connect();
+    client.set("key", "x");
+    client.expect_value("key", "x");
+    client.advance_seconds(1001);
+    client.expect_miss("key");
+}

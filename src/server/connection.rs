@@ -73,6 +73,9 @@ struct Leftovers {
     input: Unread,
     output: Output,
     claim: Claim,
+    /// How much of `input` came from the process before this one, which had admitted it. Charging it
+    /// here would make an upload wait for the budget that its own bytes hold.
+    inherited_bytes: usize,
     progressed_at: Duration,
     bytes_since_progress: usize,
     /// The output has released its values from flash, and the socket has had no room since.
@@ -128,19 +131,23 @@ impl Connection {
         ConnectionParts { transport, peer, session, unread, output }
     }
 
-    /// Gives a new connection the input that another process had received for it.
+    /// Gives a new connection the input and the replies that another process had left over.
     pub(super) fn inherit(
         &mut self,
-        input: &[u8],
+        (input, replies): (&[u8], &[u8]),
         closes_when_idle: bool,
         service: &Service,
         control: &Control,
     ) {
         self.closes_when_idle = closes_when_idle;
-        if !input.is_empty() {
+        if !(input.is_empty() && replies.is_empty()) {
             let leftovers = self.leftovers.insert(Leftovers::new(service, control));
             leftovers.input.append(input);
-            leftovers.claim.resize_on_credit(size_of::<Leftovers>() + leftovers.input.held_bytes());
+            leftovers.inherited_bytes = leftovers.input.held_bytes();
+            leftovers.output.push(replies);
+            leftovers
+                .claim
+                .resize_on_credit(size_of::<Leftovers>() + leftovers.output.held_bytes());
             // Nothing is read before this input has been used, as after any turn that was cut short.
             self.pause = Pause::Wait(Wait::Turn);
         }
@@ -454,7 +461,9 @@ impl Connection {
         }
         let slack = if worker.pressure() == Pressure::Easy { 2 } else { 1 };
         leftovers.input.shrink_to(slack * leftovers.input.len());
-        let buffers = leftovers.input.held_bytes() + leftovers.output.held_bytes();
+        leftovers.inherited_bytes = leftovers.inherited_bytes.min(leftovers.input.held_bytes());
+        let input_bytes = leftovers.input.held_bytes() - leftovers.inherited_bytes;
+        let buffers = input_bytes + leftovers.output.held_bytes();
         let others = self.transport.held_bytes() + self.session.unclaimed_bytes();
         let (before, cache) = (leftovers.claim.amount(), &worker.context.service.cache);
         leftovers.claim.resize_on_credit(size_of::<Leftovers>() + buffers + others);
@@ -469,6 +478,7 @@ impl Leftovers {
             input: Unread::default(),
             output: Output::default(),
             claim: Claim::empty(service.cache.transfers()),
+            inherited_bytes: 0,
             progressed_at: control.clock.running(),
             bytes_since_progress: 0,
             is_socket_full: false,

@@ -1,7 +1,7 @@
 //! A worker's last job in a process that is being replaced: passing its connections on.
 //!
-//! The worker runs no more requests. A connection moves once the replies that it is owed have been
-//! sent, and takes its unread input along.
+//! The worker runs no more requests. A connection takes its unread input and its unsent replies along.
+//! If those replies hold large values, it waits here until they have been sent.
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -16,7 +16,7 @@ use super::leaving::{Detached, Leaving};
 use super::tls_relay::TlsRelay;
 use super::worker_state::WorkerState;
 
-/// A batch is sent once it has this many connections, or this much input.
+/// A batch is sent once it has this many connections, or this many bytes of leftovers.
 const BATCH_CONNECTIONS: usize = 200;
 const BATCH_BYTES: usize = 256 << 10;
 /// How often the connections that are still sending are looked at.
@@ -26,7 +26,7 @@ const INTERVAL: Duration = Duration::from_millis(1);
 struct Batch {
     connections: Vec<PassedConnection>,
     sockets: Vec<OwnedFd>,
-    input: Vec<u8>,
+    leftovers: Vec<u8>,
 }
 
 /// Returns when every connection has been passed on or closed, or when the inbox closes. `channel`
@@ -62,18 +62,19 @@ fn pass_all(
             match connection.send_replies(worker, patience) {
                 Ok(false) => leaving.push(connection),
                 Ok(true) => match connection.detach(worker) {
-                    Ok(Some(Detached { description, socket, input, relay })) => {
+                    Ok(Some(Detached { description, socket, leftovers, relay })) => {
                         relays.extend(relay);
                         batch.connections.push(description);
                         batch.sockets.push(socket);
-                        batch.input.extend_from_slice(&input);
+                        batch.leftovers.extend_from_slice(&leftovers);
                     }
                     Ok(None) => {}
                     Err(error) => log::debug!("a client is not passed on: {error}"),
                 },
                 Err(error) => log::debug!("a client is not passed on: {error}"),
             }
-            if batch.connections.len() >= BATCH_CONNECTIONS || batch.input.len() >= BATCH_BYTES {
+            if batch.connections.len() >= BATCH_CONNECTIONS || batch.leftovers.len() >= BATCH_BYTES
+            {
                 batch.send(channel)?;
             }
         }
@@ -89,11 +90,11 @@ fn pass_all(
 
 impl Batch {
     fn send(&mut self, channel: &Channel) -> io::Result<()> {
-        let Self { connections, sockets, input } = std::mem::take(self);
+        let Self { connections, sockets, leftovers } = std::mem::take(self);
         if connections.is_empty() {
             return Ok(());
         }
         let sockets: Vec<_> = sockets.iter().map(AsFd::as_fd).collect();
-        channel.send(&Message::Connections(connections), &sockets, &input)
+        channel.send(&Message::Connections(connections), &sockets, &leftovers)
     }
 }

@@ -31,7 +31,8 @@ pub(super) struct Leaving {
 pub(super) struct Detached {
     pub(super) description: PassedConnection,
     pub(super) socket: OwnedFd,
-    pub(super) input: Vec<u8>,
+    /// The unread input, and then the unsent replies.
+    pub(super) leftovers: Vec<u8>,
     /// Present for a TLS client. It stays in this process.
     pub(super) relay: Option<TlsRelay>,
 }
@@ -53,7 +54,8 @@ impl Leaving {
         self.input.len()
     }
 
-    /// Returns whether all the replies have been sent. Fails if the client takes none for `patience`.
+    /// Returns whether the replies have been sent, or can go along with the connection. Large values
+    /// and TLS records cannot. Fails if the client takes none of those for `patience`.
     pub(super) fn send_replies(
         &mut self,
         worker: &mut WorkerState,
@@ -69,13 +71,15 @@ impl Leaving {
         {
             self.output.restore(pages.ok_or(ErrorKind::NotFound)?);
         }
-        match self.output.is_empty() && !self.transport.is_blocked() {
+        let can_go_along =
+            self.session.is_some() && !self.transport.is_tls() && !self.output.pins_values();
+        match can_go_along || (self.output.is_empty() && !self.transport.is_blocked()) {
             false if running > self.progressed_at + patience => Err(ErrorKind::TimedOut.into()),
-            is_sent => Ok(is_sent),
+            is_done => Ok(is_done),
         }
     }
 
-    /// Call once the replies have been sent. `None` if the connection has been closed instead.
+    /// Call once [`send_replies`](Self::send_replies) is done. `None` if the connection has been closed instead.
     pub(super) fn detach(mut self, worker: &mut WorkerState) -> io::Result<Option<Detached>> {
         self.transport.limit_unsent(false);
         let is_idle_tls = self.transport.is_tls() && self.is_idle(worker)?;
@@ -96,9 +100,12 @@ impl Leaving {
             listener: (*self.peer.listener).clone(),
             session,
             input_bytes: self.input.len(),
+            reply_bytes: self.output.slices().map(<[u8]>::len).sum(),
             is_relayed: relay.is_some(),
         };
-        Ok(Some(Detached { description, socket, input: self.input, relay }))
+        let mut leftovers = self.input;
+        self.output.slices().for_each(|slice| leftovers.extend_from_slice(slice));
+        Ok(Some(Detached { description, socket, leftovers, relay }))
     }
 
     /// Whether no request of the client's has begun to arrive.

@@ -1,5 +1,7 @@
 //! Moving items from the cache of one process to that of the process which replaces it.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::dump::Exported;
 use super::handle::Handle;
 use super::import::Imported;
@@ -89,6 +91,12 @@ impl Cache {
     pub fn release_taken(&self, now: Time) {
         (0..MOST_COMPACTIONS).all(|_| self.tidy(0, now));
         self.common.pool.release(RELEASED_PAGES);
+    }
+
+    /// Under `-M`, keeps new keys out of this much of the free memory, since the items that have yet
+    /// to be inherited cannot evict. With flash they make their room by moving values there.
+    pub fn promise_memory(&self, bytes: usize) {
+        self.common.promised_bytes.store(if self.tier().is_some() { 0 } else { bytes }, Relaxed);
     }
 
     pub fn used_bytes(&self) -> usize {

@@ -22,6 +22,8 @@ pub struct Common {
     pub descriptors: Arc<DescriptorPool>,
     /// What the pool's limit is being brought to. It comes down no faster than room is made.
     pub target_bytes: AtomicUsize,
+    /// Free memory that items from another process are going to need.
+    pub promised_bytes: AtomicUsize,
     /// Present with `--max-items`.
     pub item_count: Option<Account>,
     pub policy: Arc<Policy>,

@@ -1,6 +1,7 @@
 //! Putting items into a shard, changing them and taking them out.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::counters::{Count, Reason};
 use super::draft::{Draft, Need, Origin};
@@ -159,9 +160,10 @@ impl Shard {
         let spared_bytes =
             (memory.limit() / 64).max((3 * PAGE_COST_BYTES) << self.common.shard_bits);
         let has_slot = !shape.is_large && self.live.slabs.free_slots(shape.slot_class) > 0;
+        let promised_bytes = self.common.promised_bytes.load(Relaxed);
         // Stubs and the index grow on credit, which has to be paid back before a new key is taken.
-        let fits = (has_slot && !memory.is_overdrawn())
-            || memory.available() >= spared_bytes + content.size_bytes();
+        let fits = (has_slot && !memory.is_overdrawn() && promised_bytes == 0)
+            || memory.available() >= spared_bytes + promised_bytes + content.size_bytes();
         if fits { Ok(()) } else { Err(Need::Slots(shape.class(), 1)) }
     }
 

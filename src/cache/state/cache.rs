@@ -64,6 +64,7 @@ impl Cache {
             shard_bits,
             descriptors: DescriptorPool::new(&pool),
             target_bytes: AtomicUsize::new(memory_bytes),
+            promised_bytes: AtomicUsize::new(0),
             item_count: options.max_items.map(Account::new),
             policy: Arc::new(Policy::new(
                 &options.guarantee_in_ram(),

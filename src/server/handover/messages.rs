@@ -107,7 +107,9 @@ pub(in crate::server) struct PassedConnection {
     pub(in crate::server) client: Address,
     pub(in crate::server) listener: Address,
     pub(in crate::server) session: SavedSession,
+    /// The parcel has each connection's unread input, and then its unsent replies.
     pub(in crate::server) input_bytes: usize,
+    pub(in crate::server) reply_bytes: usize,
     /// The socket leads to the old process, which ends the client's TLS. The new process closes it
     /// as soon as it has answered every request.
     pub(in crate::server) is_relayed: bool,
@@ -125,7 +127,7 @@ mod tests {
         r#"{"prepare":[{"run":1,"offset":2,"generation":3}]}"#,
         r#""prepared""#,
         r#"{"go":{"latest_cas":1,"flush_at_micros":2,"skipped_micros":3,"items":4,"used_bytes":5,"warming":{"run":"ab","flushed_after_micros":6,"flushed_prefixes":[[97]],"sources":[{"address":"10.0.0.1:11211","is_followed":true,"is_verified":true,"deletes":"bWQgYQ0K"}]}}}"#,
-        r#"{"connections":[{"client":{"tcp":"127.0.0.1:5"},"listener":{"tcp":"127.0.0.1:6"},"session":{"is_binary":false,"has_logged_in":true,"is_peer":true,"skips_bytes":7,"skips_line":true,"watches":3},"input_bytes":8,"is_relayed":true}]}"#,
+        r#"{"connections":[{"client":{"tcp":"127.0.0.1:5"},"listener":{"tcp":"127.0.0.1:6"},"session":{"is_binary":false,"has_logged_in":true,"is_peer":true,"skips_bytes":7,"skips_line":true,"watches":3},"input_bytes":8,"reply_bytes":9,"is_relayed":true}]}"#,
         r#""drained""#,
         r#""stopping""#,
     ];

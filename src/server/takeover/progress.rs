@@ -126,12 +126,13 @@ fn receive_connections(
             let count = connections.len() - files.len();
             log::warn!("{count} connections are lost, since there are too many open files");
         }
-        let mut inputs = &bytes[..];
+        let mut rest = &bytes[..];
         for (passed, socket) in connections.into_iter().zip(files) {
-            let input = inputs.split_off(..passed.input_bytes).unwrap_or_default();
+            let input = rest.split_off(..passed.input_bytes).unwrap_or_default();
+            let replies = rest.split_off(..passed.reply_bytes).unwrap_or_default();
             let inbox =
                 inboxes.iter().min_by_key(|inbox| inbox.clients()).expect("there is a worker");
-            match adopt(passed, socket, input, (service, control)) {
+            match adopt(passed, socket, (input, replies), (service, control)) {
                 Ok(connection) => inbox.deliver(connection),
                 Err(error) => log::warn!("a connection is lost: {error}"),
             }
@@ -142,7 +143,7 @@ fn receive_connections(
 fn adopt(
     passed: PassedConnection,
     socket: OwnedFd,
-    input: &[u8],
+    leftovers: (&[u8], &[u8]),
     (service, control): (&Service, &Control),
 ) -> io::Result<Connection> {
     let socket = match passed.client {
@@ -157,6 +158,6 @@ fn adopt(
     service.shared.connections_accepted.add_shared(1);
     let session = Session::resume_from(&passed.session, service, now);
     let mut connection = Connection::new(Transport::new(socket, None), session, peer);
-    connection.inherit(input, passed.is_relayed, service, control);
+    connection.inherit(leftovers, passed.is_relayed, service, control);
     Ok(connection)
 }

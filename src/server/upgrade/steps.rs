@@ -6,6 +6,8 @@
 use std::os::unix::net::UnixStream;
 use std::process::ExitStatus;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -35,6 +37,9 @@ const SHRINK_PATIENCE: Duration = Duration::from_secs(1);
 const HTTP_PATIENCE: Duration = Duration::from_secs(1);
 /// How often signals are looked for.
 const INTERVAL: Duration = Duration::from_millis(10);
+/// The new process is ended after this many intervals without a request for items. They are counted,
+/// so that a pause of the whole machine is not held against it.
+const SILENT_INTERVALS: u32 = 1000;
 /// More CAS tokens than the new process can have issued during the handover.
 const SKIPPED_TOKENS: u64 = 1 << 30;
 pub(in crate::server) const REFUSAL: &str = "ignoring SIGUSR2, since an upgrade is under way";
@@ -53,6 +58,10 @@ struct Upgrade<'a> {
     successor: Successor,
     /// The limit to go back to, if the new process's lower one has been applied here.
     memory_limit: Option<usize>,
+    /// The `flush_all` that was pending at the switch.
+    flush_at: Option<Deadline>,
+    /// The intervals since the new process last asked for items.
+    silence: Arc<AtomicU32>,
     has_switched: bool,
     is_told_to_stop: bool,
 }
@@ -70,6 +79,8 @@ pub(in crate::server) fn replace(server: &mut Running) -> anyhow::Result<Outcome
         server,
         successor,
         memory_limit: None,
+        flush_at: None,
+        silence: Arc::default(),
         has_switched: false,
         is_told_to_stop: false,
     };
@@ -191,8 +202,13 @@ impl Upgrade<'_> {
         let Running { service, control, flash, .. } = &*self.server;
         let (cache, control) = (Arc::clone(&service.cache), Arc::clone(control));
         let layout = flash.as_ref().map(|flash| flash.layout()).unwrap_or_default();
+        let silence = Arc::clone(&self.silence);
+        let on_request = move || {
+            silence.store(0, Relaxed);
+            control.clock.now().time
+        };
         spawn("giver", move || {
-            if let Err(error) = give_items(&stream, &cache, &layout, || control.clock.now().time) {
+            if let Err(error) = give_items(&stream, &cache, &layout, on_request) {
                 log::warn!("cannot pass items to the new process: {error}");
             }
         })
@@ -208,8 +224,9 @@ impl Upgrade<'_> {
         self.server.http.iter().for_each(|http| http.set_paused(true));
         let halted = self.server.frontend.halt();
         self.has_switched = true;
+        let go = Message::Go(self.last_words(ready));
         // If this fails, the new process has died, which is noticed next.
-        _ = self.successor.channel.say(&Message::Go(self.last_words(ready)));
+        _ = self.successor.channel.say(&go);
         halted.depart_through(&self.successor.channel);
         let pid = self.successor.pid();
         log::info!("process {pid}, which is ebbcache {}, serves now", ready.release);
@@ -231,11 +248,12 @@ impl Upgrade<'_> {
         }
     }
 
-    fn last_words(&self, ready: &Ready) -> Go {
+    fn last_words(&mut self, ready: &Ready) -> Go {
         let (Running { service, control, .. }, now) = (&*self.server, self.now());
         let (cache, flush_at) = (&service.cache, service.cache.pending_flush(now));
         // The flush is the new process's now, where a client may yet postpone it.
         flush_at.inspect(|_| cache.flush(Deadline::NEVER, now));
+        self.flush_at = flush_at;
         let flush_at = flush_at.and_then(|at| at.remaining(Time::default()));
         Go {
             latest_cas: cache.latest_cas(),
@@ -256,6 +274,10 @@ impl Upgrade<'_> {
         };
         while !is_drained || has_clients(self.server) {
             self.obey();
+            if !is_drained && self.silence.fetch_add(1, Relaxed) == SILENT_INTERVALS {
+                log::error!("the new process has stopped answering");
+                self.successor.signal(Signal::SIGKILL);
+            }
             if self.successor.channel.has_news(INTERVAL) {
                 match self.successor.channel.receive().map(|parcel| parcel.message) {
                     Ok(Message::Drained) => is_drained = true,
@@ -276,6 +298,7 @@ impl Upgrade<'_> {
         self.undo_preparations();
         let (now, Running { service, control, listeners, .. }) = (self.now(), &*self.server);
         service.cache.flush(Deadline::PAST, now);
+        self.flush_at.inspect(|&at| service.cache.flush(at, now));
         // The new process has issued tokens from here on, and no client may win with one of those.
         service.cache.issue_cas_above(service.cache.latest_cas() + SKIPPED_TOKENS);
         self.server.frontend = Frontend::start(listeners, service, control)?;

@@ -20,12 +20,13 @@ struct Reply<'a> {
     dictionaries: Vec<Arc<SharedDictionary>>,
 }
 
-/// Serves until the new process closes the stream. No worker may be running.
+/// Serves until the new process closes the stream. No worker may be running. `on_request` is
+/// called for each request, and returns the time.
 pub(crate) fn give_items(
     mut stream: &UnixStream,
     cache: &Cache,
     flash: &Layout,
-    clock: impl Fn() -> Time,
+    on_request: impl Fn() -> Time,
 ) -> io::Result<()> {
     let mut reply = Reply { flash, bytes: Vec::new(), pages: None, dictionaries: Vec::new() };
     let mut cursor = TakeCursor::default();
@@ -34,7 +35,7 @@ pub(crate) fn give_items(
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(()),
             request => request?,
         };
-        let (now, mut taken_keys) = (clock(), 0);
+        let (now, mut taken_keys) = (on_request(), 0);
         reply.bytes.clear();
         reply.bytes.resize(Tally::BYTES, 0);
         for key in request.keys() {

@@ -131,6 +131,7 @@ impl Taker {
         let most_bytes = limit.saturating_sub(cache.least_memory() + 2 * self.max_item_bytes);
         self.occupied
             .resize_on_credit(used_bytes.saturating_sub(limit / OVERLAP_SHARE).min(most_bytes));
+        cache.promise_memory(used_bytes - self.occupied.amount());
     }
 
     /// Runs until the predecessor is empty or has failed. Flights are passed to `end` once their keys
@@ -149,6 +150,7 @@ impl Taker {
             );
             predecessor.lost.add(items);
         }
+        self.leave_room_for(0);
         predecessor.items_left.store(0, Relaxed);
         predecessor.is_drained.store(true, Release);
         end(&self.cache, flights.into_iter().chain(predecessor.takes.close()).collect());
