@@ -80,9 +80,31 @@ def records(chance: random.Random) -> Iterator[Item]:
 
 
 def holds(program: Path, items: list[Item], mebibytes: float, *flags: str) -> bool:
+    """Whether a cache of this size keeps the items, if they come no faster than it compresses."""
     with Server(program, "-m", f"{int(mebibytes * 1024)}k", *flags) as server:
-        store(server, items)
+        batch: list[Item] = []
+        batch_bytes = 0
+        for item in items:
+            batch.append(item)
+            batch_bytes += len(item[3])
+            if flags and batch_bytes > mebibytes * 2**20 / 50:
+                store(server, batch)
+                batch, batch_bytes = [], 0
+                wait_for_compressor(server)
+        store(server, batch)
         return int(server.stats()["curr_items"]) == len(items)
+
+
+def wait_for_compressor(server: Server) -> None:
+    readings = [""]
+
+    def has_rested() -> bool:
+        stats = server.stats()
+        readings.append(stats["compressions"] + " " + stats["compression_trainings"])
+        has_room = int(stats["bytes"]) < int(stats["limit_maxbytes"]) / 2
+        return has_room or readings[-4:] == readings[-1:] * 4
+
+    wait_until(has_rested, "the compressor rests")
 
 
 @pytest.mark.parametrize("data", [counters, blobs, records])
@@ -92,10 +114,15 @@ def test_the_estimate_is_right_to_within_a_tenth(
     items = list(data(random.Random(1)))
     with Server(reference, "-m", 256) as memcached:
         store(memcached, items)
-        [node] = assess(ebbctl, memcached, "--rate", 5_000_000)["nodes"]
+        [node] = assess(ebbctl, memcached, "--rate", 100_000)["nodes"]
     assert node["live_items"] == len(items)
     assert holds(program, items, node["needed_mib"] * 1.1)
     assert not holds(program, items, node["needed_mib"] * 0.9)
+    if data is records:
+        assert holds(program, items, node["needed_mib_with_compress"] * 1.1, "--compress")
+        assert not holds(program, items, node["needed_mib_with_compress"] * 0.9, "--compress")
+    else:
+        assert node["needed_mib_with_compress"] == node["needed_mib"]
 
 
 def test_it_tells_live_items_from_expired_ones_and_from_waste(
@@ -132,8 +159,8 @@ def test_it_changes_no_item_keeps_to_its_rate_and_prints_no_value(
                 return sorted(line for line in lines if line.startswith("key=key"))
 
         before, start = listing(), time.monotonic()
-        output = run(ebbctl, "assess", "--servers", memcached.endpoint, "--rate", 20_000)
-        assert time.monotonic() - start > 400 * 100 / 20_000
+        output = run(ebbctl, "assess", "--servers", memcached.endpoint, "--rate", 200)
+        assert time.monotonic() - start > 0.9 * 400 / 200
         assert len(before) == 400
         assert listing() == before
         # The application is still the one that is told to recompute the stale item.
@@ -141,6 +168,16 @@ def test_it_changes_no_item_keeps_to_its_rate_and_prints_no_value(
     assert "key%1B[2J:" in output
     assert SECRET not in output
     assert re.search(r"ebbcache needs -m \d+, or -m \d+ with --compress\.\n$", output)
+
+
+def test_a_low_rate_never_leaves_memcached_waiting_in_its_listing(
+    reference: Path, ebbctl: Path
+) -> None:
+    with Server(reference) as memcached:
+        store(memcached, ((f"key:{nth}", 0, 0, b"x") for nth in range(200_000)))
+        # At one key a second, this would outlast the check's patience.
+        [node] = assess(ebbctl, memcached, "--rate", 1)["nodes"]
+    assert node["live_items"] == 200_000
 
 
 def test_a_server_that_cannot_be_assessed_is_named(
@@ -251,7 +288,7 @@ def test_assess_shows_its_progress_on_a_terminal(
     reference: Path, ebbctl: Path, terminal: Terminal
 ) -> None:
     with Server(reference) as memcached:
-        store(memcached, ((f"key:{nth}", 0, 0, b"x") for nth in range(6000)))
-        terminal.start(ebbctl, "assess", "--servers", memcached.endpoint, "--rate", 2000)
-        terminal.expect(r"listing keys \[=+> +\] +\d+%")
-        assert "listing keys" not in terminal.expect(r"ebbcache needs -m .*\nstatus 0")
+        store(memcached, ((f"key:{nth}", 0, 0, b"x" * 100) for nth in range(600)))
+        terminal.start(ebbctl, "assess", "--servers", memcached.endpoint, "--rate", 200)
+        terminal.expect(r"reading values \[=+> +\] +\d+%")
+        assert "reading values" not in terminal.expect(r"ebbcache needs -m .*\nstatus 0")

@@ -106,10 +106,9 @@ pub(super) enum Command {
 
 #[derive(Args)]
 pub(super) struct AssessFlags {
-    /// List at most this many keys a second on each node. A value counts as 100 keys, and one more
-    /// for each 50 bytes
-    #[arg(long, value_name = "KEYS", default_value_t = 200_000)]
-    #[arg(value_parser = value_parser!(u32).range(1000..))]
+    /// Read at most this many values a second on each node; each 5 kB of a value counts as one more
+    #[arg(long, value_name = "VALUES", default_value_t = 2000)]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
     pub(super) rate: u32,
 
     /// Read at most this many values on each node, to see how well they compress; 0 reads none

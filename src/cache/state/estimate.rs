@@ -1,7 +1,7 @@
 //! Predicts the memory limit that some items need, without storing them. For `ebbctl assess`.
 
 use super::cache::Cache;
-use crate::cache::item::{ClassId, Content, MAX_KEY_BYTES, Shape};
+use crate::cache::item::{ClassId, Compressed, Content, MAX_KEY_BYTES, Shape};
 use crate::cache::memory::PAGE_COST_BYTES;
 use crate::cache::shard::Options;
 use crate::cache::time::Time;
@@ -9,8 +9,6 @@ use crate::sys::memory::PAGE_BYTES;
 
 /// An item's share of the index's buckets, with those that overflow.
 const INDEX_BYTES: f64 = 9.0;
-/// What the header of a compressed item has in addition.
-const COMPRESSED_HEADER_BYTES: usize = 4;
 const MIB: usize = 1 << 20;
 const LEAST_LIMIT_BYTES: usize = 2 * MIB;
 /// The cache's tables are measured at no more than this limit, and are next to nothing beside it.
@@ -29,7 +27,8 @@ impl ItemSize {
     /// The slots for all but the value's whole pages.
     fn shape(self) -> Shape {
         static ZEROS: [u8; PAGE_BYTES] = [0; _];
-        let header_bytes = COMPRESSED_HEADER_BYTES * usize::from(self.is_compressed);
+        // Only lengths matter here, so the fields of a compressed item count as a part of its key.
+        let header_bytes = Compressed::BYTES * usize::from(self.is_compressed);
         let key = &ZEROS[..self.key_bytes.min(MAX_KEY_BYTES) + header_bytes];
         let value = ZEROS[..self.value_bytes % PAGE_BYTES].into();
         Content {
@@ -74,9 +73,11 @@ impl MemoryEstimate {
         self.items[size.shape().slot_class.index()] += 1;
     }
 
-    /// The same items, once compression has left `share` of their memory.
-    pub fn compressed(&self, share: f64, dictionary_bytes: usize) -> Self {
-        Self { item_bytes: self.item_bytes * share + dictionary_bytes as f64, ..self.clone() }
+    /// The same items, once compression has left `share` of their memory and taken some of its own.
+    pub fn compressed(&self, share: f64, overhead_bytes: usize) -> Self {
+        // Compressed sizes vary, and spread the items over all the classes.
+        let items = [self.items.iter().sum::<u64>() / ClassId::COUNT as u64; _];
+        Self { item_bytes: self.item_bytes * share + overhead_bytes as f64, items }
     }
 
     /// The lowest `-m` at which a cache with this many workers holds the items without evicting.

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
 
-use super::pace::Pace;
 use super::sample::Sample;
 use crate::cache::{ItemSize, MemoryEstimate};
 use crate::client::Connection;
@@ -92,12 +91,12 @@ pub(super) struct Census {
 }
 
 impl Census {
-    /// The listing leaves out the items that have expired or been flushed.
+    /// The listing leaves out the items that have expired or been flushed. It is read without a
+    /// pause, because memcached holds locks that its workers need while it waits for the reader.
     pub(super) fn take(
         connection: &mut Connection,
         settings: &Settings,
         sample_size: usize,
-        pace: &mut Pace,
         bar: &ProgressBar,
     ) -> anyhow::Result<Self> {
         let start = Instant::now();
@@ -125,7 +124,6 @@ impl Census {
             census.memory.add(size);
             census.sample.offer(SampledItem { key, bytes, size }, size.memory_bytes());
             bar.inc(1);
-            pace.spend(1);
         }
         Ok(census)
     }

@@ -8,6 +8,8 @@ use crate::cache::{Encoder, ItemSize, MatchTables, SizeGroup, TrainingSample, lo
 const HELD_OUT_PART: usize = 3;
 /// One value gives the training at most this part of its bytes.
 const VALUE_PART: usize = 8;
+/// The server keeps this much room for training, as a multiple of the sample.
+const TRAINING_ROOM: f64 = 2.5;
 
 #[derive(Clone, Copy)]
 pub(super) struct Savings {
@@ -18,7 +20,8 @@ pub(super) struct Savings {
     pub(super) stored_bytes: f64,
     /// The share of the items' memory that remains, with their keys, headers and index.
     pub(super) memory_share: f64,
-    pub(super) dictionary_bytes: usize,
+    /// What compression takes out of `-m`: dictionaries, tables and working memory.
+    pub(super) overhead_bytes: usize,
 }
 
 /// The length of some values, and the memory of their items.
@@ -82,7 +85,9 @@ impl Savings {
             value_bytes: all.value_bytes,
             stored_bytes: remaining.value_bytes,
             memory_share: remaining.memory_bytes / all.memory_bytes,
-            dictionary_bytes,
+            overhead_bytes: dictionary_bytes
+                + encoder.memory_bytes()
+                + (training_bytes as f64 * TRAINING_ROOM) as usize,
         })
     }
 }

@@ -12,12 +12,14 @@ mod sample;
 mod summary;
 mod values;
 
+use parking_lot::Mutex;
+
 use super::flags::AssessFlags;
 use super::pool::Pool;
 use super::progress::Progress;
 use super::report::Report;
 
 pub(super) fn run(pool: &Pool, flags: &AssessFlags) -> Report {
-    let progress = Progress::default();
-    summary::describe(pool.ask_each(|node| assessment::assess(node, flags, &progress)))
+    let (progress, listing) = (Progress::default(), Mutex::new(()));
+    summary::describe(pool.ask_each(|node| assessment::assess(node, flags, &progress, &listing)))
 }

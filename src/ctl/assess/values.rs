@@ -10,9 +10,8 @@ use crate::client::{self, Connection, Garbage, Reply};
 
 /// Reading ends once the values add up to this much.
 const MOST_BYTES: usize = 64 << 20;
-/// What a value costs against the rate, in listed keys.
-const KEYS_PER_VALUE: usize = 100;
-const BYTES_PER_KEY: usize = 50;
+/// A larger value counts as several against the rate.
+const BYTES_PER_VALUE: usize = 5000;
 
 pub(super) struct SampledValue {
     pub(super) size: ItemSize,
@@ -26,19 +25,19 @@ pub(super) struct SampledValue {
 pub(super) fn read(
     connection: &mut Connection,
     mut items: Vec<(&SampledItem, f64)>,
-    pace: &mut Pace,
+    values_per_second: u32,
     bar: &ProgressBar,
 ) -> anyhow::Result<Vec<SampledValue>> {
     // So that an early end leaves a fair sample.
     fastrand::shuffle(&mut items);
-    let (mut values, mut read_bytes) = (Vec::new(), 0);
+    let (mut values, mut read_bytes, mut pace) = (Vec::new(), 0, Pace::new(values_per_second));
     for (item, count) in items {
         bar.inc(1);
         let mut value = None;
         if SizeGroup::of(item.size.value_bytes).is_some() && client::can_name(&item.key) {
             value = fetch(connection, &item.key).context("cannot read a value (try --sample 0)")?;
             let bytes = value.as_ref().map_or(0, Vec::len);
-            pace.spend(KEYS_PER_VALUE + bytes / BYTES_PER_KEY);
+            pace.spend(1 + bytes / BYTES_PER_VALUE);
             read_bytes += bytes;
             if value.is_none() {
                 continue;
