@@ -191,6 +191,15 @@ fn random_values_stay_plain_and_take_no_memory_for_compression() {
 }
 
 #[test]
+fn a_few_records_among_random_values_reserve_no_room_for_training() {
+    let (mut cache, records) = (Conversation::with_flags("-m 64 --compress"), Records::USUAL);
+    cache.store_records(records, 0..200);
+    cache.fill("key", 0..6000, 10_000);
+    eventually("the records are compressed", || cache.stat("compressed_items") == 200);
+    assert!(cache.stat("compression_overhead_bytes") < MIB / 2);
+}
+
+#[test]
 fn a_value_that_is_read_often_is_plain_until_it_is_no_longer_read() {
     let (mut cache, records) = (start(""), Records::USUAL);
     crowd(&mut cache, records);

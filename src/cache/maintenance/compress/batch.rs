@@ -100,7 +100,6 @@ impl Cache {
             let range = start..results.stored.len();
             group.count(value_bytes, range.len(), sample_bytes);
             compressor.effort.earn((value_bytes - range.len()) as u64 * EARNED_NANOS_PER_BYTE);
-            compressor.saved_bytes += value_bytes - range.len();
             results.pending.push(Pending { hash, serial, group: size_group, value_bytes, range });
         } else {
             group.count(value_bytes, value_bytes, sample_bytes);

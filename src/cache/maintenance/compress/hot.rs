@@ -12,7 +12,7 @@ use crate::cache::time::Time;
 
 /// In the long run, one byte is made plain for this many that workers decompress. That bounds the
 /// waste when more values are popular than there is room for.
-const DECOMPRESSED_PER_EXPANDED: u64 = 64;
+const DECOMPRESSED_PER_EXPANDED: u64 = 128;
 /// A key is checked this long after it became popular, and stays if it has been read meanwhile.
 const CHECK_SECONDS: u32 = 10;
 /// A key counts as at least this much, which bounds the tables that list the keys.

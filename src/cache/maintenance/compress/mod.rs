@@ -72,7 +72,7 @@ impl Cache {
             Rest::Sleep if has_hot_keys => self.nap(),
             rest => rest,
         };
-        compressor.update_overhead(self.memory_limit(), rest == Rest::None);
+        compressor.update_overhead(self, rest == Rest::None);
         compression.is_asleep.store(rest == Rest::Sleep, Relaxed);
         // The overhead may have grown, and a page may have been taken on credit.
         self.refill_if_low();

@@ -64,8 +64,6 @@ pub struct Compressor {
     /// The highest memory limit since then.
     highest_limit: usize,
     updated_at: Time,
-    /// What has been saved since the overhead was last updated.
-    pub(super) saved_bytes: usize,
     overhead: Overhead,
 }
 
@@ -92,7 +90,6 @@ impl Compressor {
             flushes: compression.flushes(),
             highest_limit: cache.memory_limit(),
             updated_at: now,
-            saved_bytes: 0,
             overhead: compression.new_overhead(),
         }
     }
@@ -126,20 +123,29 @@ impl Compressor {
         is_flushed
     }
 
-    /// While compression is in use, room for the next training stays charged. Pages that
-    /// were freed only then would not leave the process in time.
+    /// Charges the compressor's memory to `-m`, with room for the next training. Pages that were
+    /// freed only then would not leave the process in time.
     ///
-    /// While there `is_more` to compress, the charge grows no faster than memory is saved. All at
-    /// once, it would make a small cache evict.
-    pub(super) fn update_overhead(&mut self, memory_bytes: usize, is_more: bool) {
+    /// That room is taken only out of what compression has saved, so that it costs no guaranteed
+    /// item. While there `is_more` to compress, the same goes for the rest: charged all at once, it
+    /// would make a small cache evict.
+    pub(super) fn update_overhead(&mut self, cache: &Cache, is_more: bool) {
         let groups: usize = self.groups.iter().map(Group::memory_bytes).sum();
         let hot = self.hot.queue.capacity() * size_of::<HotKey>()
             + self.hot.members.capacity() * (size_of::<KeyHash>() + 2);
-        // The trainer takes one and a half times as much as its sample.
-        let training = TrainingSample::wanted_bytes(memory_bytes) * 5 / 2;
-        let encoder = self.encoder.as_ref().map_or(0, |encoder| encoder.memory_bytes() + training);
-        let bytes = groups + hot + encoder + self.value.tail.capacity();
-        let affordable_bytes = self.overhead.bytes() + std::mem::take(&mut self.saved_bytes) / 2;
-        self.overhead.set(if is_more { bytes.min(affordable_bytes) } else { bytes });
+        let mut bytes = groups + hot + self.value.tail.capacity();
+        if let Some(encoder) = &self.encoder {
+            let saved =
+                cache.of_each_shard(|shard| shard.counters.compressed.total().saved_bytes());
+            let affordable_bytes = saved.sum::<u64>() as usize / 2;
+            // The trainer takes one and a half times as much as its sample.
+            let training_bytes = TrainingSample::wanted_bytes(cache.memory_limit()) * 5 / 2;
+            bytes += encoder.memory_bytes();
+            bytes += training_bytes.min(affordable_bytes.saturating_sub(bytes));
+            if is_more {
+                bytes = bytes.min(affordable_bytes.max(self.overhead.bytes()));
+            }
+        }
+        self.overhead.set(bytes);
     }
 }
