@@ -10,16 +10,16 @@ use crate::bench::{Bench, Outcomes, Who};
 use crate::connection::Connection;
 use crate::data::{self, Item, MIB};
 use crate::load::{Mix, Scenario};
-use crate::lookaside::{Pace, replay};
+use crate::lookaside::replay;
 use crate::records::Records;
 use crate::report::{Report, Unit, at_least, at_most};
 use crate::server::{Contender, Kind, Launch, Server};
 
 pub(super) const FLAGS: &[&str] = &["--compress"];
 const MEMORY_MIB: u64 = 64;
-/// A fill writes this many times the memory, at this rate.
-const OVERFILL: u64 = 9;
-const WRITTEN_BYTES_PER_SECOND: u64 = 50_000_000;
+/// A fill writes this many times the memory, in batches of this size.
+const OVERFILL: u64 = 8;
+const BATCH_BYTES: u32 = 400_000;
 
 /// Only the judged ebbcache gets the flag.
 fn start(contender: &Contender, launch: Launch) -> Result<Server> {
@@ -49,12 +49,34 @@ fn mixture(sets: &[Records], bytes: u64) -> Vec<Item> {
     (0..).map_while(next).collect()
 }
 
-fn store_at_rate(connection: &mut Connection, items: &[Item]) -> Result<()> {
-    let (pace, mut bytes) = (Pace::new(WRITTEN_BYTES_PER_SECOND), 0);
-    for batch in items.chunks(50) {
-        pace.wait_for(bytes);
+/// Waits, for up to a second, while the cache is nearly full and holds many plain values. So the
+/// data held does not depend on how much processor time the compressor gets.
+fn let_compressor_catch_up(connection: &mut Connection) -> Result<()> {
+    /// The key and the header of a compressed item.
+    const ITEM_BYTES: f64 = 46.0;
+    for _ in 0..500 {
+        let stats = connection.stats("stats")?;
+        let Ok(items) = stats.number("compressed_items") else { break };
+        let limit = stats.number("limit_maxbytes")?;
+        let compressed_bytes = stats.number("compressed_stored_bytes")? + items * ITEM_BYTES;
+        if stats.number("memory_used_bytes")? < 0.93 * limit
+            || stats.number("bytes")? - compressed_bytes < 0.03 * limit
+        {
+            break;
+        }
+        sleep(Duration::from_millis(2));
+    }
+    Ok(())
+}
+
+fn store_gently(connection: &mut Connection, items: &[Item]) -> Result<()> {
+    let mut bytes = 0;
+    for batch in items.split_inclusive(|item| {
+        bytes += item.size;
+        bytes >= BATCH_BYTES && std::mem::take(&mut bytes) > 0
+    }) {
         connection.store_all(batch.iter().copied())?;
-        bytes += batch.iter().map(|item| item.size as usize).sum::<usize>();
+        let_compressor_catch_up(connection)?;
     }
     Ok(())
 }
@@ -73,7 +95,7 @@ fn fill(bench: &Bench, sets: &[Records]) -> Outcomes<Filled> {
     bench.in_turn(Who::AllButPogocache, |contender| {
         let server = start(contender, Launch::memory(memory_mib))?;
         let mut connection = server.connect()?;
-        store_at_rate(&mut connection, &items)?;
+        store_gently(&mut connection, &items)?;
         sleep(Duration::from_millis(200));
         let (stats, resident_mib) = (connection.stats("stats")?, server.process.resident_mib()?);
         let speed = || {
