@@ -20,6 +20,12 @@ pub trait Header: Copy {
     /// The memory that it takes here.
     fn footprint(self) -> u64;
 
+    /// As [`Item::if_simple`]. It is only a hint to the compiler, so `None` is always right.
+    #[inline(always)]
+    fn if_simple(self) -> Option<Self> {
+        None
+    }
+
     /// Stamps it with a clock's low bits, and returns those.
     #[inline(always)]
     fn set_tick(self, clock: u64) -> u16 {
@@ -90,6 +96,11 @@ impl Header for Item<'_> {
     #[inline(always)]
     fn flash_bytes(self) -> Option<usize> {
         self.is_stub().then(|| self.value_bytes())
+    }
+
+    #[inline(always)]
+    fn if_simple(self) -> Option<Self> {
+        Item::if_simple(self)
     }
 
     #[inline(always)]

@@ -45,6 +45,15 @@ struct Measure {
 impl Measure {
     #[inline(always)]
     fn of(item: impl Header, classes: &Classes) -> Self {
+        // Two copies of the code, so that the one for the usual item has no tests of its form.
+        match item.if_simple() {
+            Some(item) => Self::of_any(item, classes),
+            None => Self::of_any(item, classes),
+        }
+    }
+
+    #[inline(always)]
+    fn of_any(item: impl Header, classes: &Classes) -> Self {
         let bytes = HEADER_BYTES + item.payload_bytes() - item.absent_bytes();
         let is_loaded = item.weight() != Weight::UNKNOWN;
         Self { slot: classes.slot_of(item), bytes: bytes as u64, is_loaded }

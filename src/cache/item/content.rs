@@ -61,13 +61,13 @@ impl Shape {
 }
 
 impl Content<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn size_bytes(&self) -> usize {
         self.fixed_bytes() + self.value.bytes() - self.spared_bytes()
     }
 
     /// As [`Item::payload_bytes`](super::Item::payload_bytes).
-    #[inline]
+    #[inline(always)]
     pub(in crate::cache) fn payload_bytes(&self) -> usize {
         self.key.len()
             + 4 * usize::from(self.flags != 0)
@@ -81,7 +81,7 @@ impl Content<'_> {
     }
 
     /// The size without the value, assuming a header with expiry fields.
-    #[inline]
+    #[inline(always)]
     fn fixed_bytes(&self) -> usize {
         let optional_bytes = 4 * usize::from(self.flags != 0)
             + 8 * usize::from(self.chosen_cas.is_some())

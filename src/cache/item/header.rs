@@ -83,6 +83,8 @@ impl Field {
     }
 }
 
+const NOT_SIMPLE: u64 = 1 << Field::IS_LARGE.shift | 1 << Field::IS_COMPRESSED.shift;
+
 /// One of an item's four links, by its offset.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Link(pub(super) usize);
@@ -217,7 +219,14 @@ impl<'a> Item<'a> {
     /// Whether the value is small and not compressed, as on the fast paths.
     #[inline(always)]
     pub fn is_simple(self) -> bool {
-        self.fields & (1 << Field::IS_LARGE.shift | 1 << Field::IS_COMPRESSED.shift) == 0
+        self.fields & NOT_SIMPLE == 0
+    }
+
+    /// The item, if it [is simple](Self::is_simple). Clearing the two bits changes nothing, but lets
+    /// the compiler drop every later test of them.
+    #[inline(always)]
+    pub fn if_simple(self) -> Option<Self> {
+        self.is_simple().then_some(Self { fields: self.fields & !NOT_SIMPLE, ..self })
     }
 
     #[inline(always)]

@@ -138,10 +138,11 @@ impl Handle {
                     self.note_miss(shard, key.hash);
                     return Ok(None);
                 };
-                if !item.is_simple()
-                    || item.marks().has(Mark::Stale)
-                    || shard.cause_of_death(item, now).is_some()
-                {
+                let Some(item) = item.if_simple() else {
+                    std::hint::cold_path();
+                    return Err(NeedsFetch);
+                };
+                if item.marks().has(Mark::Stale) || shard.cause_of_death(item, now).is_some() {
                     std::hint::cold_path();
                     return Err(NeedsFetch);
                 }

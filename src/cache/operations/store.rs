@@ -156,6 +156,8 @@ impl Handle {
             if tries > TRIES_PER_TURN && request.may_yield && value.pages.is_some() {
                 return Ok(Err(Wait::Turn));
             }
+            // Saying again that the value is plain lets the compiler drop the tests of that.
+            let content = Content { compressed: None, ..content };
             let mut draft = Draft::new(content, request.deadline, marks);
             match (request.mode, old.map(|at| shard.item(at)), request.compare) {
                 (Mode::Add, Some(item), _) => {
