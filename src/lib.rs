@@ -60,7 +60,7 @@ pub mod internals {
 /// Does what the command line asks, which is usually to serve until told to stop.
 pub fn run() -> ExitCode {
     server::process::abort_on_panic();
-    if let Some(code) = server::stand_in_if_asked() {
+    if let Some(code) = server::go_between_if_asked().or_else(server::stand_in_if_asked) {
         return code;
     }
     let outcome = obey_command_line();

@@ -31,6 +31,8 @@ def upgrade(machine: Machine, unit: str) -> None:
     old = machine.run(f"{show} MainPID")
     machine.run(f"systemctl kill --kill-whom=main -s USR2 {unit}")
     wait_until(lambda: not machine.succeeds(f"test -e /proc/{old}"), "the old process has gone")
+    is_server = f'test "$(cat /proc/$({show} MainPID)/comm)" != exe'
+    wait_until(lambda: machine.succeeds(is_server), "the go-between has named the server")
     assert machine.run(f"{show} MainPID") not in (old, "0")
     assert machine.run(f"{show} NRestarts; {show} ActiveState").split() == ["0", "active"]
 
@@ -43,10 +45,15 @@ def test_a_socket_a_pid_file_locked_memory_and_the_files_for_items(machine: Mach
     pid = machine.run("cat /srv/cache/pid")
     assert pid == machine.run("systemctl show memcached --value --property MainPID")
     assert int(machine.run(f"grep VmLck /proc/{pid}/status").split()[1]) > 0
-    upgrade(machine, "memcached")
     machine.run("systemctl restart memcached")
     assert machine.ask("mg a v\r\n", "UNIX:/run/memcached/socket") == "VA 1\r\nx"
     assert "WARN" not in machine.run("journalctl --unit=memcached")
+    # systemd has to wait for the save of a process that it did not start.
+    upgrade(machine, "memcached")
+    upgrade(machine, "memcached")
+    machine.run("systemctl restart memcached")
+    assert machine.ask("mg a v\r\n", "UNIX:/run/memcached/socket") == "VA 1\r\nx"
+    assert "SIGKILL" not in machine.run("journalctl --unit=memcached")
 
 
 def test_tls_and_passwords_and_their_reload(machine: Machine) -> None:

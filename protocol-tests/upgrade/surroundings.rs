@@ -29,7 +29,10 @@ fn the_pid_file_and_the_service_manager_follow() {
     };
     let mut states = [next(), next(), next()];
     states.sort();
-    assert_eq!(states, [&format!("MAINPID={}", server.pid()), "READY=1", "READY=1"]);
+    assert!(states[0].starts_with("MAINPID=") && states[1..] == ["READY=1"; 2], "{states:?}");
+    // The server is named only by a go-between, once its parent has gone.
+    assert_ne!(states[0], format!("MAINPID={}", server.pid()));
+    assert_eq!(next(), format!("MAINPID={}\n", server.pid()));
     server.signal(Signal::SIGTERM);
     server.wait_for_exit();
     assert!(!server.path("pid").exists());

@@ -41,7 +41,7 @@ pub(crate) use check::check;
 use signals::Order;
 pub(crate) use takeover::Inheritance;
 use upgrade::Outcome;
-pub(crate) use upgrade::stand_in_if_asked;
+pub(crate) use upgrade::{go_between_if_asked, stand_in_if_asked};
 
 /// Serves until a signal or a command says to stop, or until another process has taken over.
 pub(crate) fn run(config: Config, inheritance: Option<Inheritance>) -> anyhow::Result<()> {

@@ -40,6 +40,11 @@ impl ServiceManager {
         self.send(&format!("MAINPID={pid}"), 0);
     }
 
+    /// A copy of the socket, for another process. `None` if there is no manager.
+    pub(crate) fn share_socket(&self) -> Option<io::Result<std::os::fd::OwnedFd>> {
+        self.0.as_ref().map(|socket| socket.try_clone().map(Into::into))
+    }
+
     /// Asks for more time to start or to stop. Never blocks, even if the manager is not reading.
     pub(crate) fn report_progress(&self) {
         self.send(&format!("EXTEND_TIMEOUT_USEC={}", EXTENSION.as_micros()), libc::MSG_DONTWAIT);

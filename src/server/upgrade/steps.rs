@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow, bail, ensure};
 use nix::sys::signal::Signal;
 
-use super::stand_in;
 use super::successor::{self, Successor};
+use super::{go_between, stand_in};
 use crate::cache::{Deadline, Time};
 use crate::server::event_loop::spawn;
 use crate::server::handover::{Go, Message, Ready, SegmentInUse, VERSION};
@@ -328,7 +328,7 @@ impl Upgrade<'_> {
         if self.server.must_stay {
             return stand_in::become_one_for(self.successor.pid());
         }
-        self.server.manager.report_main_process(self.successor.pid());
+        go_between::pass_role_to(self.successor.pid(), &self.server.manager);
         Ok(())
     }
 }
