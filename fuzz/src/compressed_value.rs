@@ -17,7 +17,7 @@ pub const HAS_OWN_DICTIONARY: u8 = 2;
 
 pub static DICTIONARY: LazyLock<Dictionary> = LazyLock::new(|| {
     let mut sample = TrainingSample::default();
-    (0..60).for_each(|seed| sample.add(&record(0, seed, 300)));
+    (0..600).for_each(|seed| sample.add(&record(0, seed, 300)));
     sample.train().expect("the sample is large enough")
 });
 
