@@ -26,7 +26,8 @@ pub struct Shared {
     pub tally: Tally,
     /// Most values then compress, and their kind changes with their usual size.
     pub has_records: bool,
-    /// A node that warms may miss an item while its source is slow, and find it later.
+    /// A read that a slow disk or source makes late is a miss, and the item is found later. Each
+    /// jump of the clock counts as a second of waiting, so a short delay is enough.
     pub may_find_after_miss: bool,
     pub histories: Vec<Mutex<History>>,
 }

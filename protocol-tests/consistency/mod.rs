@@ -143,9 +143,8 @@ fn nor_with_all_of_that_together() {
 }
 
 fn race_with_flash_and_restarts(compresses: bool) {
-    let (folder, mut shared, mut random) =
-        (tempfile::tempdir().unwrap(), Shared::default(), seeded_random());
-    shared.has_records = compresses;
+    let (folder, mut random) = (tempfile::tempdir().unwrap(), seeded_random());
+    let shared = Shared { has_records: compresses, may_find_after_miss: true, ..Shared::default() };
     let (flag, compression) =
         if compresses { ("--compress", &COMPRESSION[..]) } else { ("", &[][..]) };
     let folder = folder.path().display();

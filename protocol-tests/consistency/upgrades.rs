@@ -8,7 +8,7 @@ use crate::support::seeded_random;
 
 #[test]
 fn nor_across_upgrades() {
-    let (shared, mut upgrades) = (Shared::default(), 0);
+    let (shared, mut upgrades) = (Shared { may_find_after_miss: true, ..Shared::default() }, 0);
     let mut cache = start(&format!("-m {MAX_MEGABYTES} --flash {{dir}}/flash:16m"));
     // The counters start again with each process, so none of them can be waited for.
     race_while(&mut cache, &shared, seeded_random(), (duration(), &[]), |cache, random| {
