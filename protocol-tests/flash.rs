@@ -5,6 +5,7 @@ mod faults;
 mod files;
 mod large;
 mod losses;
+mod reads;
 mod tuning;
 
 use std::collections::HashSet;

@@ -53,9 +53,20 @@ pub struct Injection(Child);
 impl Injection {
     /// `fault` is in the syntax of strace's `--inject`, such as `error=EIO:when=1..3`.
     pub fn begin(server: &Server, thread_prefix: &str, call: &str, fault: &str) -> Self {
+        Self::of_several(server, thread_prefix, &[(call, fault)])
+    }
+
+    /// A fault in each of the readers' reads. Asynchronous I/O is refused, or it would pass them by.
+    pub fn into_reads(server: &Server, fault: &str) -> Self {
+        Self::of_several(server, "flash-read", &[("pread64", fault), ("io_submit", "error=EPERM")])
+    }
+
+    fn of_several(server: &Server, thread_prefix: &str, faults: &[(&str, &str)]) -> Self {
         let threads = threads(server, thread_prefix);
+        let calls: Vec<_> = faults.iter().map(|&(call, _)| call).collect();
         let strace = Command::new("strace")
-            .args([format!("--trace={call}"), format!("--inject={call}:{fault}")])
+            .arg(format!("--trace={}", calls.join(",")))
+            .args(faults.iter().map(|(call, fault)| format!("--inject={call}:{fault}")))
             .args(threads.iter().map(|thread| format!("--attach={thread}")))
             .stderr(Stdio::null())
             .spawn();

@@ -70,7 +70,7 @@ fn a_change_that_outwaits_a_stall_removes_its_item() {
 fn time_in_a_busy_disks_queue_is_no_failure() {
     let mut cache = overflowing("");
     // Four readers take 12 s over these 2,400 reads.
-    let slow = Injection::begin(&cache.server, "flash-read", "pread64", "delay_enter=20ms");
+    let slow = Injection::into_reads(&cache.server, "delay_enter=20ms");
     thread::scope(|scope| {
         for first in (0..2400).step_by(100) {
             let mut client = cache.server.connect();
@@ -89,7 +89,7 @@ fn failed_reads_remove_only_what_a_command_had_to_change() {
     cache.fill_gently("counter", 10_000, 200, 0);
     cache.fill_gently("key", 20_000, 1000, 0);
     assert!(cache.is_on_flash("counter"));
-    let failing = Injection::begin(&cache.server, "flash-read", "pread64", "error=EIO");
+    let failing = Injection::into_reads(&cache.server, "error=EIO");
     assert_eq!(cache.fetch("key", 0..500), 0);
     cache.expect("prepend key1 0 0 1\r\nx\r\nincr counter 1\r\n", "NOT_STORED\r\nNOT_FOUND\r\n");
     drop(failing);
@@ -101,7 +101,7 @@ fn failed_reads_remove_only_what_a_command_had_to_change() {
 #[test]
 fn a_read_that_fails_once_is_tried_again() {
     let mut cache = overflowing("");
-    let _failing = Injection::begin(&cache.server, "flash-read", "pread64", "error=EIO:when=1+2");
+    let _failing = Injection::into_reads(&cache.server, "error=EIO:when=1+2");
     assert_eq!(cache.fetch("key", 0..500), 500);
     assert!(cache.stat("flash_disk_read_errors") >= 500);
 }

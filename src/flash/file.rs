@@ -4,6 +4,7 @@
 use std::fs::{self, Metadata, Permissions};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, IoSlice, Read};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -13,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::header::{FlashHeader, HEADER_BYTES, HeaderPage};
 use crate::config::FlashFile;
+use crate::sys::aio::FileRead;
 use crate::sys::{disk, owner};
 
 pub(super) const MIB: u64 = 1 << 20;
@@ -266,6 +268,18 @@ impl File {
     /// `offset` counts from the first segment.
     pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(buffer, HEADER_BYTES as u64 + offset)
+    }
+
+    pub(super) fn is_direct(&self) -> bool {
+        self.read_alignment_bytes > 1
+    }
+
+    pub(super) fn read_cached(&self, offset: u64, buffers: [&mut [u8]; 2]) -> bool {
+        !self.is_direct() && disk::read_cached(&self.file, HEADER_BYTES as u64 + offset, buffers)
+    }
+
+    pub(super) fn describe_read<'a>(&'a self, offset: u64, buffer: &'a mut [u8]) -> FileRead<'a> {
+        FileRead { file: self.file.as_fd(), offset: HEADER_BYTES as u64 + offset, buffer }
     }
 
     pub(super) fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {

@@ -59,6 +59,9 @@ impl FlashThreads {
         now: impl Fn() -> Time + Clone + Send + 'static,
     ) -> io::Result<()> {
         let shared = || (Arc::clone(cache), Arc::clone(volume), now.clone());
+        if let Some(tier) = cache.tier().filter(|_| volume.files().any(|file| !file.is_direct())) {
+            tier.use_page_cache_of(volume.clone());
+        }
         for number in 0..readers {
             let ((cache, volume, now), mut buffer) = (shared(), ReadBuffer::default());
             repeat(format!("flash-read-{number}"), move || {

@@ -2,13 +2,17 @@
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Context;
+use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 
 use super::file::File;
 use super::layout::Layout;
 use crate::cache::{Disk, SEGMENT_BYTES};
+use crate::sys::aio::{self, AioContext};
 
 /// The usable numbers of segments. With fewer there is no room to compact, and with more the search
 /// for a segment to clean takes too long.
@@ -29,17 +33,27 @@ pub(super) struct Volume {
     pub(super) segment_bytes: usize,
     /// The latest I/O error, kept for the next line of the rate-limited fault log.
     pub(super) last_error: Mutex<Option<String>>,
+    /// All the files use direct I/O, and the system has not refused asynchronous reads.
+    reads_together: AtomicBool,
+    /// Those that no reader is using.
+    aio_contexts: Mutex<Vec<AioContext>>,
 }
 
 impl Volume {
     pub(super) fn new(files: Vec<File>, segment_bytes: usize) -> Self {
-        let mut end = 0;
+        let (mut end, is_direct) = (0, files.iter().all(File::is_direct));
         let files = files.into_iter().map(|file| {
             let start = end;
             end += file.log_bytes() - file.log_bytes() % segment_bytes as u64;
             (file, start..end)
         });
-        Self { files: files.collect(), segment_bytes, last_error: Mutex::default() }
+        Self {
+            files: files.collect(),
+            segment_bytes,
+            last_error: Mutex::default(),
+            reads_together: is_direct.into(),
+            aio_contexts: Mutex::default(),
+        }
     }
 
     pub(super) fn files(&self) -> impl Iterator<Item = &File> {
@@ -73,11 +87,16 @@ impl Volume {
         })
     }
 
-    /// Calls `act` with the file that holds the log offset, and the offset within that file.
-    /// Records any error.
-    fn at(&self, offset: u64, act: impl FnOnce(&File, u64) -> io::Result<()>) -> io::Result<()> {
+    /// The file that holds a log offset, and the offset within that file.
+    fn locate(&self, offset: u64) -> (&File, u64) {
         let (file, part) = &self.files[self.files.partition_point(|(_, part)| part.end <= offset)];
-        act(file, offset - part.start).inspect_err(|error| {
+        (file, offset - part.start)
+    }
+
+    /// Calls `act` with what [`locate`](Self::locate) finds, and records any error.
+    fn at(&self, offset: u64, act: impl FnOnce(&File, u64) -> io::Result<()>) -> io::Result<()> {
+        let (file, offset) = self.locate(offset);
+        act(file, offset).inspect_err(|error| {
             let name = file.path.display();
             *self.last_error.lock() = Some(match error.kind() {
                 io::ErrorKind::UnexpectedEof => format!("{name} has been cut short"),
@@ -90,6 +109,40 @@ impl Volume {
 impl Disk for Volume {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.at(offset, |file, offset| file.read(offset, buffer))
+    }
+
+    fn read_cached(&self, offset: u64, buffers: [&mut [u8]; 2]) -> bool {
+        let (file, offset) = self.locate(offset);
+        file.read_cached(offset, buffers)
+    }
+
+    fn most_reads_together(&self) -> usize {
+        if self.reads_together.load(Relaxed) { aio::MOST_READS } else { 1 }
+    }
+
+    fn read_together(&self, reads: &mut [(u64, &mut [u8])], on_progress: &dyn Fn()) -> u64 {
+        let reads = reads.iter_mut().map(|(offset, buffer)| {
+            let (file, offset) = self.locate(*offset);
+            file.describe_read(offset, buffer)
+        });
+        let mut reads: ArrayVec<_, { aio::MOST_READS }> = reads.collect();
+        let idle = self.aio_contexts.lock().pop();
+        match idle.map_or_else(AioContext::new, Ok).and_then(|it| it.read(&mut reads, on_progress))
+        {
+            Ok((context, filled)) => {
+                self.aio_contexts.lock().push(context);
+                filled
+            }
+            Err(error) => {
+                if self.reads_together.swap(false, Relaxed) {
+                    log::warn!(
+                        "the system refuses asynchronous I/O ({error}), so each of the flash \
+                         readers makes one read at a time"
+                    );
+                }
+                0
+            }
+        }
     }
 
     fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {

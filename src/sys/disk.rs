@@ -1,7 +1,7 @@
 //! File operations that the flash and restart files need and the standard library lacks.
 
 use std::fs::{File, Metadata};
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
@@ -10,6 +10,7 @@ use nix::fcntl::{
 };
 use nix::sys::statfs::{BTRFS_SUPER_MAGIC, TMPFS_MAGIC, fstatfs};
 use rustix::fs::{AtFlags, IFlags, StatxFlags, ioctl_getflags, ioctl_setflags, statx};
+use rustix::io::{ReadWriteFlags, preadv2};
 
 /// How much of a file with holes is allocated in one call.
 const HOLE_STEP_BYTES: u64 = 8 << 20;
@@ -108,6 +109,13 @@ pub(crate) fn least_direct_alignment(file: &File) -> Option<usize> {
 pub(crate) fn set_direct(file: &File, is_direct: bool) -> io::Result<()> {
     fcntl(file, FcntlArg::F_SETFL(if is_direct { OFlag::O_DIRECT } else { OFlag::empty() }))?;
     Ok(posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM)?)
+}
+
+/// Fills the buffers from the page cache, or else returns false. It never waits for the disk. Not for a
+/// file that is open for direct I/O.
+pub(crate) fn read_cached(file: &File, offset: u64, buffers: [&mut [u8]; 2]) -> bool {
+    let wanted = buffers[0].len() + buffers[1].len();
+    preadv2(file, &mut buffers.map(IoSliceMut::new), offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
 }
 
 pub(crate) fn write_all_at(

@@ -2,6 +2,7 @@
 //!
 //! It imports nothing from the rest of the crate.
 
+pub(crate) mod aio;
 pub(crate) mod capability;
 pub(crate) mod cpu;
 pub(crate) mod discard;

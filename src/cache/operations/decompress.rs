@@ -82,10 +82,10 @@ impl Handle {
         now: Time,
     ) -> Result<(u64, Begun), Next> {
         self.plain.clear();
-        let PlainValue { decompressor, value, .. } = &mut self.plain;
+        let PlainValue { decompressor, value, cached, .. } = &mut self.plain;
         self.cache.shards[self.cache.shard_of(key.hash)].lock.read(self.thread, |shard| {
             let Lookup::Live(at) = shard.find(key, now) else { return Err(Next::RunAgain) };
-            let found = reads.with_value(key, shard.found(at)).ok_or(Next::ReadFlash)?;
+            let found = cached.attach(key, shard.found(at), reads).ok_or(Next::ReadFlash)?;
             let encoding = found.encoding().ok_or(Next::RunAgain)?;
             let begun = if encoding.value_bytes < PAGE_BYTES && !found.is_on_flash() {
                 let (stored, bytes) = (found.slices(), found.stored_bytes());

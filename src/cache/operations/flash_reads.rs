@@ -6,12 +6,14 @@
 use std::task::Waker;
 
 use super::handle::Handle;
+use super::plain_value::CachedRecord;
 use super::wait::{PendingReads, Wait};
 use crate::cache::item::Key;
 use crate::cache::memory::{Admission, Value};
 use crate::cache::shard::{Lookup, Reason, Replacement};
 use crate::cache::tier::{ReadBatch, ReadPurpose, ReadStatus, Tier, Unreadable};
 use crate::cache::time::{Deadline, Time};
+use crate::sys::memory::PAGE_BYTES;
 
 /// A value that is not worth waiting for.
 struct FailedRead {
@@ -49,9 +51,9 @@ impl Handle {
 
     /// Starts the flash read for a `get`. Call it with no shard locked.
     ///
-    /// `Ok` means that the value cannot be read, and the `get` is to be answered as a miss. The
-    /// item still gets the deadline in `touch`, so that it is not served for longer than the client
-    /// asked.
+    /// Returns true if the value was in the page cache, and false if it cannot be read and the `get` is
+    /// to be answered as a miss. The item then still gets the deadline in `touch`, so that it is not
+    /// served for longer than the client asked.
     #[cold]
     pub(super) fn read_for_get(
         &mut self,
@@ -59,11 +61,14 @@ impl Handle {
         touch: Option<Deadline>,
         reads: &mut PendingReads,
         now: Time,
-    ) -> Result<(), Wait> {
+    ) -> Result<bool, Wait> {
+        if self.read_cached(key, reads, now) {
+            return Ok(true);
+        }
         match self.ensure_read(key, ReadPurpose::Get, reads, now) {
             Ok(()) => {}
             Err(FailedRead { version, cause: Unreadable::Unavailable }) => {
-                let Some(deadline) = touch else { return Ok(()) };
+                let Some(deadline) = touch else { return Ok(false) };
                 let touched = self.write(key, Value::default(), now, |shard, at| {
                     let Some(at) = at.filter(|&at| shard.found(at).version() == version) else {
                         return Ok(false);
@@ -74,12 +79,28 @@ impl Handle {
                     Ok(true)
                 });
                 if touched.unwrap_or(true) {
-                    return Ok(());
+                    return Ok(false);
                 }
             }
             Err(failed) => self.remove_unreadable(key, failed, now),
         }
         Err(self.wait_for(reads))
+    }
+
+    /// Reads the key's value from the page cache, and returns whether it could. A value of a page or
+    /// more is left to the reader threads, because the transfer budget has to admit it.
+    fn read_cached(&mut self, key: Key<'_>, reads: &PendingReads, now: Time) -> bool {
+        let Some(tier) = self.cache.tier().filter(|tier| tier.has_page_cache()) else {
+            return false;
+        };
+        let stub = self.peek(key, now, |found| Some((found.version(), found.address()?)));
+        let Some((version, address)) = stub.flatten() else { return false };
+        let CachedRecord { owner, value } = &mut self.plain.cached;
+        let is_read = address.stub.value_bytes < PAGE_BYTES
+            && matches!(reads.status(key.hash, version), ReadStatus::NotAsked)
+            && tier.read_cached(key.bytes, address, &mut value.tail);
+        *owner = is_read.then_some((key.hash, version));
+        is_read
     }
 
     /// Starts the flash read for a command that changes a value. Call it with no shard locked.
@@ -183,16 +204,16 @@ impl Handle {
     ) -> Admission {
         let cache = &*self.cache;
         let Some(tier) = cache.tier() else { return Admission::Refused };
-        cache.shards[cache.shard_of(key.hash)].lock.read(self.thread, |shard| {
-            let Lookup::Live(at) = shard.find(key, now) else { return Admission::Granted };
+        let read = self.read_shard(key.hash, |shard| {
+            let Lookup::Live(at) = shard.find(key, now) else { return Err(Admission::Granted) };
             let (version, stub) = (shard.found(at).version(), shard.item(at).stub());
             let (Some(stub), ReadStatus::NotAsked) = (stub, batch.get(key.hash, version)) else {
-                return Admission::Granted;
+                return Err(Admission::Granted);
             };
             let address = tier.address_of(stub);
-            let read = batch.add(tier, (cache.budget(), purpose), (key, version), address, now);
-            read.map(|read| self.unsubmitted.push(read)).err().unwrap_or(Admission::Granted)
-        })
+            batch.add(tier, (cache.budget(), purpose), (key, version), address, now)
+        });
+        read.map(|read| self.unsubmitted.push(read)).err().unwrap_or(Admission::Granted)
     }
 
     fn remove_unreadable(
@@ -226,10 +247,8 @@ impl Handle {
         reads: &PendingReads,
         now: Time,
     ) {
-        let (Some(tier), Some(value)) = (self.cache.tier(), reads.flash_value(key.hash, version))
-        else {
-            return;
-        };
+        let value = self.plain.cached.flash_value(key.hash, version, reads);
+        let (Some(tier), Some(value)) = (self.cache.tier(), value) else { return };
         tier.counters.hits.add_shared(1);
         // Bringing the value back must lose no item, so the write buffers have to be able to take
         // what it displaces. Under `-M` it displaces nothing, or a client's write could be refused.

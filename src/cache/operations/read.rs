@@ -200,7 +200,7 @@ impl Handle {
                 },
             );
             if !matches!(outcome, Err(NoHit::NotReady))
-                || self.decompress(key, Purpose::Reply, reads, now)? == Next::ReadFlash
+                || !self.get_value_ready(key, None, reads, now)?
             {
                 break outcome;
             }
@@ -211,7 +211,7 @@ impl Handle {
                 return Ok(Some(hit));
             }
             Err(NoHit::WinsLease) => return self.fetch_and_change(key, request, reads, now, reply),
-            Err(NoHit::NotReady) => self.read_for_get(key, None, reads, now)?,
+            Err(NoHit::NotReady) => {}
             Err(miss @ (NoHit::Absent | NoHit::Invalidated)) => {
                 if let NoHit::Invalidated = miss {
                     // Otherwise the sizing sample would put the miss down to eviction.
@@ -224,6 +224,22 @@ impl Handle {
         }
         self.count_miss(key, now);
         Ok(None)
+    }
+
+    /// Decompresses the key's value, or reads it from flash. Returns true if the lookup is to be
+    /// run again, and false if the value cannot be had and the read is a miss.
+    #[inline(never)]
+    fn get_value_ready(
+        &mut self,
+        key: Key<'_>,
+        touch: Option<Deadline>,
+        reads: &mut PendingReads,
+        now: Time,
+    ) -> Result<bool, Wait> {
+        match self.decompress(key, Purpose::Reply, reads, now)? {
+            Next::RunAgain => Ok(true),
+            Next::ReadFlash => self.read_for_get(key, touch, reads, now),
+        }
     }
 
     /// Shows `look` the key's item. It counts no read, and reads no value from flash.
@@ -265,10 +281,9 @@ impl Handle {
     ) -> Result<Option<Hit>, Wait> {
         let outcome = loop {
             let outcome = self.try_fetch_and_change(key, request, reads, now, &mut reply);
-            if !matches!(outcome, Ok(Err(NoHit::NotReady))) {
-                break outcome;
-            } else if self.decompress(key, Purpose::Reply, reads, now)? == Next::ReadFlash {
-                self.read_for_get(key, request.touch, reads, now)?;
+            if !matches!(outcome, Ok(Err(NoHit::NotReady)))
+                || !self.get_value_ready(key, request.touch, reads, now)?
+            {
                 break outcome;
             }
         };
@@ -377,6 +392,7 @@ impl Handle {
     fn count_fetched(&mut self, key: Key<'_>, seen: Seen, reads: &PendingReads, now: Time) {
         if let Some(version) = seen.flash_version {
             self.note_flash_hit(key, version, reads, now);
+            self.plain.cached.owner = None;
         }
         if seen.is_decompressed {
             self.note_compressed_hit(key);

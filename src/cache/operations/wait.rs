@@ -6,9 +6,7 @@
 //! [`PendingReads`], which the caller passes to every attempt.
 
 use super::fetches::PendingFetches;
-use crate::cache::item::{Key, KeyHash};
-use crate::cache::memory::OwnedValue;
-use crate::cache::shard::Found;
+use crate::cache::item::KeyHash;
 use crate::cache::tier::{ReadBatch, ReadStatus};
 
 /// What a request has to wait for before it is run again.
@@ -60,24 +58,6 @@ impl PendingReads {
         });
         if wait.is_none() {
             self.fetches.clear();
-        }
-    }
-
-    /// Returns the item with its stored value attached, or `None` if that has yet to come from flash.
-    #[inline(always)]
-    pub(super) fn with_value<'a>(&'a self, key: Key<'_>, found: Found<'a>) -> Option<Found<'a>> {
-        if found.is_on_flash() {
-            Some(found.with_value(self.flash_value(key.hash, found.version())?))
-        } else {
-            Some(found)
-        }
-    }
-
-    #[cold]
-    pub(super) fn flash_value(&self, hash: KeyHash, version: u64) -> Option<&OwnedValue> {
-        match self.status(hash, version) {
-            ReadStatus::Value(value) => Some(value),
-            ReadStatus::Unreadable(_) | ReadStatus::Pending | ReadStatus::NotAsked => None,
         }
     }
 

@@ -93,6 +93,27 @@ impl Disk for FakeDisk {
         Ok(())
     }
 
+    /// Half of the records are in the page cache, where they may be damaged too.
+    fn read_cached(&self, offset: u64, [start, value]: [&mut [u8]; 2]) -> bool {
+        let bytes = &self.bytes.read()[offset as usize..];
+        start.copy_from_slice(&bytes[..start.len()]);
+        value.copy_from_slice(&bytes[start.len()..][..value.len()]);
+        let mut random = self.random.lock();
+        value[random.usize(..value.len())] ^= u8::from(random.f64() < self.faults);
+        random.bool()
+    }
+
+    fn most_reads_together(&self) -> usize {
+        8
+    }
+
+    fn read_together(&self, reads: &mut [(u64, &mut [u8])], on_progress: &dyn Fn()) -> u64 {
+        let filled = reads.iter_mut().map(|(offset, buffer)| self.read(*offset, buffer).is_ok());
+        let filled = filled.enumerate().map(|(nth, is_filled)| u64::from(is_filled) << nth).sum();
+        on_progress();
+        filled
+    }
+
     fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {
         let bytes = slices.iter().map(|slice| &**slice).collect::<Vec<_>>().concat();
         match self.begin(offset as usize, bytes.len(), ALIGNMENT_BYTES)? {

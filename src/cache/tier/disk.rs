@@ -14,6 +14,14 @@ pub(super) const READ_BYTES: usize = 128 << 10;
 pub trait Disk {
     /// Fills all of `buffer`, or fails.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    /// Fills one buffer and then the other if that needs no wait, or else returns false. Nothing
+    /// has to be aligned.
+    fn read_cached(&self, offset: u64, buffers: [&mut [u8]; 2]) -> bool;
+    /// How many reads [`read_together`](Self::read_together) takes, from 1 to 64.
+    fn most_reads_together(&self) -> usize;
+    /// Makes the reads at once, and returns a bit for each that has filled its buffer.
+    /// `on_progress` is called whenever some have ended.
+    fn read_together(&self, reads: &mut [(u64, &mut [u8])], on_progress: &dyn Fn()) -> u64;
     fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()>;
     /// The finest alignment that a read may have.
     fn read_alignment_bytes(&self) -> usize;

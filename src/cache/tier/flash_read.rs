@@ -1,6 +1,7 @@
 //! One read of a value, shared by the client that waits for it and the reader that makes it.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::sync::{Arc, OnceLock};
@@ -9,7 +10,7 @@ use std::task::Waker;
 use parking_lot::Mutex;
 
 use super::admission::Grant;
-use super::record::{RecordKey, Unreadable};
+use super::record::{RecordKey, Unreadable, record_range};
 use super::segments::FlashAddress;
 use crate::cache::memory::OwnedValue;
 
@@ -48,6 +49,10 @@ impl BatchProgress {
 }
 
 impl FlashRead {
+    pub(super) fn range(&self) -> Range<u64> {
+        record_range(&self.key, self.address.stub)
+    }
+
     pub(super) fn finish(self: Arc<Self>, value: Result<OwnedValue, Unreadable>) {
         // A slow client can keep the pages long after the read has gone.
         if let Some(pages) = value.as_ref().ok().and_then(|value| value.pages.as_ref()) {

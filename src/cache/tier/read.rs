@@ -1,14 +1,23 @@
-//! The queue of clients' reads, and the work of the threads that serve it.
+//! Serving clients' reads.
+//!
+//! A small record that is in the page cache is read at once, by the worker. The others are queued for the
+//! reader threads, which send them to the disk in groups where they can. Both of those ways make
+//! one attempt. A record that they cannot verify is read again by a [`RecordReader`], which alone
+//! may declare it damaged.
 
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Duration;
 
-use super::disk::{Disk, ReadBuffer};
-use super::flash_read::FlashRead;
-use super::reader::RecordReader;
-use super::record::{HEAD_BYTES, Unreadable};
+use super::disk::{Disk, READ_BYTES, ReadBuffer};
+use super::flash_read::{FlashRead, ReadQueue};
+use super::log::Unwritten;
+use super::reader::{IncomingRecord, RecordReader, is_intact};
+use super::record::{HEAD_BYTES, Head, Unreadable, record_range};
+use super::segments::FlashAddress;
 use super::state::Tier;
+use crate::cache::item::{MAX_KEY_BYTES, Stub};
 use crate::cache::memory::{DescriptorPool, OwnedValue};
 use crate::cache::time::Time;
 
@@ -16,6 +25,34 @@ use crate::cache::time::Time;
 const SLOW_READ: Duration = Duration::from_micros(30);
 
 impl Tier {
+    /// Lets workers read what the system has in memory of this disk.
+    pub fn use_page_cache_of(&self, disk: Arc<dyn Disk + Send + Sync>) {
+        self.cached_disk.get_or_init(|| disk);
+    }
+
+    pub fn has_page_cache(&self) -> bool {
+        self.cached_disk.get().is_some()
+    }
+
+    /// Reads a value into `value` if the page cache has it, and returns whether it did. The segment
+    /// needs no hold, because a record that has been overwritten fails its checks.
+    pub fn read_cached(&self, key: &[u8], address: FlashAddress, value: &mut Vec<u8>) -> bool {
+        let (Some(disk), stub) = (self.cached_disk.get(), address.stub) else { return false };
+        let start = &mut [0; HEAD_BYTES + MAX_KEY_BYTES][..HEAD_BYTES + key.len()];
+        value.resize(stub.value_bytes, 0);
+        if !self.is_written(key, stub) || !disk.read_cached(stub.place.0, [start, value]) {
+            return false;
+        }
+        let mut checksum = Head::start_checksum(key, stub.value_bytes);
+        checksum.update(value);
+        let is_intact = is_intact(&self.geometry, (key, address), start, checksum.finalize());
+        if is_intact {
+            self.counters.asked_reads.add_shared(1);
+            self.count_read(key, stub);
+        }
+        is_intact
+    }
+
     /// Hands some reads to the readers.
     pub fn submit(&self, reads: &mut Vec<Arc<FlashRead>>) {
         self.health.pending_reads.fetch_add(reads.len(), Relaxed);
@@ -44,45 +81,114 @@ impl Tier {
             self.has_reads.wait_for(&mut queue, timeout);
         }
         queue.readers += 1;
-        while let Some(read) = queue.waiting.pop_front() {
+        while !queue.waiting.is_empty() {
+            let mut group = take_group(&mut queue, disk);
             let is_wanted = queue.wants_a_reader();
             drop(queue);
             if is_wanted {
                 self.has_reads.notify_one();
             }
-            read.progress.begin_read(self.health.ticks());
-            let value = if Arc::strong_count(&read) == 1 {
+            group.iter().for_each(|read| read.progress.begin_read(self.health.ticks()));
+            for abandoned in group.extract_if(.., |read| Arc::strong_count(read) == 1) {
                 self.counters.abandoned_reads.add_shared(1);
-                Err(Unreadable::Unavailable)
-            } else {
-                self.read_for_client(
-                    RecordReader::new(self, disk, descriptors, buffer, &now),
-                    &read,
-                )
-            };
-            if read.holds_segment {
-                self.let_go(self.geometry.segment_of(read.address.stub.place));
+                self.finish(abandoned, Err(Unreadable::Unavailable));
             }
-            self.health.end_read();
-            read.finish(value);
+            if group.len() > 1 {
+                group = self.read_together(group, disk, buffer, descriptors, &now);
+            }
+            while let Some(read) = group.first() {
+                let mut reader = RecordReader::new(self, disk, descriptors, buffer, &now);
+                let value = reader.value(&read.key, read.address, || self.note_progress(&group));
+                self.finish(group.remove(0), value);
+            }
             queue = self.read_queue.lock();
             queue.note_read(buffer.time > SLOW_READ);
         }
         queue.readers -= 1;
     }
 
-    fn read_for_client(
+    /// Finishes the reads that succeed at once, and returns the others.
+    fn read_together(
         &self,
-        mut reader: RecordReader<'_, impl Disk>,
-        read: &FlashRead,
-    ) -> Result<OwnedValue, Unreadable> {
-        let value = reader.value(&read.key, read.address, || {
-            self.health.reads.advance();
-            read.progress.progress_tick.store(self.health.ticks(), Relaxed);
-        })?;
-        let bytes = HEAD_BYTES + read.key.len() + read.address.stub.value_bytes;
-        self.counters.records_read.add_shared(1);
-        self.counters.bytes_read.add_shared(bytes as u64);
-        Ok(value)
+        mut group: Vec<Arc<FlashRead>>,
+        disk: &impl Disk,
+        buffer: &mut ReadBuffer,
+        descriptors: &Arc<DescriptorPool>,
+        now: impl Fn() -> Time,
+    ) -> Vec<Arc<FlashRead>> {
+        let mut others: Vec<_> =
+            group.extract_if(.., |read| !self.is_written(&read.key, read.address.stub)).collect();
+        let (mut room, alignment) = (&mut buffer.bytes.0[..], disk.read_alignment_bytes());
+        let spans = group.iter().map(|read| {
+            let Range { start, end } = aligned(read.range(), alignment);
+            (start, room.split_off_mut(..(end - start) as usize).expect("a group fits the buffer"))
+        });
+        let (mut spans, started) = (spans.collect::<Vec<_>>(), now());
+        let filled = disk.read_together(&mut spans, &|| self.note_progress(&group));
+        buffer.time = now().since(started);
+        let count = u64::from(filled.count_ones());
+        self.counters.disk_reads.add_shared(count);
+        self.counters.disk_read_micros.add_shared(count * buffer.time.as_micros() as u64);
+        for (nth, (read, (start, bytes))) in group.into_iter().zip(spans).enumerate() {
+            let value = (filled >> nth & 1 == 1).then(|| {
+                let mut record = IncomingRecord::new(descriptors, &read.key, read.address);
+                let range = read.range();
+                record
+                    .take_in(&bytes[(range.start - start) as usize..(range.end - start) as usize]);
+                record.verify(&self.geometry)
+            });
+            match value {
+                Some(Ok(value)) => self.finish(read, Ok(value)),
+                _ => others.push(read),
+            }
+        }
+        others
     }
+
+    /// Whether all of the record has left the write buffers.
+    fn is_written(&self, key: &[u8], stub: Stub) -> bool {
+        let segment = &self.segments[self.geometry.segment_of(stub.place)];
+        let Range { start, end } = record_range(key, stub);
+        segment.buffered_blocks.load(Acquire) == 0
+            || matches!(self.log.lock().unwritten_from(start), Unwritten::StartsAt(at) if at >= end)
+    }
+
+    /// Keeps reads from timing out while the disk works on them, or on those before them.
+    fn note_progress(&self, reads: &[Arc<FlashRead>]) {
+        self.health.reads.advance();
+        let tick = self.health.ticks();
+        reads.iter().for_each(|read| read.progress.progress_tick.store(tick, Relaxed));
+    }
+
+    fn finish(&self, read: Arc<FlashRead>, value: Result<OwnedValue, Unreadable>) {
+        if value.is_ok() {
+            self.count_read(&read.key, read.address.stub);
+        }
+        if read.holds_segment {
+            self.let_go(self.geometry.segment_of(read.address.stub.place));
+        }
+        self.health.end_read();
+        read.finish(value);
+    }
+
+    fn count_read(&self, key: &[u8], stub: Stub) {
+        self.counters.records_read.add_shared(1);
+        self.counters.bytes_read.add_shared((HEAD_BYTES + key.len() + stub.value_bytes) as u64);
+    }
+}
+
+/// Takes the next read, and those after it that fit in one buffer with it.
+fn take_group(queue: &mut ReadQueue, disk: &impl Disk) -> Vec<Arc<FlashRead>> {
+    let (mut bytes, alignment) = (0, disk.read_alignment_bytes());
+    let fitting = queue.waiting.iter().take(disk.most_reads_together()).take_while(|read| {
+        let Range { start, end } = aligned(read.range(), alignment);
+        bytes += (end - start) as usize;
+        bytes <= READ_BYTES
+    });
+    let count = fitting.count().max(1);
+    queue.waiting.drain(..count).collect()
+}
+
+fn aligned(Range { start, end }: Range<u64>, alignment: usize) -> Range<u64> {
+    start - start % alignment as u64..end.next_multiple_of(alignment as u64)
 }

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::Acquire;
 use arrayvec::ArrayVec;
 
 use super::disk::{Disk, READ_BYTES, ReadBuffer};
+use super::geometry::Geometry;
 use super::log::Unwritten;
-use super::record::{HEAD_BYTES, Head, RecordKey, Unreadable, salt};
+use super::record::{HEAD_BYTES, Head, RecordKey, Unreadable, record_range, salt};
 use super::segments::FlashAddress;
 use super::state::Tier;
 use crate::cache::item::{MAX_KEY_BYTES, Place, Stub};
@@ -21,12 +22,64 @@ const TRIES: usize = 4;
 
 /// What went wrong with one attempt.
 #[derive(Clone, Copy, PartialEq)]
-enum ReadFault {
+pub(super) enum ReadFault {
     Error,
     /// The file ends before the record does.
     CutShort,
     /// The record fails its checks. The number is a checksum of the bytes that were read.
     Mismatch(u32),
+}
+
+/// A record whose bytes arrive in order, and are checked against what its stub expects.
+pub(super) struct IncomingRecord<'a> {
+    key: &'a [u8],
+    address: FlashAddress,
+    /// The head and the key, as they were read.
+    start: ArrayVec<u8, { HEAD_BYTES + MAX_KEY_BYTES }>,
+    value: ValueBuilder,
+    checksum: crc32fast::Hasher,
+}
+
+impl<'a> IncomingRecord<'a> {
+    pub(super) fn new(
+        descriptors: &Arc<DescriptorPool>,
+        key: &'a [u8],
+        address: FlashAddress,
+    ) -> Self {
+        let value = ValueBuilder::new(descriptors, address.stub.value_bytes);
+        let checksum = Head::start_checksum(key, address.stub.value_bytes);
+        Self { key, address, start: ArrayVec::new(), value, checksum }
+    }
+
+    pub(super) fn take_in(&mut self, piece: &[u8]) {
+        let missing_bytes = HEAD_BYTES + self.key.len() - self.start.len();
+        let (before, rest) = piece.split_at(piece.len().min(missing_bytes));
+        self.start.try_extend_from_slice(before).expect("no key is longer");
+        self.checksum.update(rest);
+        self.value.fill(rest);
+    }
+
+    /// Call it once all of [`record_range`] has been taken in.
+    pub(super) fn verify(self, geometry: &Geometry) -> Result<OwnedValue, ReadFault> {
+        let checksum = self.checksum.finalize();
+        if !is_intact(geometry, (self.key, self.address), &self.start, checksum) {
+            return Err(ReadFault::Mismatch(crc32fast::hash(&self.start) ^ checksum));
+        }
+        self.value.finish().ok_or(ReadFault::Error)
+    }
+}
+
+/// Whether a record is the one that a key's stub expects. `start` is its head and its key as they
+/// were read, and `checksum` is from the value that was read.
+pub(super) fn is_intact(
+    geometry: &Geometry,
+    (key, FlashAddress { stub, generation }): (&[u8], FlashAddress),
+    start: &[u8],
+    checksum: u32,
+) -> bool {
+    let head = Head { checksum, value_bytes: stub.value_bytes, key_bytes: key.len() };
+    let offset = (stub.place.0 % geometry.segment_bytes as u64) as usize;
+    start[..HEAD_BYTES] == head.to_bytes(salt(offset, generation)) && start[HEAD_BYTES..] == *key
 }
 
 /// Reads one client's value, or from one segment for the cleaner. It keeps the bytes that it read
@@ -106,30 +159,15 @@ impl<'a, D: Disk> RecordReader<'a, D> {
     fn try_value(
         &mut self,
         key: &[u8],
-        FlashAddress { stub, generation }: FlashAddress,
+        address: FlashAddress,
         on_progress: &impl Fn(),
     ) -> Result<OwnedValue, ReadFault> {
-        let start_bytes = HEAD_BYTES + key.len();
-        let mut start = ArrayVec::<u8, { HEAD_BYTES + MAX_KEY_BYTES }>::new();
-        let mut value = ValueBuilder::new(self.descriptors, stub.value_bytes);
-        let mut checksum = Head::start_checksum(key, stub.value_bytes);
-        let end = stub.place.0 + (start_bytes + stub.value_bytes) as u64;
-        self.each_piece(stub.place.0..end, |piece| {
-            let (before, rest) = piece.split_at(piece.len().min(start_bytes - start.len()));
-            start.extend(before.iter().copied());
-            checksum.update(rest);
-            value.fill(rest);
+        let mut record = IncomingRecord::new(self.descriptors, key, address);
+        self.each_piece(record_range(key, address.stub), |piece| {
+            record.take_in(piece);
             on_progress();
         })?;
-        let checksum = checksum.finalize();
-        let head = Head { checksum, value_bytes: stub.value_bytes, key_bytes: key.len() };
-        let offset = (stub.place.0 % self.tier.geometry.segment_bytes as u64) as usize;
-        if start[..HEAD_BYTES] != head.to_bytes(salt(offset, generation))
-            || start[HEAD_BYTES..] != *key
-        {
-            return Err(ReadFault::Mismatch(crc32fast::hash(&start) ^ checksum));
-        }
-        value.finish().ok_or(ReadFault::Error)
+        record.verify(&self.tier.geometry)
     }
 
     fn each_piece(

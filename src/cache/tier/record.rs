@@ -10,9 +10,11 @@
 //! Numbers are little-endian, and the offset is within the segment. A segment has a new generation
 //! each time it is reused, so a record that a lost write has left behind does not pass.
 
+use std::ops::Range;
+
 use arrayvec::ArrayVec;
 
-use crate::cache::item::{MAX_KEY_BYTES, Place};
+use crate::cache::item::{MAX_KEY_BYTES, Place, Stub};
 
 pub(super) const HEAD_BYTES: usize = 9;
 
@@ -31,6 +33,11 @@ pub enum Unreadable {
 #[inline]
 pub fn record_bytes(key_bytes: usize, value_bytes: usize) -> usize {
     (HEAD_BYTES + key_bytes + value_bytes).next_multiple_of(Place::GRAIN_BYTES)
+}
+
+/// The part of the log that holds a record, without its padding.
+pub(super) fn record_range(key: &[u8], stub: Stub) -> Range<u64> {
+    stub.place.0..stub.place.0 + (HEAD_BYTES + key.len() + stub.value_bytes) as u64
 }
 
 /// A number that is mixed into a record's checksum, so that the record is valid only at this offset

@@ -1,13 +1,14 @@
 //! The tier itself: who holds which segment, and what its threads wait for.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
 use super::counters::TierCounters;
+use super::disk::Disk;
 use super::flash_read::ReadQueue;
 use super::geometry::{Geometry, TierOptions};
 use super::health::{Health, STALL_TICKS};
@@ -42,6 +43,8 @@ pub struct Tier {
     pub(super) has_changed: Condvar,
     pub(super) read_queue: Mutex<ReadQueue>,
     pub(super) has_reads: Condvar,
+    /// The disk, if the system keeps parts of it in memory.
+    pub(super) cached_disk: OnceLock<Arc<dyn Disk + Send + Sync>>,
     /// Held by the one read that may exceed the transfer budget.
     pub(super) overdraft: Arc<Account>,
 }
@@ -82,6 +85,7 @@ impl Tier {
             has_changed: Condvar::new(),
             read_queue: Mutex::default(),
             has_reads: Condvar::new(),
+            cached_disk: OnceLock::new(),
             overdraft: Arc::new(Account::new(1)),
         }
     }

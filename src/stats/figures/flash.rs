@@ -203,13 +203,13 @@ pub(super) const TIERS: Table = Table::single(&[
     figure(
         "flash_disk_reads",
         r#"ebbcache_flash_disk_calls_total{call="read"}"#,
-        "Calls that read from a file.",
+        "Reads from a file, apart from those that a worker found in the page cache.",
         |now, _| counted(now, |counters| &counters.disk_reads),
     ),
     figure(
         "flash_disk_read_us",
         r#"ebbcache_flash_disk_seconds_total{call="read"}"#,
-        "The time in those calls. Over their number, it is the disk's latency.",
+        "The time of those reads. Over their number, it is the disk's latency.",
         |now, _| of_tier(now, |tier| micros(tier.counters.disk_read_micros.get())),
     ),
     figure(

@@ -80,7 +80,7 @@ struct Setup {
     seed: u64,
     flags: String,
     flash: Option<TierOptions>,
-    disk: FakeDisk,
+    disk: Arc<FakeDisk>,
     losses: Arc<LossTracker>,
 }
 
@@ -91,6 +91,9 @@ impl Setup {
             self.flash.clone().map(|flash| TierOptions { first_generation: now.micros(), ..flash });
         let options = Options { hash_seed: Some(self.seed), ..cache_options(&config, flash) };
         let cache = Cache::new(options, Some(self.losses.clone()), now);
+        if let Some(tier) = cache.tier().filter(|_| self.seed % 3 == 1) {
+            tier.use_page_cache_of(self.disk.clone());
+        }
         Sources::new(config, cache, Arc::default(), Traffic::new(b':').into())
     }
 }
@@ -121,8 +124,13 @@ impl World {
             ..FakeDisk::options(segments, 1)
         });
         println!("{flags}, {flash:?}");
-        let setup =
-            Setup { seed, flags, flash, disk, losses: LossTracker::new(drops_writes).into() };
+        let setup = Setup {
+            seed,
+            flags,
+            flash,
+            disk: disk.into(),
+            losses: LossTracker::new(drops_writes).into(),
+        };
         let wrap_micros = CLOCK_WRAPS_MICROS[random.usize(..3)] * random.u64(1..=8);
         let now = Time::from_micros(wrap_micros - 10_000_000);
         let server = setup.start(now);
@@ -201,6 +209,7 @@ impl World {
         };
         self.highest_limit = self.highest_limit.max(new_limit.unwrap_or(0));
         let (mut has_stalled, mut busy_ticks, mut buffer) = (false, 0, ReadBuffer::default());
+        let clock_reads = Cell::new(0_u32);
         let is_over = &AtomicBool::new(false);
         let compressor = (self.server.config.cache.compress)
             .then(|| self.compressor.get_or_insert_with(|| Compressor::new(cache, now)));
@@ -224,15 +233,14 @@ impl World {
                     None => disk.write_and_clean(cache, &mut self.scan, now),
                     Some(tier) if condition == Condition::Busy => {
                         // Each call of the disk reads the clock twice, and takes half a tick.
-                        let ticks = Cell::new(0_u32);
-                        cache.serve_flash_reads(disk, &mut buffer, Duration::ZERO, || {
-                            ticks.set(ticks.get() + 1);
-                            if ticks.get().is_multiple_of(4) {
+                        cache.serve_flash_reads(&**disk, &mut buffer, Duration::ZERO, || {
+                            clock_reads.set(clock_reads.get() + 1);
+                            if clock_reads.get().is_multiple_of(4) {
                                 tier.tick();
                             }
                             now
                         });
-                        busy_ticks += ticks.get() / 4;
+                        busy_ticks = clock_reads.get() / 4;
                         is_stalled.store(busy_ticks < BUSY_TICKS, Relaxed);
                         false
                     }
