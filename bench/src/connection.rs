@@ -72,6 +72,12 @@ impl Connection {
         Ok(Connection { pipeline: Pipeline::default(), socket, tls, input: Vec::new(), filled: 0 })
     }
 
+    /// Replaces the socket of a connection without TLS that has all its replies.
+    pub fn reconnect(&mut self) -> Result<()> {
+        self.socket = TcpStream::connect(self.socket.peer_addr()?)?;
+        Ok(())
+    }
+
     pub fn send(&mut self) -> Result<()> {
         let bytes = &self.pipeline.unsent;
         let written = match &mut self.tls {

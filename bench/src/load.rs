@@ -35,6 +35,8 @@ pub struct Scenario {
     pub value_bytes: u32,
     /// Requests that a connection sends before it waits for their replies.
     pub depth: usize,
+    /// A connection is closed once it has its replies, and a new one takes its place.
+    pub reconnects: bool,
 }
 
 impl Scenario {
@@ -46,6 +48,7 @@ impl Scenario {
             keys: 500_000,
             value_bytes: 100,
             depth,
+            reconnects: false,
         }
     }
 
@@ -146,6 +149,11 @@ impl Load {
                 if is_over {
                     busy -= 1;
                 } else {
+                    if self.scenario.reconnects {
+                        connection.reconnect()?;
+                        let wanted = EpollEvent::new(EpollFlags::EPOLLIN, event.data());
+                        self.epoll.add(&connection.socket, wanted)?;
+                    }
                     self.scenario.queue(&mut connection.pipeline, &mut self.rng);
                     connection.send()?;
                 }

@@ -48,9 +48,14 @@ impl Inbox {
     }
 
     pub(super) fn deliver(&self, connection: Connection) {
+        self.deliver_without_waking(connection);
+        self.notify();
+    }
+
+    /// For the worker's own thread.
+    pub(super) fn deliver_without_waking(&self, connection: Connection) {
         self.clients.fetch_add(1, Relaxed);
         self.arrivals.lock().push(connection);
-        self.notify();
     }
 
     pub(super) fn note_closed_client(&self) {

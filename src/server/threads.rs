@@ -5,8 +5,9 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use anyhow::Context as _;
+use parking_lot::Mutex;
 
-use super::acceptor::{Acceptor, AcceptorSwitch};
+use super::acceptor::Acceptor;
 use super::control::Control;
 use super::event_loop::spawn;
 use super::handover::Channel;
@@ -20,7 +21,7 @@ use crate::protocol::{Context, Service};
 pub(super) struct Frontend {
     workers: Vec<JoinHandle<()>>,
     pub(super) inboxes: Vec<Arc<Inbox>>,
-    acceptor: Option<(JoinHandle<()>, Arc<AcceptorSwitch>)>,
+    acceptor: Arc<Mutex<Acceptor>>,
 }
 
 /// Workers that have stopped serving, and wait to be told where their connections go.
@@ -32,30 +33,27 @@ impl Frontend {
         service: &Arc<Service>,
         control: &Arc<Control>,
     ) -> anyhow::Result<Self> {
-        let (mut workers, mut inboxes) = (Vec::new(), Vec::new());
-        for number in 0..service.config.connections.threads {
-            let (worker, inbox) = Worker::new(Context::new(service, number), control)
-                .context("cannot set up a worker")?;
-            workers.push(spawn(&format!("worker-{number}"), || worker.run())?);
-            inboxes.push(inbox);
-        }
-        let (acceptor, switch) = Acceptor::new(listeners, inboxes.clone(), service, control)
-            .context("cannot wait for clients")?;
+        let acceptor =
+            Acceptor::new(listeners, service, control).context("cannot wait for clients")?;
+        let acceptor = Arc::new(Mutex::new(acceptor));
+        let (workers, inboxes): (Vec<_>, _) = (0..service.config.connections.threads)
+            .map(|number| Worker::new(Context::new(service, number), control, &acceptor))
+            .collect::<std::io::Result<_>>()
+            .context("cannot set up a worker")?;
+        // No client is accepted until every worker has its thread.
+        let mut starting = acceptor.lock();
+        let workers = (workers.into_iter().enumerate())
+            .map(|(number, worker)| spawn(&format!("worker-{number}"), || worker.run()))
+            .collect::<anyhow::Result<_>>()
+            .inspect_err(|_| starting.turn_off())?;
         control.has_started.store(true, Relaxed);
-        let acceptor = Some((spawn("acceptor", || acceptor.run())?, switch));
+        drop(starting);
         Ok(Self { workers, inboxes, acceptor })
-    }
-
-    fn stop_accepting(&mut self) {
-        if let Some((thread, switch)) = self.acceptor.take() {
-            switch.turn_off();
-            join(thread);
-        }
     }
 
     /// Once this returns, no request is run any more. The connections stay open.
     pub(super) fn halt(&mut self) -> Halted {
-        self.stop_accepting();
+        self.acceptor.lock().turn_off();
         let (serving, all_halted) = mpsc::channel();
         let channels = self.inboxes.iter().map(|inbox| {
             let (sender, channel) = mpsc::channel();
@@ -76,7 +74,7 @@ impl Frontend {
 
     /// Once this returns, every connection is closed.
     pub(super) fn stop(&mut self) {
-        self.stop_accepting();
+        self.acceptor.lock().turn_off();
         self.inboxes.iter().for_each(|inbox| inbox.close());
         self.workers.drain(..).for_each(join);
     }

@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use mio::{Events, Interest, Poll, Registry, Token, Waker};
+use parking_lot::Mutex;
 use slab::Slab;
 
+use super::acceptor::Acceptor;
 use super::budget::{Contention, LEAST_STALL_TIMEOUT};
 use super::connection::{CloseReason, Connection, ConnectionState, Turn};
 use super::control::Control;
@@ -22,6 +24,7 @@ use crate::cache::{Lookahead, Wait};
 use crate::protocol::Context;
 
 const WAKER: Token = Token(usize::MAX);
+const LISTENERS: Token = Token(usize::MAX - 1);
 const EVENTS_PER_WAIT: usize = 256;
 const GROUP_CONNECTIONS: usize = 32;
 /// While at most this many connections are ready, each is sent its replies as soon as it is served.
@@ -73,6 +76,10 @@ impl ConnectionSlot {
 pub(super) struct Worker {
     poll: Poll,
     inbox: Arc<Inbox>,
+    acceptor: Arc<Mutex<Acceptor>>,
+    number: usize,
+    /// When to run the acceptor, if clients may be waiting.
+    accept_at: Option<Duration>,
     slots: Slab<ConnectionSlot>,
     state: WorkerState,
     /// Slots that wait for [`Wait::Turn`].
@@ -93,13 +100,18 @@ impl Worker {
     pub(super) fn new(
         mut context: Context,
         control: &Arc<Control>,
+        acceptor: &Arc<Mutex<Acceptor>>,
     ) -> io::Result<(Self, Arc<Inbox>)> {
         let poll = Poll::new()?;
         let inbox = Inbox::new(Waker::new(poll.registry(), WAKER)?);
         context.cache.set_waker(Arc::clone(&inbox).into());
+        let number = acceptor.lock().add_worker(&inbox, poll.registry(), LISTENERS)?;
         let worker = Self {
             poll,
             inbox: Arc::clone(&inbox),
+            acceptor: Arc::clone(acceptor),
+            number,
+            accept_at: None,
             slots: Slab::new(),
             state: WorkerState::new(context, Arc::clone(control)),
             turns: Vec::new(),
@@ -125,6 +137,7 @@ impl Worker {
                         slot.connection.notice(event);
                         due.extend(slot.awaits_client().then_some(event.token().0));
                     }
+                    None if event.token() == LISTENERS => self.accept_at = Some(Duration::ZERO),
                     None => {
                         self.add_new_connections();
                         self.unpark();
@@ -138,6 +151,10 @@ impl Worker {
             due.append(&mut self.turns);
             self.give_turns(&due);
             due.clear();
+            if self.accept_at.is_some_and(|at| self.running() >= at) {
+                self.accept_at = self.acceptor.lock().accept(self.number);
+                self.add_new_connections();
+            }
             if self.needs_retry() && self.running() >= self.retry_at {
                 self.retry();
             }
@@ -200,6 +217,7 @@ impl Worker {
         retry_at
             .into_iter()
             .chain(self.timeout_check_at)
+            .chain(self.accept_at)
             .min()
             .map(|at| at.saturating_sub(self.running()))
     }

@@ -67,6 +67,7 @@ const ALL: &[Workload] = &[
     workload("speed", speed::text, "operations a second on one core, at depth 1 and 32"),
     workload("variants", speed::variants, "speed for meta, binary, multi-gets, sets and misses"),
     workload("large", speed::large_values, "speed for 10 kB and 500 kB values"),
+    workload("connect", speed::new_connections, "speed with a new connection for each request"),
     workload("tls", speed::tls, "speed over TLS"),
     workload("memtier", memtier::run, "memtier_benchmark, where it is on PATH"),
     workload("latency", latency::run, "p99.9 during a storm, growth, a flush and a halving"),

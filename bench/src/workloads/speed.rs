@@ -51,6 +51,11 @@ pub fn large_values(bench: &Bench, report: &mut Report) {
     }
 }
 
+pub fn new_connections(bench: &Bench, report: &mut Report) {
+    let scenario = Scenario { reconnects: true, ..Scenario::at_depth(1) };
+    compare(bench, report, Who::AllAndLimit, "new connections", scenario, &[of_memcached(1.15)]);
+}
+
 pub fn tls(bench: &Bench, report: &mut Report) {
     for depth in [1, 32] {
         let mut scenario = Scenario::at_depth(depth);
