@@ -22,6 +22,7 @@ use crate::config::{Config, kept_files};
 use crate::flash::Flash;
 use crate::protocol::Service;
 use crate::restart::{self, RestartFile};
+use crate::sys::discard;
 use crate::warm::SourcePlan;
 
 /// A server that has everything which it could be refused, and serves no client yet.
@@ -48,6 +49,7 @@ pub(super) fn start(
     logging::start(config.process.verbosity, config.process.log_file.as_deref())?;
     config.log_remarks();
     let (prepared, restart_file) = prepare(config, inheritance.as_mut())?;
+    discard::program_pages();
     let running = match inheritance {
         Some(inheritance) => prepared.take_over(inheritance)?,
         None => match prepared.load(restart_file)? {

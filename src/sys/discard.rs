@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::{io, ptr};
 
 use super::memory::{PAGE_BYTES, Page};
@@ -82,6 +83,37 @@ fn pages_in_units(pages: &mut [Page], unit_bytes: usize) -> io::Result<()> {
     Ok(())
 }
 
+/// Unmaps the pages of the program's code and constants. Those that are used again come back from
+/// the page cache, so what only start-up needed leaves the resident size. Without `/proc`, or with
+/// locked memory, nothing happens.
+pub(crate) fn program_pages() {
+    let mappings = std::fs::read_to_string("/proc/self/smaps").unwrap_or_default();
+    for Range { start, end } in unchanged_file_mappings(&mappings) {
+        // SAFETY: the mapping is read-only and equal to its file, from which it is filled again.
+        unsafe {
+            libc::madvise(ptr::without_provenance_mut(start), end - start, libc::MADV_DONTNEED)
+        };
+    }
+}
+
+/// The read-only mappings of files that have no page of their own. A mapping that the loader has
+/// relocated, or that a debugger has patched, has such pages.
+fn unchanged_file_mappings(smaps: &str) -> impl Iterator<Item = Range<usize>> {
+    let (mut mapping, mut empty_counts) = (None, 0);
+    smaps.lines().filter_map(move |line| {
+        match line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["Anonymous:" | "Swap:", "0", _] => empty_counts += 1,
+            [range, mode, _, _, inode, ..] if range.contains('-') => {
+                let is_candidate = inode != "0" && matches!(mode, "r--p" | "r-xp");
+                (mapping, empty_counts) = (range.split_once('-').filter(|_| is_candidate), 0);
+            }
+            _ => {}
+        }
+        let (start, end) = mapping.take_if(|_| empty_counts == 2)?;
+        Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
+    })
+}
+
 /// # Safety
 ///
 /// The range must consist of whole system pages that hold only plain bytes, and the caller must
@@ -148,6 +180,26 @@ mod tests {
     use super::*;
 
     const UNIT_BYTES: usize = 64 << 10;
+
+    #[test]
+    fn only_mappings_that_equal_their_files_are_unmapped() {
+        let mapping = |(nth, (mode, inode, own, swapped))| {
+            format!(
+                "{nth}000-{nth}fff {mode} 0 fe:00 {inode} /a b\nRss: 0 kB\nAnonymous: {own} kB\n\
+                 Swap: {swapped} kB\nVmFlags: rd ex mr mw me\n"
+            )
+        };
+        let kinds = [
+            ("r--p", 7, 4, 0),
+            ("r-xp", 7, 0, 0),
+            ("r--p", 7, 0, 4),
+            ("rw-p", 7, 0, 0),
+            ("r-xp", 0, 0, 0),
+            ("r--p", 7, 0, 0),
+        ];
+        let smaps: String = (1..).zip(kinds).map(mapping).collect();
+        assert!(unchanged_file_mappings(&smaps).eq([0x2000..0x2fff, 0x6000..0x6fff]));
+    }
 
     fn pages_of_ones() -> Vec<Page> {
         let (_, pages) = memory::map(1, 0).unwrap();
