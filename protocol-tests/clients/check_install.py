@@ -21,8 +21,9 @@ def cargo(*arguments: Argument, directory: Path) -> None:
 
 
 def install_and_serve(root: Path, *source: Argument) -> None:
-    # What could go wrong is a missing file, which a debug build finds sooner.
-    cargo("install", "--debug", "--root", root, *source, directory=root)
+    # What could go wrong is a missing file, which an unoptimised build finds sooner.
+    quick = ["--debug", "--config", "profile.dev.package.ebbcache.opt-level=0"]
+    cargo("install", *quick, "--root", root, *source, directory=root)
     with Server(root / "bin/ebbcache") as server:
         replies = server.ask("set key 0 0 5\r\nhello\r\nget key\r\n")
         assert replies == "STORED\r\nVALUE key 0 5\r\nhello\r\nEND\r\n"
