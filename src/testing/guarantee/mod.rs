@@ -80,3 +80,20 @@ fn a_low_guarantee_loses_hand_offs() {
     options.guarantee.percent = 20;
     assert!(player::play(&script, options)[0].loses_to(memcached::play(&script).0[0]));
 }
+
+/// Each fault breaks one of memcached's rules in the cache, and leaves the model as it is.
+#[test]
+fn planted_faults_make_a_stream_lose() {
+    let faults: [fn(&mut Guarantee); 2] =
+        [|it| it.lru.is_segmented = false, |it| it.slab_sizes = vec![1 << 19]];
+    for (number, plant) in faults.into_iter().enumerate() {
+        let mut scripts = (0..6).map(mixed::hard_script);
+        let is_noticed = scripts.any(|script| {
+            let (model, memory_mib) = memcached::play(&script);
+            let mut options = options(&script, memory_mib);
+            plant(&mut options.guarantee);
+            player::play(&script, options).into_iter().zip(model).any(|(own, it)| own.loses_to(it))
+        });
+        assert!(is_noticed, "fault {number}");
+    }
+}
