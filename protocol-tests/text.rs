@@ -243,6 +243,19 @@ fn extra_spaces_between_words_are_ignored() {
     cache.expect("get   a  missing \r\n", "VALUE a 1 1\r\nx\r\nEND\r\n");
 }
 
+/// The plainest lines take a fast path, and the others do not.
+#[test]
+fn a_set_means_the_same_however_its_line_is_written() {
+    let mut cache = Conversation::start();
+    for flags in ["0", "999999999", "1000000000", "4294967295", "000000007", "0000000007"] {
+        for rest in ["0 2\r\n", "0 0000000002\r\n", "2100000000 2 \r\n", "+60 2\n", "60  2\r\n"] {
+            let reply = format!("VALUE k {} 2\r\nab\r\nEND\r\n", flags.parse::<u32>().unwrap());
+            cache.expect(format!("set k {flags} {rest}ab\r\n"), "STORED\r\n");
+            cache.expect("get k\r\ndelete k noreply\r\n", reply);
+        }
+    }
+}
+
 #[test]
 fn an_unknown_or_incomplete_command_is_an_error_that_keeps_the_connection() {
     let mut cache = Conversation::start();

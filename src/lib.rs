@@ -7,14 +7,14 @@
 //!
 //! 1. `server/worker.rs` waits for the socket, and `server/connection.rs` reads it.
 //! 2. `protocol/session.rs` splits the input into requests. `protocol/text/prefetch.rs` looks ahead
-//!    through them, and `protocol/text/fast_get.rs` parses this one.
+//!    through them, and `protocol/text/fast_path.rs` parses this one.
 //! 3. `protocol/retrieval.rs` runs the command and words the reply. `protocol/context.rs` counts
 //!    the read.
 //! 4. `cache/operations/read.rs` locks the shard, and `cache/shard/state.rs` finds the item in
 //!    `cache/index/table.rs`.
 //!
-//! `set` starts the same way. `protocol/text/mod.rs` and `protocol/text/storage.rs` parse it. It
-//! then goes through `protocol/context.rs` and `cache/operations/store.rs` to
+//! `set` starts the same way, and `protocol/text/fast_set.rs` parses it. It then goes through
+//! `protocol/text/storage.rs`, `protocol/context.rs` and `cache/operations/store.rs` to
 //! `cache/shard/write.rs`. docs/architecture.md follows both requests step by step.
 
 // A command that drops a `Wait` would send no reply, and must not compile.

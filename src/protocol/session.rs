@@ -11,7 +11,7 @@ use super::retrieval::Gathered;
 use super::service::Service;
 use super::state::{Next, SessionState};
 use super::suspend::SavedSession;
-use super::text::FastGets;
+use super::text::FastRequests;
 use super::upload::{FinishedUpload, Upload};
 use super::{binary, text};
 use crate::cache::{Admission, Lookahead, PendingReads, Time, ValueBuilder, Wait};
@@ -191,7 +191,7 @@ impl Session {
     #[inline]
     pub fn look_ahead(&self, context: &Context, input: &[u8], ahead: &mut Lookahead) {
         if input.len() <= LOOK_AHEAD_BYTES && matches!(self.state, SessionState::Ready) {
-            self.prefetch_keys(context, input, ahead, &mut FastGets::new());
+            self.prefetch_keys(context, input, ahead, &mut FastRequests::new());
         }
     }
 
@@ -243,16 +243,16 @@ impl Session {
             self.protocol =
                 if input[0] == binary::REQUEST_MAGIC { Protocol::Binary } else { Protocol::Ascii };
         }
-        let (mut ahead, mut gets) = (Lookahead::default(), FastGets::new());
+        let (mut ahead, mut fast) = (Lookahead::default(), FastRequests::new());
         let beyond_batch =
-            input.len().saturating_sub(self.prefetch_keys(context, input, &mut ahead, &mut gets));
+            input.len().saturating_sub(self.prefetch_keys(context, input, &mut ahead, &mut fast));
         context.cache.prefetch_items(&mut ahead);
-        let mut gets = gets.iter().peekable();
+        let mut fast = fast.iter().peekable();
         for served in 0..Lookahead::KEYS {
             context.cache.continue_prefetch(&mut ahead, served);
-            if let Some(get) = gets.next_if(|get| get.input_bytes == input.len()) {
-                get.run(context, &mut self.reads, output)?;
-                *input = &input[get.line_bytes()..];
+            if let Some(request) = fast.next_if(|request| request.input_bytes == input.len()) {
+                request.run(context, input, &mut self.reads, output)?;
+                *input = &input[request.bytes()..];
             } else {
                 self.serve_request(context, input, output)?;
             }
@@ -299,12 +299,12 @@ impl Session {
         context: &Context,
         input: &'a [u8],
         ahead: &mut Lookahead,
-        gets: &mut FastGets<'a>,
+        fast: &mut FastRequests<'a>,
     ) -> usize {
         match self.protocol {
             _ if !self.is_admitted => 0,
             Protocol::Binary => binary::prefetch_keys(&context.cache, input, ahead),
-            _ => text::prefetch_keys(&context.cache, input, ahead, gets),
+            _ => text::prefetch_keys(&context.cache, input, ahead, fast),
         }
     }
 

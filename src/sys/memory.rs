@@ -5,9 +5,9 @@
 
 #![allow(unsafe_code)]
 
-use std::ptr::{self, NonNull};
+use std::ptr;
 use std::sync::atomic::{AtomicU16, AtomicU32};
-use std::{io, slice};
+use std::{hint, io, slice};
 
 use super::cpu::Lines;
 
@@ -79,10 +79,19 @@ impl Atomics<'_> {
 
 /// A page divided into slots of equal size. Each slot starts with its [`Atomics`], and the rest is
 /// plain bytes.
+///
+/// The default is *vacant*: it has no memory, and asking it for a slot panics. An `Option` would add
+/// a test to every access.
 pub(crate) struct SlottedPage {
     /// The page's address, with the slot size in the low bits that alignment leaves free. Every
     /// read goes through a table of these, and one word instead of two saves cache misses.
-    tagged: NonNull<u8>,
+    tagged: *mut u8,
+}
+
+impl Default for SlottedPage {
+    fn default() -> Self {
+        Self { tagged: ptr::null_mut() }
+    }
 }
 
 // SAFETY: it owns its page, and a shared borrow can change only atomics.
@@ -91,29 +100,37 @@ unsafe impl Send for SlottedPage {}
 unsafe impl Sync for SlottedPage {}
 
 impl SlottedPage {
+    /// The compiler is told of this bound, and drops the checks of every access to an item's header.
+    pub(crate) const LEAST_SLOT_BYTES: usize = 40;
+
     pub(crate) fn new(page: Page, slot_bytes: usize) -> Self {
-        let start = NonNull::from(page).cast::<u8>();
-        assert!(start.addr().get().is_multiple_of(PAGE_BYTES));
+        let start = ptr::from_mut(page).cast::<u8>();
+        assert!(start.addr().is_multiple_of(PAGE_BYTES));
         assert!(
-            (Atomics::BYTES..PAGE_BYTES).contains(&slot_bytes)
+            (Self::LEAST_SLOT_BYTES..PAGE_BYTES).contains(&slot_bytes)
                 && slot_bytes.is_multiple_of(align_of::<AtomicU32>())
         );
         Self { tagged: start.map_addr(|address| address | slot_bytes) }
     }
 
-    pub(crate) fn into_page(self) -> Page {
-        // SAFETY: this is the page that `new` took, and no borrow of a slot outlives `self`.
-        unsafe { &mut *self.start().cast() }
+    pub(crate) fn is_vacant(&self) -> bool {
+        self.tagged.is_null()
     }
 
-    #[inline]
+    /// `None` if it is vacant.
+    pub(crate) fn into_page(self) -> Option<Page> {
+        // SAFETY: this is the page that `new` took, and no borrow of a slot outlives `self`.
+        unsafe { self.start().cast::<[u8; PAGE_BYTES]>().as_mut() }
+    }
+
+    #[inline(always)]
     pub(crate) fn slot(&self, index: u16) -> (Atomics<'_>, &[u8]) {
         let (atomics, bytes) = self.locate(index);
         // SAFETY: the bytes lie in the page, and only an exclusive borrow of it can change them.
         (atomics, unsafe { &*bytes })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn slot_mut(&mut self, index: u16) -> (Atomics<'_>, &mut [u8]) {
         let (atomics, bytes) = self.locate(index);
         // SAFETY: the bytes lie in the page, and the whole page is borrowed exclusively.
@@ -124,23 +141,27 @@ impl SlottedPage {
     #[inline]
     pub(crate) fn lines(&self, index: u16, most_bytes: usize) -> Lines {
         let start = self.start().wrapping_add(usize::from(index) * self.slot_bytes());
-        Lines { start, bytes: self.slot_bytes().min(most_bytes) }
+        Lines { start, bytes: self.slot_bytes().min(most_bytes).max(1) }
     }
 
     #[inline]
     fn start(&self) -> *mut u8 {
-        self.tagged.as_ptr().map_addr(|address| address & !(PAGE_BYTES - 1))
+        self.tagged.map_addr(|address| address & !(PAGE_BYTES - 1))
     }
 
     #[inline]
     fn slot_bytes(&self) -> usize {
-        self.tagged.addr().get() % PAGE_BYTES
+        self.tagged.addr() % PAGE_BYTES
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&self, index: u16) -> (Atomics<'_>, *mut [u8]) {
         let offset = usize::from(index) * self.slot_bytes();
-        assert!(offset + self.slot_bytes() <= PAGE_BYTES);
+        // The slots of a vacant page have no size, so its last byte wraps around.
+        let last_byte = (offset + self.slot_bytes()).wrapping_sub(1);
+        assert!(last_byte < PAGE_BYTES, "a slot in use lies in a page");
+        // SAFETY: the page is not vacant, so `new` has checked the size.
+        unsafe { hint::assert_unchecked(self.slot_bytes() >= Self::LEAST_SLOT_BYTES) };
         let slot = self.start().wrapping_add(offset);
         let half = slot.wrapping_add(size_of::<AtomicU32>());
         // SAFETY: the slot lies in the page, on a word boundary. Slots have one size for as long as

@@ -1,6 +1,6 @@
 //! What the policy needs to know of items. The cache and its miniatures each provide it.
 
-use crate::cache::item::{HEADER_BYTES, Item, Linked, Links, Marks, Slabs, SlotRef, Stamp, Weight};
+use crate::cache::item::{Item, Linked, Marks, Slabs, SlotRef, Stamp, Weight};
 
 /// One item's header. Readers change the marks and the stamp under a shared lock.
 pub trait Header: Copy {
@@ -39,8 +39,8 @@ pub trait Header: Copy {
 pub trait Items: Linked {
     fn header(&self, at: SlotRef) -> impl Header;
 
-    /// Starts loading the next newer item of the same queue.
-    fn prefetch_after(&self, _at: SlotRef) {}
+    /// Starts loading an item's header.
+    fn prefetch(&self, _at: SlotRef) {}
 }
 
 impl Items for Slabs {
@@ -50,10 +50,8 @@ impl Items for Slabs {
     }
 
     #[inline(always)]
-    fn prefetch_after(&self, at: SlotRef) {
-        if let Some(next) = self.item(at).link(Links::QUEUE.newer) {
-            self.prefetch(next, HEADER_BYTES);
-        }
+    fn prefetch(&self, at: SlotRef) {
+        self.prefetch_header(at);
     }
 }
 

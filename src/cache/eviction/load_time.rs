@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use crate::cache::item::{KeyHash, Weight};
 use crate::cache::time::Time;
+use crate::sys::cpu;
 
 /// A store that comes later than this has nothing to do with the miss.
 const LONGEST_LOAD_MICROS: u64 = 10_000_000;
@@ -58,8 +59,14 @@ impl LoadTimer {
         oldest.store(name | now.micros() & TIME_MASK, Relaxed);
     }
 
+    /// Starts loading what [`stop`](Self::stop) will read.
+    #[inline(always)]
+    pub fn prefetch(&self, hash: KeyHash) {
+        cpu::prefetch(self.row(hash).0.as_ptr().cast());
+    }
+
     /// Stops timing a key and gives its load time, if that was being timed.
-    #[inline]
+    #[inline(always)]
     pub fn stop(&self, hash: KeyHash, now: Time) -> Option<Weight> {
         let (row, name) = self.row(hash);
         let (place, entry) = row

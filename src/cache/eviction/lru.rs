@@ -22,7 +22,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::gauges::ClassGauge;
 use super::items::{Header, Items};
 use super::tuning::{FLAT_BUMP_SECONDS, PUBLISHED_ITEMS, PUBLISHED_PART, SCANNED_PART};
-use crate::cache::item::{Links, List, ListCursor, Mark, Marks, Queue, SlotRef, Stamp};
+use crate::cache::item::{Links, List, ListCursor, Mark, Marks, Queue, Run, SlotRef, Stamp};
 use crate::cache::time::Time;
 
 /// An order to move the oldest items of one queue in one shard.
@@ -172,25 +172,29 @@ impl Lru {
         self.segments[queue.segment()].list.oldest()
     }
 
-    /// `place` is the class's gauge and the shard's number.
+    /// Stamps an item and counts it into a queue. [`append`](Self::append) must follow. `place` is the
+    /// class's gauge and the shard's number.
     #[inline(always)]
-    pub(super) fn push(
+    pub(super) fn enter(
         &mut self,
-        items: &mut impl Items,
-        at: SlotRef,
+        item: impl Header,
         (queue, bytes): (Queue, u64),
         (gauge, shard): (&ClassGauge, usize),
     ) {
         let (segment, gauge) = (&mut self.segments[queue.segment()], gauge.queue(queue));
-        let tick = items.header(at).set_tick(gauge.clock());
-        if segment.list.oldest().is_none() {
+        let tick = item.set_tick(gauge.clock());
+        if segment.bytes == 0 {
             gauge.set_tail(shard, Some(tick));
         }
-        segment.list.push(items, Links::QUEUE, at);
         segment.bytes += bytes;
         segment.joined_bytes += bytes;
         self.items += 1;
         self.changed_bytes += bytes;
+    }
+
+    #[inline(always)]
+    pub(super) fn append(&mut self, items: &mut impl Items, queue: Queue, run: Run) {
+        self.segments[queue.segment()].list.append(items, Links::QUEUE, run);
     }
 
     #[inline(always)]
@@ -199,11 +203,9 @@ impl Lru {
         items: &mut impl Items,
         at: SlotRef,
         (queue, bytes): (Queue, u64),
-        (gauge, shard): (&ClassGauge, usize),
+        place: (&ClassGauge, usize),
     ) {
-        if queue == Queue::Promoted {
-            *self.promoted_bytes.get_mut() -= bytes;
-        }
+        self.count_out(queue, bytes);
         if self.scan_cursor == Some(at) {
             self.scan_cursor = items.link(at, Links::QUEUE.newer);
         }
@@ -212,13 +214,46 @@ impl Lru {
         segment.offered.before_removal(items, at);
         let was_oldest = segment.list.oldest() == Some(at);
         segment.list.remove(items, Links::QUEUE, at);
-        segment.bytes -= bytes;
+        if was_oldest {
+            self.publish_tail(items, queue, place);
+        }
+    }
+
+    /// Counts an item out of a queue, once all that are older have been.
+    /// [`remove_oldest`](Self::remove_oldest) and [`publish_tail`](Self::publish_tail) must follow.
+    #[inline(always)]
+    pub(super) fn leave_as_oldest(&mut self, at: SlotRef, (queue, bytes): (Queue, u64)) {
+        self.count_out(queue, bytes);
+        self.scan_cursor.take_if(|next| *next == at);
+        self.flash_cursor.before_removal_of_oldest(at);
+        self.segments[queue.segment()].offered.before_removal_of_oldest(at);
+    }
+
+    #[inline(always)]
+    pub(super) fn remove_oldest(&mut self, items: &mut impl Items, queue: Queue, run: Run) {
+        self.segments[queue.segment()].list.remove_oldest(items, Links::QUEUE, run);
+    }
+
+    #[inline(always)]
+    fn count_out(&mut self, queue: Queue, bytes: u64) {
+        if queue == Queue::Promoted {
+            *self.promoted_bytes.get_mut() -= bytes;
+        }
+        self.segments[queue.segment()].bytes -= bytes;
         self.items -= 1;
         self.changed_bytes += bytes;
-        if was_oldest {
-            let tick = segment.list.oldest().map(|next| items.header(next).stamp().tick());
-            gauge.queue(queue).set_tail(shard, tick);
-        }
+    }
+
+    /// Tells the other shards when the queue's oldest item joined it.
+    #[inline]
+    pub(super) fn publish_tail(
+        &self,
+        items: &impl Items,
+        queue: Queue,
+        (gauge, shard): (&ClassGauge, usize),
+    ) {
+        let tick = self.oldest(queue).map(|oldest| items.header(oldest).stamp().tick());
+        gauge.queue(queue).set_tail(shard, tick);
     }
 
     /// How much may change unpublished. Small changes wait, so that cores seldom share the gauge.

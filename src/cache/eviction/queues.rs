@@ -10,7 +10,7 @@ use super::policy::{BandReport, Policy};
 use super::spare::{self, Spare};
 use super::tuning::ITEMS_PER_PULL;
 use crate::cache::item::{
-    HEADER_BYTES, Links, List, ListCursor, Mark, Marks, Queue, SlotRef, Stamp, Weight,
+    HEADER_BYTES, Links, List, ListCursor, Mark, Marks, Queue, Run, SlotRef, Stamp, Weight,
 };
 use crate::cache::time::Time;
 
@@ -22,6 +22,9 @@ pub enum Victim {
     /// No item of this shard is due.
     None,
 }
+
+/// One of a shard's lists: a queue, with the level for spare memory and otherwise the class.
+type ListName = (Queue, usize);
 
 #[derive(Default)]
 pub(super) struct ClassQueues {
@@ -228,8 +231,8 @@ impl Queues {
         for link in [Links::QUEUE.newer, Links::QUEUE.older] {
             items.set_link(new, link, items.link(old, link));
         }
-        self.count(items, old, old_measure, marks.queue(), -1);
-        self.count(items, new, new_measure, marks.queue(), 1);
+        self.count(items.header(old), old_measure, marks.queue(), -1);
+        self.count(items.header(new), new_measure, marks.queue(), 1);
         self.adopt(items, old, new);
     }
 
@@ -267,14 +270,15 @@ impl Queues {
         // A small queue's clock has to tick between its items. A large one is published at the end.
         let slot_bytes = self.policy.classes.slot_bytes(pull.class);
         let is_small = self.classes[pull.class].lru.is_small(slot_bytes);
+        // Neighbours that go to the same list are relinked together.
+        let (mut next, mut moving) = (self.classes[pull.class].lru.oldest(pull.queue), None);
         while pulled.moved < ITEMS_PER_PULL
-            && let Some(at) = self.classes[pull.class].lru.oldest(pull.queue)
+            && let Some(at) = next
         {
-            items.prefetch_after(at);
-            let (marks, stamp) = {
-                let item = items.header(at);
-                (item.marks(), item.stamp())
-            };
+            next = items.link(at, Links::QUEUE.newer);
+            next.into_iter().for_each(|next| items.prefetch(next));
+            let item = items.header(at);
+            let (marks, stamp) = (item.marks(), item.stamp());
             if stamp.tick() != pull.tick {
                 break;
             } else if !pull.is_due(marks, done_bytes, now) {
@@ -282,8 +286,15 @@ impl Queues {
                 break;
             }
             let to = pull.destination(marks, &self.policy.gauges[pull.class], now);
-            let slot =
-                self.move_to(items, at, to.unwrap_or_else(|| queue_after_guarantee(items, at)));
+            let queue = to.unwrap_or_else(|| queue_after_guarantee(items, at));
+            let measure = Measure::of(item, &self.policy.classes);
+            self.count(item, measure, marks.queue(), -1);
+            self.classes[pull.class].lru.leave_as_oldest(at, (marks.queue(), measure.slot.bytes));
+            let list = self.enter(item, measure, marks_after_move(marks, queue));
+            match &mut moving {
+                Some((earlier, Run { newest, .. })) if *earlier == list => *newest = at,
+                _ => self.relink(items, pull, moving.replace((list, Run::of(at)))),
+            }
             if is_small {
                 self.publish_if_outdated(pull.class);
             }
@@ -291,12 +302,23 @@ impl Queues {
                 (pull.queue, to),
                 (Queue::Warm | Queue::Cold, Some(Queue::Warm)) | (Queue::Cold, Some(Queue::Cold))
             );
-            done_bytes += if has_second_chance { 0 } else { slot.bytes };
+            done_bytes += if has_second_chance { 0 } else { measure.slot.bytes };
             pulled.moved += 1;
             pulled.demoted += usize::from(to.is_none());
         }
+        self.relink(items, pull, moving);
+        let place = (&*self.policy.gauges[pull.class], self.shard);
+        self.classes[pull.class].lru.publish_tail(items, pull.queue, place);
         self.publish(pull.class);
         pulled
+    }
+
+    /// Takes a run from the start of the pull's queue to the list that its items have entered.
+    fn relink(&mut self, items: &mut impl Items, pull: &Pull, moving: Option<(ListName, Run)>) {
+        if let Some((list, run)) = moving {
+            self.classes[pull.class].lru.remove_oldest(items, pull.queue, run);
+            self.append(items, list, run);
+        }
     }
 
     /// Moves the promoted items among the next few cold ones to the warm queue.
@@ -311,16 +333,10 @@ impl Queues {
         self.publish(class);
     }
 
-    /// Moves an item to the end of a queue, where it is no longer active. memcached would have moved
-    /// a promoted item when it was read, so a later read of such an item still counts.
-    #[inline(always)]
-    fn move_to(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) -> MemcachedSlot {
+    fn move_to(&mut self, items: &mut impl Items, at: SlotRef, queue: Queue) {
         let (measure, marks) = self.measure(items, at);
-        let is_active =
-            marks.has(Mark::Active) && (marks.queue(), queue) == (Queue::Promoted, Queue::Warm);
         self.unlink(items, at, measure, marks.queue());
-        self.link(items, at, measure, marks.with(Mark::Active, is_active).with_queue(queue));
-        measure.slot
+        self.link(items, at, measure, marks_after_move(marks, queue));
     }
 
     /// Looks at the least valuable item in spare memory. Unless `is_forced`, one that has been read
@@ -342,6 +358,7 @@ impl Queues {
         self.movable.oldest().map_or(Victim::None, |at| self.evict_or_requeue(items, at, is_forced))
     }
 
+    #[inline(always)]
     fn evict_or_requeue(&mut self, items: &mut impl Items, at: SlotRef, is_forced: bool) -> Victim {
         let marks = items.header(at).marks();
         if is_forced || !marks.has(Mark::Active) {
@@ -387,24 +404,40 @@ impl Queues {
     /// Gives the item these marks, and adds it to the queue that they name.
     #[inline(always)]
     fn link(&mut self, items: &mut impl Items, at: SlotRef, measure: Measure, marks: Marks) {
+        let list = self.enter(items.header(at), measure, marks);
+        self.append(items, list, Run::of(at));
+    }
+
+    /// All of [`link`](Self::link) but the links. Returns the list to append the item to.
+    #[inline(always)]
+    fn enter(&mut self, item: impl Header, measure: Measure, marks: Marks) -> ListName {
         let (slot, queue) = (measure.slot, marks.queue());
-        items.header(at).set_marks(marks);
-        self.count(items, at, measure, queue, 1);
+        item.set_marks(marks);
+        self.count(item, measure, queue, 1);
         let policy = &*self.policy;
+        if queue.is_guaranteed() {
+            let place = (&*policy.gauges[slot.class], self.shard);
+            self.classes[slot.class].lru.enter(item, (queue, slot.bytes), place);
+        } else if queue == Queue::Spare {
+            let level = spare::level_of(item, policy.trust());
+            if self.spare.enter(item, level, policy.spare_floor()) {
+                self.publish_spare();
+            }
+            return (queue, level);
+        }
+        (queue, slot.class)
+    }
+
+    #[inline(always)]
+    fn append(&mut self, items: &mut impl Items, (queue, number): ListName, run: Run) {
         match queue {
             Queue::Hot | Queue::Warm | Queue::Cold | Queue::Promoted => {
-                let place = (&*policy.gauges[slot.class], self.shard);
-                self.classes[slot.class].lru.push(items, at, (queue, slot.bytes), place);
+                self.classes[number].lru.append(items, queue, run)
             }
-            Queue::Spare => {
-                let level = spare::level_of(items.header(at), policy.trust());
-                if self.spare.push(items, at, level, policy.spare_floor()) {
-                    self.publish_spare();
-                }
-            }
-            Queue::Movable => self.movable.push(items, Links::QUEUE, at),
-            Queue::Kept => self.kept.push(items, Links::QUEUE, at),
-            Queue::Preserved => self.preserved.push(items, Links::QUEUE, at),
+            Queue::Spare => self.spare.append(items, number, run),
+            Queue::Movable => self.movable.append(items, Links::QUEUE, run),
+            Queue::Kept => self.kept.append(items, Links::QUEUE, run),
+            Queue::Preserved => self.preserved.append(items, Links::QUEUE, run),
         }
     }
 
@@ -412,7 +445,7 @@ impl Queues {
     #[inline(always)]
     fn unlink(&mut self, items: &mut impl Items, at: SlotRef, measure: Measure, queue: Queue) {
         let slot = measure.slot;
-        self.count(items, at, measure, queue, -1);
+        self.count(items.header(at), measure, queue, -1);
         match queue {
             Queue::Hot | Queue::Warm | Queue::Cold | Queue::Promoted => {
                 let place = (&*self.policy.gauges[slot.class], self.shard);
@@ -433,18 +466,11 @@ impl Queues {
 
     /// Counts an item into a queue's figures, or out of them. `sign` is 1 or -1.
     #[inline(always)]
-    fn count(
-        &mut self,
-        items: &impl Items,
-        at: SlotRef,
-        measure: Measure,
-        queue: Queue,
-        sign: i64,
-    ) {
+    fn count(&mut self, item: impl Header, measure: Measure, queue: Queue, sign: i64) {
         let figure = &mut self.classes[measure.slot.class].figures[measure.figure(queue)];
         *figure = figure.wrapping_add_signed(sign * measure.bytes as i64);
         if queue > Queue::Spare {
-            self.count_movable_or_pinned(items.header(at), queue, sign);
+            self.count_movable_or_pinned(item, queue, sign);
         }
     }
 
@@ -523,6 +549,15 @@ impl Queues {
         assert!(self.classes.iter().map(|class| class.figures).eq(figures));
         all
     }
+}
+
+/// An item that moves is no longer active. memcached would have moved a promoted item when it was
+/// read, so a later read of such an item still counts.
+#[inline(always)]
+fn marks_after_move(marks: Marks, queue: Queue) -> Marks {
+    let is_active =
+        marks.has(Mark::Active) && (marks.queue(), queue) == (Queue::Promoted, Queue::Warm);
+    marks.with(Mark::Active, is_active).with_queue(queue)
 }
 
 #[inline(always)]

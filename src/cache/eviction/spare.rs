@@ -10,7 +10,9 @@ use std::ops::ControlFlow;
 
 use super::items::{Header, Items};
 use super::tuning::{DOUBLINGS_BY_HITS, STEPS_PER_STAY, UNASKED_DOUBLINGS};
-use crate::cache::item::{Links, List, ListCursor, SlotRef, Stamp, Weight, doublings, set_bits};
+use crate::cache::item::{
+    Links, List, ListCursor, Run, SlotRef, Stamp, Weight, doublings, set_bits,
+};
 
 /// Enough for the costliest small item, and far enough below 64 that the floor seldom wraps.
 const LEVELS: usize = 44;
@@ -18,6 +20,7 @@ const LEVELS: usize = 44;
 const LEVEL_OF_ONE_BYTE: f32 = 26.0;
 
 /// `trust` is in load times, from 0 to 1.
+#[inline(always)]
 pub(super) fn level_of(item: impl Header, trust: f32) -> usize {
     let (hits, weight) = (item.stamp().hits(), item.weight());
     let is_unasked = hits == 0 && weight == Weight::UNKNOWN;
@@ -57,27 +60,26 @@ impl Default for Spare {
 }
 
 impl Spare {
-    /// Returns whether the item is the only one of its level.
-    #[inline]
-    pub(super) fn push(
-        &mut self,
-        items: &mut impl Items,
-        at: SlotRef,
-        level: usize,
-        floor: u64,
-    ) -> bool {
+    /// Stamps an item for a level, and returns whether it is the only one there.
+    /// [`append`](Self::append) must follow.
+    #[inline(always)]
+    pub(super) fn enter(&mut self, item: impl Header, level: usize, floor: u64) -> bool {
         let step = (floor >> level) + STEPS_PER_STAY;
-        items.header(at).set_tick(step);
+        item.set_tick(step);
         let is_first = self.in_use >> level & 1 == 0;
         if is_first {
             self.dues[level] = step << level;
             self.in_use |= 1 << level;
         }
-        self.lists[level].push(items, Links::QUEUE, at);
         is_first
     }
 
-    #[inline]
+    #[inline(always)]
+    pub(super) fn append(&mut self, items: &mut impl Items, level: usize, run: Run) {
+        self.lists[level].append(items, Links::QUEUE, run);
+    }
+
+    #[inline(always)]
     pub(super) fn remove(&mut self, items: &mut impl Items, at: SlotRef) {
         set_bits(self.has_offered).for_each(|level| self.offered[level].before_removal(items, at));
         match self.level_ending_in(items, at, at) {
@@ -112,7 +114,7 @@ impl Spare {
     }
 
     /// The header has no room for an item's level, which is needed only at the ends of a list.
-    #[inline]
+    #[inline(always)]
     fn level_ending_in(&self, items: &impl Items, item: SlotRef, name: SlotRef) -> Option<usize> {
         let is_inside = items.link(item, Links::QUEUE.older).is_some()
             && items.link(item, Links::QUEUE.newer).is_some();

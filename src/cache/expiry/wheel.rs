@@ -50,9 +50,14 @@ impl Wheel {
         Self { cursor: now.second().into(), levels, items_by_level: [0; LEVELS] }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, slabs: &mut Slabs, at: SlotRef) {
-        let Some(second) = self.second_of(slabs.item(at)) else { return };
+        if let Some(second) = self.second_of(slabs.item(at)) {
+            self.insert_at(second, slabs, at);
+        }
+    }
+
+    fn insert_at(&mut self, second: u64, slabs: &mut Slabs, at: SlotRef) {
         let fits = |level: &usize| span(second, level + 1) <= span(self.cursor, level + 1) + 1;
         let level = (0..LEVELS).find(fits).expect("the top level spans every deadline");
         let mut item = slabs.item_mut(at);
@@ -63,7 +68,7 @@ impl Wheel {
         self.items_by_level[level] += 1;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, slabs: &mut Slabs, at: SlotRef) {
         let item = slabs.item(at);
         let Some((level, bucket)) = self.bucket_of(item) else { return };

@@ -88,6 +88,14 @@ impl Index {
         }
     }
 
+    /// Starts loading the overflow bucket, if the key's first bucket has one.
+    #[inline(always)]
+    pub fn prefetch_overflow(&self, hash: KeyHash) {
+        if let Some(id) = self.home(hash.bucket()).and_then(|home| next(self.first.get(home))) {
+            cpu::prefetch(self.bucket(id).as_ptr());
+        }
+    }
+
     /// What a lookup of `hash` will read next, given that the first `known` buckets of its chain
     /// have been prefetched.
     #[inline(always)]
@@ -117,7 +125,7 @@ impl Index {
     }
 
     /// Splits a bucket if the index is crowded.
-    #[inline]
+    #[inline(always)]
     pub fn grow(&mut self, prefetch: impl Fn(SlotRef), hash_of: impl Fn(SlotRef) -> KeyHash) {
         if 2 * self.len <= MOST_PER_TWO_BUCKETS * self.first.len || !self.first.reserve(&self.pool)
         {
@@ -194,6 +202,7 @@ impl Index {
     }
 
     /// Like [`has_ghost`](Self::has_ghost), but also erases the ghost.
+    #[inline(always)]
     pub fn take_ghost(&mut self, hash: KeyHash) -> bool {
         let found = self.has_ghost(hash);
         if let Some(home) = self.home(hash.bucket()).filter(|_| found) {
@@ -255,6 +264,7 @@ impl Index {
         std::iter::successors(Some(BucketId::First(home)), |&id| next(self.bucket(id)))
     }
 
+    #[inline(always)]
     fn locate(&self, hash: KeyHash, at: SlotRef) -> (usize, BucketId, usize) {
         let found = self.home(hash.bucket()).and_then(|home| {
             self.chain(home).find_map(|id| {

@@ -1,11 +1,11 @@
 //! Size classes: 8 bytes apart for small items and about 4% apart above.
 
-use crate::sys::memory::PAGE_BYTES;
+use crate::sys::memory::{PAGE_BYTES, SlottedPage};
 
 /// The largest slot. A *large* item, one that does not fit in it, keeps part of its value in
 /// further slots of this size, called chunks.
 pub const MAX_SLOT_BYTES: usize = 1024;
-const MIN_SLOT_BYTES: usize = 40;
+const MIN_SLOT_BYTES: usize = SlottedPage::LEAST_SLOT_BYTES;
 const STEP_BYTES: usize = 8;
 
 /// The sizes of the classes, and how many there are before [`ClassId::LARGE`].
@@ -34,6 +34,16 @@ const BY_STEPS: [u8; MAX_SLOT_BYTES / STEP_BYTES + 1] = {
         steps += 1;
     }
     classes
+};
+
+/// By class. A table, because dividing is slow.
+const SLOTS_PER_PAGE: [u16; 64] = {
+    let (mut slots, mut class) = (SIZES.0, 0);
+    while class < slots.len() {
+        slots[class] = PAGE_BYTES as u16 / slots[class];
+        class += 1;
+    }
+    slots
 };
 
 // memcached's tools ask only about classes 1 to 63.
@@ -73,8 +83,9 @@ impl ClassId {
         SIZES.0[self.index()].into()
     }
 
+    #[inline]
     pub fn slots_per_page(self) -> usize {
-        PAGE_BYTES / self.slot_bytes()
+        SLOTS_PER_PAGE[self.index()].into()
     }
 }
 

@@ -116,7 +116,7 @@ impl KeyHasher {
         Self(foldhash::quality::SeedableRandomState::with_seed(seed, shared))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, bytes: &[u8]) -> KeyHash {
         let mut hasher = self.0.build_hasher();
         hasher.write(bytes);

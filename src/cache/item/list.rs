@@ -24,6 +24,20 @@ impl Linked for Slabs {
     }
 }
 
+/// Neighbouring items. They move to another list together, and only the links at their ends change.
+#[derive(Clone, Copy)]
+pub struct Run {
+    pub oldest: SlotRef,
+    pub newest: SlotRef,
+}
+
+impl Run {
+    #[inline(always)]
+    pub fn of(at: SlotRef) -> Self {
+        Self { oldest: at, newest: at }
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 pub struct List {
     newest: Option<SlotRef>,
@@ -44,9 +58,22 @@ impl List {
 
     #[inline(always)]
     pub fn push(&mut self, items: &mut impl Linked, links: Links, at: SlotRef) {
-        items.set_link(at, links.newer, None);
-        self.join(items, links, self.newest, Some(at));
-        self.newest = Some(at);
+        self.append(items, links, Run::of(at));
+    }
+
+    /// Adds a run that is in no list.
+    #[inline(always)]
+    pub fn append(&mut self, items: &mut impl Linked, links: Links, run: Run) {
+        items.set_link(run.newest, links.newer, None);
+        self.join(items, links, self.newest, Some(run.oldest));
+        self.newest = Some(run.newest);
+    }
+
+    /// Takes out a run that starts with the oldest item.
+    #[inline(always)]
+    pub fn remove_oldest(&mut self, items: &mut impl Linked, links: Links, run: Run) {
+        debug_assert_eq!(self.oldest, Some(run.oldest));
+        self.join(items, links, None, items.link(run.newest, links.newer));
     }
 
     #[inline(always)]
@@ -132,6 +159,12 @@ impl ListCursor {
         if self.0 == Some(at) {
             self.0 = items.link(at, Links::QUEUE.older);
         }
+    }
+
+    /// The same, for an item that leaves together with all that are older.
+    #[inline(always)]
+    pub fn before_removal_of_oldest(&mut self, at: SlotRef) {
+        self.0.take_if(|visited| *visited == at);
     }
 
     /// Call when an item has been copied to another slot.

@@ -25,7 +25,7 @@ pub use header::{
     CHUNK_BYTES, Chunks, EXPIRY_BYTES, Extent, Field, HEADER_BYTES, Item, Link, Links,
 };
 pub use key::{Key, KeyHash, KeyHasher, MAX_KEY_BYTES, MAX_SHARDS, share_hash_seed};
-pub use list::{Linked, List, ListCursor};
+pub use list::{Linked, List, ListCursor, Run};
 pub use marks::{Mark, Marks, Queue, Stamp};
 pub use slabs::{MAX_SHARD_BYTES, Slabs};
 pub use slot::SlotRef;

@@ -11,7 +11,7 @@ use super::header::{Chunks, Extent, HEADER_BYTES, Item};
 use super::slot::{SLOT_BITS, SlotRef};
 use super::writer::ItemMut;
 use crate::cache::memory::Pool;
-use crate::sys::cpu::Lines;
+use crate::sys::cpu::{self, Lines};
 use crate::sys::memory::{Atomics, PAGE_BYTES, Page, SlottedPage};
 
 const MAX_PAGES: usize = 1 << (u32::BITS - SLOT_BITS);
@@ -44,7 +44,7 @@ struct SlabClass {
 pub struct Slabs {
     pool: Arc<Pool>,
     /// Indexed by page number. Kept apart from `usage`, so that reads touch fewer cache lines.
-    pages: Vec<Option<SlottedPage>>,
+    pages: Vec<SlottedPage>,
     usage: Vec<PageUsage>,
     vacant_numbers: Vec<u32>,
     classes: [SlabClass; ClassId::COUNT],
@@ -57,7 +57,7 @@ impl Slabs {
     pub fn new(pool: Arc<Pool>) -> Self {
         Self {
             pool,
-            pages: vec![None],
+            pages: vec![SlottedPage::default()],
             usage: vec![PageUsage::empty(ClassId::LARGE)],
             vacant_numbers: Vec::new(),
             classes: std::array::from_fn(|_| SlabClass::default()),
@@ -65,37 +65,42 @@ impl Slabs {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn slot(&self, at: SlotRef) -> (Atomics<'_>, &[u8]) {
-        self.pages[at.page()].as_ref().expect("a slot in use has a page").slot(at.slot())
+        self.pages[at.page()].slot(at.slot())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn slot_mut(&mut self, at: SlotRef) -> (Atomics<'_>, &mut [u8]) {
-        self.pages[at.page()].as_mut().expect("a slot in use has a page").slot_mut(at.slot())
+        self.pages[at.page()].slot_mut(at.slot())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item(&self, at: SlotRef) -> Item<'_> {
         Item::new(self.slot(at))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item_mut(&mut self, at: SlotRef) -> ItemMut<'_> {
         ItemMut::new(self.slot_mut(at))
     }
 
     #[inline]
     pub fn lines(&self, at: SlotRef, most_bytes: usize) -> Lines {
-        self.pages[at.page()]
-            .as_ref()
-            .expect("a slot in use has a page")
-            .lines(at.slot(), most_bytes)
+        self.pages[at.page()].lines(at.slot(), most_bytes)
     }
 
     #[inline]
     pub fn prefetch(&self, at: SlotRef, most_bytes: usize) {
         self.lines(at, most_bytes).prefetch();
+    }
+
+    /// Starts loading an item's header, and usually all of its key.
+    #[inline(always)]
+    pub fn prefetch_header(&self, at: SlotRef) {
+        let start = self.lines(at, 1).start;
+        cpu::prefetch(start);
+        cpu::prefetch(start.wrapping_add(63));
     }
 
     /// The item that a chunk belongs to.
@@ -115,22 +120,22 @@ impl Slabs {
             Some(&page) => page as usize,
             None => self.add_page(class, Pool::buy)?,
         };
-        let mut usage = self.usage[page];
+        let usage = &mut self.usage[page];
         let slot = if usage.first_free == NO_SLOT {
             usage.untouched += 1;
-            SlotRef::new(page, usage.untouched - 1)
+            usage.untouched - 1
         } else {
-            let slot = SlotRef::new(page, usage.first_free);
-            usage.first_free = self.slot(slot).0.word.load(Relaxed) as u16;
-            slot
+            let next = self.pages[page].slot(usage.first_free).0.word.load(Relaxed) as u16;
+            // A slot that was freed a while ago has left the processor's cache.
+            self.pages[page].lines(next.min(usage.untouched), usize::MAX).prefetch_start();
+            std::mem::replace(&mut usage.first_free, next)
         };
         usage.used += 1;
-        self.usage[page] = usage;
         if usize::from(usage.used) == class.slots_per_page() {
             self.close(page);
         }
         self.count_free_slots(class, -1);
-        Some(slot)
+        Some(SlotRef::new(page, slot))
     }
 
     /// Like `allocate`, but exceeds the memory limit if necessary.
@@ -225,15 +230,16 @@ impl Slabs {
         if let Some(visit) = visit {
             self.items_in(page).into_iter().flatten().map(|at| self.item(at)).for_each(visit);
         }
-        if let Some(page) = self.pages.pop().flatten() {
-            self.pool.sell(page.into_page());
+        if let Some(page) = self.pages.pop().and_then(SlottedPage::into_page) {
+            self.pool.sell(page);
         }
         true
     }
 
     /// The items whose slots are in one page, or `None` past the last page.
     pub fn items_in(&self, page: usize) -> Option<Vec<SlotRef>> {
-        let has_items = self.pages.get(page)?.is_some() && self.usage[page].class != ClassId::LARGE;
+        let has_items =
+            !self.pages.get(page)?.is_vacant() && self.usage[page].class != ClassId::LARGE;
         Some(if has_items { self.slots_in_use(page) } else { Vec::new() })
     }
 
@@ -247,7 +253,7 @@ impl Slabs {
     }
 
     pub fn is_in_use(&self, page: usize) -> bool {
-        self.pages.get(page).is_some_and(Option::is_some)
+        self.pages.get(page).is_some_and(|page| !page.is_vacant())
     }
 
     pub fn pages_in_use(&self) -> usize {
@@ -278,10 +284,10 @@ impl Slabs {
         let memory = SlottedPage::new(buy(&self.pool)?, class.slot_bytes());
         let page = self.vacant_numbers.pop().map_or(self.pages.len(), |page| page as usize);
         if page == self.pages.len() {
-            self.pages.push(Some(memory));
+            self.pages.push(memory);
             self.usage.push(PageUsage::empty(class));
         } else {
-            self.pages[page] = Some(memory);
+            self.pages[page] = memory;
             self.usage[page] = PageUsage::empty(class);
         }
         self.open(page);
@@ -296,7 +302,8 @@ impl Slabs {
         self.classes[class.index()].pages -= 1;
         self.count_free_slots(class, -(class.slots_per_page() as isize));
         self.vacant_numbers.push(page as u32);
-        self.pool.sell(self.pages[page].take().expect("a slot in use has a page").into_page());
+        let memory = std::mem::take(&mut self.pages[page]).into_page();
+        self.pool.sell(memory.expect("a slot in use has a page"));
     }
 
     fn open(&mut self, page: usize) {
@@ -323,7 +330,7 @@ impl Slabs {
     /// Checks every page against its class's figures, and lists the slots in use.
     #[cfg(test)]
     pub fn audit(&self) -> Vec<SlotRef> {
-        let numbers = || (0..self.pages.len()).filter(|&page| self.pages[page].is_some());
+        let numbers = || (0..self.pages.len()).filter(|&page| self.is_in_use(page));
         for class in ClassId::all() {
             let (mut pages, mut free_slots, mut open) = (0, 0, 0);
             for page in numbers().filter(|&page| self.usage[page].class == class) {

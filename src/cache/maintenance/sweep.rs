@@ -155,16 +155,21 @@ impl Cache {
     }
 
     /// For after a write that may have used memory.
-    #[inline]
+    #[inline(always)]
     pub(in crate::cache) fn after_write(&self, home: usize, now: Time) {
         if self.common.policy.has_limits_to_enforce() {
-            self.pace_spilling(now);
-            self.wake_compressor_if_short();
-            if self.enforce_queue_limits(home, now) {
-                self.wake_sweeper();
-            }
+            self.after_growth(home, now);
         }
         self.refill_if_low();
+    }
+
+    #[inline(never)]
+    fn after_growth(&self, home: usize, now: Time) {
+        self.pace_spilling(now);
+        self.wake_compressor_if_short();
+        if self.enforce_queue_limits(home, now) {
+            self.wake_sweeper();
+        }
     }
 
     #[inline(always)]

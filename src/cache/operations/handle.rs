@@ -48,12 +48,12 @@ impl Handle {
     }
 
     /// `None` if the key is too long.
-    #[inline]
+    #[inline(always)]
     pub fn key<'a>(&self, bytes: &'a [u8]) -> Option<Key<'a>> {
         (bytes.len() <= MAX_KEY_BYTES).then(|| Key { bytes, hash: self.hash(bytes) })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, bytes: &[u8]) -> KeyHash {
         self.cache.common.hasher.hash(bytes)
     }
@@ -109,14 +109,19 @@ impl Handle {
         let (mut is_first, mut retries, mut passes) = (true, 0, 0);
         cache.before_write(home, now);
         loop {
-            let outcome = cache.change(home, now, |shard| {
-                let old = shard.find_to_change(key, now);
-                attempt(shard, old).inspect_err(|need| {
-                    if is_first {
-                        shard.counters.count(need.class(), Count::DirectReclaims);
-                    }
-                })
-            });
+            let outcome = cache.change(
+                home,
+                now,
+                #[inline(always)]
+                |shard| {
+                    let old = shard.find_to_change(key, now);
+                    attempt(shard, old).inspect_err(|need| {
+                        if is_first {
+                            shard.counters.count(need.class(), Count::DirectReclaims);
+                        }
+                    })
+                },
+            );
             cache.after_write(home, now);
             let need = match outcome {
                 Ok(outcome) => return Ok(outcome),

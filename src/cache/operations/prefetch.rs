@@ -24,7 +24,7 @@ pub struct Lookahead {
     started: usize,
     /// A bit for each key whose search goes on in an overflow bucket.
     overflowing: u64,
-    /// A bit for each key that will be written.
+    /// A bit for each key that will be written, and may have an item.
     writes: u64,
 }
 
@@ -80,13 +80,18 @@ impl Handle {
     fn load_stride(&self, ahead: &mut Lookahead) {
         let mut wanted = ArrayVec::<Lines, { 2 * STRIDE }>::new();
         for nth in set_bits(std::mem::take(&mut ahead.overflowing)) {
-            wanted.extend(self.follow(ahead.hashes[nth], 2).map(|(lines, _)| lines));
+            match self.follow(ahead.hashes[nth], 2) {
+                Some((lines, _)) => wanted.push(lines),
+                None => ahead.writes &= !(1 << nth),
+            }
         }
         let end = ahead.hashes.len().min(ahead.started + STRIDE);
         for nth in std::mem::replace(&mut ahead.started, end)..end {
             if let Some((lines, is_bucket)) = self.follow(ahead.hashes[nth], 1) {
                 wanted.push(lines);
                 ahead.overflowing |= u64::from(is_bucket) << nth;
+            } else {
+                ahead.writes &= !(1 << nth);
             }
         }
         wanted.iter().for_each(|lines| lines.prefetch_start());

@@ -113,11 +113,14 @@ impl Handle {
     ) -> Result<Stored, Wait> {
         match request.mode {
             Mode::Append | Mode::Prepend => self.extend(key, value, request, reads, now),
-            _ if value.tail.len() < PAGE_BYTES => self.store_whole(key, value, request, now),
+            Mode::Set if request.compare.is_none() && value.bytes() < PAGE_BYTES => {
+                self.set_small(key, value.tail, request, now)
+            }
+            _ if value.tail.len() < PAGE_BYTES => self.store_any(key, value, request, now),
             _ => Value::join(&self.cache.common.descriptors, [value]).map_or(
                 Ok(Stored::NoMemory),
                 |value| {
-                    self.store_whole(
+                    self.store_any(
                         key,
                         value.as_value(),
                         &Store { may_yield: false, ..*request },
@@ -140,7 +143,32 @@ impl Handle {
         Content { key: key.bytes, flags, chosen_cas, value, compressed: None, may_expire }
     }
 
-    #[inline]
+    /// The fast path for the commonest write. It is the same code as [`store_any`](Self::store_any),
+    /// but the compiler knows the mode and drops whatever deals with pages.
+    #[inline(never)]
+    fn set_small(
+        &mut self,
+        key: Key<'_>,
+        value: &[u8],
+        request: &Store,
+        now: Time,
+    ) -> Result<Stored, Wait> {
+        let request = Store { mode: Mode::Set, compare: None, ..*request };
+        self.store_whole(key, value.into(), &request, now)
+    }
+
+    #[inline(never)]
+    fn store_any(
+        &mut self,
+        key: Key<'_>,
+        value: Value<'_>,
+        request: &Store,
+        now: Time,
+    ) -> Result<Stored, Wait> {
+        self.store_whole(key, value, request, now)
+    }
+
+    #[inline(always)]
     fn store_whole(
         &mut self,
         key: Key<'_>,
@@ -151,34 +179,42 @@ impl Handle {
         let content = self.content(key, value, request);
         let marks = Marks::default().with(Mark::BinaryKey, request.binary_key);
         let (mut tries, mut weight) = (0, Weight::UNKNOWN);
-        let outcome = self.write(key, value, now, |shard, old| {
-            tries += 1;
-            if tries > TRIES_PER_TURN && request.may_yield && value.pages.is_some() {
-                return Ok(Err(Wait::Turn));
-            }
-            // Saying again that the value is plain lets the compiler drop the tests of that.
-            let content = Content { compressed: None, ..content };
-            let mut draft = Draft::new(content, request.deadline, marks);
-            match (request.mode, old.map(|at| shard.item(at)), request.compare) {
-                (Mode::Add, Some(item), _) => {
-                    shard.queues.note_use(item, now);
-                    return Ok(Ok(Stored::Declined));
+        let outcome = self.write(
+            key,
+            value,
+            now,
+            #[inline(always)]
+            |shard, old| {
+                tries += 1;
+                if tries > TRIES_PER_TURN && request.may_yield && value.pages.is_some() {
+                    return Ok(Err(Wait::Turn));
                 }
-                (_, Some(_), None) | (Mode::Set, None, None) | (Mode::Add, None, _) => {}
-                (_, None, None) => return Ok(Ok(Stored::Declined)),
-                (_, None, Some(_)) => return Ok(Ok(Stored::NotFound)),
-                (_, Some(item), Some(0)) => return Ok(Ok(Stored::Exists(item.class()))),
-                (_, Some(item), Some(cas)) if cas == shard.cas_of(item) => {}
-                (_, Some(item), Some(cas)) if request.invalidate && cas < shard.cas_of(item) => {
-                    draft.keep_deadline_of(item);
-                    draft.marks = marks
-                        .with(Mark::Stale, true)
-                        .with(Mark::Leased, item.marks().has(Mark::Leased));
+                // Saying again that the value is plain lets the compiler drop the tests of that.
+                let content = Content { compressed: None, ..content };
+                let mut draft = Draft::new(content, request.deadline, marks);
+                match (request.mode, old.map(|at| shard.item(at)), request.compare) {
+                    (Mode::Add, Some(item), _) => {
+                        shard.queues.note_use(item, now);
+                        return Ok(Ok(Stored::Declined));
+                    }
+                    (_, Some(_), None) | (Mode::Set, None, None) | (Mode::Add, None, _) => {}
+                    (_, None, None) => return Ok(Ok(Stored::Declined)),
+                    (_, None, Some(_)) => return Ok(Ok(Stored::NotFound)),
+                    (_, Some(item), Some(0)) => return Ok(Ok(Stored::Exists(item.class()))),
+                    (_, Some(item), Some(cas)) if cas == shard.cas_of(item) => {}
+                    (_, Some(item), Some(cas))
+                        if request.invalidate && cas < shard.cas_of(item) =>
+                    {
+                        draft.keep_deadline_of(item);
+                        draft.marks = marks
+                            .with(Mark::Stale, true)
+                            .with(Mark::Leased, item.marks().has(Mark::Leased));
+                    }
+                    (_, Some(item), Some(_)) => return Ok(Ok(Stored::Exists(item.class()))),
                 }
-                (_, Some(item), Some(_)) => return Ok(Ok(Stored::Exists(item.class()))),
-            }
-            commit(shard, key, old, &draft, &mut weight, now).map(Ok)
-        });
+                commit(shard, key, old, &draft, &mut weight, now).map(Ok)
+            },
+        );
         let stored = outcome.unwrap_or(Ok(Stored::NoMemory))?;
         if let Stored::Done { .. } = stored {
             self.sample(
@@ -296,12 +332,9 @@ fn commit(
     let value_bytes = draft.content.value.bytes();
     if !draft.deadline.has_passed(now) {
         let at = shard.put(key.hash, old, draft, now)?;
-        *weight = shard.item(at).weight();
-        return Ok(Stored::Done {
-            cas: shard.found(at).cas(),
-            value_bytes,
-            class: shard.item(at).class(),
-        });
+        let item = shard.item(at);
+        *weight = item.weight();
+        return Ok(Stored::Done { cas: shard.cas_of(item), value_bytes, class: item.class() });
     }
     if let Some(at) = old {
         shard.remove(key.hash, at, Reason::Replaced, now);

@@ -195,7 +195,11 @@ impl Counters {
     #[inline(always)]
     pub fn arrive(&mut self, item: Item<'_>) {
         self.flow.stored += 1;
-        self.hold(item);
+        // Two copies of the code, so that the one for the usual item has no tests of its form.
+        match item.if_simple() {
+            Some(item) => self.hold(item),
+            None => self.hold(item),
+        }
     }
 
     /// Adds an item to the current totals without counting a store. Call this directly when an item
@@ -264,6 +268,14 @@ impl Counters {
     /// Counts the removal of an item.
     #[inline(always)]
     pub fn depart(&mut self, item: Item<'_>, reason: Reason, now: Time) {
+        match item.if_simple() {
+            Some(item) => self.count_departure(item, reason, now),
+            None => self.count_departure(item, reason, now),
+        }
+    }
+
+    #[inline(always)]
+    fn count_departure(&mut self, item: Item<'_>, reason: Reason, now: Time) {
         self.let_go(item);
         self.flow.left[reason as usize] += Amount::of(item);
         let (class, marks) = (&mut self.classes[item.class().index()], item.marks());

@@ -95,9 +95,10 @@ impl Shard {
     }
 
     /// Moving frees nothing under `--max-items`.
-    #[inline]
+    #[inline(always)]
     fn try_to_spill(&mut self, at: SlotRef, need: Need, now: Time) -> bool {
-        self.common.can_spill(self.item(at))
+        self.common.tier.is_some()
+            && self.common.can_spill(self.item(at))
             && !matches!(need, Need::Item(_))
             && self.spill(at, now).is_some()
     }
@@ -169,6 +170,7 @@ impl Shard {
     }
 
     /// Empties a page if that is called for, and returns whether the need is now met.
+    #[inline(always)]
     fn compact_for(&mut self, need: Need) -> bool {
         if let Need::Slots(class, count) = need
             && self.live.slabs.free_slots(class) >= count
@@ -176,7 +178,9 @@ impl Shard {
         {
             return true;
         }
-        self.compact();
+        if self.live.slabs.loose_class().is_some() {
+            self.compact();
+        }
         match need {
             Need::Slots(..) | Need::Page => self.common.pool.memory.available() >= PAGE_COST_BYTES,
             Need::Item(_) => true,
@@ -185,7 +189,7 @@ impl Shard {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn try_to_preserve(&mut self, at: SlotRef, now: Time) -> bool {
         let item = self.item(at);
         let is_admitted = self.common.policy.pins.admits(item.weight(), item.footprint())

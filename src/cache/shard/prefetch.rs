@@ -6,16 +6,17 @@ use crate::cache::time::Deadline;
 
 impl Shard {
     /// Overlaps the cache misses of the next two items in a list with the work on this one.
+    #[inline(always)]
     pub(super) fn prefetch_after(&self, at: SlotRef, list: Links) {
         let Some(next) = self.item(at).link(list.newer) else { return };
-        self.live.index.prefetch(self.hash_of(next));
-        let links = [list.newer, Links::QUEUE.newer, Links::QUEUE.older];
-        for neighbour in links
-            .into_iter()
-            .filter_map(|link| self.item(next).link(link))
-            .filter(|&neighbour| neighbour != at)
-        {
-            self.live.slabs.prefetch(neighbour, 64);
+        let (next, slabs) = (self.item(next), &self.live.slabs);
+        next.link(list.newer).into_iter().for_each(|following| slabs.prefetch_header(following));
+        self.live.index.prefetch(self.common.hasher.hash(next.key()));
+        let other = if list.newer == Links::QUEUE.newer { Links::EXPIRY } else { Links::QUEUE };
+        if next.deadline() != Deadline::NEVER {
+            for link in [other.newer, other.older] {
+                next.link(link).into_iter().for_each(|neighbour| slabs.prefetch_header(neighbour));
+            }
         }
     }
 

@@ -110,7 +110,7 @@ impl Shard {
         let occupants = self.live.slabs.begin_emptying(class);
         self.counters.compacted_pages += 1;
         if class != ClassId::LARGE {
-            occupants.iter().for_each(|&at| self.live.slabs.prefetch(at, 64));
+            occupants.iter().for_each(|&at| self.live.slabs.prefetch_header(at));
             occupants.iter().for_each(|&at| self.live.index.prefetch(self.hash_of(at)));
         }
         for from in occupants {

@@ -108,7 +108,7 @@ impl Shard {
         Some(if item.deadline() <= self.flush_at { Reason::Expired } else { Reason::Flushed })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn item(&self, at: SlotRef) -> Item<'_> {
         self.live.slabs.item(at)
     }
@@ -169,7 +169,7 @@ impl Shard {
         serial << self.common.shard_bits | self.number as u64
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash_of(&self, at: SlotRef) -> KeyHash {
         self.common.hasher.hash(self.item(at).key())
     }

@@ -8,8 +8,8 @@ use super::draft::{Draft, Need, Origin};
 use super::events::{Event, ItemInfo};
 use super::state::{Lookup, Shard};
 use crate::cache::item::{
-    CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Marks, Queue, Shape,
-    Slabs, SlotRef, Stamp,
+    CHUNK_BYTES, Chunks, ClassId, Content, Field, Item, Key, KeyHash, Mark, Queue, Shape, Slabs,
+    SlotRef, Stamp,
 };
 use crate::cache::memory::{PAGE_COST_BYTES, Pages};
 use crate::cache::time::{Deadline, Time};
@@ -56,8 +56,10 @@ impl Shard {
     /// For an item that has just been stored.
     #[inline(always)]
     pub(super) fn finish_store(&mut self, at: SlotRef, now: Time) {
-        self.renew_cas(at);
-        self.counters.arrive(self.live.slabs.item(at));
+        self.serial += 1;
+        let mut item = self.live.slabs.item_mut(at);
+        item.set(Field::SERIAL, self.serial);
+        self.counters.arrive(item.view());
         self.announce(Event::Stored, at, now);
     }
 
@@ -101,6 +103,7 @@ impl Shard {
         at
     }
 
+    #[inline(always)]
     fn put_in_new_slot(
         &mut self,
         hash: KeyHash,
@@ -112,6 +115,7 @@ impl Shard {
         if old.is_none() && !self.common.options.evict {
             self.check_headroom(&draft.content, shape)?;
         }
+        self.common.load_timer.prefetch(hash);
         let at = self.build(&draft.content, shape, old, Slabs::allocate)?;
         let before = old.map(|old| self.item(old));
         let was_loaded = before.is_none_or(|item| item.marks().has(Mark::Leased));
@@ -120,9 +124,6 @@ impl Shard {
             .flatten();
         let weight = draft.weight.or(timed).or(before.map(Item::weight));
         let mut hits = before.map_or(0, |item| item.stamp().hits());
-        let mut item = self.live.slabs.item_mut(at);
-        item.set_deadline(draft.deadline);
-        item.set_weight(weight.unwrap_or_default());
         if let Some(old) = old {
             self.live.index.replace(hash, old, at);
             self.dismantle(old, Reason::Replaced, now);
@@ -130,26 +131,26 @@ impl Shard {
             // With a little more memory, the miss that led to this write would have been a hit.
             hits = hits.max(1);
         }
-        self.link_new(at, draft.marks.accessed(now), hits);
+        let mut item = self.live.slabs.item_mut(at);
+        item.set_deadline(draft.deadline);
+        item.set_weight(weight.unwrap_or_default());
+        item.view().set_marks(draft.marks.accessed(now));
+        item.view().set_stamp(Stamp::default().with_hits(hits));
+        self.wheel.insert(&mut self.live.slabs, at);
+        self.queues.add(&mut self.live.slabs, at);
         Ok(at)
     }
 
     /// Returns whether the key was evicted a short while ago.
-    #[inline]
+    #[inline(always)]
     pub(super) fn add_to_index(&mut self, hash: KeyHash, at: SlotRef) -> bool {
         self.live.index.insert(hash, at);
         let has_returned = self.live.index.take_ghost(hash);
         let (slabs, hasher) = (&self.live.slabs, &self.common.hasher);
-        self.live.index.grow(|at| slabs.prefetch(at, 64), |at| hasher.hash(slabs.item(at).key()));
+        self.live
+            .index
+            .grow(|at| slabs.prefetch_header(at), |at| hasher.hash(slabs.item(at).key()));
         has_returned
-    }
-
-    #[inline]
-    fn link_new(&mut self, at: SlotRef, marks: Marks, hits: usize) {
-        self.item(at).set_marks(marks);
-        self.item(at).set_stamp(Stamp::default().with_hits(hits));
-        self.queues.add(&mut self.live.slabs, at);
-        self.wheel.insert(&mut self.live.slabs, at);
     }
 
     /// Slots fit tightly, so a few more bytes can take a page of another class. Where nothing may
@@ -168,6 +169,7 @@ impl Shard {
     }
 
     /// Takes all that the content needs and writes it there, or takes nothing.
+    #[inline(always)]
     pub(super) fn build(
         &mut self,
         content: &Content<'_>,
@@ -205,6 +207,7 @@ impl Shard {
         Ok(at)
     }
 
+    #[inline(always)]
     pub(super) fn allocate_head(
         &mut self,
         class: ClassId,
@@ -222,7 +225,8 @@ impl Shard {
     }
 
     pub fn remove(&mut self, hash: KeyHash, at: SlotRef, reason: Reason, now: Time) {
-        self.live.index.remove(hash, at);
+        // The index comes last, which gives its overflow bucket time to load.
+        self.live.index.prefetch_overflow(hash);
         if let Some(count) = &self.common.item_count {
             count.refund(1);
         }
@@ -230,6 +234,7 @@ impl Shard {
             self.sample_eviction(hash, at);
         }
         self.dismantle(at, reason, now);
+        self.live.index.remove(hash, at);
     }
 
     /// For after a change that may have given the item a deadline in the past.
@@ -250,21 +255,17 @@ impl Shard {
         if self.common.options.cas { self.latest_cas() } else { 0 }
     }
 
-    /// Counts, unlinks and frees an item that has left the index.
+    /// Counts, unlinks and frees an item. The caller takes it out of the index.
     fn dismantle(&mut self, at: SlotRef, reason: Reason, now: Time) {
         self.announce(Event::Left(reason), at, now);
-        self.counters.depart(self.live.slabs.item(at), reason, now);
-        self.common.release_record(self.item(at));
-        self.unlink_and_free(at);
-    }
-
-    #[inline]
-    fn unlink_and_free(&mut self, at: SlotRef) {
+        let item = self.live.slabs.item(at);
+        self.counters.depart(item, reason, now);
+        self.common.release_record(item);
         self.queues.remove(&mut self.live.slabs, at);
         self.free_unqueued(at);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn free_unqueued(&mut self, at: SlotRef) {
         self.wheel.remove(&mut self.live.slabs, at);
         if let Some(extent) = self.item(at).extent() {

@@ -238,16 +238,19 @@ impl Cache {
         change: impl FnOnce(&mut Shard) -> R,
     ) -> R {
         let member = &self.shards[shard];
-        member.lock.write(|shard| {
-            shard.flush_if_due(now);
-            let outcome = change(shard);
-            // Published only on a real change, to keep this line shared between cores.
-            let is_untidy = shard.is_untidy();
-            if is_untidy != member.is_untidy.load(Relaxed) {
-                member.is_untidy.store(is_untidy, Relaxed);
-                self.untidy_shards.fetch_add(if is_untidy { 1 } else { usize::MAX }, Relaxed);
-            }
-            outcome
-        })
+        member.lock.write(
+            #[inline(always)]
+            |shard| {
+                shard.flush_if_due(now);
+                let outcome = change(shard);
+                // Published only on a real change, to keep this line shared between cores.
+                let is_untidy = shard.is_untidy();
+                if is_untidy != member.is_untidy.load(Relaxed) {
+                    member.is_untidy.store(is_untidy, Relaxed);
+                    self.untidy_shards.fetch_add(if is_untidy { 1 } else { usize::MAX }, Relaxed);
+                }
+                outcome
+            },
+        )
     }
 }

@@ -5,7 +5,8 @@
 
 mod admin;
 mod dump;
-mod fast_get;
+mod fast_path;
+mod fast_set;
 mod login;
 mod prefetch;
 mod reply;
@@ -23,7 +24,7 @@ use super::retrieval::{self, GetCommand, Retrieval};
 use super::state::{Next, Outcome, SessionState, Stop};
 use super::words::{self, Words};
 use crate::cache::{Mode, PendingReads, Wait};
-pub(super) use fast_get::FastGets;
+pub(super) use fast_path::FastRequests;
 pub(super) use login::log_in;
 pub(super) use prefetch::{prefetch_keys, read_ahead};
 

@@ -1,14 +1,14 @@
 //! Scans ahead in pipelined text requests, to prefetch index buckets and to start flash reads and
 //! fetches.
 
-use super::fast_get::{FastGet, FastGets};
+use super::fast_path::{FastRequest, FastRequests};
 use crate::cache::{Handle, Lookahead, PendingReads, Wait};
 use crate::protocol::context::{Context, Need};
 use crate::protocol::meta;
 use crate::protocol::words::{self, Words, value_length};
 
 /// Prefetches the index buckets for the next requests, and returns how many bytes those requests
-/// take. Any that qualify for the fast path are added to `gets`.
+/// take. Any that qualify for the fast path are added to `fast`.
 ///
 /// After a malformed request this may misjudge where the next one starts. That only wastes a
 /// prefetch.
@@ -17,15 +17,16 @@ pub(in crate::protocol) fn prefetch_keys<'a>(
     cache: &Handle,
     input: &'a [u8],
     ahead: &mut Lookahead,
-    gets: &mut FastGets<'a>,
+    fast: &mut FastRequests<'a>,
 ) -> usize {
     let mut position = 0;
     for _ in 0..ahead.room() {
         let Some(rest @ [_, ..]) = input.get(position..) else { break };
-        if let Some(get) = FastGet::parse(cache, rest) {
-            cache.prefetch_bucket(ahead, get.key.hash());
-            gets.push(get);
-            position += get.line_bytes();
+        if let Some(request) = FastRequest::parse(cache, rest) {
+            ahead.mark_write(request.is_write());
+            cache.prefetch_bucket(ahead, request.key.hash());
+            fast.push(request);
+            position += request.bytes();
             continue;
         }
         let Some((line, line_bytes)) = words::first_line(rest) else { break };

@@ -14,10 +14,15 @@ pub(super) struct Reply<'a> {
 impl<'a> Reply<'a> {
     #[inline]
     pub(super) fn new(output: &'a mut Output, arguments: Words<'_>) -> Self {
-        Self { output, is_wanted: !arguments.ends_with_noreply() }
+        Self::if_wanted(output, !arguments.ends_with_noreply())
     }
 
     #[inline]
+    pub(super) fn if_wanted(output: &'a mut Output, is_wanted: bool) -> Self {
+        Self { output, is_wanted }
+    }
+
+    #[inline(always)]
     pub(super) fn line(self, text: &str) {
         if self.is_wanted {
             self.output.line(text);

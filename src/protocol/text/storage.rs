@@ -38,6 +38,18 @@ pub(super) fn store(
         reply.line(BAD_FORMAT);
         return Ok(Next::Skip(value_bytes + 2));
     };
+    Ok(run_store(context, (key, &request), (body, value_bytes), reads, reply)?)
+}
+
+/// Runs a storage command whose line has been parsed.
+#[inline(always)]
+pub(super) fn run_store(
+    context: &mut Context,
+    (key, request): (Key<'_>, &Store),
+    (body, value_bytes): (Body<'_>, usize),
+    reads: &mut PendingReads,
+    reply: Reply<'_>,
+) -> Result<Next, Wait> {
     let outcome = if context.is_too_large(key, request.flags, value_bytes) {
         Err(Refusal::TooLarge)
     } else {
@@ -45,8 +57,12 @@ pub(super) fn store(
             Arrival::Pending(next) => return Ok(next),
             Arrival::Malformed => Ok(BAD_CHUNK),
             Arrival::Refused => Err(Refusal::NoMemory),
-            Arrival::Whole(value) => match context.store(key, value, &request, reads)? {
-                Stored::Done { .. } => Ok("STORED"),
+            Arrival::Whole(value) => match context.store(key, value, request, reads)? {
+                // The usual reply is written apart, so that it is copied as a constant.
+                Stored::Done { .. } => {
+                    reply.line("STORED");
+                    return Ok(Next::Skip(value_bytes + 2));
+                }
                 Stored::Declined => Ok("NOT_STORED"),
                 Stored::Exists(_) => Ok("EXISTS"),
                 Stored::NotFound => Ok("NOT_FOUND"),
@@ -55,7 +71,8 @@ pub(super) fn store(
         }
     };
     if let Err(refusal) = outcome {
-        context.refuse(key, (&request, refusal), mode == Mode::Set && !compares, reads)?;
+        let is_plain_set = request.mode == Mode::Set && request.compare.is_none();
+        context.refuse(key, (request, refusal), is_plain_set, reads)?;
     }
     reply.line(outcome.unwrap_or_else(Refusal::text));
     Ok(Next::Skip(value_bytes + 2))
