@@ -16,7 +16,6 @@ use std::thread;
 use std::time::Duration;
 
 use super::cutoff::Cutoff;
-use super::dictionaries::Dictionaries;
 use super::downtime::ClockReading;
 use super::failure::Failure;
 use super::format::Record;
@@ -25,7 +24,7 @@ use super::rank::{Footprint, RankHistogram, Ranker};
 use super::reader::{RestartReader, Selector, Verdict};
 use super::restorer::Restorer;
 use super::threads;
-use crate::cache::{Cache, Deadline, Time};
+use crate::cache::{Cache, Deadline, InheritedDictionaries, Time};
 use crate::flash::Layout;
 use crate::protocol::Now;
 use crate::stats::Sources;
@@ -144,7 +143,7 @@ struct Loader<'a, F> {
     reader: RestartReader<'a, F>,
     server: &'a Sources,
     flash: &'a Layout,
-    dictionaries: Arc<Dictionaries>,
+    dictionaries: Arc<InheritedDictionaries>,
     /// Fixed for the whole load, so that every pass finds the same items alive.
     now: Now,
     flush_at: Deadline,
@@ -306,7 +305,7 @@ fn leaving_reserve<R>(server: &Sources, restore: impl FnOnce() -> R) -> R {
 /// Rejects and counts the records that cannot be loaded however much memory is free.
 struct RecordFilter<'a> {
     flash: &'a Layout,
-    dictionaries: Arc<Dictionaries>,
+    dictionaries: Arc<InheritedDictionaries>,
     now: Now,
     is_flushed: bool,
     max_item_bytes: usize,
@@ -322,7 +321,7 @@ impl RecordFilter<'_> {
             self.summary.too_large += 1;
         } else if record.on_flash.is_some_and(|at| self.flash.address_of(at).is_none()) {
             self.summary.without_flash += 1;
-        } else if self.dictionaries.lack_that_of(record) {
+        } else if record.compressed.is_some_and(|it| self.dictionaries.lacks(it.dictionary)) {
             self.summary.without_dictionary += 1;
         } else {
             return true;

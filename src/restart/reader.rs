@@ -11,12 +11,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::dictionaries::Dictionaries;
+use super::dictionaries;
 use super::failure::Failure;
 use super::format::{HEADER_BYTES, Record, RestartHeader};
 use super::progress::ProgressLog;
 use super::threads;
-use crate::cache::Cache;
+use crate::cache::{Cache, InheritedDictionaries};
 
 /// Small enough to stay in the processor's cache, and to add little to the resident size.
 const BLOCK_BYTES: usize = 256 << 10;
@@ -70,13 +70,16 @@ impl<'a, F: Read + Seek + Send> RestartReader<'a, F> {
     }
 
     /// Installs the file's dictionaries in the cache. Call it once, before the first pass.
-    pub(super) fn load_dictionaries(&mut self, cache: &Cache) -> Result<Dictionaries, Failure> {
+    pub(super) fn load_dictionaries(
+        &mut self,
+        cache: &Cache,
+    ) -> Result<InheritedDictionaries, Failure> {
         if !self.header.has_dictionaries {
-            return Ok(Dictionaries::default());
+            return Ok(InheritedDictionaries::default());
         }
         self.file.seek(SeekFrom::Start(HEADER_BYTES as u64))?;
         let (length, checksum) = &mut self.preamble;
-        Dictionaries::load(self.file.by_ref().take(self.header.body_bytes), cache, |bytes| {
+        dictionaries::load(self.file.by_ref().take(self.header.body_bytes), cache, |bytes| {
             *length += bytes.len() as u64;
             checksum.update(bytes);
         })

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::dictionaries::Dictionaries;
 use super::format::Record;
 use super::reader::Sink;
-use crate::cache::{Cache, Handle, Restored, Value, Weight};
+use crate::cache::{Cache, Handle, InheritedDictionaries, Restored, Value, Weight};
 use crate::flash::Layout;
 use crate::protocol::Now;
 use crate::sys::memory::PAGE_BYTES;
@@ -21,7 +20,7 @@ pub(super) struct Restorer<'a> {
     cache: &'a Cache,
     handle: Handle,
     flash: &'a Layout,
-    dictionaries: &'a Dictionaries,
+    dictionaries: &'a InheritedDictionaries,
     now: Now,
     /// The items that all the threads have added.
     restored: &'a AtomicU64,
@@ -32,7 +31,7 @@ impl<'a> Restorer<'a> {
         cache: &'a Arc<Cache>,
         thread: usize,
         flash: &'a Layout,
-        dictionaries: &'a Dictionaries,
+        dictionaries: &'a InheritedDictionaries,
         now: Now,
         restored: &'a AtomicU64,
     ) -> Self {
@@ -97,12 +96,12 @@ fn item_of<'a>(
     record: &Record<'_>,
     value: Value<'a>,
     flash: &Layout,
-    dictionaries: &'a Dictionaries,
+    dictionaries: &'a InheritedDictionaries,
     now: Now,
 ) -> Restored<'a> {
     Restored {
         value,
-        encoding: dictionaries.encoding_of(record),
+        encoding: record.compressed.map(|it| dictionaries.encoding(it.dictionary, it.plain_bytes)),
         address: record.on_flash.and_then(|at| flash.address_of(at)),
         flags: record.flags,
         deadline: record.deadline_at(now),

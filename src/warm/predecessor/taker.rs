@@ -1,6 +1,6 @@
 //! The new process's side: it takes the keys that clients need, and drains the rest in between.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use parking_lot::RwLock;
 
 use super::format::{Frame, ItemHead, Request, Tally};
 use crate::cache::{
-    Cache, Claim, Deadline, Encoding, Handle, Imported, OwnedValue, Restored, SharedDictionary,
-    Time, Value, Weight,
+    Cache, Claim, Deadline, Handle, Imported, InheritedDictionaries, OwnedValue, Restored, Time,
+    Value, Weight,
 };
 use crate::counter::Counter;
 use crate::flash::Layout;
@@ -100,8 +100,7 @@ pub(in crate::warm) struct Taker {
     /// The part of `-m` that the predecessor still occupies.
     occupied: Claim,
     small_value: Vec<u8>,
-    /// The predecessor's dictionaries that had room here, by its numbers for them.
-    dictionaries: BTreeMap<u8, Arc<SharedDictionary>>,
+    dictionaries: InheritedDictionaries,
 }
 
 impl Taker {
@@ -118,7 +117,7 @@ impl Taker {
             max_item_bytes,
             occupied: intake.cache.claim_memory(),
             small_value: Vec::new(),
-            dictionaries: BTreeMap::new(),
+            dictionaries: InheritedDictionaries::default(),
         };
         taker.leave_room_for(used_bytes);
         Ok(taker)
@@ -189,7 +188,7 @@ impl Taker {
                 Frame::End => return Ok(()),
                 Frame::Dictionary { number, bytes } => {
                     let installed = self.intake.cache.install_dictionary(&bytes);
-                    self.dictionaries.extend(installed.map(|shared| (number, shared)));
+                    self.dictionaries.set(number, installed);
                 }
                 Frame::Item(head) => match self.read_item(&head, predecessor, now)? {
                     Imported::Stored => predecessor.taken.add(1),
@@ -218,12 +217,11 @@ impl Taker {
             Some((value, _)) => value.as_ref().map(OwnedValue::as_value),
         };
         let address = head.on_flash.map(|location| self.flash.address_of(location));
-        let encoding = head.compressed.map(|(number, value_bytes)| Encoding {
-            dictionary: self.dictionaries.get(&number),
-            value_bytes: value_bytes as usize,
-        });
-        let lacks_dictionary = (head.compressed)
-            .is_some_and(|(number, _)| number != 0 && !self.dictionaries.contains_key(&number));
+        let encoding = head
+            .compressed
+            .map(|(number, value_bytes)| self.dictionaries.encoding(number, value_bytes));
+        let lacks_dictionary =
+            (head.compressed).is_some_and(|(number, _)| self.dictionaries.lacks(number));
         let value_bytes = encoding.map_or(head.stored_bytes as usize, |it| it.value_bytes);
         let fits = value_bytes <= self.max_item_bytes && address != Some(None) && !lacks_dictionary;
         let (Some(value), Some(key), true) = (value, self.cache.key(&head.key), fits) else {
