@@ -44,3 +44,13 @@ fn without_asynchronous_io_they_go_one_by_one() {
         cache.stats().expect(&[("flash_disk_reads", 500), ("flash_disk_read_errors", 0)]);
     }
 }
+
+#[test]
+fn a_passing_lack_of_room_in_the_kernel_does_not_end_the_grouping() {
+    let mut cache = overflowing("");
+    let lacking = Injection::begin(&cache.server, "flash-read", "io_submit", "error=EAGAIN");
+    assert_eq!(cache.fetch("key", 100..120), 20);
+    drop(lacking);
+    let _failing = Injection::begin(&cache.server, "flash-read", "pread64", "error=EIO");
+    assert_eq!(cache.fetch("key", 0..20), 20);
+}

@@ -1,6 +1,6 @@
 //! Joins the flash files end to end into one log.
 
-use std::io::{self, IoSlice};
+use std::io::{self, ErrorKind, IoSlice};
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -99,7 +99,7 @@ impl Volume {
         act(file, offset).inspect_err(|error| {
             let name = file.path.display();
             *self.last_error.lock() = Some(match error.kind() {
-                io::ErrorKind::UnexpectedEof => format!("{name} has been cut short"),
+                ErrorKind::UnexpectedEof => format!("{name} has been cut short"),
                 _ => format!("{name}: {error}"),
             });
         })
@@ -120,19 +120,22 @@ impl Disk for Volume {
         if self.reads_together.load(Relaxed) { aio::MOST_READS } else { 1 }
     }
 
-    fn read_together(&self, reads: &mut [(u64, &mut [u8])], on_progress: &dyn Fn()) -> u64 {
+    fn read_together(
+        &self,
+        reads: &mut [(u64, &mut [u8])],
+        on_end: &mut dyn FnMut(usize, Option<&[u8]>),
+    ) {
         let reads = reads.iter_mut().map(|(offset, buffer)| {
             let (file, offset) = self.locate(*offset);
             file.describe_read(offset, buffer)
         });
         let mut reads: ArrayVec<_, { aio::MOST_READS }> = reads.collect();
         let idle = self.aio_contexts.lock().pop();
-        match idle.map_or_else(AioContext::new, Ok).and_then(|it| it.read(&mut reads, on_progress))
-        {
-            Ok((context, filled)) => {
-                self.aio_contexts.lock().push(context);
-                filled
-            }
+        match idle.map_or_else(AioContext::new, Ok).and_then(|it| it.read(&mut reads, on_end)) {
+            Ok(context) => self.aio_contexts.lock().push(context),
+            // The kernel lacks room for now, and may have it for the next group.
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::OutOfMemory) => {}
             Err(error) => {
                 if self.reads_together.swap(false, Relaxed) {
                     log::warn!(
@@ -140,7 +143,6 @@ impl Disk for Volume {
                          readers makes one read at a time"
                     );
                 }
-                0
             }
         }
     }

@@ -4,17 +4,17 @@
 
 #![allow(unsafe_code)]
 
-use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::ptr;
+use std::{io, mem, ptr};
 
 use arrayvec::ArrayVec;
 use nix::errno::Errno;
 
 /// The most reads that go to the kernel together.
 pub(crate) const MOST_READS: usize = 32;
-/// How often a wait for slow reads stops to report those that have ended.
-const REPORT_INTERVAL: libc::timespec = libc::timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+/// Reads that end within this time are reported together, which saves waking the thread for each.
+/// After it, each is reported as it ends, so that a slow read holds up no other.
+const PATIENCE: libc::timespec = libc::timespec { tv_sec: 0, tv_nsec: 1_000_000 };
 
 /// The kernel's `struct iocb`. With the opcode and every flag zero, it asks for a plain read.
 #[repr(C)]
@@ -57,13 +57,14 @@ impl AioContext {
         Ok(Self(id))
     }
 
-    /// Makes up to [`MOST_READS`] reads at once, and waits for them all. Returns the context, and a
-    /// bit for each read that filled its buffer. `on_progress` is called whenever some have ended.
+    /// Makes up to [`MOST_READS`] reads at once, and gives the context back when all have ended.
+    /// `on_end` gets each read's position, and its buffer if that was filled. It is not called for a
+    /// read that the kernel has not accepted.
     pub(crate) fn read(
         self,
         reads: &mut [FileRead<'_>],
-        on_progress: impl Fn(),
-    ) -> io::Result<(Self, u64)> {
+        mut on_end: impl FnMut(usize, Option<&[u8]>),
+    ) -> io::Result<Self> {
         let request = |(nth, read): (usize, &mut FileRead<'_>)| Request {
             data: nth as u64,
             file: read.file.as_raw_fd() as u32,
@@ -79,29 +80,28 @@ impl AioContext {
         // then its read has ended, either below or in `drop`, which waits for it.
         let submitted =
             unsafe { libc::syscall(libc::SYS_io_submit, self.0, list.len(), list.as_ptr()) };
-        let (mut in_flight, mut filled) = (Errno::result(submitted)? as usize, 0);
+        let (mut in_flight, mut is_patient) = (Errno::result(submitted)? as usize, true);
         let mut completions = [Completion::default(); MOST_READS];
         while in_flight > 0 {
-            let ended = self.wait(&mut completions[..in_flight])?;
-            for Completion { data, result, .. } in &completions[..ended] {
-                filled |= u64::from(*result as u64 == requests[*data as usize].bytes) << data;
+            let ended = self.wait(&mut completions[..in_flight], mem::take(&mut is_patient))?;
+            for &Completion { data, result, .. } in &completions[..ended] {
+                let buffer = &*reads[data as usize].buffer;
+                on_end(data as usize, (result == buffer.len() as i64).then_some(buffer));
             }
             in_flight -= ended;
-            if ended > 0 {
-                on_progress();
-            }
         }
-        Ok((self, filled))
+        Ok(self)
     }
 
-    /// Waits until `completions` is full or [`REPORT_INTERVAL`] has passed. Returns how many came.
-    fn wait(&self, completions: &mut [Completion]) -> io::Result<usize> {
-        let (count, start, timeout) =
-            (completions.len(), completions.as_mut_ptr(), REPORT_INTERVAL);
-        // SAFETY: the kernel writes at most `count` completions, and only reads the timeout.
-        let ended = unsafe {
-            libc::syscall(libc::SYS_io_getevents, self.0, count, count, start, &raw const timeout)
-        };
+    /// Waits for one completion, or if `is_patient` for all of them until [`PATIENCE`] has passed.
+    /// Returns how many came.
+    fn wait(&self, completions: &mut [Completion], is_patient: bool) -> io::Result<usize> {
+        let (most, start, patience) = (completions.len(), completions.as_mut_ptr(), PATIENCE);
+        let (least, timeout) =
+            if is_patient { (most, &raw const patience) } else { (1, ptr::null()) };
+        // SAFETY: the kernel writes at most `most` completions, and only reads the timeout.
+        let ended =
+            unsafe { libc::syscall(libc::SYS_io_getevents, self.0, least, most, start, timeout) };
         match Errno::result(ended) {
             Err(Errno::EINTR) => Ok(0),
             ended => Ok(ended? as usize),
@@ -124,14 +124,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_the_reads_that_fill_their_buffers_are_reported() {
+    fn a_read_that_comes_up_short_gives_no_bytes() {
         let mut file = tempfile::tempfile().unwrap();
         file.write_all(b"0123456789").unwrap();
         let mut buffers = [[0; 4]; 4];
         let mut reads: Vec<_> = (buffers.iter_mut().zip([6, 8, 0, 100]))
             .map(|(buffer, offset)| FileRead { file: file.as_fd(), offset, buffer })
             .collect();
-        let (_, filled) = AioContext::new().unwrap().read(&mut reads, || ()).unwrap();
-        assert_eq!((filled, &buffers[0], &buffers[2]), (0b0101, b"6789", b"0123"));
+        let mut outcomes = Vec::new();
+        let note = |nth, bytes: Option<&[u8]>| outcomes.push((nth, bytes.map(<[u8]>::to_vec)));
+        AioContext::new().unwrap().read(&mut reads, note).unwrap();
+        outcomes.sort();
+        let expected = [Some(b"6789".to_vec()), None, Some(b"0123".to_vec()), None];
+        assert!(outcomes.into_iter().eq(expected.into_iter().enumerate()));
     }
 }

@@ -86,6 +86,8 @@ fn pages_in_units(pages: &mut [Page], unit_bytes: usize) -> io::Result<()> {
 /// Unmaps the pages of the program's code and constants. Those that are used again come back from
 /// the page cache, so what only start-up needed leaves the resident size. Without `/proc`, or with
 /// locked memory, nothing happens.
+///
+/// The program never unmaps a file, so the mappings that are listed stay what they are.
 pub(crate) fn program_pages() {
     let mappings = std::fs::read_to_string("/proc/self/smaps").unwrap_or_default();
     for Range { start, end } in unchanged_file_mappings(&mappings) {

@@ -107,12 +107,15 @@ pub(crate) fn least_direct_alignment(file: &File) -> Option<usize> {
 
 /// Turns direct I/O on or off. In both cases it turns the kernel's read-ahead off.
 pub(crate) fn set_direct(file: &File, is_direct: bool) -> io::Result<()> {
-    fcntl(file, FcntlArg::F_SETFL(if is_direct { OFlag::O_DIRECT } else { OFlag::empty() }))?;
+    let flags = if is_direct { OFlag::O_DIRECT } else { OFlag::empty() };
+    // A read that updates the access time can wait for the journal. Only the owner may turn that off.
+    fcntl(file, FcntlArg::F_SETFL(flags | OFlag::O_NOATIME))
+        .or_else(|_| fcntl(file, FcntlArg::F_SETFL(flags)))?;
     Ok(posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM)?)
 }
 
-/// Fills the buffers from the page cache, or else returns false. It never waits for the disk. Not for a
-/// file that is open for direct I/O.
+/// Fills the buffers from the page cache, or else returns false. It does not wait for a read from the
+/// disk. Not for a file that is open for direct I/O.
 pub(crate) fn read_cached(file: &File, offset: u64, buffers: [&mut [u8]; 2]) -> bool {
     let wanted = buffers[0].len() + buffers[1].len();
     preadv2(file, &mut buffers.map(IoSliceMut::new), offset, ReadWriteFlags::NOWAIT) == Ok(wanted)

@@ -107,11 +107,15 @@ impl Disk for FakeDisk {
         8
     }
 
-    fn read_together(&self, reads: &mut [(u64, &mut [u8])], on_progress: &dyn Fn()) -> u64 {
-        let filled = reads.iter_mut().map(|(offset, buffer)| self.read(*offset, buffer).is_ok());
-        let filled = filled.enumerate().map(|(nth, is_filled)| u64::from(is_filled) << nth).sum();
-        on_progress();
-        filled
+    fn read_together(
+        &self,
+        reads: &mut [(u64, &mut [u8])],
+        on_end: &mut dyn FnMut(usize, Option<&[u8]>),
+    ) {
+        for (nth, (offset, buffer)) in reads.iter_mut().enumerate().rev() {
+            let is_filled = self.read(*offset, buffer).is_ok();
+            on_end(nth, is_filled.then_some(buffer));
+        }
     }
 
     fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()> {

@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice};
 use std::time::Duration;
 
-/// Every offset, length and address that reaches a [`Disk`] is a multiple of this.
+/// The offset, the length and the address of every write to a [`Disk`] are multiples of this.
 pub const ALIGNMENT_BYTES: usize = 4096;
 /// The unit in which the log is buffered.
 pub(super) const BLOCK_BYTES: usize = 64 << 10;
@@ -17,11 +17,15 @@ pub trait Disk {
     /// Fills one buffer and then the other if that needs no wait, or else returns false. Nothing
     /// has to be aligned.
     fn read_cached(&self, offset: u64, buffers: [&mut [u8]; 2]) -> bool;
-    /// How many reads [`read_together`](Self::read_together) takes, from 1 to 64.
+    /// How many reads [`read_together`](Self::read_together) takes.
     fn most_reads_together(&self) -> usize;
-    /// Makes the reads at once, and returns a bit for each that has filled its buffer.
-    /// `on_progress` is called whenever some have ended.
-    fn read_together(&self, reads: &mut [(u64, &mut [u8])], on_progress: &dyn Fn()) -> u64;
+    /// Makes the reads at once. As each ends, `on_end` gets its position, and its buffer if that was
+    /// filled. It is not called for a read that could not be started.
+    fn read_together(
+        &self,
+        reads: &mut [(u64, &mut [u8])],
+        on_end: &mut dyn FnMut(usize, Option<&[u8]>),
+    );
     fn write(&self, offset: u64, slices: &mut [IoSlice<'_>]) -> io::Result<()>;
     /// The finest alignment that a read may have.
     fn read_alignment_bytes(&self) -> usize;

@@ -93,14 +93,21 @@ impl Tier {
                 self.counters.abandoned_reads.add_shared(1);
                 self.finish(abandoned, Err(Unreadable::Unavailable));
             }
+            let read_alone = |mut reads: Vec<Arc<FlashRead>>, buffer: &mut ReadBuffer| {
+                while let Some(read) = reads.first() {
+                    let mut reader = RecordReader::new(self, disk, descriptors, buffer, &now);
+                    let value =
+                        reader.value(&read.key, read.address, || self.note_progress(&reads));
+                    self.finish(reads.remove(0), value);
+                }
+            };
             if group.len() > 1 {
+                let is_buffered =
+                    |read: &mut Arc<FlashRead>| !self.is_written(&read.key, read.address.stub);
+                read_alone(group.extract_if(.., is_buffered).collect(), buffer);
                 group = self.read_together(group, disk, buffer, descriptors, &now);
             }
-            while let Some(read) = group.first() {
-                let mut reader = RecordReader::new(self, disk, descriptors, buffer, &now);
-                let value = reader.value(&read.key, read.address, || self.note_progress(&group));
-                self.finish(group.remove(0), value);
-            }
+            read_alone(group, buffer);
             queue = self.read_queue.lock();
             queue.note_read(buffer.time > SLOW_READ);
         }
@@ -110,39 +117,41 @@ impl Tier {
     /// Finishes the reads that succeed at once, and returns the others.
     fn read_together(
         &self,
-        mut group: Vec<Arc<FlashRead>>,
+        group: Vec<Arc<FlashRead>>,
         disk: &impl Disk,
         buffer: &mut ReadBuffer,
         descriptors: &Arc<DescriptorPool>,
         now: impl Fn() -> Time,
     ) -> Vec<Arc<FlashRead>> {
-        let mut others: Vec<_> =
-            group.extract_if(.., |read| !self.is_written(&read.key, read.address.stub)).collect();
         let (mut room, alignment) = (&mut buffer.bytes.0[..], disk.read_alignment_bytes());
         let spans = group.iter().map(|read| {
             let Range { start, end } = aligned(read.range(), alignment);
             (start, room.split_off_mut(..(end - start) as usize).expect("a group fits the buffer"))
         });
         let (mut spans, started) = (spans.collect::<Vec<_>>(), now());
-        let filled = disk.read_together(&mut spans, &|| self.note_progress(&group));
-        buffer.time = now().since(started);
-        let count = u64::from(filled.count_ones());
-        self.counters.disk_reads.add_shared(count);
-        self.counters.disk_read_micros.add_shared(count * buffer.time.as_micros() as u64);
-        for (nth, (read, (start, bytes))) in group.into_iter().zip(spans).enumerate() {
-            let value = (filled >> nth & 1 == 1).then(|| {
-                let mut record = IncomingRecord::new(descriptors, &read.key, read.address);
-                let range = read.range();
-                record
-                    .take_in(&bytes[(range.start - start) as usize..(range.end - start) as usize]);
-                record.verify(&self.geometry)
-            });
-            match value {
-                Some(Ok(value)) => self.finish(read, Ok(value)),
-                _ => others.push(read),
+        let (mut unfinished, mut time) =
+            (Vec::from_iter(group.into_iter().map(Some)), Duration::ZERO);
+        let mut tick = self.health.ticks();
+        disk.read_together(&mut spans, &mut |nth, bytes| {
+            time = now().since(started);
+            self.counters.disk_reads.add_shared(1);
+            self.counters.disk_read_micros.add_shared(time.as_micros() as u64);
+            self.counters.failed_reads.add_shared(bytes.is_none().into());
+            if std::mem::replace(&mut tick, self.health.ticks()) != tick {
+                self.note_progress(unfinished.iter().flatten());
             }
-        }
-        others
+            let value = unfinished[nth].as_ref().zip(bytes).and_then(|(read, bytes)| {
+                let Range { start, end } = read.range();
+                let mut record = IncomingRecord::new(descriptors, &read.key, read.address);
+                record.take_in(&bytes[start as usize % alignment..][..(end - start) as usize]);
+                record.verify(&self.geometry).ok()
+            });
+            if let Some((value, read)) = value.and_then(|it| Some((it, unfinished[nth].take()?))) {
+                self.finish(read, Ok(value));
+            }
+        });
+        buffer.time = time;
+        unfinished.into_iter().flatten().collect()
     }
 
     /// Whether all of the record has left the write buffers.
@@ -154,10 +163,10 @@ impl Tier {
     }
 
     /// Keeps reads from timing out while the disk works on them, or on those before them.
-    fn note_progress(&self, reads: &[Arc<FlashRead>]) {
+    fn note_progress<'a>(&self, reads: impl IntoIterator<Item = &'a Arc<FlashRead>>) {
         self.health.reads.advance();
         let tick = self.health.ticks();
-        reads.iter().for_each(|read| read.progress.progress_tick.store(tick, Relaxed));
+        reads.into_iter().for_each(|read| read.progress.progress_tick.store(tick, Relaxed));
     }
 
     fn finish(&self, read: Arc<FlashRead>, value: Result<OwnedValue, Unreadable>) {
