@@ -148,7 +148,6 @@ impl GetRequest {
             context.cache.prefetch_bucket(&mut ahead, key.hash());
             keys.push((key, *words));
         }
-        context.cache.prefetch_items(&mut ahead);
         for (served, &(key, rest)) in keys.iter().enumerate() {
             context.cache.continue_prefetch(&mut ahead, served);
             self.serve_key(context, key, reads, output).inspect_err(|_| *words = unserved)?;

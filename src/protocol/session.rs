@@ -246,7 +246,6 @@ impl Session {
         let (mut ahead, mut fast) = (Lookahead::default(), FastRequests::new());
         let beyond_batch =
             input.len().saturating_sub(self.prefetch_keys(context, input, &mut ahead, &mut fast));
-        context.cache.prefetch_items(&mut ahead);
         let mut fast = fast.iter().peekable();
         for served in 0..Lookahead::KEYS {
             context.cache.continue_prefetch(&mut ahead, served);

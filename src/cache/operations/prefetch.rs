@@ -10,9 +10,12 @@ use crate::sys::cpu::Lines;
 
 /// Items are prefetched this many at a time, back to back. A prefetch stalls the processor on a TLB
 /// miss, which is common in a large cache, and only adjacent prefetches overlap those stalls.
-const STRIDE: usize = 8;
-/// After this many keys have been served, the last overflow buckets have loaded and are followed.
-const OVERFLOW_DELAY: usize = 2;
+const STRIDE: usize = 4;
+/// An item is prefetched about this many keys before its turn. The processor loads only a few dozen
+/// cache lines at once, so prefetching a whole batch would stall it with no work to overlap.
+const ITEM_DISTANCE: usize = 8;
+/// An overflow bucket is followed at least this many keys before its key's turn.
+const OVERFLOW_DISTANCE: usize = 4;
 /// An overwrite relinks the item's list neighbours. They are prefetched this many keys before it.
 const NEIGHBOUR_DISTANCE: usize = 3;
 
@@ -55,7 +58,7 @@ impl Handle {
         );
     }
 
-    /// Starts loading the items.
+    /// Starts loading all the items, for keys that several connections will ask for.
     #[inline]
     pub fn prefetch_items(&self, ahead: &mut Lookahead) {
         // A lone key has nothing to overlap with.
@@ -64,11 +67,14 @@ impl Handle {
         }
     }
 
-    /// Issues the prefetches that depend on earlier ones. Call it before each key, with the number
-    /// of keys served so far.
+    /// Starts loading what the next few keys will need. Call it before each key, with the number of
+    /// keys served so far.
     #[inline(always)]
     pub fn continue_prefetch(&self, ahead: &mut Lookahead, served: usize) {
-        if served == OVERFLOW_DELAY && ahead.overflowing != 0 {
+        let keys = ahead.hashes.len();
+        while (ahead.started < keys.min(served + ITEM_DISTANCE) && keys > 1)
+            || ahead.overflowing.trailing_zeros() as usize <= served + OVERFLOW_DISTANCE
+        {
             self.load_stride(ahead);
         }
         if ahead.writes >> (served + NEIGHBOUR_DISTANCE) & 1 == 1 {
