@@ -37,8 +37,8 @@ mod time;
 #[cfg(any(test, feature = "internals"))]
 pub use compression::record;
 pub use compression::{
-    CompressionCounters, Encoder, Encoding, InheritedDictionaries, MOST_DICTIONARY_BYTES,
-    MatchTables, SharedDictionary, SizeGroup, TrainingSample, looks_random,
+    CompressionCounters, Encoder, InheritedDictionaries, MOST_DICTIONARY_BYTES, MatchTables,
+    SharedDictionary, SizeGroup, TrainingSample, looks_random,
 };
 #[cfg(feature = "internals")]
 pub use compression::{Damaged, Decoder, Dictionary};
