@@ -1,4 +1,4 @@
-//! Size classes: 8 bytes apart for small items and about 4% apart above.
+//! Size classes: 8 bytes apart for small items and 2% to 7% apart above.
 
 use crate::sys::memory::{PAGE_BYTES, SlottedPage};
 
@@ -8,18 +8,29 @@ pub const MAX_SLOT_BYTES: usize = 1024;
 const MIN_SLOT_BYTES: usize = SlottedPage::LEAST_SLOT_BYTES;
 const STEP_BYTES: usize = 8;
 
+/// A size is passed over if the next one has at most this part fewer slots in a page. It is the
+/// finest spacing that keeps the classes within the 63 that memcached's tools know.
+const SKIPPED_PART: usize = 19;
+
+/// The next slot size above `bytes`. It is as wide as it can be without fitting fewer in a page.
+const fn size_after(bytes: usize) -> usize {
+    PAGE_BYTES / (PAGE_BYTES / (bytes + STEP_BYTES)) / STEP_BYTES * STEP_BYTES
+}
+
 /// The sizes of the classes, and how many there are before [`ClassId::LARGE`].
 const SIZES: ([u16; 64], usize) = {
     let mut sizes = [MAX_SLOT_BYTES as u16; 64];
     let (mut count, mut size) = (0, MIN_SLOT_BYTES);
     while size < MAX_SLOT_BYTES {
-        // Widen the slot as far as possible without fitting fewer slots in a page.
-        size = PAGE_BYTES / (PAGE_BYTES / size) / STEP_BYTES * STEP_BYTES;
         sizes[count] = size as u16;
         count += 1;
-        size = (size + size / 32).next_multiple_of(STEP_BYTES);
+        let least_slots = PAGE_BYTES / size - PAGE_BYTES / size / SKIPPED_PART;
+        size = size_after(size);
+        while PAGE_BYTES / size_after(size) >= least_slots {
+            size = size_after(size);
+        }
     }
-    (sizes, if sizes[count - 1] as usize == MAX_SLOT_BYTES { count } else { count + 1 })
+    (sizes, count + 1)
 };
 
 /// The smallest class that holds each multiple of [`STEP_BYTES`].
