@@ -37,6 +37,26 @@ struct Record {
 struct Memory(RefCell<Vec<u8>>);
 
 impl Disk for Memory {
+    fn read_cached(&self, offset: u64, [start, value]: [&mut [u8]; 2]) -> bool {
+        let value_offset = offset + start.len() as u64;
+        self.read(offset, start).and_then(|()| self.read(value_offset, value)).is_ok()
+    }
+
+    fn most_reads_together(&self) -> usize {
+        4
+    }
+
+    fn read_together(
+        &self,
+        reads: &mut [(u64, &mut [u8])],
+        on_end: &mut dyn FnMut(usize, Option<&[u8]>),
+    ) {
+        for (nth, (offset, buffer)) in reads.iter_mut().enumerate() {
+            let is_filled = self.read(*offset, buffer).is_ok();
+            on_end(nth, is_filled.then_some(buffer));
+        }
+    }
+
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         buffer.copy_from_slice(&self.0.borrow()[offset as usize..][..buffer.len()]);
         Ok(())
