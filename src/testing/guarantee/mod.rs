@@ -87,13 +87,15 @@ fn planted_faults_make_a_stream_lose() {
     let faults: [fn(&mut Guarantee); 2] =
         [|it| it.lru.is_segmented = false, |it| it.slab_sizes = vec![1 << 19]];
     for (number, plant) in faults.into_iter().enumerate() {
-        let mut scripts = (0..6).map(mixed::hard_script);
-        let is_noticed = scripts.any(|script| {
+        let cases = cases::ALL.iter().map(|case| (case.script)(1));
+        let scripts = (0..6).map(mixed::hard_script).chain(cases);
+        let noticed = scripts.filter(|script| script.flags.flash_mib == 0).position(|script| {
             let (model, memory_mib) = memcached::play(&script);
             let mut options = options(&script, memory_mib);
             plant(&mut options.guarantee);
             player::play(&script, options).into_iter().zip(model).any(|(own, it)| own.loses_to(it))
         });
-        assert!(is_noticed, "fault {number}");
+        println!("fault {number} is noticed by script {noticed:?}");
+        assert!(noticed.is_some());
     }
 }
