@@ -8,29 +8,23 @@ pub const MAX_SLOT_BYTES: usize = 1024;
 const MIN_SLOT_BYTES: usize = SlottedPage::LEAST_SLOT_BYTES;
 const STEP_BYTES: usize = 8;
 
-/// A size is passed over if the next one has at most this part fewer slots in a page. It is the
-/// finest spacing that keeps the classes within the 63 that memcached's tools know.
-const SKIPPED_PART: usize = 19;
-
-/// The next slot size above `bytes`. It is as wide as it can be without fitting fewer in a page.
-const fn size_after(bytes: usize) -> usize {
-    PAGE_BYTES / (PAGE_BYTES / (bytes + STEP_BYTES)) / STEP_BYTES * STEP_BYTES
-}
+/// From this size on, each number of slots in a page has a class. Below it, classes are at least
+/// 3% apart, which keeps them within the 63 that memcached's tools know.
+const EVERY_COUNT_FROM_BYTES: usize = 424;
 
 /// The sizes of the classes, and how many there are before [`ClassId::LARGE`].
 const SIZES: ([u16; 64], usize) = {
     let mut sizes = [MAX_SLOT_BYTES as u16; 64];
     let (mut count, mut size) = (0, MIN_SLOT_BYTES);
     while size < MAX_SLOT_BYTES {
+        // Widen the slot as far as possible without fitting fewer slots in a page.
+        size = PAGE_BYTES / (PAGE_BYTES / size) / STEP_BYTES * STEP_BYTES;
         sizes[count] = size as u16;
         count += 1;
-        let least_slots = PAGE_BYTES / size - PAGE_BYTES / size / SKIPPED_PART;
-        size = size_after(size);
-        while PAGE_BYTES / size_after(size) >= least_slots {
-            size = size_after(size);
-        }
+        let gap = if size < EVERY_COUNT_FROM_BYTES { size / 32 } else { STEP_BYTES };
+        size = (size + gap).next_multiple_of(STEP_BYTES);
     }
-    (sizes, count + 1)
+    (sizes, if sizes[count - 1] as usize == MAX_SLOT_BYTES { count } else { count + 1 })
 };
 
 /// The smallest class that holds each multiple of [`STEP_BYTES`].
@@ -140,6 +134,18 @@ mod tests {
             let class = ClassId::holding(bytes);
             assert_eq!(Some(class), ClassId::all().find(|class| class.slot_bytes() >= bytes));
             assert!(class != ClassId::LARGE && class.slot_bytes() - bytes < 64);
+        }
+    }
+
+    /// Without one of these, a full cache that an earlier release saved might not fit again.
+    #[test]
+    fn every_released_slot_size_remains() {
+        let larger = [
+            304, 320, 336, 352, 368, 384, 408, 424, 440, 448, 464, 480, 496, 512, 528, 544, 560,
+            584, 600, 624, 648, 680, 712, 744, 776, 816, 856, 904, 960, 1024,
+        ];
+        for bytes in (40..=288).step_by(8).chain(larger) {
+            assert_eq!(ClassId::holding(bytes).slot_bytes(), bytes);
         }
     }
 }
