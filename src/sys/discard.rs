@@ -100,10 +100,14 @@ pub(crate) fn program_pages() {
 
 /// The read-only mappings of files that have no page of their own. A mapping that the loader has
 /// relocated, or that a debugger has patched, has such pages.
+///
+/// A mapping that shows nothing resident is left out. qemu-user makes up the list, with zeros for
+/// every count, so its zeros prove nothing.
 fn unchanged_file_mappings(smaps: &str) -> impl Iterator<Item = Range<usize>> {
     let (mut mapping, mut empty_counts) = (None, 0);
     smaps.lines().filter_map(move |line| {
         match line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["Rss:", "0", _] => mapping = None,
             ["Anonymous:" | "Swap:", "0", _] => empty_counts += 1,
             [range, mode, _, _, inode, ..] if range.contains('-') => {
                 let is_candidate = inode != "0" && matches!(mode, "r--p" | "r-xp");
@@ -185,19 +189,20 @@ mod tests {
 
     #[test]
     fn only_mappings_that_equal_their_files_are_unmapped() {
-        let mapping = |(nth, (mode, inode, own, swapped))| {
+        let mapping = |(nth, (mode, inode, resident, own, swapped))| {
             format!(
-                "{nth}000-{nth}fff {mode} 0 fe:00 {inode} /a b\nRss: 0 kB\nAnonymous: {own} kB\n\
-                 Swap: {swapped} kB\nVmFlags: rd ex mr mw me\n"
+                "{nth}000-{nth}fff {mode} 0 fe:00 {inode} /a b\nRss: {resident} kB\n\
+                 Anonymous: {own} kB\nSwap: {swapped} kB\nVmFlags: rd ex mr mw me\n"
             )
         };
         let kinds = [
-            ("r--p", 7, 4, 0),
-            ("r-xp", 7, 0, 0),
-            ("r--p", 7, 0, 4),
-            ("rw-p", 7, 0, 0),
-            ("r-xp", 0, 0, 0),
-            ("r--p", 7, 0, 0),
+            ("r--p", 7, 4, 4, 0),
+            ("r-xp", 7, 4, 0, 0),
+            ("r--p", 7, 4, 0, 4),
+            ("rw-p", 7, 4, 0, 0),
+            ("r-xp", 0, 4, 0, 0),
+            ("r--p", 7, 4, 0, 0),
+            ("r--p", 7, 0, 0, 0),
         ];
         let smaps: String = (1..).zip(kinds).map(mapping).collect();
         assert!(unchanged_file_mappings(&smaps).eq([0x2000..0x2fff, 0x6000..0x6fff]));
