@@ -73,6 +73,13 @@ fn running_out_of_file_descriptors_neither_spins_nor_lasts() {
 }
 
 #[test]
+fn no_accept_waits_for_the_table_of_descriptors_to_grow() {
+    let server = Launch::new("-c 700").start();
+    let entries: usize = server.proc_entry("status", "FDSize:")[0].parse().unwrap();
+    assert!(entries > 700, "the table has {entries} entries");
+}
+
+#[test]
 fn a_reset_in_the_middle_of_a_value_leaves_the_old_one_and_no_trace() {
     let mut random = seeded_random();
     let mut cache = Conversation::start();

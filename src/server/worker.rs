@@ -32,6 +32,9 @@ const FEW_CONNECTIONS: usize = 4;
 /// The interval of three chores: sending watchers their lines, retrying requests that wait for
 /// memory, and taking flash values from clients that are not reading.
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+/// While one worker accepts clients, another that is woken does not wait for it. It looks again
+/// after this long, in case the first has just missed the new client.
+const BUSY_ACCEPTOR_INTERVAL: Duration = Duration::from_millis(1);
 /// How often stalled and idle connections are looked for, while there may be any.
 const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -152,7 +155,10 @@ impl Worker {
             self.give_turns(&due);
             due.clear();
             if self.accept_at.is_some_and(|at| self.running() >= at) {
-                self.accept_at = self.acceptor.lock().accept(self.number);
+                self.accept_at = match self.acceptor.try_lock() {
+                    Some(mut acceptor) => acceptor.accept(self.number),
+                    None => Some(self.running() + BUSY_ACCEPTOR_INTERVAL),
+                };
                 self.add_new_connections();
             }
             if self.needs_retry() && self.running() >= self.retry_at {

@@ -1,5 +1,7 @@
 //! Resource limits, for `-c`, `-r` and `-k`. Falling short of one is a warning, never an error.
 
+use std::os::fd::RawFd;
+
 use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, rlim_t, setrlimit};
@@ -11,6 +13,8 @@ use crate::config::Config;
 const SPARE_FILES: usize = 64;
 /// File descriptors for a worker's poller and waker, and their duplicates.
 const FILES_PER_WORKER: usize = 4;
+/// The most file descriptors that room is made for in advance. Each takes 8 bytes in the kernel.
+const MOST_RESERVED_FILES: rlim_t = 1 << 16;
 
 /// Call before dropping privileges, because only root may raise a hard limit.
 pub(crate) fn raise_limits(config: &Config) {
@@ -21,6 +25,11 @@ pub(crate) fn raise_limits(config: &Config) {
     if allowed < files {
         log::warn!("-c {connections} needs {files} open files, but the limit is {allowed}");
     }
+    // Each time the table of descriptors has to grow, the kernel pauses the thread that accepts a
+    // client for milliseconds. That thread is a worker, so the table is grown now, by briefly
+    // opening its last descriptor.
+    let last_file = files.min(allowed).min(MOST_RESERVED_FILES).saturating_sub(1);
+    _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), last_file as RawFd);
     if config.process.core_dumps && raise(Resource::RLIMIT_CORE, RLIM_INFINITY) == 0 {
         log::warn!("-r has no effect: the hard limit on core files is 0");
     }
