@@ -96,6 +96,18 @@ fn the_heaviest_items_stay_however_large() {
 }
 
 #[test]
+fn guaranteed_items_stay_before_costlier_ones_from_spare_memory() {
+    for home in Home::of_each_kind() {
+        home.run("-m 32 --guarantee 10", |client| {
+            fill_costly(client, "page", 12_000, 1000, 2);
+            client.fill("session", 0..1500, 1000);
+            assert!(client.stat("spare_bytes") > 8 * MIB);
+        });
+        assert_eq!(home.run("-m 8", |client| client.count_held("session", 0..1500)), 1500);
+    }
+}
+
+#[test]
 fn expired_items_leave_their_room_to_the_living() {
     for home in Home::of_each_kind() {
         home.run("", |client| {

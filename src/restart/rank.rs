@@ -9,7 +9,9 @@ use super::format::Record;
 use crate::cache::{self, EXPIRY_BYTES, Stub};
 use crate::config::{CacheOptions, EvictionGoal};
 
-pub(super) const RANKS: usize = 256;
+pub(super) const RANKS: usize = 2 * SCORES + 2;
+/// An item from spare memory has its score as its rank. A guaranteed item ranks this much higher.
+const SCORES: usize = 200;
 const PRESERVED: usize = RANKS - 1;
 pub(super) const KEPT: usize = RANKS - 2;
 const RANKS_PER_DOUBLING: f32 = 4.0;
@@ -78,8 +80,9 @@ impl<'a> Ranker<'a> {
         Self { options, keepable_bytes, ranked: 0, preserved }
     }
 
-    /// Items of a higher rank are loaded first. The rank rises with the load time saved per byte,
-    /// and with the item's uses.
+    /// Items of a higher rank are loaded first. As in eviction, guaranteed items outrank those from
+    /// spare memory. Within each kind, the rank rises with the load time saved per byte, and with
+    /// the item's uses.
     #[inline]
     pub(super) fn rank(&mut self, record: &Record<'_>) -> usize {
         let bytes = footprint_bytes(record);
@@ -98,7 +101,8 @@ impl<'a> Ranker<'a> {
         let micros_per_byte = self.weight_micros(record).max(NOISE_MICROS) as f32 / bytes as f32;
         let doublings =
             cache::doublings(micros_per_byte) + f32::from(record.uses) * DOUBLINGS_PER_USE;
-        (((doublings + OFFSET_DOUBLINGS) * RANKS_PER_DOUBLING) as usize).min(KEPT - 1)
+        let score = ((doublings + OFFSET_DOUBLINGS) * RANKS_PER_DOUBLING) as usize;
+        score.min(SCORES - 1) + if record.is_spare { 0 } else { SCORES }
     }
 
     #[inline]
@@ -135,7 +139,9 @@ impl<'a> RankHistogram<'a> {
         self.footprints[rank].items += 1;
         self.footprints[rank].bytes += bytes;
         let weight_micros = self.ranker.weight_micros(record);
-        let is_full = self.costliest.len() >= self.ranker.options.preserve;
+        // At its default, `--preserve` displaces no other item.
+        let CacheOptions { preserve, is_preserve_given, .. } = *self.ranker.options;
+        let is_full = !is_preserve_given || self.costliest.len() >= preserve;
         let to_beat = self.costliest.peek().map_or(u32::MAX, |lightest| lightest.0.weight_micros);
         if weight_micros >= NOISE_MICROS && (!is_full || weight_micros > to_beat) {
             if is_full {
