@@ -10,15 +10,17 @@ mod tuning;
 
 use std::collections::HashSet;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::support::binary::{Packet, opcode};
 use crate::support::{Client, Conversation, MIB, OVERHEAD_BYTES, eventually, field, noise};
 
 const FLAGS: &str = "-m 8 --flash {dir}/flash:128m";
+const CLEANER_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Client {
-    /// Like [`Client::fill`], but no faster than the disk takes it.
+    /// Like [`Client::fill`], but no faster than the disk takes it and the cleaner frees segments.
+    /// So no value is evicted just because this machine is slow.
     #[track_caller]
     pub fn fill_gently(
         &mut self,
@@ -28,9 +30,17 @@ impl Client {
         ttl_seconds: u64,
     ) {
         let batch = ((64 << 10) / value_bytes).max(1);
+        let mut is_cleaning = true;
         for start in (0..count).step_by(batch) {
             self.fill_with_ttl(prefix, start..count.min(start + batch), value_bytes, ttl_seconds);
-            eventually("the disk catches up", || self.stat("extstore_io_queue") == 0);
+            let started = Instant::now();
+            eventually("the disk catches up", || {
+                let stats = self.stats();
+                let lacks_segments = stats.number("extstore_pages_free") < 2;
+                // Under `-M`, or with a failing disk, the cleaner may have nothing to free.
+                is_cleaning &= !lacks_segments || started.elapsed() < CLEANER_PATIENCE;
+                stats.number("extstore_io_queue") == 0 && !(lacks_segments && is_cleaning)
+            });
         }
     }
 
