@@ -3,7 +3,7 @@
 //!
 //! | Key | Written | Removed |
 //! | --- | --- | --- |
-//! | `ebbcache:warm:node:HOST:PORT` | When the node connects, with a number for this run | When it has delivered all its deletes and leaves |
+//! | `ebbcache:warm:node:HOST:ADDRESS` | When the node connects, with a number for this run | When it has delivered all its deletes and leaves |
 //! | `ebbcache:warm:outdated` | When a node flushes, or goes on serving without the source | By an operator |
 //!
 //! A starting node refuses a source that has the second mark, or its own first mark from another
