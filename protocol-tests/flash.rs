@@ -36,7 +36,8 @@ impl Client {
             let started = Instant::now();
             eventually("the disk catches up", || {
                 let stats = self.stats();
-                let lacks_segments = stats.number("extstore_pages_free") < 2;
+                // The last two free segments are the cleaner's own.
+                let lacks_segments = stats.number("extstore_pages_free") <= 2;
                 // Under `-M`, or with a failing disk, the cleaner may have nothing to free.
                 is_cleaning &= !lacks_segments || started.elapsed() < CLEANER_PATIENCE;
                 stats.number("extstore_io_queue") == 0 && !(lacks_segments && is_cleaning)
