@@ -113,6 +113,18 @@ fn with_auto_a_full_cache_with_busy_clients_is_not_killed() {
 }
 
 #[test]
+fn nor_is_it_killed_in_an_upgrade() {
+    let Some(cgroup) = Cgroup::with_limit(160) else { return };
+    let mut server = cgroup.confine(Launch::new("-m auto")).start();
+    overfill(|| server.connect(), 1_000_000);
+    server.begin_upgrade();
+    overfill(|| server.connect(), 1_000_000);
+    server.finish_upgrade();
+    println!("the cgroup peaked at {} of 160 MiB", cgroup.peak_bytes() / MIB);
+    assert!(server.connect().stat("bytes") > 80 * MIB);
+}
+
+#[test]
 fn auto_allows_for_tls_large_values_flash_and_a_save() {
     let Some(cgroup) = Cgroup::with_limit(160) else { return };
     let authority = Authority::new("ours");
