@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::support::binary::{Packet, opcode};
+use crate::support::certificates::Authority;
 use crate::support::{
     Client, Conversation, MIB, OVERHEAD_BYTES, eventually, field, record, set_request,
 };
@@ -77,6 +78,20 @@ fn crowd(cache: &mut Client, records: Records) {
 
 fn start(flags: &str) -> Conversation {
     Conversation::with_flags(&format!("-m 16 --compress {flags}"))
+}
+
+#[test]
+fn compressed_values_are_served_over_tls() {
+    let authority = Authority::new("ours");
+    for bytes in [1500, 300_000] {
+        let server = authority.launch("-m 16 --compress").start();
+        let mut client = Client::connect_tls(server.address(), &authority.client());
+        let records = Records { bytes, kind: 0 };
+        let count = records.count_in(24);
+        client.store_records(records, 0..count);
+        assert_eq!(client.count_records(records, 0..count), count, "{bytes} bytes");
+        assert!(client.stat("decompressions") > 0);
+    }
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use super::{PATIENT, node_of, pair, relayed};
+use crate::compression::Records;
 use crate::support::{Client, Conversation, Weather, eventually};
 
 #[track_caller]
@@ -77,6 +78,25 @@ fn a_copy_evicts_nothing() {
         stats.expect(&[("evictions", 0), ("warm_sources_needed", 1)]);
         assert_eq!(node.fetch("own", 0..1000), 1000);
     }
+}
+
+#[test]
+fn a_copy_waits_for_the_compressor_and_reads_compressed_values() {
+    let (records, mut source) = (Records::USUAL, Conversation::with_flags("-m 16 --compress"));
+    let count = records.count_in(32);
+    source.store_records(records, 0..count);
+    let mut node = node_of(&[&source], "-m 24 --compress");
+    assert_eq!(node.count_records(records, 0..100), 100);
+    // On a busy machine, the copy may give up while a dictionary is being trained.
+    let is_done = (0..3).any(|_| {
+        node.expect("warm copy 0 force\r\n", "OK\r\n");
+        wait_for_copy(&mut node) == "done"
+    });
+    assert!(is_done);
+    node.expect("warm stop\r\n", "OK\r\n");
+    drop(source);
+    node.stats().expect(&[("evictions", 0), ("curr_items", count as u64)]);
+    assert_eq!(node.count_records(records, 0..count), count);
 }
 
 #[test]

@@ -95,7 +95,9 @@ impl Cache {
             let segments = tier.free_segments().saturating_sub(2 * tier.geometry.spare_segments);
             segments * (tier.geometry.total_bytes() as usize / tier.geometry.segments)
         });
-        let least_bytes = reserve_bytes.max(2 * PAGE_COST_BYTES) + wanted_bytes;
+        let least_bytes = reserve_bytes.max(2 * PAGE_COST_BYTES)
+            + self.compressor_headroom_bytes()
+            + wanted_bytes;
         // Values move to flash until up to a third of the RAM is free, and the file must hold them.
         let free_bytes = self.free_bytes();
         free_bytes >= least_bytes

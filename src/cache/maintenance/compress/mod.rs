@@ -30,6 +30,8 @@ const RESERVE_PART: usize = 10;
 /// Nothing is compressed in a cache that has less than this, and as much again for each four
 /// workers. The codec's working memory would take most of it.
 const LEAST_MEMORY_BYTES: usize = 2 << 20;
+/// More than the tables, the training and a new dictionary take together.
+const MOST_WORKING_BYTES: usize = 6 << 20;
 /// A nap lasts as long as fast writes take to fill 1/256 of the memory, within these bounds.
 const WRITTEN_BYTES_PER_MICRO: usize = 200;
 const SHORTEST_NAP: Duration = Duration::from_millis(4);
@@ -135,6 +137,15 @@ impl Cache {
     fn is_short_of_memory(&self) -> bool {
         self.is_large_enough_to_compress()
             && self.is_within_bytes_of_full(self.memory_limit() / RESERVE_PART)
+    }
+
+    /// What must stay free for the compressor's own memory to grow without evicting. It is less
+    /// than the margin at which compression starts, so keeping it free never stops the compressor.
+    pub(in crate::cache) fn compressor_headroom_bytes(&self) -> usize {
+        match self.common.options.compress && self.is_large_enough_to_compress() {
+            true => (self.memory_limit() / RESERVE_PART / 8 * 7).min(MOST_WORKING_BYTES),
+            false => 0,
+        }
     }
 
     /// Whether the compressor has failed to keep most of its reserve, because it is behind or has
