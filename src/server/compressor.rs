@@ -13,7 +13,10 @@ pub(super) fn run(cache: &Cache, control: &Control) {
     // Training takes a few megabytes for a moment.
     discard::return_large_blocks();
     if !cache.is_large_enough_to_compress() {
-        log::warn!("--compress does nothing unless -m is 2 MiB, plus 0.5 MiB for each thread");
+        log::warn!(
+            "--compress does nothing unless -m is 2 MiB, plus 0.5 MiB for each thread and any \
+             flash buffers"
+        );
     }
     cache.set_compressor(thread::current());
     let mut compressor = Compressor::new(cache, control.clock.now().time);

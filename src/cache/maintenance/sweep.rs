@@ -72,7 +72,9 @@ impl Cache {
         let memory = &self.common.pool.memory;
         if memory.limit() > self.memory_limit() {
             let _turn = self.administering.lock();
-            memory.set_limit(self.memory_limit().max(memory.used()).min(memory.limit()));
+            memory.set_limit(
+                self.memory_limit().max(self.lowest_limit_for_now()).min(memory.limit()),
+            );
         }
     }
 

@@ -164,12 +164,22 @@ impl Cache {
         let _turn = self.administering.lock();
         let Common { pool, target_bytes, .. } = &*self.common;
         target_bytes.store(bytes, Relaxed);
-        pool.memory.set_limit(bytes.max(pool.memory.used().min(pool.memory.limit())));
+        pool.memory.set_limit(bytes.max(self.lowest_limit_for_now().min(pool.memory.limit())));
         self.resize_policy(bytes);
         if let Some(sizing) = &self.sizing {
             sizing.resize(bytes);
         }
         self.wake_sweeper();
+    }
+
+    /// How far writes can be held to a lowered limit so far. The memory in use stays allowed until
+    /// the sweeper has freed it. So does room for a value beside the compressor's tables, which no
+    /// eviction frees and which go only when the compressor next runs.
+    pub(in crate::cache) fn lowest_limit_for_now(&self) -> usize {
+        let (least, tables) = (self.least_memory(), self.common.compression.overhead_bytes());
+        // `cache_memlimit` leaves room for two of the largest values.
+        let room = self.memory_limit().saturating_sub(least) / 2;
+        self.common.pool.memory.used().max(least + tables + room)
     }
 
     fn resize_policy(&self, bytes: usize) {

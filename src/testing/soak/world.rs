@@ -262,9 +262,12 @@ impl World {
         // Reads that were given up still hold their segments.
         disk.serve_flash_reads(cache, &mut buffer, now);
         // A smaller limit is reached only as items leave, but nothing may grow past the old one.
-        let (used_bytes, limit) = (cache.report(now).memory_used_bytes, self.highest_limit);
+        let (report, limit) = (cache.report(now), self.highest_limit);
+        let used_bytes = report.memory_used_bytes;
+        // Under -M nothing is evicted to pay for the compressor's tables, if it starts in a full cache.
+        let unpaid_bytes = if round.may_refuse { report.compression.overhead_bytes } else { 0 };
         assert!(
-            used_bytes <= limit + MOST_OVERDRAFT_BYTES,
+            used_bytes <= limit + MOST_OVERDRAFT_BYTES + unpaid_bytes,
             "{used_bytes} bytes are in use under a limit of {limit}"
         );
         self.highest_limit = limit.min(used_bytes.max(cache.memory_limit()));

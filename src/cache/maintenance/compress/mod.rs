@@ -60,7 +60,13 @@ impl Cache {
 
     /// Whether the memory limit leaves room for the codec.
     pub fn is_large_enough_to_compress(&self) -> bool {
-        self.memory_limit() >= LEAST_MEMORY_BYTES + self.threads() * LEAST_MEMORY_BYTES / 4
+        self.limit_less_flash_buffers()
+            >= LEAST_MEMORY_BYTES + self.threads() * LEAST_MEMORY_BYTES / 4
+    }
+
+    /// The flash tier's buffers keep their size when the limit is lowered.
+    fn limit_less_flash_buffers(&self) -> usize {
+        self.memory_limit().saturating_sub(self.tier().map_or(0, |tier| tier.bytes()))
     }
 
     /// One bounded round of the compressor's work: at most a batch in each shard.

@@ -61,7 +61,7 @@ pub struct Compressor {
     pub(super) surveyed_at: Option<Time>,
     /// The cache's count of flushes, when the groups were last emptied.
     flushes: u64,
-    /// The highest memory limit since then.
+    /// The highest memory limit since then, less any flash buffers.
     highest_limit: usize,
     updated_at: Time,
     overhead: Overhead,
@@ -88,7 +88,7 @@ impl Compressor {
             has_slept: false,
             surveyed_at: None,
             flushes: compression.flushes(),
-            highest_limit: cache.memory_limit(),
+            highest_limit: cache.limit_less_flash_buffers(),
             updated_at: now,
             overhead: compression.new_overhead(),
         }
@@ -101,11 +101,11 @@ impl Compressor {
         self.trainings.earn(micros);
         self.forget_if_flushed(cache);
         // What was sized for a much larger cache would crowd out the items.
-        self.highest_limit = self.highest_limit.max(cache.memory_limit());
-        let has_shrunk =
-            cache.memory_limit() < self.highest_limit / 4 || !cache.is_large_enough_to_compress();
+        let limit = cache.limit_less_flash_buffers();
+        self.highest_limit = self.highest_limit.max(limit);
+        let has_shrunk = limit < self.highest_limit / 4 || !cache.is_large_enough_to_compress();
         if has_shrunk {
-            self.highest_limit = cache.memory_limit();
+            self.highest_limit = limit;
         }
         let is_outdated = |group: &&mut Group| has_shrunk || now.since(group.used_at) > IDLE_GROUP;
         self.groups.iter_mut().filter(is_outdated).for_each(Group::retire);
