@@ -164,7 +164,9 @@ impl Flash {
         self.threads.stop_cleaner(PATIENCE)
             && cache.tier().is_some_and(|tier| {
                 tier.set_paused(true);
-                tier.write_out(PATIENCE, now)
+                let is_written = tier.write_out(PATIENCE, now);
+                tier.free_write_buffers();
+                is_written
             })
     }
 

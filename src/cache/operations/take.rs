@@ -103,6 +103,11 @@ impl Cache {
         self.common.pool.memory.used()
     }
 
+    /// What the cache takes beyond an empty one, and so gives back as its items are taken.
+    pub fn takeable_bytes(&self) -> usize {
+        self.used_bytes().saturating_sub(self.fixed_bytes())
+    }
+
     pub fn item_count(&self) -> usize {
         self.of_each_shard(|shard| shard.index().len()).sum()
     }

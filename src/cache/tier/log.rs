@@ -373,6 +373,11 @@ impl FlashLog {
         self.is_draining &= self.queued_blocks() > 0;
     }
 
+    /// Frees the write buffers that are not in use. They are allocated again when needed.
+    pub(super) fn free_spare_blocks(&mut self) {
+        self.spare_blocks.clear();
+    }
+
     fn let_go(&mut self, segment: usize) {
         if self.segments[segment].let_go() {
             self.reclaim(segment);

@@ -21,6 +21,7 @@ use super::segments::{Bookmark, FlashAddress, LogSegment, SegmentReport};
 use super::tuning::TierTuning;
 use crate::cache::item::Stub;
 use crate::cache::memory::Account;
+use crate::sys::discard;
 
 pub struct Tier {
     pub tuning: TierTuning,
@@ -142,6 +143,12 @@ impl Tier {
     pub fn set_paused(&self, is_paused: bool) {
         let _log = self.log.lock();
         self.is_paused.store(is_paused, Relaxed);
+    }
+
+    /// For a tier that is paused and written out, so that another process can use the memory.
+    pub fn free_write_buffers(&self) {
+        self.log.lock().free_spare_blocks();
+        discard::trim_heap();
     }
 
     pub fn has_stalled(&self) -> bool {

@@ -98,6 +98,7 @@ pub(in crate::server) struct Go {
     /// What `debugtime` has added to that clock.
     pub(in crate::server) skipped_micros: u64,
     pub(in crate::server) items: u64,
+    /// The memory that the cache takes beyond an empty one.
     pub(in crate::server) used_bytes: usize,
     pub(in crate::server) warming: Option<MoveInProgress>,
 }

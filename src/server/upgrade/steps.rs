@@ -260,7 +260,7 @@ impl Upgrade<'_> {
             flush_at_micros: flush_at.map(|time| time.as_micros() as u64),
             skipped_micros: control.clock.skipped().as_micros() as u64,
             items: cache.item_count() as u64,
-            used_bytes: cache.used_bytes(),
+            used_bytes: cache.takeable_bytes(),
             warming: service.warm_sources().map(|sources| sources.hand_over(&ready.sources)),
         }
     }

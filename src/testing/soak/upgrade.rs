@@ -27,7 +27,7 @@ pub(super) fn move_items(old: &Cache, new: &Sources, layout: &Layout, now: Time)
         flash: layout.clone(),
         flush_at: old.pending_flush(now),
         items: old.item_count() as u64,
-        used_bytes: old.used_bytes(),
+        used_bytes: old.takeable_bytes(),
         max_item_bytes: new.config.cache.max_item_bytes,
     };
     let (_, drain) = Warming::start(&new.cache, Arc::new(move || now), None, Some(estate)).unwrap();

@@ -57,6 +57,7 @@ pub(super) struct Request {
 pub(super) struct Tally {
     pub(super) taken_keys: u32,
     pub(super) items_left: u64,
+    /// The memory that the cache still takes beyond an empty one.
     pub(super) used_bytes: u64,
 }
 

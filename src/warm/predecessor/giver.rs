@@ -55,7 +55,7 @@ pub(crate) fn give_items(
         (0..REPLY_BYTES >> 10).all(|_| request.drains && reply.has_room() && drain(&mut reply));
         cache.release_taken(now);
         let pinned_bytes = cache.budget().stranded_bytes();
-        let used_bytes = cache.used_bytes().saturating_sub(pinned_bytes) as u64;
+        let used_bytes = cache.takeable_bytes().saturating_sub(pinned_bytes) as u64;
         reply.send(
             Tally { taken_keys, items_left: cache.item_count() as u64, used_bytes },
             stream,
