@@ -1,5 +1,7 @@
 //! The flash tier beside extstore, with the same flags. The file goes in `TMPDIR`.
 
+use std::fs::File;
+use std::io::{self, BufReader};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, sleep};
@@ -27,7 +29,8 @@ struct Tiered {
     server: Server,
     connection: Connection,
     set_bytes: u64,
-    _folder: TempDir,
+    folder: TempDir,
+    uses_page_cache: bool,
 }
 
 impl Tiered {
@@ -48,7 +51,18 @@ impl Tiered {
         };
         let flags = &Vec::from_iter(["-o", &path].into_iter().chain(choice));
         let server = contender.start(Launch { flags, ..Launch::memory(memory_mib) })?;
-        Ok(Self { connection: server.connect()?, server, set_bytes: 0, _folder: folder })
+        let uses_page_cache = is_buffered || contender.kind == Kind::Memcached;
+        Ok(Self { connection: server.connect()?, server, set_bytes: 0, folder, uses_page_cache })
+    }
+
+    /// Some machines drop idle pages from the page cache. That would count against the server that
+    /// was filled first.
+    fn warm_page_cache(&self) -> Result<()> {
+        if self.uses_page_cache {
+            let file = File::open(self.folder.path().join("flash"))?;
+            io::copy(&mut BufReader::with_capacity(MIB as usize, file), &mut io::sink())?;
+        }
+        Ok(())
     }
 
     fn write(&mut self, items: impl Iterator<Item = Item>, mib_per_second: u64) -> Result<()> {
@@ -79,6 +93,7 @@ impl Tiered {
 
     /// Hits on flash, for each second of the server's processor time.
     fn hits_per_cpu_second(&mut self, keys: u64, size: u32) -> Result<f64> {
+        self.warm_page_cache()?;
         let counts = |tiered: &mut Self| {
             anyhow::Ok((tiered.connection.stat("get_extstore")?, tiered.server.process.cpu_time()?))
         };
@@ -192,6 +207,7 @@ pub fn reads(bench: &Bench, report: &mut Report) {
         |(tiered, keys)| {
             let hot = Item::new(FRESH_IDS, 10);
             tiered.connection.store_all([hot])?;
+            tiered.warm_page_cache()?;
             let mut p99 =
                 || tail_micros(&mut tiered.connection, 1000, 0.99, |pipeline| pipeline.get([hot]));
             let (quiet, is_over) = (p99()?, AtomicBool::new(false));
