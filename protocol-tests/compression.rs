@@ -139,6 +139,8 @@ fn every_command_answers_as_if_the_value_were_plain() {
     }
     cache.set("counter", format!("{:<200}", 41));
     let before = describe(&mut cache);
+    // The newest items of a class are not compressed until they have been idle for a moment.
+    cache.advance_seconds(10);
     for bytes in [100, 400, 3000, 9000] {
         let records = Records { bytes, kind: 0 };
         cache.store_records(records, 0..records.count_in(if bytes == 100 { 1 } else { 9 }));
