@@ -1,5 +1,6 @@
 //! Values that are larger than the write buffers, and clients that are slow to read large values.
 
+use std::mem::MaybeUninit;
 use std::thread;
 
 use super::disk::Stall;
@@ -70,9 +71,13 @@ fn stalled_readers(cache: &mut Conversation, count: usize) -> Vec<Client> {
         reader.send(format!("get key{first} key{} key{}\r\n", first + count, first + 2 * count));
         reader
     };
-    let readers = (0..count).map(stall).collect();
-    // Each has begun its reply, though the budget holds the values of only a few.
-    eventually("every reader has been served", || cache.stat("get_hits") >= count as u64);
+    let readers: Vec<_> = (0..count).map(stall).collect();
+    // Each has begun its reply, though the budget holds the values of only a few. A count of the hits
+    // would not show that, since one reader may have had several.
+    for reader in &readers {
+        let peeked = reader.socket().peek(&mut [MaybeUninit::uninit()]);
+        assert_eq!(peeked.expect("every reader is served"), 1);
+    }
     assert!(cache.stat("get_oom_extstore") > 0);
     readers
 }
