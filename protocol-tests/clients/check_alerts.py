@@ -6,7 +6,7 @@ from pathlib import Path
 import trustme
 
 from packages.build import PACKAGING
-from servers import HOST, Server, fetch, free_port, run
+from servers import HOST, Server, fetch, free_port, run, wait_until
 
 RULES = PACKAGING / "prometheus/alerts.yml"
 CASES = PACKAGING / "prometheus/alerts.test.yml"
@@ -26,6 +26,8 @@ def test_the_server_has_every_metric_that_a_rule_reads(program: Path, tmp_path: 
     # Some metrics exist only with TLS or flash, and some only once there have been reads.
     flags = ["--http", f"{HOST}:{http_port}", "-Z", "-o", f"ssl_chain_cert={own}"]
     with Server(program, *flags, "--flash", f"{tmp_path}/flash:8m"):
+        # The ports are open before the flash file is, and until then there are no metrics.
+        wait_until(lambda: fetch(http_port, "/readyz")[0] == 200, "the server is ready")
         with_tls = fetch(http_port, "/metrics")[1]
     with Server(program, *flags[:2]) as server:
         server.ask("".join(f"ms key{n} 1 q\r\nx\r\nmg absent{n} q\r\n" for n in range(8000)))
